@@ -1,0 +1,39 @@
+"""Batched 3D similarity transforms and laser-scan registration, on JAX."""
+
+from typing import TYPE_CHECKING
+
+from cloudreg_kernels.lazy import exports
+
+if TYPE_CHECKING:
+    from cloudreg.batch.estimators import fit, ransac, refine
+    from cloudreg.io.cloud import Cloud
+    from cloudreg.io.formats import read
+    from cloudreg.scans.pair import register_pair
+    from cloudreg_kernels.errors import CloudregError
+    from cloudreg_kernels.status import Status
+    from cloudreg_kernels.transforms import Similarity
+
+__all__ = [
+    "Cloud",
+    "CloudregError",
+    "Similarity",
+    "Status",
+    "fit",
+    "ransac",
+    "read",
+    "refine",
+    "register_pair",
+]
+
+__getattr__, __dir__ = exports(
+    __name__,
+    Cloud="cloudreg.io.cloud",
+    CloudregError="cloudreg_kernels.errors",
+    Similarity="cloudreg_kernels.transforms",
+    Status="cloudreg_kernels.status",
+    fit="cloudreg.batch.estimators",
+    ransac="cloudreg.batch.estimators",
+    read="cloudreg.io.formats",
+    refine="cloudreg.batch.estimators",
+    register_pair="cloudreg.scans.pair",
+)

@@ -1,0 +1,86 @@
+"""A batch of any size, through a kernel in padded chunks, so that memory stays flat."""
+
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from cloudreg.batch.device import each_in_float64
+from cloudreg.batch.padding import aligned_empty, pad_into, padded_size
+from cloudreg_kernels import problems
+from cloudreg_kernels.batching import on_cpu
+from cloudreg_kernels.dtypes import holds_jax, host_array
+
+Result = TypeVar("Result")
+
+_GPU_CHUNK_FACTOR = 64
+_MOST_PROBLEMS = 8192  # for small problems, the solver's temporaries are what fills the cache
+
+
+def run(
+    kernel: Callable[..., Result], inputs: problems.Inputs, chunk_points: int, **options: Any
+) -> Result:
+    """`kernel(**inputs, **options)`: as it stands for JAX arrays, and in float64 chunks for NumPy.
+
+    Args:
+        chunk_points: The points, over all its problems, that a chunk should hold on a CPU.
+    """
+    if holds_jax(inputs, list(options.values())):
+        return kernel(**inputs, **options)
+    arrays = {name: host_array(name, value) for name, value in inputs.items()}
+    batch, n = problems.batch_shape(arrays)
+    size = int(np.prod(batch))
+    width = 3 if n == 3 else padded_size(n, least=4)
+    if width != n:
+        arrays.setdefault("weights", np.ones(()))
+
+    most = max(1, min(chunk_points // padded_size(width), _MOST_PROBLEMS))
+    most *= 1 if on_cpu() else _GPU_CHUNK_FACTOR
+    chunk = min(most, padded_size(size, base=8))
+    output = _Output(size)
+    own = threading.local()  # fresh memory for every chunk would cost more than the fit
+
+    def work(start: int) -> None:
+        stop = min(start + chunk, size)
+        if not hasattr(own, "part"):
+            own.part = {k: aligned_empty((chunk, *problems.core_shape(k, width))) for k in arrays}
+        part = own.part
+        for name, array in arrays.items():
+            rows = _rows(array, batch, problems.core_shape(name, n), start, stop)
+            # Padding has no weight. Any positive number is a valid filling for the rest.
+            pad_into(part[name], rows, fill=0 if name == "weights" else 1)
+        result = jax.tree.map(np.asarray, kernel(**part, **options))
+        output.put(problems.trim_points(result, n), start, stop)
+
+    each_in_float64(work, range(0, max(size, 1), chunk))
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:])[()], output.result)
+
+
+class _Output:
+    """The whole batch's result. Its shapes are known only when the first chunk is done."""
+
+    def __init__(self, size: int) -> None:
+        self.result: Any = None
+        self._size = size
+        self._lock = threading.Lock()
+
+    def put(self, part: Any, start: int, stop: int) -> None:
+        with self._lock:
+            if self.result is None:
+                self.result = jax.tree.map(
+                    lambda leaf: np.empty((self._size, *leaf.shape[1:]), leaf.dtype), part
+                )
+        for whole, leaf in zip(jax.tree.leaves(self.result), jax.tree.leaves(part)):
+            whole[start:stop] = leaf[: stop - start]
+
+
+def _rows(
+    array: np.ndarray, batch: tuple[int, ...], core: tuple[int, ...], start: int, stop: int
+) -> np.ndarray:
+    """Problems start..stop of the broadcast batch, which is never itself laid out in memory."""
+    whole = np.broadcast_to(array, (batch or (1,)) + core)
+    if len(batch) <= 1:
+        return whole[start:stop]
+    return whole[np.unravel_index(np.arange(start, stop), batch)]

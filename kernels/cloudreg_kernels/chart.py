@@ -1,0 +1,44 @@
+"""Small steps from a similarity: the seven parameters that Gauss-Newton and covariances use."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cloudreg_kernels.models import Model
+from cloudreg_kernels.rotations import small_rotation
+from cloudreg_kernels.transforms import Similarity, matmul
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Shift of the source's origin (3), rotation about the target's axes (3), relative scale.
+
+    A step holds only the model's free parameters, with shifts in units of `radius`. Centre the
+    source first, and the shift is that of its centroid.
+    """
+
+    model: Model
+    radius: Array
+
+    @property
+    def unknowns(self) -> int:
+        return len(self.model.free)
+
+    def move(self, transform: Similarity, step: Array) -> Similarity:
+        full = self._expand(step)
+        return Similarity(
+            transform.scale * jnp.exp(full[6]),
+            matmul(small_rotation(full[3:6]), transform.rotation),
+            transform.translation + full[:3],
+        )
+
+    def covariance(self, of_step: Array) -> Array:
+        """A step's covariance as 7x7, in the target's units, with zero rows where fixed."""
+        return self._expand(self._expand(of_step).T)
+
+    def _expand(self, free: Array) -> Array:
+        full = jnp.zeros((*free.shape[:-1], 7), free.dtype)
+        full = full.at[..., np.array(self.model.free)].set(free)
+        return full * jnp.where(np.arange(7) < 3, self.radius, 1)

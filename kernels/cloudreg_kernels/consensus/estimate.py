@@ -1,0 +1,152 @@
+"""RANSAC from end to end: search, refit until the inliers settle, and judge."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cloudreg_kernels import problems
+from cloudreg_kernels.batching import first_status, map_tiles, nan_unless, on_cpu, select, solve_each
+from cloudreg_kernels.closed_form import Fit, input_status, solve
+from cloudreg_kernels.consensus.chance import beats_chance
+from cloudreg_kernels.consensus.matches import Matches, pack, squared_residuals, unpack
+from cloudreg_kernels.consensus.search import Settings, samples_needed, search
+from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.models import Model, model_named
+from cloudreg_kernels.moments import moments
+from cloudreg_kernels.status import Status, has_transform
+from cloudreg_kernels.transforms import AnyArray, Similarity
+
+MAX_SAMPLES = 20_000_000  # twice what 10 inliers among 1,000 need at a confidence of 0.999
+
+_MOST_REFITS = 30
+_CPU_TILE_POINTS, _GPU_TILE_POINTS = 1 << 15, 1 << 22
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class RobustFit:
+    transform: Similarity  # the least-squares fit of the inliers
+    # (..., n), bool; under NO_CONSENSUS, the largest agreement that was found
+    inliers: AnyArray = field(metadata=problems.PER_POINT)
+    rmse: AnyArray  # (...,), over the inliers
+    status: AnyArray  # (...,), int32 values of Status
+
+
+def ransac(
+    source: Any,
+    target: Any,
+    weights: Any = None,
+    *,
+    threshold: Any,
+    model: str = "similarity",
+    confidence: Any = 0.999,
+    seed: Any = 0,
+    max_samples: int = MAX_SAMPLES,
+) -> RobustFit:
+    """`cloudreg.ransac` on JAX arrays, in their dtype."""
+    problems.check_range("threshold", threshold)
+    problems.check_range("confidence", confidence, 1)
+    problems.check_range("max_samples", max_samples, 1e9)
+    if np.ndim(confidence) or np.ndim(max_samples):
+        raise CloudregError("confidence and max_samples must be single numbers")
+    inputs = problems.on_device(
+        problems.given(source=source, target=target, weights=weights, threshold=threshold)
+    )
+    log1p = jnp.log1p if isinstance(confidence, Array) else np.log1p
+    settings = Settings(
+        jnp.asarray(log1p(-confidence), inputs["source"].dtype),
+        jnp.asarray(max_samples, jnp.int32),
+        _seed_word(seed),
+    )
+    return _ransac(inputs, settings, model_named(model))
+
+
+def _seed_word(seed: Any) -> Array:
+    if isinstance(seed, Array) and seed.shape == () and jnp.issubdtype(seed.dtype, jnp.integer):
+        return seed.astype(jnp.uint32)
+    if not isinstance(seed, int | np.integer):
+        raise CloudregError(f"seed must be an integer; got {seed!r}")
+    return jnp.asarray(np.uint32(int(seed) % 2**32))
+
+
+@partial(jax.jit, static_argnums=2)
+def _ransac(inputs: problems.Inputs, settings: Settings, model: Model) -> RobustFit:
+    flat, batch = problems.flatten({"weights": jnp.ones((), inputs["source"].dtype)} | inputs)
+    return problems.unflatten(_estimate(flat, lax.stop_gradient(settings), model), batch, inputs)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _estimate(inputs: problems.Inputs, settings: Settings, model: Model) -> RobustFit:
+    n = inputs["source"].shape[1]
+    tile = max(1, (_CPU_TILE_POINTS if on_cpu() else _GPU_TILE_POINTS) // max(n, 64))
+    return map_tiles(partial(_estimate_tile, settings=settings, model=model), inputs, tile)
+
+
+@_estimate.defjvp
+def _estimate_jvp(
+    model: Model, primals: tuple[problems.Inputs, Settings], tangents: tuple[problems.Inputs, Any]
+) -> tuple[RobustFit, RobustFit]:
+    """A small change of the input leaves the inliers alone, so the derivative is their fit's."""
+    found = _estimate(*lax.stop_gradient(primals), model)
+    kept = found.inliers & has_transform(found.status)[:, None]
+
+    def refit(inputs: problems.Inputs) -> RobustFit:
+        chosen = inputs["source"], inputs["target"], jnp.where(kept, inputs["weights"], 0)
+        final = solve_each(lambda p: solve(*p, model=model), chosen, len(kept))
+        return RobustFit(final.transform, found.inliers, final.rmse, found.status)
+
+    return jax.jvp(refit, primals[:1], tangents[:1])
+
+
+def _estimate_tile(inputs: problems.Inputs, settings: Settings, model: Model) -> RobustFit:
+    source, target, weights = inputs["source"], inputs["target"], inputs["weights"]
+    status = input_status(moments(source, target, weights), model)
+    sound = status == Status.OK.value
+    matches = jax.vmap(pack)(**inputs)
+    found = search(matches, sound, model, settings)
+    final, inliers, settled = _refit(found.best, matches, model)
+
+    real = jax.vmap(partial(beats_chance, model=model))(final.transform, inliers, matches)
+    needed = samples_needed(inliers.sum(-1), matches.size, model, settings)
+    cut_short = (found.drawn >= settings.max_samples) & (found.drawn.astype(needed.dtype) < needed)
+    verdict = first_status(
+        (~real | ~has_transform(final.status), Status.NO_CONSENSUS),
+        (final.status == Status.COLLINEAR.value, Status.COLLINEAR),
+        (cut_short | ~settled, Status.NOT_CONVERGED),
+    )
+    status = jnp.where(sound, verdict, status)
+    inliers = jax.vmap(unpack)(inliers, weights) & sound[:, None]
+    transform, rmse = nan_unless(has_transform(status), (final.transform, final.rmse))
+    return RobustFit(transform, inliers, rmse, status)
+
+
+def _refit(start: Similarity, matches: Matches, model: Model) -> tuple[Fit, Array, Array]:
+    """Fit the inliers and choose them anew, until they stay the same.
+
+    Returns:
+        The last fit, the inliers that it was made from, and where they had settled.
+    """
+    State = tuple[Array, Fit, Array, Array]
+
+    def agreeing(transform: Similarity) -> Array:
+        return jax.vmap(squared_residuals)(transform, matches) <= matches.threshold[:, None] ** 2
+
+    def step(state: State) -> State:
+        count, _, _, inliers = state
+        weights = jnp.where(inliers, matches.weights, 0)
+        fit = solve(matches.source, matches.target, weights, model=model)
+        return count + 1, fit, inliers, select(has_transform(fit.status), agreeing(fit.transform), inliers)
+
+    def moving(state: State) -> Array:
+        count, _, inliers, chosen = state
+        return (count < _MOST_REFITS) & jnp.any(inliers != chosen)
+
+    first = agreeing(start)
+    unfitted = Fit(start, start.scale, jnp.zeros_like(matches.size))
+    _, fit, inliers, chosen = lax.while_loop(moving, step, (jnp.int32(0), unfitted, ~first, first))
+    return fit, inliers, jnp.all(inliers == chosen, -1)

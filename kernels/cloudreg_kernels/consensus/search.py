@@ -1,0 +1,121 @@
+"""The search for the best hypothesis, in rounds of fixed shape."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cloudreg_kernels.batching import on_cpu, select
+from cloudreg_kernels.closed_form import solve
+from cloudreg_kernels.consensus.matches import Matches, rows, squared_residuals
+from cloudreg_kernels.consensus.samples import screened_samples
+from cloudreg_kernels.models import Model
+from cloudreg_kernels.transforms import Similarity
+
+# Hypotheses a round, and tries for each. The opening round settles problems with up to about
+# 60% of wrong matches; the later ones suit a screen that stops nearly every sample.
+_OPENING_ROUND = (16, 16)
+_LATER_ROUND = (128, 64)
+_GPU_PROBLEMS_AT_ONCE = 256
+_SCORED_AT_ONCE = 2048  # matches; bounds the table of residuals
+
+
+class Settings(NamedTuple):
+    log_miss: Array  # log(1 - confidence)
+    max_samples: Array  # int32
+    seed: Array  # uint32
+
+
+class Search(NamedTuple):
+    """The state of one problem's search."""
+
+    best: Similarity
+    score: Array  # the sum of threshold^2 - residual^2 over the best one's inliers
+    inliers: Array  # their number
+    drawn: Array  # samples examined
+    counter: Array  # the number of the next draw
+
+
+def search(matches: Matches, sound: Array, model: Model, settings: Settings) -> Search:
+    """Draw samples for a batch of problems until each `sound` one meets its confidence.
+
+    After one round for all, only unfinished problems are worked on: a hard problem costs its own
+    time and no other's, and its result does not depend on its neighbours.
+    """
+    size, dtype = len(sound), matches.source.dtype
+    nothing = Similarity(*(jnp.full((size, *s), jnp.nan, dtype) for s in ((), (3, 3), (3,))))
+    zero = jnp.zeros(size, jnp.int32)
+    state = Search(nothing, zero.astype(dtype), zero, zero, zero.astype(jnp.uint32))
+    advance = partial(_round, model=model, seed=settings.seed)
+    state = jax.vmap(partial(advance, shape=_OPENING_ROUND))(matches, state)
+    at_once = 1 if on_cpu() else min(size, _GPU_PROBLEMS_AT_ONCE)
+
+    def unfinished(state: Search, size: Array) -> Array:
+        needed = samples_needed(state.inliers, size, model, settings)
+        return (state.drawn.astype(dtype) < needed) & (state.drawn < settings.max_samples)
+
+    def finish(own: Matches, state: Search, active: Array) -> Search:
+        return lax.while_loop(
+            lambda state: active & unfinished(state, own.size),
+            partial(advance, own, shape=_LATER_ROUND),
+            state,
+        )
+
+    def step(carry: tuple[Search, Array]) -> tuple[Search, Array]:
+        state, todo = carry
+        if at_once == 1:  # without a batch axis, XLA's gathers need no table of indices
+            picked, finish_picked = jnp.argmax(todo), finish
+        else:
+            picked, finish_picked = lax.top_k(todo.astype(dtype), at_once)[1], jax.vmap(finish)
+        end = finish_picked(*jax.tree.map(lambda leaf: leaf[picked], (matches, state, todo)))
+        state = jax.tree.map(lambda whole, part: whole.at[picked].set(part), state, end)
+        return state, todo.at[picked].set(False)
+
+    todo = sound & unfinished(state, matches.size)
+    return lax.while_loop(lambda carry: carry[1].any(), step, (state, todo))[0]
+
+
+def samples_needed(inliers: Array, size: Array, model: Model, settings: Settings) -> Array:
+    """Draws, without replacement, that hold an all-inlier sample at the stated confidence."""
+    dtype = settings.log_miss.dtype
+    good, total = jnp.maximum(inliers, model.min_points).astype(dtype), size.astype(dtype)
+    chance = jnp.ones_like(good)
+    for k in range(model.min_points):
+        chance *= (good - k) / jnp.maximum(total - k, 1)
+    return settings.log_miss / jnp.log1p(-jnp.minimum(chance, 1))
+
+
+def _round(
+    matches: Matches, state: Search, model: Model, seed: Array, shape: tuple[int, int]
+) -> Search:
+    slots, tries = shape
+    samples, drawn = screened_samples(matches, model, seed, state.counter, slots, tries)
+    source, target = rows(matches.source, samples), rows(matches.target, samples)
+    hypotheses = solve(source, target, model=model).transform
+    scores = _scores(hypotheses, matches)
+    winner = jax.tree.map(lambda leaf: leaf[jnp.argmax(scores)], hypotheses)
+    best = select(scores.max() > state.score, winner, state.best)
+    inliers = jnp.sum(squared_residuals(best, matches) <= matches.threshold**2, dtype=jnp.int32)
+    score = jnp.maximum(scores.max(), state.score)
+    return Search(best, score, inliers, state.drawn + drawn, state.counter + slots * tries)
+
+
+def _scores(hypotheses: Similarity, matches: Matches) -> Array:
+    """MSAC's truncated quadratic score, a block of matches at a time."""
+
+    def of_block(block: tuple[Array, Array]) -> Array:
+        part = matches._replace(source=block[0], target=block[1])
+        margin = matches.threshold**2 - squared_residuals(hypotheses, part)
+        return jnp.sum(jnp.where(margin > 0, margin, 0), -1)
+
+    n = len(matches.source)
+    if n <= _SCORED_AT_ONCE:
+        return of_block((matches.source, matches.target))
+    padding = ((0, -n % _SCORED_AT_ONCE), (0, 0))
+    blocks = tuple(
+        jnp.pad(points, padding, constant_values=jnp.nan).reshape(-1, _SCORED_AT_ONCE, 3)
+        for points in (matches.source, matches.target)
+    )
+    return lax.map(of_block, blocks).sum(0)

@@ -1,0 +1,139 @@
+"""Damped Gauss-Newton on a manifold, for one problem; callers `vmap` it.
+
+A problem is a residual function and a way to step. The core knows nothing of what is fitted, so
+control points and ICP share it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from cloudreg_kernels.batching import select
+from cloudreg_kernels.losses import Loss
+from cloudreg_kernels.transforms import matmul
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise sum_i weights_i c^2 loss(|r_i|^2 / c^2)."""
+
+    residuals: Callable[[Any], Array]  # parameters -> whitened residuals (n, k)
+    # Parameters, step (unknowns,) -> parameters. A step of 1 should be a large change in each
+    # of its entries: convergence is judged in those units.
+    move: Callable[[Any, Array], Any]
+    unknowns: int
+    weights: Array  # (n,)
+    loss: Loss
+    # Squared lengths (n,) -> c^2. It is held during each step, and may change between steps.
+    width_squared: Callable[[Array], Array]
+
+    def squares(self, parameters: Any) -> Array:
+        return jnp.sum(self.residuals(parameters) ** 2, -1)
+
+    def loss_weights(self, squares: Array) -> Array:
+        return self.loss.weight(squares / self.width_squared(squares))
+
+    def cost(self, squares: Array, width_squared: Array) -> Array:
+        return jnp.sum(self.weights * self.loss.cost(squares / width_squared))
+
+
+class Linearised(NamedTuple):
+    normal: Array  # J^T W J
+    gradient: Array  # J^T W r
+    squares: Array
+
+
+class _State(NamedTuple):
+    parameters: Any
+    damping: Array
+    last_step: Array  # the size of the last step taken
+    iterations: Array
+    done: Array
+
+
+def linearise(problem: Problem, parameters: Any, weights: Array | None = None) -> Linearised:
+    """The normal equations, with the loss's own weights unless others are given."""
+    zero = jnp.zeros(problem.unknowns, problem.weights.dtype)
+    r, change = jax.linearize(lambda step: problem.residuals(problem.move(parameters, step)), zero)
+    columns = jax.vmap(change)(jnp.eye(problem.unknowns, dtype=zero.dtype))
+    squares = jnp.sum(r * r, -1)
+    if weights is None:
+        weights = problem.weights * problem.loss_weights(squares)
+    weighted = (columns * weights[:, None]).reshape(problem.unknowns, -1)
+    normal = matmul(weighted, columns.reshape(problem.unknowns, -1).T)
+    return Linearised(normal, matmul(weighted, r.reshape(-1)), squares)
+
+
+def minimise(problem: Problem, start: Any, iterations: int) -> tuple[Any, Array]:
+    """The parameters at a local minimum, and whether it was reached. Not differentiable itself.
+
+    Steps are plain Gauss-Newton until one raises the cost; then Marquardt's damping sets in.
+    """
+    dtype = problem.weights.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    least_damping = 16 * eps
+    small = eps**0.5  # a step below this changes the cost by less than its rounding
+
+    def step(state: _State) -> _State:
+        normal, gradient, squares = linearise(problem, state.parameters)
+        diagonal = jnp.diag(normal)
+        damped = normal + jnp.diag(state.damping * diagonal + eps * jnp.mean(diagonal))
+        delta = -cho_solve((jnp.linalg.cholesky(damped), True), gradient)
+        # Measured by what it does to the residuals, so that a free direction counts for nothing.
+        size = jnp.sqrt(jnp.abs(jnp.sum(delta[:, None] * normal * delta)) / jnp.mean(diagonal))
+        trial = problem.move(state.parameters, delta)
+        width = problem.width_squared(squares)
+        lower = problem.cost(problem.squares(trial), width) <= problem.cost(squares, width)
+        accept = lower | (size < small)
+        return _State(
+            select(accept, trial, state.parameters),
+            jnp.where(
+                accept,
+                jnp.maximum(state.damping / 10, least_damping),
+                jnp.maximum(state.damping * 10, 1e-3),
+            ),
+            jnp.where(accept, size, state.last_step),
+            state.iterations + 1,
+            (size < 4 * eps) | ((size < small) & (size >= state.last_step)) | ~jnp.any(diagonal > 0),
+        )
+
+    first = _State(
+        start, dtype.type(least_damping), dtype.type(jnp.inf), jnp.int32(0), jnp.bool_(False)
+    )
+    last = lax.while_loop(lambda s: ~s.done & (s.iterations < iterations), step, first)
+    return last.parameters, last.last_step < small
+
+
+def differentiable(problem: Problem, solution: Any) -> Any:
+    """`solution` again, with derivatives by the implicit function theorem.
+
+    They are those of the point where the cost's gradient vanishes, with respect to whatever the
+    problem's functions close over. They use the full Hessian, and follow a width that comes from
+    the data. A direction that the data leave free gets none.
+    """
+    solution = lax.stop_gradient(solution)
+    zero = jnp.zeros(problem.unknowns, problem.weights.dtype)
+
+    def gradient(step: Array) -> Array:
+        squares, pull = jax.vjp(lambda s: problem.squares(problem.move(solution, s)), step)
+        return pull(problem.weights * problem.loss_weights(squares))[0]
+
+    def solve_linear(linear: Callable[[Array], Array], value: Array) -> Array:
+        return matmul(jnp.linalg.pinv(jax.jacfwd(linear)(zero)), value)
+
+    return problem.move(solution, lax.custom_root(gradient, zero, lambda _, x: x, solve_linear))
+
+
+def invert_normal(normal: Array) -> tuple[Array, Array]:
+    """The inverse of a normal matrix, and whether it has one; the identity stands in if not."""
+    eye = jnp.eye(len(normal), dtype=normal.dtype)
+    frozen = lax.stop_gradient(normal)
+    pivots = jnp.diag(jnp.linalg.cholesky(frozen)) ** 2
+    regular = jnp.all(pivots > 16 * float(jnp.finfo(normal.dtype).eps) * jnp.diag(frozen))
+    inverse = cho_solve((jnp.linalg.cholesky(jnp.where(regular, normal, eye)), True), eye)
+    return (inverse + inverse.T) / 2, regular
