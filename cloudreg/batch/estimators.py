@@ -35,7 +35,7 @@ def fit(
         `transform`, `rmse` and `status` for each problem.
     """
     inputs = problems.given(source=source, target=target, weights=weights)
-    return chunks.run(closed_form.fit, inputs, 1 << 17, model=model, method=method, scale=scale)
+    return chunks.run(closed_form.fit, inputs, 1 << 19, model=model, method=method, scale=scale)
 
 
 def ransac(
@@ -67,7 +67,7 @@ def ransac(
     inputs = problems.given(source=source, target=target, weights=weights, threshold=threshold)
     problems.check_range("threshold", threshold)
     options = {"model": model, "confidence": confidence, "seed": seed, "max_samples": max_samples}
-    return chunks.run(estimate.ransac, inputs, 1 << 14, **options)
+    return chunks.run(estimate.ransac, inputs, 1 << 15, **options)
 
 
 def refine(

@@ -46,7 +46,7 @@ def fit(
     """`cloudreg.fit` on JAX arrays, in their dtype."""
     check_choice("method", method, METHODS)
     check_choice("scale", scale, SCALES)
-    inputs = problems.on_device(problems.given(source=source, target=target, weights=weights))
+    inputs = problems.checked(problems.given(source=source, target=target, weights=weights))
     return _fit(inputs, model_named(model), method, scale)
 
 

@@ -49,8 +49,8 @@ def host_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def device_array(name: str, value: Any, dtype: np.dtype, coordinates: bool = False) -> jax.Array:
-    """A JAX array of `dtype`. Host `coordinates` that the cast would ruin are refused."""
+def cast(name: str, value: Any, dtype: np.dtype, coordinates: bool = False) -> Any:
+    """An array of `dtype`, left where it is. Host `coordinates` that the cast would ruin are refused."""
     if holds_jax(value):
         value = value if isinstance(value, jax.Array) else jnp.asarray(value)
         if jnp.iscomplexobj(value):
@@ -59,7 +59,7 @@ def device_array(name: str, value: Any, dtype: np.dtype, coordinates: bool = Fal
     array = host_array(name, value)
     if coordinates and dtype.itemsize < 8 and array.size:
         _check_rounding(name, array, dtype)
-    return jax.device_put(array.astype(dtype, copy=False))
+    return array.astype(dtype, copy=False)
 
 
 def _check_rounding(name: str, array: np.ndarray, dtype: np.dtype) -> None:

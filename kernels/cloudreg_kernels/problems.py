@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cloudreg_kernels.dtypes import common_dtype, device_array
+from cloudreg_kernels.dtypes import common_dtype, cast
 from cloudreg_kernels.errors import CloudregError
 
 Inputs = dict[str, Any]  # arrays by argument name; an argument that was not given is absent
@@ -62,11 +62,11 @@ def batch_shape(inputs: Inputs) -> tuple[tuple[int, ...], int]:
         raise CloudregError(f"the batch axes do not broadcast: {listed}") from None
 
 
-def on_device(inputs: Inputs) -> Inputs:
-    """JAX arrays of one dtype, with their shapes checked."""
+def checked(inputs: Inputs) -> Inputs:
+    """Arrays of one dtype, with their shapes checked."""
     dtype = common_dtype(inputs.values())
     arrays = {
-        name: device_array(name, value, dtype, coordinates=name in ("source", "target"))
+        name: cast(name, value, dtype, coordinates=name in ("source", "target"))
         for name, value in inputs.items()
     }
     batch_shape(arrays)

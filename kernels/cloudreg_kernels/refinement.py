@@ -68,7 +68,7 @@ def refine(
             raise CloudregError(f"give {system}_sigma or {system}_cov, not both")
     if loss_scale is not None:
         problems.check_range("loss_scale", loss_scale)
-    return _refine(problems.on_device(inputs), model_named(model), loss_named(loss))
+    return _refine(problems.checked(inputs), model_named(model), loss_named(loss))
 
 
 @partial(jax.jit, static_argnums=(1, 2))

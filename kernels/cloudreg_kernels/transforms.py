@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cloudreg_kernels.dtypes import common_dtype, device_array, holds_jax, host_array
+from cloudreg_kernels.dtypes import common_dtype, cast, holds_jax, host_array
 from cloudreg_kernels.errors import CloudregError
 
 AnyArray = Any  # NumPy or JAX, following the input
@@ -73,7 +73,7 @@ def _arrays(transform: Similarity, **more: Any) -> tuple[ModuleType, list[AnyArr
         return np, [host_array(name, value).astype(float, copy=False) for name, value in named]
     dtype = common_dtype(values)
     return jnp, [
-        device_array(name, value, dtype, coordinates=name in ("points", "translation"))
+        cast(name, value, dtype, coordinates=name in ("points", "translation"))
         for name, value in named
     ]
 

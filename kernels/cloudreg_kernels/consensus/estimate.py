@@ -54,7 +54,7 @@ def ransac(
     problems.check_range("max_samples", max_samples, 1e9)
     if np.ndim(confidence) or np.ndim(max_samples):
         raise CloudregError("confidence and max_samples must be single numbers")
-    inputs = problems.on_device(
+    inputs = problems.checked(
         problems.given(source=source, target=target, weights=weights, threshold=threshold)
     )
     log1p = jnp.log1p if isinstance(confidence, Array) else np.log1p

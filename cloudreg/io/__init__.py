@@ -1,0 +1,1 @@
+"""Files: a module per format behind `formats`, point lists, and results."""

@@ -1,0 +1,87 @@
+"""A point cloud in memory, and what every format's module provides."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from cloudreg.io import open3d_bridge
+
+CHUNK = 1_000_000  # points read or written at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """The valid points of a cloud, with the attributes that viewers know.
+
+    A file's other attributes stay in the file, and pass from there into a moved copy.
+    """
+
+    points: np.ndarray  # (n, 3) float64
+    colors: np.ndarray | None = None  # (n, 3), red, green and blue from 0 to 1
+    normals: np.ndarray | None = None  # (n, 3)
+    dropped: int = 0  # points left out for a coordinate that is not finite
+
+    @classmethod
+    def from_open3d(cls, cloud: Any) -> "Cloud":
+        """From a point cloud of Open3D's legacy or tensor interface."""
+        return joined([cls(*open3d_bridge.arrays_of(cloud))])
+
+    def to_open3d(self) -> Any:
+        """An `open3d.geometry.PointCloud` with the same points, colours and normals."""
+        return open3d_bridge.point_cloud(self.points, self.colors, self.normals)
+
+
+class Format(Protocol):
+    """A format's module. Each function raises `CloudregError` for a file that it cannot take."""
+
+    def describe(self, path: Path) -> dict[str, str]:
+        """What the header says, as labelled text."""
+
+    def chunks(self, path: Path) -> Iterator[Cloud]:
+        """The file's points in order, invalid ones included."""
+
+    def write_moved(self, path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -> list[str]:
+        """Copy the file with its points under a 4x4 similarity, and return notes for the user.
+
+        `frame` is the file whose coordinate system the points arrive in.
+        """
+
+
+def joined(chunks: Iterable[Cloud]) -> Cloud:
+    """One cloud of the chunks' valid points."""
+    parts = list(chunks) or [Cloud(np.empty((0, 3)))]
+    masks = [np.isfinite(part.points).all(1) for part in parts]
+
+    def gather(name: str) -> Any:
+        arrays = [getattr(part, name) for part in parts]
+        if arrays[0] is None:
+            return None
+        return np.concatenate([a if keep.all() else a[keep] for a, keep in zip(arrays, masks)])
+
+    dropped = sum(int((~keep).sum()) for keep in masks)
+    return Cloud(gather("points"), gather("colors"), gather("normals"), dropped)
+
+
+def move(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return points @ matrix[:3, :3].T + matrix[:3, 3]
+
+
+def scale_of(matrix: np.ndarray) -> float:
+    return float(np.cbrt(np.linalg.det(matrix[:3, :3])))
+
+
+def turn(matrix: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Normals are rotated, and neither scaled nor shifted."""
+    with np.errstate(invalid="ignore"):
+        return directions @ matrix[:3, :3].T / scale_of(matrix)
+
+
+def bounds(chunks: Iterable[np.ndarray]) -> np.ndarray:
+    """The lowest and highest valid coordinates, (2, 3); zeros where there is no point."""
+    valid = (points[np.isfinite(points).all(1)] for points in chunks)
+    boxes = np.array([(points.min(0), points.max(0)) for points in valid if len(points)])
+    return np.array([boxes[:, 0].min(0), boxes[:, 1].max(0)]) if len(boxes) else np.zeros((2, 3))

@@ -1,0 +1,25 @@
+"""The step and offsets of a moved LAS file, whose coordinates are 32-bit integers."""
+
+import numpy as np
+
+from cloudreg.io.cloud import scale_of
+
+_REACH = 2**31 - 2
+
+
+def choose(
+    steps: np.ndarray, offsets: np.ndarray, matrix: np.ndarray, box: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The old step and offsets wherever they serve, for moved points within `box` (2, 3)."""
+    # An axis takes the finest step of those that the rotation mixes into it.
+    scale = scale_of(matrix)
+    mixes = np.abs(matrix[:3, :3]) > 1e-12 * scale
+    steps = np.where(mixes, np.abs(steps), np.inf).min(1)
+    if scale < 0.5:  # shrunken points would merge on the old grid
+        steps = steps * 10.0 ** np.floor(np.log10(scale) + 1e-9)
+    while np.any(too_fine := np.ptp(box, axis=0) > 1.99 * _REACH * steps):
+        steps = np.where(too_fine, steps * 10, steps)
+
+    reaches = np.abs(box - offsets).max(0) <= _REACH * steps
+    round_number = 10.0 ** np.floor(np.log10(steps) + 6)
+    return steps, np.where(reaches, offsets, np.rint(box.mean(0) / round_number) * round_number)

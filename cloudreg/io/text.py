@@ -1,0 +1,78 @@
+"""Delimited text as people save it: its encoding, its separator and its numbers."""
+
+import codecs
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from cloudreg_kernels.errors import CloudregError
+
+MOST_BYTES = 256 << 20
+_LONGEST_LINE = 1 << 16
+_SAMPLE_LINES = 200
+_SEPARATORS = ("\t", ";", "|", ",", " ")  # the order breaks ties; a blank stands for any run of them
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+
+
+@dataclass(frozen=True)
+class Table:
+    lines: list[str]  # without their endings
+    separator: str
+
+    def cells(self, line: str) -> list[str]:
+        """The cells of a line, unquoted and trimmed."""
+        if '"' in line:
+            text = re.sub(r"\s", " ", line.strip()) if self.separator == " " else line
+            cells = next(csv.reader([text], delimiter=self.separator, skipinitialspace=True))
+        else:
+            cells = line.split(None if self.separator == " " else self.separator)
+        return [cell.strip() for cell in cells]
+
+    def line(self, cells: list[str]) -> str:
+        """The inverse of `cells`."""
+        return self.separator.join(
+            '"' + cell.replace('"', '""') + '"' if self.separator in cell or '"' in cell else cell
+            for cell in cells
+        )
+
+
+def read_table(path: Path) -> Table:
+    """The separator is the one that gives the most lines with three numbers."""
+    if path.stat().st_size > MOST_BYTES:
+        raise CloudregError(f"a point list may hold {MOST_BYTES >> 20} MiB; use PLY or LAZ")
+    text = _decode(path.read_bytes()).replace("\ufeff", "").replace("\u2212", "-")
+    lines = re.split(r"\r*\n|\r", text.rstrip("\x1a\0"))
+    if any("\0" in line or len(line) > _LONGEST_LINE for line in lines):
+        raise CloudregError("it is not a text file of points, one to a line")
+    sample = [line for line in lines if line.strip()]
+    sample = sample[:: max(1, len(sample) // _SAMPLE_LINES)]
+
+    def rows_of_numbers(table: Table) -> int:
+        return sum(sum(map(is_number, table.cells(line))) >= 3 for line in sample)
+
+    return max((Table(lines, separator) for separator in _SEPARATORS), key=rows_of_numbers)
+
+
+def is_number(cell: str) -> bool:
+    """With a decimal point or a decimal comma."""
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:200].count(0) > min(len(data), 200) // 3:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise CloudregError(f"it is truncated, or not the {encoding} text it seems") from None
+        # Digits read the same in every legacy code page; at worst a name is misspelt.
+        return data.decode("cp1252", errors="replace")
