@@ -43,7 +43,9 @@ class Format(Protocol):
     def chunks(self, path: Path) -> Iterator[Cloud]:
         """The file's points in order, invalid ones included."""
 
-    def write_moved(self, path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -> list[str]:
+    def write_moved(
+        self, path: Path, out: Path, matrix: np.ndarray, frame: Path | None
+    ) -> list[str]:
         """Copy the file with its points under a 4x4 similarity, and return notes for the user.
 
         `frame` is the file whose coordinate system the points arrive in.

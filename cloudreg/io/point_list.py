@@ -37,7 +37,9 @@ def read_point_list(path: Path) -> PointList:
 
 def describe(path: Path) -> dict[str, str]:
     listed = _parse(read_table(path))
-    names = "id, " * (listed.ids is not None) + "x, y, z" + ", sx, sy, sz" * (listed.sigmas is not None)
+    names = (
+        "id, " * (listed.ids is not None) + "x, y, z" + ", sx, sy, sz" * (listed.sigmas is not None)
+    )
     order = "" if listed.layout.named else " (no header: read in the file's order)"
     return {"format": "point list", "attributes": names + order}
 

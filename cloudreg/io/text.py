@@ -11,7 +11,13 @@ from cloudreg_kernels.errors import CloudregError
 MOST_BYTES = 256 << 20
 _LONGEST_LINE = 1 << 16
 _SAMPLE_LINES = 200
-_SEPARATORS = ("\t", ";", "|", ",", " ")  # the order breaks ties; a blank stands for any run of them
+_SEPARATORS = (
+    "\t",
+    ";",
+    "|",
+    ",",
+    " ",
+)  # the order breaks ties; a blank stands for any run of them
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -80,7 +80,9 @@ def select(condition: Array, chosen: Result, other: Result) -> Result:
     """`where` for pytrees whose leaves begin with the axes of `condition`."""
 
     def pick(a: Array, b: Array) -> Array:
-        return jnp.where(condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b)
+        return jnp.where(
+            condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b
+        )
 
     return jax.tree.map(pick, chosen, other)
 

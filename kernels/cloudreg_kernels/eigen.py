@@ -1,4 +1,4 @@
-"""One eigenvector of a symmetric 3x3 matrix, in closed form and without branches."""
+"""Single eigenvectors of a symmetric 3x3 matrix, in closed form and without branches."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -48,6 +48,16 @@ def isolated_eigenvector(a: Mat) -> tuple[Vec, Array]:
         for j in range(3)
     ]
     return unit_or_x(column), root >= 0
+
+
+def smallest_eigenvector(a: Mat) -> Vec:
+    """The unit eigenvector of the smallest eigenvalue, for the same matrices."""
+    v, largest = isolated_eigenvector(a)
+    p, q = vec3.complete_basis(stored(v))
+    ap, aq = vec3.times(a, p), vec3.times(a, q)
+    angle = stored(jnp.arctan2(2 * vec3.dot(p, aq), vec3.dot(p, ap) - vec3.dot(q, aq)) / 2)
+    c, s = jnp.cos(angle), jnp.sin(angle)  # of the larger eigenvector in the plane of p and q
+    return [jnp.where(largest, c * q[i] - s * p[i], v[i]) for i in range(3)]
 
 
 def unit_or_x(v: Vec) -> Vec:

@@ -89,7 +89,7 @@ def minimise(problem: Problem, start: Any, iterations: int) -> tuple[Any, Array]
         trial = problem.move(state.parameters, delta)
         width = problem.width_squared(squares)
         lower = problem.cost(problem.squares(trial), width) <= problem.cost(squares, width)
-        accept = lower | (size < small)
+        accept = (lower & jnp.isfinite(size)) | (size < small)
         return _State(
             select(accept, trial, state.parameters),
             jnp.where(
@@ -99,7 +99,9 @@ def minimise(problem: Problem, start: Any, iterations: int) -> tuple[Any, Array]
             ),
             jnp.where(accept, size, state.last_step),
             state.iterations + 1,
-            (size < 4 * eps) | ((size < small) & (size >= state.last_step)) | ~jnp.any(diagonal > 0),
+            (size < 4 * eps)
+            | ((size < small) & (size >= state.last_step))
+            | ~jnp.any(diagonal > 0),
         )
 
     first = _State(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cloudreg_kernels.dtypes import common_dtype, cast
+from cloudreg_kernels.dtypes import cast, common_dtype
 from cloudreg_kernels.errors import CloudregError
 
 Inputs = dict[str, Any]  # arrays by argument name; an argument that was not given is absent

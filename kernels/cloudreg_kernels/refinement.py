@@ -101,9 +101,7 @@ def _refine_one(inputs: problems.Inputs, model: Model, loss: Loss) -> Refined:
     misfit = setup.y - centred.apply(setup.x)
     in_source, in_target = setup.errors.share(centred, misfit)
     sigma0, covariance, regular = _precision(setup, centred, setup.x - in_source)
-    verdict = first_status(
-        (~converged, Status.NOT_CONVERGED), (~regular, Status.COLLINEAR)
-    )
+    verdict = first_status((~converged, Status.NOT_CONVERGED), (~regular, Status.COLLINEAR))
     status = jnp.where(status == Status.OK.value, verdict, status)
 
     shift = setup.target_mean + centred.apply(-setup.source_mean)

@@ -27,9 +27,7 @@ def from_points(
         plain = solve(source, target, weights, model=model)
         return plain.transform, plain.status
 
-    def trim(
-        carry: tuple[Similarity, Array], _: None
-    ) -> tuple[tuple[Similarity, Array], Array]:
+    def trim(carry: tuple[Similarity, Array], _: None) -> tuple[tuple[Similarity, Array], Array]:
         previous, kept = carry
         fit = solve(source, target, kept, model=model)
         better = (fit.status == Status.OK.value) | jnp.isnan(previous.scale)
@@ -53,7 +51,10 @@ def from_guess(
     would stall half a turn from the answer.
     """
     both = solve(
-        jnp.stack([source, source]), jnp.stack([target, guess]), jnp.stack([weights] * 2), model=model
+        jnp.stack([source, source]),
+        jnp.stack([target, guess]),
+        jnp.stack([weights] * 2),
+        model=model,
     )
     plain, given = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(2))
     initial = select(has_transform(given.status), given.transform, plain.transform)

@@ -78,7 +78,9 @@ def _covariance(inputs: Inputs, system: str, counted: Array) -> Mat | None:
         sigma = inputs[f"{system}_sigma"]
         sigma = jnp.where(counted[:, None] | (jnp.isfinite(sigma) & (sigma > 0)), sigma, 1)
         variance = vec3.split(jnp.where(sigma < 0, jnp.nan, sigma * sigma))
-        return [[v if i == j else jnp.zeros_like(v) for j in range(3)] for i, v in enumerate(variance)]
+        return [
+            [v if i == j else jnp.zeros_like(v) for j in range(3)] for i, v in enumerate(variance)
+        ]
     if f"{system}_cov" in inputs:
         cov = inputs[f"{system}_cov"]
         usable = counted | jnp.all(jnp.isfinite(jnp.linalg.cholesky(cov)), (-2, -1))

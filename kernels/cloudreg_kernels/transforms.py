@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cloudreg_kernels.dtypes import common_dtype, cast, holds_jax, host_array
+from cloudreg_kernels.dtypes import cast, common_dtype, holds_jax, host_array
 from cloudreg_kernels.errors import CloudregError
 
 AnyArray = Any  # NumPy or JAX, following the input

@@ -85,6 +85,18 @@ def write_moved(path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -
     return notes
 
 
+def write_points(out: Path, points: np.ndarray, step: float) -> None:
+    """A new LAZ file of coordinates alone."""
+    header = laspy.LasHeader(version="1.4", point_format=6)
+    header.scales, header.offsets = grid.choose(
+        np.full(3, step), np.zeros(3), np.eye(4), bounds([points])
+    )
+    data = laspy.LasData(header)
+    data.x, data.y, data.z = points.T
+    with out.open("wb") as sink:
+        data.write(sink, do_compress=True)
+
+
 def _moved(array: np.ndarray, old: Any, new: Any, matrix: np.ndarray) -> np.ndarray:
     moved = array.copy()
     steps = np.rint((move(matrix, coordinates(old, array)) - new.offsets) / new.scales)

@@ -57,7 +57,10 @@ def _adopt(header: Any, frame: Any) -> None:
 
 
 def _describes_system(record: Any) -> bool:
-    return record.user_id == "LASF_Projection" or (record.user_id, record.record_id) == ("liblas", _WKT)
+    return record.user_id == "LASF_Projection" or (record.user_id, record.record_id) == (
+        "liblas",
+        _WKT,
+    )
 
 
 def _records(header: Any) -> list[Any]:

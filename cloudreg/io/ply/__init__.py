@@ -11,7 +11,11 @@ from cloudreg.io.ply.header import Header, read_header
 from cloudreg.io.ply.rows import Rows, read_rows
 
 _NORMALS = (("nx", "ny", "nz"), ("normal_x", "normal_y", "normal_z"))
-_COLORS = (("red", "green", "blue"), ("diffuse_red", "diffuse_green", "diffuse_blue"), ("r", "g", "b"))
+_COLORS = (
+    ("red", "green", "blue"),
+    ("diffuse_red", "diffuse_green", "diffuse_blue"),
+    ("r", "g", "b"),
+)
 
 # Floats stay floats below this size, where they round by under 4 µm, provided that the cloud is
 # no more than a few times its own extent from the origin.
@@ -50,6 +54,13 @@ def write_moved(path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -
         widened = [i for i in header.coordinates if header.vertex.properties[i].kind not in fine]
         _copy(source, sink, header, matrix, widened)
     return ["coordinates are written as doubles, to keep their digits"] if widened else []
+
+
+def write_points(out: Path, points: np.ndarray) -> None:
+    """A new binary file of float coordinates, for points near the origin."""
+    properties = "".join(f"property float {axis}\n" for axis in "xyz")
+    header = f"ply\nformat binary_little_endian 1.0\nelement vertex {len(points)}\n{properties}"
+    out.write_bytes(f"{header}end_header\n".encode() + points.astype("<f4").tobytes())
 
 
 def _copy(

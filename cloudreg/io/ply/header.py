@@ -95,7 +95,9 @@ def read_header(stream: BinaryIO) -> Header:
                 prop = Property(" ".join(name_words), _KINDS[kind], None, number)
                 elements[-1].properties.append(prop)
             case _:
-                raise CloudregError(f"header line {number + 1} is not PLY: {' '.join(words)[:60]!r}")
+                raise CloudregError(
+                    f"header line {number + 1} is not PLY: {' '.join(words)[:60]!r}"
+                )
     if not encoding:
         raise CloudregError("the PLY header has no format line")
     vertex = next((element for element in elements if element.name.lower() == "vertex"), None)

@@ -10,7 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from cloudreg_kernels import problems
-from cloudreg_kernels.batching import first_status, map_tiles, nan_unless, on_cpu, select, solve_each
+from cloudreg_kernels.batching import (
+    first_status,
+    map_tiles,
+    nan_unless,
+    on_cpu,
+    select,
+    solve_each,
+)
 from cloudreg_kernels.closed_form import Fit, input_status, solve
 from cloudreg_kernels.consensus.chance import beats_chance
 from cloudreg_kernels.consensus.matches import Matches, pack, squared_residuals, unpack
@@ -140,7 +147,12 @@ def _refit(start: Similarity, matches: Matches, model: Model) -> tuple[Fit, Arra
         count, _, _, inliers = state
         weights = jnp.where(inliers, matches.weights, 0)
         fit = solve(matches.source, matches.target, weights, model=model)
-        return count + 1, fit, inliers, select(has_transform(fit.status), agreeing(fit.transform), inliers)
+        return (
+            count + 1,
+            fit,
+            inliers,
+            select(has_transform(fit.status), agreeing(fit.transform), inliers),
+        )
 
     def moving(state: State) -> Array:
         count, _, inliers, chosen = state

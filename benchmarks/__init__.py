@@ -1,0 +1,1 @@
+"""cloudreg beside its peers, in one run. `make bench` runs them all."""

@@ -1,0 +1,31 @@
+"""Print the benchmark tables as Markdown."""
+
+import argparse
+import importlib
+import platform
+from importlib.metadata import version
+
+import jax
+
+from cloudreg_kernels.batching import cores
+
+SUITES = ("fit", "ransac", "pairs")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}")
+    parser.add_argument("--repeats", type=int, default=5, help="timed rounds (default 5)")
+    parser.add_argument("--reference", default="../shared", help="the folder of real scans")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"no such suite: {', '.join(unknown)}")
+
+    jax.config.update("jax_enable_x64", True)
+    packages = ", ".join(f"{p} {version(p)}" for p in ("jax", "numpy", "torch", "roma", "pycolmap"))
+    print(f"{platform.machine()}, {cores()} cores, JAX on {jax.default_backend()}; {packages}")
+    for name in options.suites or SUITES[:2]:
+        importlib.import_module(f"benchmarks.{name}").run(options)
+
+
+main()

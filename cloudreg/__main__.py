@@ -1,0 +1,3 @@
+from cloudreg.cli.app import main
+
+main()

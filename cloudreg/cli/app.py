@@ -1,0 +1,31 @@
+"""The `cloudreg` program."""
+
+import io
+import sys
+
+import typer
+
+from cloudreg.cli import demo, fit, info, register
+from cloudreg.cli.console import BAD_INPUT, warn
+from cloudreg_kernels.errors import CloudregError
+
+app = typer.Typer(
+    help="Register laser-scanner stations, and fit transforms to control points.",
+    epilog="Exit status: 0 done; 2 bad input; 3 it ran, but the result must not be trusted.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (register.register, fit.fit, info.info, demo.demo):
+    app.command()(command)
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot spell
+    try:
+        app(prog_name="cloudreg")
+    except CloudregError as error:
+        warn(f"error: {error}")
+        sys.exit(BAD_INPUT)

@@ -1,0 +1,1 @@
+"""What surveyors do with control points."""

@@ -1,0 +1,1 @@
+"""Scan registration: thin, describe, propose, verify, refine."""

@@ -1,0 +1,20 @@
+"""Neighbour search. The kernels see only the indices that it returns."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from cloudreg_kernels.batching import cores
+
+
+class Neighbours:
+    """A k-d tree over points (n, 3)."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self._tree = cKDTree(points, balanced_tree=False)
+
+    def nearest(self, queries: np.ndarray, count: int, radius: float) -> np.ndarray:
+        """Indices (..., count) for queries (..., 3), nearest first; -1 beyond the radius."""
+        _, found = self._tree.query(
+            queries, range(1, count + 1), distance_upper_bound=radius, workers=cores()
+        )
+        return np.where(found < self._tree.n, found, -1).astype(np.int32)

@@ -1,0 +1,38 @@
+"""What the kernels ask of a GPU, which a machine without one can still read."""
+
+import re
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+from cloudreg_kernels import fit, ransac, refine
+
+POINTS = jax.ShapeDtypeStruct((16, 8, 3), jnp.float32)
+
+
+def for_cuda(function):
+    def leaves(x, y):
+        return jax.tree.leaves(function(x, y))
+
+    return jax.export.export(jax.jit(leaves), platforms=("cuda",))(POINTS, POINTS).mlir_module()
+
+
+def test_the_tuned_fit_has_no_library_call_and_no_loop():
+    assert "cusolver" in for_cuda(partial(fit, method="umeyama"))
+    assert not re.search(r"custom_call|stablehlo\.while", for_cuda(fit))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, y: fit(x, y, method="umeyama").transform.inverse().apply(y),
+        lambda x, y: ransac(x, y, threshold=0.1).transform.apply(x),
+        partial(refine, loss="huber", source_sigma=0.1, initial=jnp.eye(4)),
+    ],
+    ids=["fit", "ransac", "refine"],
+)
+def test_every_matrix_product_asks_for_full_precision(function):
+    products = re.findall(r"stablehlo\.dot_general.*", for_cuda(function))
+    assert products and all("HIGHEST" in line for line in products)

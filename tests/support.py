@@ -1,0 +1,120 @@
+"""Planted answers, independent solvers, and the way to the reference data."""
+
+import importlib.util
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import laspy
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from cloudreg import CloudregError, Similarity
+from cloudreg.io import open3d_bridge
+
+ROOT = Path(__file__).resolve().parents[1]
+REFERENCE = Path(os.environ.get("CLOUDREG_REFERENCE", ROOT.parent / "shared"))
+UTM = np.array([500_000.0, 5_400_000.0, 300.0])
+CUBE = np.array([[x, y, z] for x in (-1.0, 1) for y in (-1, 1) for z in (-1, 1)])
+SQUARE = CUBE[::2] * [1, 1, 0]
+MODELS = ["similarity", "rigid", "levelled", "levelled-scale", "translation"]
+
+
+def reference(name):
+    path = REFERENCE / name
+    if not path.exists():
+        pytest.skip(f"the reference data are not at {REFERENCE}; they are not part of the project")
+    return path
+
+
+def open3d_or_skip():
+    try:
+        return open3d_bridge.load()
+    except CloudregError as error:
+        pytest.skip(str(error))
+
+
+def pair_cases():
+    """The module that makes pair cases from the reference scans, and judges answers."""
+    spec = importlib.util.spec_from_file_location("cases", reference("tools/cases.py"))
+    module = sys.modules["cases"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def planted(rng, count, model="similarity"):
+    vectors = Rotation.from_quat(rng.normal(size=(count, 4))).as_rotvec()
+    mask = [1, 1, 1] if model in MODELS[:2] else [0, 0, model != "translation"]
+    scale = rng.uniform(0.5, 2, count) if model in MODELS[::3] else np.ones(count)
+    rotation = Rotation.from_rotvec(vectors * mask).as_matrix()
+    return Similarity(scale, rotation, rng.normal(0, 10, (count, 3)))
+
+
+def yaw_matrix(degrees, shift=(0, 0, 0)):
+    matrix = np.eye(4)
+    matrix[:3, :3] = Rotation.from_euler("z", degrees, degrees=True).as_matrix()
+    matrix[:3, 3] = shift
+    return matrix
+
+
+def moved(matrix, points):
+    return np.einsum("ij,nj->ni", np.asarray(matrix)[:3, :3], points) + np.asarray(matrix)[:3, 3]
+
+
+def lapack_fit(x, y, weights=None):
+    """Scale, rotation and translation by Umeyama's formulas."""
+    w = np.ones(x.shape[:-1]) if weights is None else weights
+    w = (w / w.sum(-1, keepdims=True))[..., None]
+    mx, my = (w * x).sum(-2, keepdims=True), (w * y).sum(-2, keepdims=True)
+    u, values, vt = np.linalg.svd((w * (y - my)).mT @ (x - mx))
+    signs = np.ones_like(values)
+    signs[..., 2] = np.sign(np.linalg.det(u @ vt))
+    rotation = u * signs[..., None, :] @ vt
+    scale = (values * signs).sum(-1) / (w * (x - mx) ** 2).sum((-2, -1))
+    return Similarity(scale, rotation, (my - scale[..., None, None] * mx @ rotation.mT)[..., 0, :])
+
+
+def central_differences(function, arguments, step=1e-6):
+    """The Jacobian by each argument, shaped as `jax.jacfwd` gives it."""
+    jacobians = []
+    for place, argument in enumerate(arguments):
+        columns = []
+        for nudge in np.eye(argument.size).reshape(-1, *argument.shape) * step:
+            ends = [
+                np.asarray(function(*arguments[:place], moved, *arguments[place + 1 :]))
+                for moved in (argument + nudge, argument - nudge)
+            ]
+            columns.append((ends[0] - ends[1]) / (2 * step))
+        jacobians.append(np.stack(columns, -1).reshape(*columns[0].shape, *argument.shape))
+    return jacobians
+
+
+def write_las(path, points, point_format=3, step=0.001):
+    """With random attributes, a scaled extra dimension of a long name, and an unknown record."""
+    rng, extra = np.random.default_rng(1), "a_name_of_thirty_two_characters_"
+    header = laspy.LasHeader(point_format=point_format)
+    header.scales, header.offsets = np.full(3, step), np.round(points.mean(0), -4)
+    header.add_extra_dim(laspy.ExtraBytesParams(extra, "i2", scales=[0.5], offsets=[3]))
+    header.vlrs.append(laspy.VLR("somebody", 7, "private", b"\1\2\3"))
+    las = laspy.LasData(header)
+    las.x, las.y, las.z = points.T
+    for name in {"intensity", "classification", "gps_time", "red", extra}:
+        if name in las.point_format.dimension_names:
+            las[name] = rng.integers(3, 30, len(points))
+    las.write(path)
+    return path
+
+
+def assert_moved_las(path, out, matrix):
+    """`out` is `path` under `matrix` within half a step, and alike in every other field."""
+    before, after = laspy.read(path), laspy.read(out)
+    assert np.all(abs(after.xyz - moved(matrix, before.xyz)) <= after.header.scales / 2 + 2e-9)
+    assert after.points.array.dtype == before.points.array.dtype
+    for name in set(before.points.array.dtype.names) - {"X", "Y", "Z", "x_t", "y_t", "z_t"}:
+        assert after.points.array[name].tobytes() == before.points.array[name].tobytes(), name
+
+
+def python(code, **options):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
