@@ -22,7 +22,8 @@ def demo(
         truths = write_stations(folder)
     reference, *others = truths
     say(
-        f"Scanned a simulated yard from {len(truths)} stations, with {RANGE_NOISE * 1e3:g} mm of range noise."
+        f"Scanned a simulated yard from {len(truths)} stations, "
+        f"with {RANGE_NOISE * 1e3:g} mm of range noise."
     )
     rows = [("station", "points", "overlap", "rmse", "rotation error", "position error")]
     for station in others:

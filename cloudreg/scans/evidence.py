@@ -10,7 +10,7 @@ from cloudreg_kernels.transforms import Similarity
 
 _COARSE_SAMPLE, _FINE_SAMPLE = 2500, 20_000
 _NEAR, _ON_PLANE, _PARALLEL = 1.5, 0.25, 0.9  # voxels, voxels, cosine
-_SYSTEMATIC = 0.04  # voxels; a scanner's own distortion, which local roughness does not show
+_RESOLUTION = 0.01  # voxels; keeps rounding from counting in scans that have no noise
 
 
 def support(poses: Similarity, source: Station, target: Station) -> np.ndarray:
@@ -47,7 +47,7 @@ def doubled(pose: Similarity, source: Station, target: Station) -> float:
         index, gaps, heights = _partners(way, sample, theirs.fine, 1.0)
         over = (index >= 0) & ((gaps**2).sum(-1) - heights**2 < 2 * FINE_VOXEL**2)
         noise = np.hypot(sample.roughness, theirs.fine.roughness[index])
-        off.append((heights > np.hypot(3 * noise, _SYSTEMATIC))[over])
+        off.append((heights > np.hypot(3 * noise, _RESOLUTION))[over])
     counted = np.concatenate(off)
     return float(counted.mean()) if len(counted) else 1.0
 

@@ -17,6 +17,9 @@ from cloudreg_kernels.transforms import Similarity
 _LEAST_SUPPORT = 0.025  # what unrelated scans of like sites reach by chance
 _LEAST_HOLD = 0.005
 _MOST_DOUBLED = 0.10
+# A poor scanner doubles surfaces too, but puts nothing into empty space. More is allowed where
+# both scanners' sights are known and next to nothing lies in them.
+_MOST_DOUBLED_IF_CLEAR, _CLEAR = 0.25, 0.02
 _MOST_SEEN_THROUGH = 0.08  # people, cars and leaves move between scans
 _SEEN_THROUGH_COST = 0.5
 _CONTENDER, _RIVAL = 0.75, 0.9  # shares of the best score
@@ -61,10 +64,12 @@ def _judge(start: Similarity, source: Station, target: Station, model: Model) ->
     placed = alignment.pose, source, target
     support, through = evidence.support(*placed), evidence.seen_through(*placed)
     overlap, doubled = evidence.overlap(*placed), evidence.doubled(*placed)
+    clear = source.sight is not None and target.sight is not None and through < _CLEAR
     checks = (
         (
-            doubled > _MOST_DOUBLED,
-            f"the scans do not match: at the best pose, {doubled:.0%} of the shared surface is doubled",
+            doubled > (_MOST_DOUBLED_IF_CLEAR if clear else _MOST_DOUBLED),
+            f"the scans do not match: at the best pose, {doubled:.0%} of the shared surface "
+            "is doubled",
         ),
         (
             through > _MOST_SEEN_THROUGH,

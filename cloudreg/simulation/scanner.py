@@ -19,7 +19,7 @@ def set_up(x: float, y: float, rng: np.random.Generator) -> np.ndarray:
 
 
 def scan(site: Site, pose: np.ndarray, rng: np.random.Generator, step: float = 0.3) -> np.ndarray:
-    """Points in the scanner's frame. Beams are `step` degrees apart, so density falls with range."""
+    """Points in the scanner's frame. Beams `step` degrees apart thin out with range."""
     azimuth, elevation = np.radians(np.mgrid[0:360:step, _LOWEST:90:step]).reshape(2, -1)
     level = np.cos(elevation)
     rays = np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], axis=1)

@@ -53,7 +53,7 @@ def first_hits(site: Site, origin: np.ndarray, rays: np.ndarray) -> np.ndarray:
 
 
 def yard(rng: np.random.Generator) -> Site:
-    """Buildings round a yard some 30 m across, with crates and columns. The middle 12 m are free."""
+    """Buildings, crates and columns round a yard 30 m across. The middle 12 m are free."""
 
     def around(angle: float, distance: float, height: float) -> tuple[float, float, float]:
         return distance * np.cos(np.radians(angle)), distance * np.sin(np.radians(angle)), height

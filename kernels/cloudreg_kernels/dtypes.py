@@ -37,7 +37,7 @@ def common_dtype(values: Iterable[Any]) -> np.dtype:
 def host_array(name: str, value: Any) -> np.ndarray:
     """A NumPy array of real numbers, not copied where `value` is one."""
     if np.ma.isMaskedArray(value):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -50,7 +50,7 @@ def host_array(name: str, value: Any) -> np.ndarray:
 
 
 def cast(name: str, value: Any, dtype: np.dtype, coordinates: bool = False) -> Any:
-    """An array of `dtype`, left where it is. Host `coordinates` that the cast would ruin are refused."""
+    """An array of `dtype`, left where it is. NumPy `coordinates` may not be ruined."""
     if holds_jax(value):
         value = value if isinstance(value, jax.Array) else jnp.asarray(value)
         if jnp.iscomplexobj(value):

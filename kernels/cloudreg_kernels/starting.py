@@ -33,7 +33,7 @@ def from_points(
         better = (fit.status == Status.OK.value) | jnp.isnan(previous.scale)
         transform = select(better, fit.transform, previous)
         squares = problem.squares(transform)
-        bound, _ = majority_bound(squares, weights > 0, model.min_points)
+        bound = majority_bound(squares, weights > 0, model.min_points)[0]
         return (transform, jnp.where(squares <= bound, weights, 0)), fit.status
 
     nothing = Similarity(*(jnp.full(s, jnp.nan, source.dtype) for s in ((), (3, 3), (3,))))

@@ -29,7 +29,8 @@ def encode(vertices, encoding, faces_first=False):
         + "".join(
             f"property {TYPES[vertices.dtype[n].str[1:]]} {n}\n" for n in vertices.dtype.names
         ),
-        f"element face {len(FACES)}\nproperty list uchar int vertex_indices\nproperty float quality\n",
+        f"element face {len(FACES)}\nproperty list uchar int vertex_indices\n"
+        "property float quality\n",
     ]
     body = "".join(declared[:: -1 if faces_first else 1])
     header = f"ply\nformat {encoding} 1.0\ncomment Zürich\n{body}end_header\n".encode()

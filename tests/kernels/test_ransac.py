@@ -74,7 +74,7 @@ def test_unrelated_sets_have_no_consensus(kind, threshold, rng):
 
 
 def test_a_few_clean_matches_are_a_consensus(rng):
-    x, y, truth = problems(rng, 0)
+    x, y, _ = problems(rng, 0)
     weights = np.arange(N) < np.arange(4, 4 + B)[:, None] // 4 + 3
     found = cloudreg.ransac(np.where(weights[..., None], x, np.nan), y, weights, threshold=0.1)
     assert_array_equal(found.status, Status.OK)

@@ -149,7 +149,7 @@ def test_each_problem_has_its_own_status(rng):
 
 
 @pytest.mark.parametrize("name", [name for name in LOSSES if name != "squared"])
-def test_a_loss_has_its_weight_as_derivative_and_keeps_95_per_cent_efficiency(name, x64):
+def test_the_weight_is_its_derivative_and_95_per_cent_efficient(name, x64):
     loss, z = LOSSES[name], np.array([0.01, 0.5, 0.99, 1.5, 30])
     assert_allclose(np.diag(central_differences(loss.cost, [z])[0]), loss.weight(z), atol=1e-8)
     u = np.linspace(0, 10, 20_001)

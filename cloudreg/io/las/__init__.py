@@ -34,10 +34,11 @@ def describe(path: Path) -> dict[str, str]:
 def chunks(path: Path) -> Iterator[Cloud]:
     header = header_of(path)
     normals = _normal_fields(header)
+    colored = "red" in header.point_format.dimension_names
     parts = [
         Cloud(
             coordinates(header, array),
-            _columns(array, ("red", "green", "blue")) if "red" in array.dtype.names else None,
+            _columns(array, ("red", "green", "blue")) if colored else None,
             _columns(array, normals) if normals else None,
         )
         for array in records(path)
@@ -72,7 +73,7 @@ def write_moved(path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -
     with out.open("wb") as sink, laspy.LasWriter(sink, header, closefd=False, **options) as writer:
         for array in records(path):
             moved = _moved(array, old, header, matrix)
-            checksum = zlib.crc32(moved, checksum)
+            checksum = zlib.crc32(moved.tobytes(), checksum)
             writer.write_points(laspy.PackedPointRecord(moved, header.point_format))
         _restore_extra_bytes(writer.header, old)
         if header.evlrs:
@@ -164,6 +165,6 @@ def _check_written(out: Path, expected: int) -> None:
     """The LAZ codec garbles the waveform fields of some files with several scanner channels."""
     checksum = 0
     for array in records(out):
-        checksum = zlib.crc32(array, checksum)
+        checksum = zlib.crc32(array.tobytes(), checksum)
     if checksum != expected:
         raise CloudregError("its waveform fields do not survive LAZ; convert it to LAS first")

@@ -48,12 +48,15 @@ def _adopt(header: Any, frame: Any) -> None:
     kinds, parsed = {record.record_id for record in records}, _parsed(frame)
     if parsed is not None and header.point_format.id >= 6 and _WKT not in kinds:
         records = [WktCoordinateSystemVlr(parsed.to_wkt())]
-    elif parsed is not None and header.version.minor < 4 and _GEO_KEYS not in kinds:
-        if parsed.to_epsg() and not parsed.is_compound:
-            records = create_geotiff_projection_vlrs(parsed)
+    elif header.version.minor < 4 and _GEO_KEYS not in kinds and _has_keys(parsed):
+        records = create_geotiff_projection_vlrs(parsed)
     header.vlrs.extend(records)
     if header.version.minor >= 4:
         header.global_encoding.wkt = any(record.record_id == _WKT for record in records)
+
+
+def _has_keys(parsed: Any) -> bool:
+    return parsed is not None and not parsed.is_compound and parsed.to_epsg() is not None
 
 
 def _describes_system(record: Any) -> bool:

@@ -69,7 +69,7 @@ def _copy(
     sink.write(header.with_doubles(widened))
     normals = header.vertex.find(*_NORMALS)
     for rows in read_rows(source, header):
-        columns = {}
+        columns: dict[int, np.ndarray] = {}
         if rows.element is header.vertex:
             columns.update(zip(header.coordinates, move(matrix, rows.values(header.coordinates)).T))
             if normals:

@@ -11,15 +11,15 @@ from cloudreg_kernels import gauss_newton
 from cloudreg_kernels.chart import Chart
 from cloudreg_kernels.losses import LOSSES
 from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity, matmul
+from cloudreg_kernels.transforms import AnyArray, Similarity, matmul
 
 _PARALLEL = 0.866  # normals more than 30° apart belong to different surfaces
 _STEPS = 2
 
 
 class Surface(NamedTuple):
-    points: Array  # (n, 3)
-    normals: Array  # (n, 3)
+    points: AnyArray  # (n, 3)
+    normals: AnyArray  # (n, 3)
 
 
 @partial(jax.jit, static_argnames="model")

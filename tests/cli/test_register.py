@@ -1,0 +1,147 @@
+"""`cloudreg register`, `info` and `demo`."""
+
+import json
+import re
+import shlex
+from pathlib import Path
+
+import laspy
+import numpy as np
+import pyproj
+import pytest
+from numpy.testing import assert_allclose
+
+import cloudreg
+from cloudreg.io import ply
+from cloudreg.simulation import scanner, site
+from cloudreg.simulation.demo import pose_error, write_stations
+from tests.support import (
+    ROOT,
+    UTM,
+    assert_moved_las,
+    moved,
+    pair_cases,
+    reference,
+    write_las,
+    yaw_matrix,
+)
+
+
+def scans(seed):
+    rng = np.random.default_rng(seed)
+    yard, poses = site.yard(rng), [scanner.set_up(x, 0, rng) for x in (-3, 3)]
+    return [scanner.scan(yard, pose, rng, step=0.8) for pose in poses], poses
+
+
+def snapshot():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+def test_two_real_stations(cli):
+    cases = pair_cases()
+    first, second = cases.load(reference("data/scans/facade"), seed=3)[:2]
+    cases.write_ply(Path("s0.ply"), first.points)
+    write_las("s1.laz", second.points)
+    assert cli("register", "s0.ply", "s1.laz", "-o", "out").status == 0
+
+    poses = json.loads(Path("out/poses.json").read_text())
+    matrix = np.array(poses["stations"][1]["matrix"])
+    degrees, shift = cases.error(matrix, np.linalg.solve(first.pose, second.pose), second.points)
+    assert degrees < 0.15 and shift < 0.05
+    assert_moved_las("s1.laz", "out/s1.laz", matrix)
+    assert Path("out/s0.ply").read_bytes() == Path("s0.ply").read_bytes()
+
+
+def test_a_station_of_the_same_name_lands_in_the_references_system(cli):
+    (first, second), poses = scans(2)
+    frame = yaw_matrix(0.01, UTM)
+    for folder in "ab":
+        Path(folder).mkdir()
+    las = laspy.read(write_las("a/scan.laz", moved(frame @ poses[0], first)))
+    las.header.add_crs(pyproj.CRS(32632))
+    las.write("a/scan.laz")
+    write_las("b/scan.laz", second)
+    run = cli("register", "a/scan.laz", "b/scan.laz", "-o", "out")
+    assert run.status == 0 and "taken from the reference" in run.err
+
+    saved = json.loads(Path("out/poses.json").read_text())
+    matrix = saved["stations"][1].pop("matrix")
+    assert (saved["format"], saved["version"], saved["reference"]) == ("cloudreg-poses", 1, "scan")
+    assert saved["stations"][1] == {"name": "scan-2", "file": "b/scan.laz", "scan": 0, "placed": True}
+    link = "source target matrix accepted reason overlap rmse checked_by_loop"
+    assert list(saved["links"][0]) == link.split()
+    assert pose_error(np.array(matrix), frame @ poses[1], second)[1] < 0.001
+    assert all(repr(entry) in run.out for row in matrix for entry in row)
+    assert_moved_las("b/scan.laz", "out/scan-2.laz", matrix)
+    assert laspy.read("out/scan-2.laz").header.parse_crs().to_epsg() == 32632
+
+    assert cli("register", "a/scan.laz", "b/scan.laz", "-o", "a", "--poses-only").status == 0
+    assert sorted(path.name for path in Path("a").iterdir()) == ["poses.json", "scan.laz"]
+
+
+def test_stations_that_do_not_match_are_exit_3_with_no_moved_file(cli):
+    for seed in (3, 4):
+        ply.write_points(Path(f"s{seed}.ply"), scans(seed)[0][0])
+    run = cli("register", "s3.ply", "s4.ply", "-o", "out")
+    assert run.status == 3 and "NOT placed" in run.out
+    assert [path.name for path in Path("out").iterdir()] == ["poses.json"]
+    saved = json.loads(Path("out/poses.json").read_text())
+    assert [(s["placed"], s["matrix"] is None) for s in saved["stations"]] == [(True, False), (False, True)]
+    assert not saved["links"][0]["accepted"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("good.ply absent.laz -o out", "absent.laz: no such file"),
+        ("empty.ply good.ply -o out", "empty.ply: the file is empty"),
+        ("good.ply cut.ply -o out", "cut.ply: the file is truncated"),
+        ("good.ply cut.laz -o out", "cut.laz: the file is truncated"),
+        ("good.ply few.ply -o out", "few.ply: has 5 distinct"),
+        ("good.ply notes.doc -o out", "notes.doc: unknown format"),
+        ("good.ply . -o out", "is a folder"),
+        ("good.ply good.ply -o out", "given twice"),
+        ("good.ply -o out", "two stations"),
+        ("good.ply good.laz -o .", "good.ply: is an input"),
+        ("good.ply good.laz -o notes.doc", "notes.doc is a file"),
+    ],
+)
+def test_bad_input_is_exit_2_and_one_message_and_changes_nothing(arguments, message, cli, rng):
+    points = rng.normal(size=(500, 3))
+    ply.write_points(Path("good.ply"), points)
+    ply.write_points(Path("few.ply"), points[:5])
+    write_las("good.laz", points)
+    for suffix in ("ply", "laz"):
+        Path(f"cut.{suffix}").write_bytes(Path(f"good.{suffix}").read_bytes()[:3000])
+    Path("empty.ply").touch()
+    Path("notes.doc").write_text("notes")
+    before = snapshot()
+    run = cli("register", *arguments.split())
+    assert (run.status, run.out, run.err.count("\n")) == (2, "", 1) and message in run.err
+    assert snapshot() == before
+
+
+def test_info_counts_and_bounds_the_points(cli):
+    write_las("a.laz", np.array([[1, 2, 3], [4, 5, 6.5]]))
+    run = cli("info", "a.laz")
+    facts = dict(re.split(r"  +", line, maxsplit=1) for line in run.out.splitlines())
+    assert (facts["points"], facts["min"], facts["max"]) == ("2", "1 2 3", "4 5 6.5")
+    assert facts["format"] == "LAZ 1.2, point format 3"
+
+
+def test_the_demo_and_then_the_readmes_commands(cli):
+    run = cli("demo")
+    errors = [float(figure) for figure in re.findall(r"([\d.]+) mm RMS", run.out)]
+    assert run.status == 0 and len(errors) == 2 and max(errors) < 1
+    commands = re.findall(r"^cloudreg ((?:register|info) [^#\n]*)", (ROOT / "README.md").read_text(), re.M)
+    assert len(commands) >= 2
+    for command in commands:
+        assert cli(*shlex.split(command)).status == 0
+    assert_allclose(*(cloudreg.read(f"{folder}/s1.laz").points for folder in ("out", "demo/out-s1")))
+
+
+def test_the_demo_replaces_its_own_stations_and_nobody_elses(cli):
+    assert list(write_stations(Path("mine"))) == list(write_stations(Path("mine")))
+    Path("s0.ply").write_text("a day's work")
+    assert cli("demo", ".").status == 2
+    assert Path("s0.ply").read_text() == "a day's work"

@@ -1,0 +1,26 @@
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy.spatial import cKDTree
+
+from cloudreg.scans.surface import Surface
+from cloudreg.scans.thinning import thin, voxel_for
+
+
+def test_normals_and_roughness_are_lapacks(rng):
+    points = rng.normal(size=(2000, 3)) * [3, 2, 0.3]
+    surface = Surface.through(points, np.inf)
+    patches = points[cKDTree(points).query(surface.points, 24)[1]]
+    _, values, axes = np.linalg.svd(patches - patches.mean(1, keepdims=True))
+    assert len(surface) > 1990
+    assert_allclose(abs((surface.normals * axes[:, 2]).sum(1)), 1, atol=1e-10)
+    assert_allclose(surface.roughness, values[:, 2] / np.sqrt(24 - 3))
+
+
+def test_thinning_gives_centroids_and_ignores_a_far_stray():
+    points = np.array([[0.1, 0.1, 0.1], [0.3, 0.5, 0.1], [-0.5, 0, 0], [1e12, 0, 0]])
+    assert_allclose(thin(points, 1.0), [[-0.5, 0, 0], [0.2, 0.3, 0.1]])
+
+
+def test_the_voxel_follows_the_area_and_not_the_duplicates(rng):
+    square = np.tile(rng.uniform(-50, 50, (100_000, 3)) * [1, 1, 0], (2, 1))
+    assert_allclose(voxel_for(square, 2500), 2, rtol=0.05)
