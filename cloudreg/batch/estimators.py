@@ -1,14 +1,20 @@
 """The public estimators: NumPy in and float64 out, or JAX in and JAX out."""
 
+import threading
 from typing import Any
+
+import jax
 
 from cloudreg.batch import chunks
 from cloudreg_kernels import closed_form, problems, refinement
 from cloudreg_kernels.closed_form import Fit
 from cloudreg_kernels.consensus import estimate
 from cloudreg_kernels.consensus.estimate import RobustFit
+from cloudreg_kernels.dtypes import holds_jax
 from cloudreg_kernels.refinement import Refined
 from cloudreg_kernels.transforms import Similarity
+
+_LAPACK = threading.Lock()
 
 
 def fit(
@@ -35,7 +41,14 @@ def fit(
         `transform`, `rmse` and `status` for each problem.
     """
     inputs = problems.given(source=source, target=target, weights=weights)
-    return chunks.run(closed_form.fit, inputs, 1 << 19, model=model, method=method, scale=scale)
+    kernel = _fit_alone if method == "umeyama" and not holds_jax(inputs) else closed_form.fit
+    return chunks.run(kernel, inputs, 1 << 19, model=model, method=method, scale=scale)
+
+
+def _fit_alone(**arguments: Any) -> Fit:
+    """LAPACK's batch takes every core, and two at once can wait on each other for ever."""
+    with _LAPACK:
+        return jax.block_until_ready(closed_form.fit(**arguments))
 
 
 def ransac(

@@ -10,10 +10,9 @@ import numpy as np
 from cloudreg.io import columns
 from cloudreg.io.cloud import Cloud, move
 from cloudreg.io.files import check_readable
-from cloudreg.io.text import Table, is_number, read_table
+from cloudreg.io.text import COMMENT, Table, is_number, read_table
 from cloudreg_kernels.errors import CloudregError
 
-_COMMENT = ("#", "//")
 _NOT_MEASURED = ("", "nan")
 
 
@@ -88,7 +87,7 @@ def _rows(table: Table) -> tuple[columns.Columns, dict[int, list[str]]]:
         cells = table.cells(line)
         if not any(cells) or cells == header:
             continue
-        if not cells[0].startswith(_COMMENT):
+        if not cells[0].startswith(COMMENT):
             if rows or layout or sum(map(is_number, cells)) >= 2:
                 rows[number] = cells
         elif re.fullmatch(r"#\w+", cells[0]) and sum(map(is_number, cells)) >= 3:
@@ -106,7 +105,7 @@ def _header(table: Table) -> tuple[int, columns.Columns | None]:
     found: tuple[int, columns.Columns | None] = (0, None)
     for number, line in enumerate(table.lines):
         numbers = sum(map(is_number, table.cells(line)))
-        if numbers >= 3 and not line.lstrip().startswith(_COMMENT):
+        if numbers >= 3 and not line.lstrip().startswith(COMMENT):
             break
         if numbers == 0 and (layout := columns.from_header(_names(table, line))):
             found = (number + 1, layout)

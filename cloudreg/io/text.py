@@ -8,6 +8,7 @@ from pathlib import Path
 
 from cloudreg_kernels.errors import CloudregError
 
+COMMENT = ("#", "//")
 MOST_BYTES = 256 << 20
 _LONGEST_LINE = 1 << 16
 _SAMPLE_LINES = 200
@@ -57,7 +58,7 @@ def read_table(path: Path) -> Table:
     lines = re.split(r"\r*\n|\r", text.rstrip("\x1a\0"))
     if any("\0" in line or len(line) > _LONGEST_LINE for line in lines):
         raise CloudregError("it is not a text file of points, one to a line")
-    sample = [line for line in lines if line.strip()]
+    sample = [line for line in lines if line.strip() and not line.lstrip().startswith(COMMENT)]
     sample = sample[:: max(1, len(sample) // _SAMPLE_LINES)]
 
     def rows_of_numbers(table: Table) -> int:

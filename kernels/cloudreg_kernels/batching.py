@@ -59,19 +59,16 @@ def solve_each(kernel: Callable[[Any], Any], inputs: Any, tile: int) -> Any:
 
     @run.defjvp
     def run_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-        solved = has_transform(kernel(lax.stop_gradient(primals[0])).status)
+        result, linear = jax.linearize(kernel, *primals)
+        solved = has_transform(result.status)
 
-        # Zero times NaN is NaN, but the transpose of a selection drops what it did not select.
-        def guarded(inputs: Any) -> Any:
-            return kernel(select(solved, inputs, lax.stop_gradient(inputs)))
-
+        # Zero times NaN is NaN, but a selection drops what it does not select, in both directions.
         def masked(tangent: Array) -> Array:
             if tangent.dtype == jax.dtypes.float0:
                 return tangent
             return select(solved, tangent, jnp.zeros_like(tangent))
 
-        result, change = jax.jvp(guarded, primals, tangents)
-        return result, jax.tree.map(masked, change)
+        return result, jax.tree.map(masked, linear(*jax.tree.map(masked, tangents)))
 
     return run(inputs)
 

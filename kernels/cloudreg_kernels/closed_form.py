@@ -78,7 +78,7 @@ def solve(
     status = input_status(sums, model)
     one = jnp.ones_like(sums.total)
     factor = one
-    rotation: Mat = [[one * (i == j) for j in range(3)] for i in range(3)]
+    rotation: Mat = [[one * float(i == j) for j in range(3)] for i in range(3)]
 
     if model.turns:
         source_radius, target_radius = jnp.sqrt(sums.source_spread), jnp.sqrt(sums.target_spread)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from cloudreg_kernels.batching import select
 from cloudreg_kernels.losses import Loss
@@ -76,14 +75,12 @@ def minimise(problem: Problem, start: Any, iterations: int) -> tuple[Any, Array]
     """
     dtype = problem.weights.dtype
     eps = float(jnp.finfo(dtype).eps)
-    least_damping = 16 * eps
     small = eps**0.5  # a step below this changes the cost by less than its rounding
 
     def step(state: _State) -> _State:
         normal, gradient, squares = linearise(problem, state.parameters)
         diagonal = jnp.diag(normal)
-        damped = normal + jnp.diag(state.damping * diagonal + eps * jnp.mean(diagonal))
-        delta = -cho_solve((jnp.linalg.cholesky(damped), True), gradient)
+        delta = -matmul(invert(normal + jnp.diag(state.damping * diagonal))[0], gradient)
         # Measured by what it does to the residuals, so that a free direction counts for nothing.
         size = jnp.sqrt(jnp.abs(jnp.sum(delta[:, None] * normal * delta)) / jnp.mean(diagonal))
         trial = problem.move(state.parameters, delta)
@@ -94,7 +91,7 @@ def minimise(problem: Problem, start: Any, iterations: int) -> tuple[Any, Array]
             select(accept, trial, state.parameters),
             jnp.where(
                 accept,
-                jnp.maximum(state.damping / 10, least_damping),
+                state.damping / 10,
                 jnp.maximum(state.damping * 10, 1e-3),
             ),
             jnp.where(accept, size, state.last_step),
@@ -105,7 +102,7 @@ def minimise(problem: Problem, start: Any, iterations: int) -> tuple[Any, Array]
         )
 
     first = _State(
-        start, dtype.type(least_damping), dtype.type(jnp.inf), jnp.int32(0), jnp.bool_(False)
+        start, dtype.type(0), dtype.type(jnp.inf), jnp.int32(0), jnp.bool_(False)
     )
     last = lax.while_loop(lambda s: ~s.done & (s.iterations < iterations), step, first)
     return last.parameters, last.last_step < small
@@ -126,16 +123,27 @@ def differentiable(problem: Problem, solution: Any) -> Any:
         return pull(problem.weights * problem.loss_weights(squares))[0]
 
     def solve_linear(linear: Callable[[Array], Array], value: Array) -> Array:
-        return matmul(jnp.linalg.pinv(jax.jacfwd(linear)(zero)), value)
+        return matmul(invert(jax.jacfwd(linear)(zero))[0], value)
 
     return problem.move(solution, lax.custom_root(gradient, zero, lambda _, x: x, solve_linear))
 
 
-def invert_normal(normal: Array) -> tuple[Array, Array]:
-    """The inverse of a normal matrix, and whether it has one; the identity stands in if not."""
-    eye = jnp.eye(len(normal), dtype=normal.dtype)
-    frozen = lax.stop_gradient(normal)
-    pivots = jnp.diag(jnp.linalg.cholesky(frozen)) ** 2
-    regular = jnp.all(pivots > 16 * float(jnp.finfo(normal.dtype).eps) * jnp.diag(frozen))
-    inverse = cho_solve((jnp.linalg.cholesky(jnp.where(regular, normal, eye)), True), eye)
-    return (inverse + inverse.T) / 2, regular
+def invert(normal: Array) -> tuple[Array, Array]:
+    """The inverse of a small normal matrix, and whether it is regular.
+
+    Gauss-Jordan elimination. An unknown whose pivot vanishes is held at zero. LAPACK is avoided
+    on purpose: on a CPU, two batched calls at once can wait on each other's threads for ever.
+    """
+    diagonal = jnp.abs(jnp.diag(lax.stop_gradient(normal)))
+    floors = 16 * float(jnp.finfo(normal.dtype).eps) * (4 * diagonal + jnp.mean(diagonal))
+
+    def eliminate(a: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, floor = step
+        regular = jnp.abs(a[k, k]) > floor
+        inverse = jnp.where(regular, 1 / jnp.where(regular, a[k, k], 1), 0)
+        here = jnp.arange(len(a)) == k
+        row, column = jnp.where(here, 1, a[k]) * inverse, jnp.where(here, -1, a[:, k])
+        return jnp.where(here[:, None] | here, 0, a) - column[:, None] * row, regular
+
+    result, regular = lax.scan(eliminate, normal, (jnp.arange(len(normal)), floors))
+    return result, regular.all()

@@ -11,7 +11,7 @@ from jax import Array, lax
 from cloudreg_kernels import gauss_newton, problems, starting, vec3
 from cloudreg_kernels.batching import first_status, nan_unless, on_cpu, solve_each
 from cloudreg_kernels.chart import Chart
-from cloudreg_kernels.closed_form import solve
+from cloudreg_kernels.closed_form import Fit, solve
 from cloudreg_kernels.errors import CloudregError
 from cloudreg_kernels.losses import SQUARED, Loss, loss_named, robust_variance
 from cloudreg_kernels.models import Model, model_named
@@ -21,6 +21,7 @@ from cloudreg_kernels.stochastic import Errors
 from cloudreg_kernels.transforms import AnyArray, Similarity, matmul
 
 _MOST_ITERATIONS = 300
+_HEEDED = 0.1  # of full weight
 _CPU_TILE_POINTS, _GPU_TILE_POINTS = 1 << 14, 1 << 21
 
 
@@ -101,7 +102,10 @@ def _refine_one(inputs: problems.Inputs, model: Model, loss: Loss) -> Refined:
     misfit = setup.y - centred.apply(setup.x)
     in_source, in_target = setup.errors.share(centred, misfit)
     sigma0, covariance, regular = _precision(setup, centred, setup.x - in_source)
-    verdict = first_status((~converged, Status.NOT_CONVERGED), (~regular, Status.COLLINEAR))
+    # A minimum that rests on no more points than any transform can meet is an accident.
+    heeded = setup.problem.loss_weights(setup.problem.squares(centred)) > _HEEDED
+    lost = jnp.sum(heeded & (weights > 0)) < jnp.minimum(model.min_points + 1, jnp.sum(weights > 0))
+    verdict = first_status((~converged | lost, Status.NOT_CONVERGED), (~regular, Status.COLLINEAR))
     status = jnp.where(status == Status.OK.value, verdict, status)
 
     shift = setup.target_mean + centred.apply(-setup.source_mean)
@@ -151,19 +155,19 @@ def _set_up(inputs: problems.Inputs, model: Model, loss: Loss) -> _Adjustment:
 def _solve(inputs: problems.Inputs, model: Model, loss: Loss) -> tuple[Similarity, Array, Array]:
     """The transform between the centred sets, whether it converged, and the input's status."""
     setup = _set_up(inputs, model, loss)
-    weights, variance = inputs["weights"], setup.errors.variance()
-    rough = weights / jnp.where(variance > 0, variance, 1)
-    if "initial" in inputs:
-        matrix = inputs["initial"]
-        centroid = matmul(matrix[:3, :3], setup.source_mean) + matrix[:3, 3] - setup.target_mean
-        guess = matmul(setup.x, matrix[:3, :3].T) + centroid
-        start, status = starting.from_guess(setup.problem, setup.x, setup.y, rough, model, guess)
-    else:
-        start, status = starting.from_points(setup.problem, setup.x, setup.y, rough, model)
+    source, target, variance = inputs["source"], inputs["target"], setup.errors.variance()
 
-    # Degeneracy is judged before centring, where the rounding of the coordinates still shows.
-    sound = solve(inputs["source"], inputs["target"], weights, model=model).status
-    status = jnp.where(sound == Status.OK.value, status, sound)
+    def fit_to(points: Array, weights: Array) -> Fit:
+        # Not on the centred sets: degeneracy is judged against the rounding of the coordinates.
+        fit = solve(source, points, weights / jnp.where(variance > 0, variance, 1), model=model)
+        shift = fit.transform.apply(setup.source_mean) - setup.target_mean
+        return replace(fit, transform=replace(fit.transform, translation=shift))
+
+    if "initial" in inputs:
+        guess = matmul(source, inputs["initial"][:3, :3].T) + inputs["initial"][:3, 3]
+        start, status = starting.from_guess(setup.problem, fit_to, target, guess)
+    else:
+        start, status = starting.from_points(setup.problem, fit_to, target, model.min_points)
     usable = has_transform(status)
     status = first_status(
         (usable & ~jnp.all(jnp.isfinite(variance)), Status.NOT_FINITE),
@@ -189,8 +193,8 @@ def _precision(
         problem, residuals=lambda t: setup.errors.whiten(transform, t.apply(adjusted_source))
     )
     normal = gauss_newton.linearise(design, transform, weights).normal
-    cofactors, regular = gauss_newton.invert_normal(normal)
-    covariance = setup.chart.covariance(cofactors)
+    cofactors, regular = gauss_newton.invert(normal)
+    covariance = setup.chart.covariance((cofactors + cofactors.T) / 2)
     if not setup.errors.stated:
         covariance = nan_unless(redundancy > 0, variance * covariance)
     return nan_unless(redundancy > 0, vec3.safe_sqrt(variance)), covariance, regular

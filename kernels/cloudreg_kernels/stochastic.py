@@ -2,21 +2,22 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cloudreg_kernels import vec3
 from cloudreg_kernels.problems import Inputs
-from cloudreg_kernels.transforms import Similarity
-from cloudreg_kernels.vec3 import Mat, Vec
+from cloudreg_kernels.transforms import Similarity, matmul
 
 
 @dataclass(frozen=True)
 class Errors:
-    """Covariances per point of one problem. With neither, the target has unit errors."""
+    """Covariances (n, 3, 3) of one problem. With neither, the target has unit errors."""
 
-    source: Mat | None
-    target: Mat | None
+    source: Array | None
+    target: Array | None
 
     @classmethod
     def from_inputs(cls, inputs: Inputs, counted: Array) -> "Errors":
@@ -28,62 +29,72 @@ class Errors:
 
     def variance(self) -> Array | float:
         """One rough variance per point, for starting values."""
-        given = [m for m in (self.source, self.target) if m is not None]
-        return sum((m[0][0] + m[1][1] + m[2][2]) / 3 for m in given) if given else 1.0
-
-    def of_misfit(self, transform: Similarity) -> Mat:
-        """The covariance of y - (s R x + t), which is C_y + s^2 R C_x R^T."""
-        if self.source is None:
-            assert self.target is not None
-            return self.target
-        a = vec3.split_matrix(transform.scale * transform.rotation)
-        half = [vec3.times(self.source, row) for row in a]
-        carried = [vec3.times(a, row) for row in half]
-        if self.target is None:
-            return carried
-        return [[p + q for p, q in zip(*rows)] for rows in zip(carried, self.target)]
+        given = [cov for cov in (self.source, self.target) if cov is not None]
+        return sum(jnp.trace(cov, axis1=1, axis2=2) / 3 for cov in given) if given else 1.0
 
     def whiten(self, transform: Similarity, misfit: Array) -> Array:
-        """L^-1 r for misfits r (n, 3), with L the Cholesky factor of their covariance."""
-        if not self.stated:
-            return misfit
-        c, r = self.of_misfit(transform), vec3.split(misfit)
-        l00 = jnp.sqrt(c[0][0])
-        l10, l20 = c[1][0] / l00, c[2][0] / l00
-        l11 = jnp.sqrt(c[1][1] - l10 * l10)
-        l21 = (c[2][1] - l20 * l10) / l11
-        l22 = jnp.sqrt(c[2][2] - l20 * l20 - l21 * l21)
-        w0 = r[0] / l00
-        w1 = (r[1] - l10 * w0) / l11
-        return vec3.join([w0, w1, (r[2] - l20 * w0 - l21 * w1) / l22])
+        """Misfits y - (s R x + t), shape (n, 3), in units of their own standard deviations."""
+        return _times(self._whitener(transform), misfit) if self.stated else misfit
 
     def share(self, transform: Similarity, misfit: Array) -> tuple[Array, Array]:
         """The least corrections that close each misfit: observed minus adjusted, source first."""
         if self.source is None:
             return jnp.zeros_like(misfit), misfit
-        c = self.of_misfit(transform)
-        size = c[0][0] + c[1][1] + c[2][2]  # keeps the determinant in float32's range
-        unit: Vec = [entry / size for entry in vec3.split(misfit)]
-        multiplier = vec3.solve([[entry / size for entry in row] for row in c], unit)
-        back = vec3.split_matrix(transform.scale * transform.rotation.T)
-        in_source = -vec3.join(vec3.times(self.source, vec3.times(back, multiplier)))
+        whitener = self._whitener(transform)
+        multiplier = _times(whitener.mT, _times(whitener, misfit))
+        in_source = -_times(self.source, matmul(multiplier, transform.scale * transform.rotation))
         if self.target is None:
             return in_source, jnp.zeros_like(misfit)
-        return in_source, vec3.join(vec3.times(self.target, multiplier))
+        return in_source, _times(self.target, multiplier)
+
+    def _whitener(self, transform: Similarity) -> Array:
+        """For the misfit's covariance, C_y + s^2 R C_x R^T."""
+        if self.source is None:
+            return _inverse_cholesky(self.target)
+        a = transform.scale * transform.rotation
+        carried = matmul(matmul(self.source, a.T).mT, a.T)
+        return _inverse_cholesky(carried if self.target is None else carried + self.target)
 
 
-def _covariance(inputs: Inputs, system: str, counted: Array) -> Mat | None:
-    """A negative deviation becomes NaN, and a point of no weight may hold anything."""
+@jax.custom_jvp
+def _inverse_cholesky(covariances: Array) -> Array:
+    """L^-1 for C = L L^T, shape (..., 3, 3). It is not finite unless C is positive definite."""
+    c = vec3.split_matrix(covariances)
+    w00 = 1 / jnp.sqrt(c[0][0])
+    l10, l20 = c[1][0] * w00, c[2][0] * w00
+    w11 = 1 / jnp.sqrt(c[1][1] - l10 * l10)
+    l21 = (c[2][1] - l20 * l10) * w11
+    w22 = 1 / jnp.sqrt(c[2][2] - l20 * l20 - l21 * l21)
+    w10, zero = -l10 * w00 * w11, jnp.zeros_like(w00)
+    last = [-(l20 * w00 + l21 * w10) * w22, -l21 * w11 * w22, w22]
+    return vec3.join_matrix([[w00, zero, zero], [w10, w11, zero], last])
+
+
+@_inverse_cholesky.defjvp
+def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """dW = -lower(W dC W^T) W, with the diagonal halved.
+
+    Written out entry by entry, the higher derivatives that `refine` needs take minutes to compile.
+    """
+    w = _inverse_cholesky(*primals)
+    lower = (np.tri(3) - np.eye(3) / 2).astype(w.dtype)
+    return w, -matmul(lower * matmul(matmul(w, tangents[0]), w.mT), w)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return jnp.sum(matrices * vectors[..., None, :], -1)
+
+
+def _covariance(inputs: Inputs, system: str, counted: Array) -> Array | None:
+    """A negative deviation becomes NaN. A point of no weight may hold anything."""
+    eye = jnp.eye(3, dtype=inputs["source"].dtype)
     if f"{system}_sigma" in inputs:
         sigma = inputs[f"{system}_sigma"]
         sigma = jnp.where(counted[:, None] | (jnp.isfinite(sigma) & (sigma > 0)), sigma, 1)
-        variance = vec3.split(jnp.where(sigma < 0, jnp.nan, sigma * sigma))
-        return [
-            [v if i == j else jnp.zeros_like(v) for j in range(3)] for i, v in enumerate(variance)
-        ]
+        return jnp.where(sigma < 0, jnp.nan, sigma * sigma)[..., None] * eye
     if f"{system}_cov" in inputs:
         cov = inputs[f"{system}_cov"]
-        usable = counted | jnp.all(jnp.isfinite(jnp.linalg.cholesky(cov)), (-2, -1))
-        cov = jnp.where(usable[:, None, None], cov, jnp.eye(3, dtype=cov.dtype))
-        return vec3.split_matrix((cov + cov.mT) / 2)
+        usable = counted | jnp.all(jnp.isfinite(_inverse_cholesky(cov)), (-2, -1))
+        cov = jnp.where(usable[:, None, None], cov, eye)
+        return (cov + cov.mT) / 2
     return None

@@ -97,6 +97,15 @@ def test_memory_beyond_the_result_stays_flat(rng, monkeypatch):
     assert_allclose(found.transform.rotation[-1], lapack_fit(x[-1], y).rotation, atol=1e-10)
 
 
+def test_many_chunks_of_svds_do_not_deadlock():
+    code = """if True:
+        import numpy as np, cloudreg
+        x = np.random.default_rng(0).normal(size=(100_000, 4, 3))
+        assert np.allclose(cloudreg.fit(x, 2 * x, method="umeyama").transform.scale, 2)
+    """
+    assert python(code, timeout=120).returncode == 0
+
+
 def test_empty_input():
     assert cloudreg.fit(np.zeros((0, 4, 3)), np.zeros((4, 3))).transform.matrix.shape == (0, 4, 4)
     for empty in (np.zeros((0, 3)), jnp.zeros((0, 3))):

@@ -119,7 +119,7 @@ def _estimate_tile(inputs: problems.Inputs, settings: Settings, model: Model) ->
     final, inliers, settled = _refit(found.best, matches, model)
 
     real = jax.vmap(partial(beats_chance, model=model))(final.transform, inliers, matches)
-    needed = samples_needed(inliers.sum(-1), matches.size, model, settings)
+    needed = samples_needed(inliers.sum(-1, dtype=jnp.int32), matches.size, model, settings)
     cut_short = (found.drawn >= settings.max_samples) & (found.drawn.astype(needed.dtype) < needed)
     verdict = first_status(
         (~real | ~has_transform(final.status), Status.NO_CONSENSUS),

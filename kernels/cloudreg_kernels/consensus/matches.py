@@ -36,7 +36,7 @@ def pack(source: Array, target: Array, weights: Array, threshold: Array) -> Matc
     """Matches from points (n, 3). Packing makes the draws independent of any padding."""
     order, size = stored((front(weights > 0), jnp.sum(weights > 0, dtype=jnp.int32)))
     x, y = rows(source, order), rows(target, order)
-    used = jnp.arange(len(order))[:, None] < size
+    used = jnp.arange(len(order), dtype=jnp.int32)[:, None] < size
     return Matches(x, jnp.where(used, y, jnp.nan), rows(weights, order), size, threshold)
 
 
