@@ -40,11 +40,7 @@ def read_pairs(source: Path, target: Path) -> Pairs:
     """Match two lists by id, or by row where one has no ids."""
     paths = source, target
     lists = [read_point_list(path) for path in paths]
-    notes = [
-        f"{path}: no header, so the columns are read as {'id,' * (listed.ids is not None)}x,y,z"
-        for path, listed in zip(paths, lists)
-        if not listed.layout.named
-    ]
+    notes = [f"{path}: {note}" for path, listed in zip(paths, lists) for note in listed.assumed]
     if all(listed.ids for listed in lists):
         rows = [_rows_by_id(path, listed) for path, listed in zip(paths, lists)]
     elif len(lists[0].points) == len(lists[1].points):

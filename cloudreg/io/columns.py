@@ -50,16 +50,14 @@ def from_header(cells: list[str]) -> Columns | None:
 
 def from_rows(rows: list[list[str]]) -> Columns:
     """Without a header: x y z, or id x y z. Either may be followed by a description."""
-    first = [*rows[0]]
-    while first and not is_number(first[-1]):
-        first.pop()
+    fullest = [*max(rows, key=lambda row: sum(map(is_number, row)))]
+    while fullest and not is_number(fullest[-1]):
+        fullest.pop()
     widest = max(map(len, rows))
-    if len(first) == 3 and is_number(first[0]):
-        if any(len(row) > 3 and is_number(row[3]) for row in rows):
-            raise CloudregError("some rows hold three numbers and some four; add a header line")
+    if len(fullest) == 3 and is_number(fullest[0]):
         return Columns(None, (0, 1, 2), (), widest, False)
     decimals = all(is_number(row[0]) and not row[0].isdigit() for row in rows)
-    if len(first) == 4 and not decimals:
+    if len(fullest) == 4 and not decimals:
         return Columns(0, (1, 2, 3), (), widest, False)
     raise CloudregError(
         "without a header the columns must be x,y,z or id,x,y,z; "

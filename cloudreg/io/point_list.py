@@ -1,6 +1,7 @@
 """Point lists: `id,x,y,z` under a header, or bare columns."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +11,10 @@ import numpy as np
 from cloudreg.io import columns
 from cloudreg.io.cloud import Cloud, move
 from cloudreg.io.files import check_readable
-from cloudreg.io.text import COMMENT, Table, is_number, read_table
+from cloudreg.io.text import COMMENT, LEGACY_ENCODING, Table, is_number, read_table
 from cloudreg_kernels.errors import CloudregError
 
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _NOT_MEASURED = ("", "nan")
 
 
@@ -23,6 +25,7 @@ class PointList:
     sigmas: np.ndarray | None  # (n, 3)
     lines: list[int]  # where each point stands in the file, from 0
     layout: columns.Columns
+    assumed: list[str]  # what the file left open, for the user to see
 
 
 def read_point_list(path: Path) -> PointList:
@@ -39,8 +42,8 @@ def describe(path: Path) -> dict[str, str]:
     names = (
         "id, " * (listed.ids is not None) + "x, y, z" + ", sx, sy, sz" * (listed.sigmas is not None)
     )
-    order = "" if listed.layout.named else " (no header: read in the file's order)"
-    return {"format": "point list", "attributes": names + order}
+    assumed = {"assumed": "; ".join(listed.assumed)} if listed.assumed else {}
+    return {"format": "point list", "attributes": names} | assumed
 
 
 def chunks(path: Path) -> Iterator[Cloud]:
@@ -57,7 +60,9 @@ def write_moved(path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -
         for place, value in zip(listed.layout.coordinates, point):
             cells[place] = repr(value).replace(".", "," if comma else ".")
         lines[number] = table.line(cells)
-    out.write_text("\n".join(lines), encoding="utf-8")
+    out.write_text(
+        "\n".join(lines), LEGACY_ENCODING if table.legacy else "utf-8", "surrogateescape"
+    )
     return [] if listed.sigmas is None else ["its standard deviations still refer to the old axes"]
 
 
@@ -74,8 +79,19 @@ def _parse(table: Table) -> PointList:
             )
         values[row] = [_number(cells[place], number) for place in places]
     _check_decimal_marks(table, [cells[place] for cells in rows.values() for place in places])
-    ids = None if layout.id is None else [cells[layout.id] for cells in rows.values()]
-    return PointList(ids, values[:, :3], values[:, 3:] if layout.sigmas else None, [*rows], layout)
+    ids = None if layout.id is None else [_plain(cells[layout.id]) for cells in rows.values()]
+    assumed = []
+    if not layout.named:
+        assumed.append(f"no header, so the columns are read as {'id,' * bool(ids)}x,y,z")
+    if table.legacy and not all(map(str.isascii, ids or [])):
+        assumed.append("not Unicode, so ids are read as Windows-1252; save it as UTF-8 to be sure")
+    sigmas = values[:, 3:] if layout.sigmas else None
+    return PointList(ids, values[:, :3], sigmas, [*rows], layout, assumed)
+
+
+def _plain(name: str) -> str:
+    """Ids that look alike are alike: one form of each accent, and one kind of blank."""
+    return " ".join(unicodedata.normalize("NFC", name).split())
 
 
 def _rows(table: Table) -> tuple[columns.Columns, dict[int, list[str]]]:
@@ -87,8 +103,9 @@ def _rows(table: Table) -> tuple[columns.Columns, dict[int, list[str]]]:
         cells = table.cells(line)
         if not any(cells) or cells == header:
             continue
-        if not cells[0].startswith(COMMENT):
-            if rows or layout or sum(map(is_number, cells)) >= 2:
+        if not cells[0].startswith(COMMENT) or _SPREADSHEET_ERROR.fullmatch(cells[0]):
+            # Above the first point may stand titles, or under a header a row of units.
+            if rows or sum(map(is_number, cells)) >= (1 if layout else 2):
                 rows[number] = cells
         elif re.fullmatch(r"#\w+", cells[0]) and sum(map(is_number, cells)) >= 3:
             raise CloudregError(
@@ -96,7 +113,7 @@ def _rows(table: Table) -> tuple[columns.Columns, dict[int, list[str]]]:
                 "rename the point, or put a blank after the #"
             )
     if not rows:
-        raise CloudregError("no points found: expected lines of x,y,z or id,x,y,z")
+        raise CloudregError("no points found: expected x,y,z or id,x,y,z in plain numbers")
     return layout or columns.from_rows([*rows.values()]), rows
 
 

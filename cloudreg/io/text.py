@@ -9,7 +9,9 @@ from pathlib import Path
 from cloudreg_kernels.errors import CloudregError
 
 COMMENT = ("#", "//")
-MOST_BYTES = 256 << 20
+# Digits read the same in every code page; in the wrong one, names are misspelt but stay distinct.
+LEGACY_ENCODING = "cp1252"
+_MOST_BYTES = 256 << 20
 _LONGEST_LINE = 1 << 16
 _SAMPLE_LINES = 200
 _SEPARATORS = (
@@ -32,6 +34,7 @@ _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 class Table:
     lines: list[str]  # without their endings
     separator: str
+    legacy: bool  # not Unicode, and so read in LEGACY_ENCODING
 
     def cells(self, line: str) -> list[str]:
         """The cells of a line, unquoted and trimmed."""
@@ -52,9 +55,10 @@ class Table:
 
 def read_table(path: Path) -> Table:
     """The separator is the one that gives the most lines with three numbers."""
-    if path.stat().st_size > MOST_BYTES:
-        raise CloudregError(f"a point list may hold {MOST_BYTES >> 20} MiB; use PLY or LAZ")
-    text = _decode(path.read_bytes()).replace("\ufeff", "").replace("\u2212", "-")
+    if path.stat().st_size > _MOST_BYTES:
+        raise CloudregError(f"a point list may hold {_MOST_BYTES >> 20} MiB; use PLY or LAZ")
+    text, legacy = _decode(path.read_bytes())
+    text = text.replace("\ufeff", "").replace("\u2212", "-")
     lines = re.split(r"\r*\n|\r", text.rstrip("\x1a\0"))
     if any("\0" in line or len(line) > _LONGEST_LINE for line in lines):
         raise CloudregError("it is not a text file of points, one to a line")
@@ -64,7 +68,7 @@ def read_table(path: Path) -> Table:
     def rows_of_numbers(table: Table) -> int:
         return sum(sum(map(is_number, table.cells(line))) >= 3 for line in sample)
 
-    return max((Table(lines, separator) for separator in _SEPARATORS), key=rows_of_numbers)
+    return max((Table(lines, separator, legacy) for separator in _SEPARATORS), key=rows_of_numbers)
 
 
 def is_number(cell: str) -> bool:
@@ -72,14 +76,13 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes) -> tuple[str, bool]:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > min(len(data), 200) // 3:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
-        return data.decode(encoding or "utf-8")
+        return data.decode(encoding or "utf-8"), False
     except UnicodeDecodeError:
         if encoding:
             raise CloudregError(f"it is truncated, or not the {encoding} text it seems") from None
-        # Digits read the same in every legacy code page; at worst a name is misspelt.
-        return data.decode("cp1252", errors="replace")
+        return data.decode(LEGACY_ENCODING, errors="surrogateescape"), True

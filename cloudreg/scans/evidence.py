@@ -1,8 +1,11 @@
 """What the clouds themselves say about a pose. Each figure looks both ways."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import eigh
 
+from cloudreg.scans.planes import largest_corner, lie_on
 from cloudreg.scans.station import FINE_VOXEL, Station
 from cloudreg.scans.surface import Surface
 from cloudreg_kernels.models import Model
@@ -36,20 +39,31 @@ def seen_through(poses: Similarity, source: Station, target: Station) -> np.ndar
     return np.max([np.zeros(np.shape(poses.scale)), *shares], axis=0)
 
 
-def doubled(pose: Similarity, source: Station, target: Station) -> float:
-    """Of the points that lie over the other's surface, the share clearly off it: double walls.
+class Closeness(NamedTuple):
+    """Shares of points. "Beyond" leaves out the three planes that any pose could have fitted."""
 
-    A wrong pose can lay walls on walls, but seldom to within the roughness of the scans.
-    """
-    off = []
+    doubled: float  # of those over the other's surface: off it by more than roughness explains
+    doubled_beyond: float
+    agreeing_beyond: float  # of all
+
+
+def closeness(pose: Similarity, source: Station, target: Station) -> Closeness:
+    """A wrong pose can lay walls on walls, but seldom many to within the scans' roughness."""
+    off, off_beyond, agreeing_beyond = [], [], []
     for way, ours, theirs in _both_ways(pose, source, target):
-        sample = ours.fine.sample(_FINE_SAMPLE)
-        index, gaps, heights = _partners(way, sample, theirs.fine, 1.0)
+        coarse, fine = ours.coarse.sample(_COARSE_SAMPLE), ours.fine.sample(_FINE_SAMPLE)
+        agreeing = _agreeing(way, coarse, theirs.coarse)
+        corner = largest_corner(coarse.points[agreeing], coarse.normals[agreeing])
+        agreeing_beyond.append(agreeing & ~lie_on(corner, coarse.points, coarse.normals).any(0))
+
+        index, gaps, heights = _partners(way, fine, theirs.fine, 1.0)
         over = (index >= 0) & ((gaps**2).sum(-1) - heights**2 < 2 * FINE_VOXEL**2)
-        noise = np.hypot(sample.roughness, theirs.fine.roughness[index])
-        off.append((heights > np.hypot(3 * noise, _RESOLUTION))[over])
-    counted = np.concatenate(off)
-    return float(counted.mean()) if len(counted) else 1.0
+        noise = np.hypot(fine.roughness, theirs.fine.roughness[index])
+        apart = heights > np.hypot(3 * noise, _RESOLUTION)
+        off.append(apart[over])
+        off_beyond.append(apart[over & ~lie_on(corner, fine.points, fine.normals).any(0)])
+    flags = map(np.concatenate, (off, off_beyond, agreeing_beyond))
+    return Closeness(*(float(flag.sum() / max(len(flag), 1)) for flag in flags))
 
 
 def overlap(pose: Similarity, source: Station, target: Station) -> float:

@@ -16,7 +16,8 @@ from cloudreg_kernels.transforms import Similarity
 
 _LEAST_SUPPORT = 0.025  # what unrelated scans of like sites reach by chance
 _LEAST_HOLD = 0.005
-_MOST_DOUBLED = 0.10
+_LEAST_AGREEING_BEYOND, _MOST_DOUBLED_BEYOND = 0.02, 0.3
+_MOST_DOUBLED = 0.125
 # A poor scanner doubles surfaces too, but puts nothing into empty space. More is allowed where
 # both scanners' sights are known and next to nothing lies in them.
 _MOST_DOUBLED_IF_CLEAR, _CLEAR = 0.25, 0.02
@@ -63,12 +64,12 @@ def _judge(start: Similarity, source: Station, target: Station, model: Model) ->
     alignment = align_finely(start, source.fine, target.fine, model)
     placed = alignment.pose, source, target
     support, through = evidence.support(*placed), evidence.seen_through(*placed)
-    overlap, doubled = evidence.overlap(*placed), evidence.doubled(*placed)
+    overlap, close = evidence.overlap(*placed), evidence.closeness(*placed)
     clear = source.sight is not None and target.sight is not None and through < _CLEAR
     checks = (
         (
-            doubled > (_MOST_DOUBLED_IF_CLEAR if clear else _MOST_DOUBLED),
-            f"the scans do not match: at the best pose, {doubled:.0%} of the shared surface "
+            close.doubled > (_MOST_DOUBLED_IF_CLEAR if clear else _MOST_DOUBLED),
+            f"the scans do not match: at the best pose, {close.doubled:.0%} of the shared surface "
             "is doubled",
         ),
         (
@@ -81,6 +82,11 @@ def _judge(start: Similarity, source: Station, target: Station, model: Model) ->
             "the shared surfaces leave a direction free, as bare ground or a corridor does",
         ),
         (support < _LEAST_SUPPORT, "too little overlap: scan another station between the two"),
+        (
+            close.agreeing_beyond < _LEAST_AGREEING_BEYOND
+            or close.doubled_beyond > _MOST_DOUBLED_BEYOND,
+            "little agrees but a floor and two walls, and those fit between any two sites",
+        ),
         (
             not alignment.at_rest,
             f"ICP had not come to rest after {alignment.iterations} iterations",

@@ -101,9 +101,7 @@ def minimise(problem: Problem, start: Any, iterations: int) -> tuple[Any, Array]
             | ~jnp.any(diagonal > 0),
         )
 
-    first = _State(
-        start, dtype.type(0), dtype.type(jnp.inf), jnp.int32(0), jnp.bool_(False)
-    )
+    first = _State(start, dtype.type(0), dtype.type(jnp.inf), jnp.int32(0), jnp.bool_(False))
     last = lax.while_loop(lambda s: ~s.done & (s.iterations < iterations), step, first)
     return last.parameters, last.last_step < small
 
@@ -116,7 +114,8 @@ def differentiable(problem: Problem, solution: Any) -> Any:
     the data. A direction that the data leave free gets none.
     """
     solution = lax.stop_gradient(solution)
-    zero = jnp.zeros(problem.unknowns, problem.weights.dtype)
+    # Under `vmap`, custom_root's second derivative needs a start that is batched like the rest.
+    zero = jnp.full(problem.unknowns, 0 * jax.tree.leaves(solution)[0].ravel()[0])
 
     def gradient(step: Array) -> Array:
         squares, pull = jax.vjp(lambda s: problem.squares(problem.move(solution, s)), step)

@@ -67,7 +67,12 @@ def test_a_station_of_the_same_name_lands_in_the_references_system(cli):
     saved = json.loads(Path("out/poses.json").read_text())
     matrix = saved["stations"][1].pop("matrix")
     assert (saved["format"], saved["version"], saved["reference"]) == ("cloudreg-poses", 1, "scan")
-    assert saved["stations"][1] == {"name": "scan-2", "file": "b/scan.laz", "scan": 0, "placed": True}
+    assert saved["stations"][1] == {
+        "name": "scan-2",
+        "file": "b/scan.laz",
+        "scan": 0,
+        "placed": True,
+    }
     link = "source target matrix accepted reason overlap rmse checked_by_loop"
     assert list(saved["links"][0]) == link.split()
     assert pose_error(np.array(matrix), frame @ poses[1], second)[1] < 0.001
@@ -86,7 +91,10 @@ def test_stations_that_do_not_match_are_exit_3_with_no_moved_file(cli):
     assert run.status == 3 and "NOT placed" in run.out
     assert [path.name for path in Path("out").iterdir()] == ["poses.json"]
     saved = json.loads(Path("out/poses.json").read_text())
-    assert [(s["placed"], s["matrix"] is None) for s in saved["stations"]] == [(True, False), (False, True)]
+    assert [(s["placed"], s["matrix"] is None) for s in saved["stations"]] == [
+        (True, False),
+        (False, True),
+    ]
     assert not saved["links"][0]["accepted"]
 
 
@@ -133,11 +141,15 @@ def test_the_demo_and_then_the_readmes_commands(cli):
     run = cli("demo")
     errors = [float(figure) for figure in re.findall(r"([\d.]+) mm RMS", run.out)]
     assert run.status == 0 and len(errors) == 2 and max(errors) < 1
-    commands = re.findall(r"^cloudreg ((?:register|info) [^#\n]*)", (ROOT / "README.md").read_text(), re.M)
+    commands = re.findall(
+        r"^cloudreg ((?:register|info) [^#\n]*)", (ROOT / "README.md").read_text(), re.M
+    )
     assert len(commands) >= 2
     for command in commands:
         assert cli(*shlex.split(command)).status == 0
-    assert_allclose(*(cloudreg.read(f"{folder}/s1.laz").points for folder in ("out", "demo/out-s1")))
+    assert_allclose(
+        *(cloudreg.read(f"{folder}/s1.laz").points for folder in ("out", "demo/out-s1"))
+    )
 
 
 def test_the_demo_replaces_its_own_stations_and_nobody_elses(cli):

@@ -21,6 +21,8 @@ SAVED = {
     "blanks": CLEAN.replace(",", "  \t ").encode(),
     "padded": CLEAN.replace(",", " , ").encode(),
     "title and gaps": ("Site 4, 2026\n\n" + CLEAN.replace("\n", "\n,,,\n# note 1 2 3\n")).encode(),
+    "units row": CLEAN.replace("z\n", "z\n-,m,m,m\n").encode(),
+    "split accent": CLEAN.replace("ü", "u\u0308").encode(),
     "no header": CLEAN.partition("\n")[2].encode(),
     "other names": CLEAN.replace("id,x,y,z", "#Label,X/Easting,Y [m],Height (m)").encode(),
     "other order": 'Z,note,Y,X,ID\n3,"a, b",-2.25,"1200.5",007\n6,,5.125,4,Süd'.encode(),
@@ -45,6 +47,13 @@ def test_three_bare_columns(separator, tmp_path):
     assert_array_equal(cloudreg.read(tmp_path / "bare.xyz").points, POINTS)
 
 
+def test_a_guessed_code_page_is_named_and_its_bytes_survive_a_move(tmp_path):
+    (tmp_path / "in.csv").write_bytes(CLEAN.replace("Süd", "Юж").encode("cp1251"))
+    assert "Windows-1252" in read_point_list(tmp_path / "in.csv").assumed[0]
+    write_moved(tmp_path / "in.csv", tmp_path / "out.csv", yaw_matrix(30))
+    assert "Юж," in (tmp_path / "out.csv").read_text("cp1251")
+
+
 def test_deviations_and_empty_cells(tmp_path):
     (tmp_path / "a.csv").write_text("id,x,y,z,sx,sy,sz\nA,1,2,,0.1,0.2,0.3\n")
     listed = read_point_list(tmp_path / "a.csv")
@@ -62,7 +71,8 @@ def test_deviations_and_empty_cells(tmp_path):
         (CLEAN.replace("1200.5", '"1,200"'), "has a comma where other numbers have a point"),
         ("1,200\t3\t4\n", "decimals or thousands"),
         ("1.5 2.5 3.5 17\n", "add a first line"),
-        ("1 2 3\n4 5 6 7\n", "some rows hold three"),
+        ("1 2 3\n4 5 6 7\n", "line 1 has 3 columns"),
+        ("#DIV/0!,2,3\n4,5,6\n", "line 1: '#DIV/0!' is not a plain number"),
         ("id,x,y,z,x\n1,2,3,4,5\n", "twice"),
         (CLEAN.replace("007", "#7"), "an id or a comment"),
         ("\0\1\2binary\0" * 9, "not a text file|not the utf"),

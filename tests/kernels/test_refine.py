@@ -141,7 +141,15 @@ def test_each_problem_has_its_own_status(rng):
     x[5] = y[5] = np.arange(N)[:, None] * [1, 2, 3]
     x[6, 0], sigma[6, 0], weights[6, 0] = np.nan, np.nan, 0
     found = cloudreg.refine(x, y, weights, source_sigma=sigma, target_sigma=sigma)
-    expected = ["NOT_FINITE", "TOO_FEW_POINTS", "COINCIDENT", "NOT_FINITE", "SINGULAR", "COLLINEAR", "OK"]
+    expected = [
+        "NOT_FINITE",
+        "TOO_FEW_POINTS",
+        "COINCIDENT",
+        "NOT_FINITE",
+        "SINGULAR",
+        "COLLINEAR",
+        "OK",
+    ]
     assert [Status(value).name for value in found.status[:7]] == expected
     assert np.isnan(found.transform.rotation[:5]).all() and np.isnan(found.covariance[:6]).all()
     assert_allclose(found.transform.apply(x)[5], y[5], atol=1e-9)

@@ -96,6 +96,12 @@ def test_scans_that_do_not_match_are_refused(kind, yard, rng):
     assert not cloudreg.register_pair(other, yard[1]).accepted
 
 
+def test_ground_and_a_corner_are_no_match_even_with_no_scanner_position_to_go_by():
+    here, there = (two_scans(site.yard(np.random.default_rng(seed))) for seed in (4, 54))
+    pair = cloudreg.register_pair(there[0] + UTM, here[1] + UTM)
+    assert not pair.accepted and "a floor and two walls" in pair.reason
+
+
 @pytest.mark.parametrize(
     ("source", "options", "message"),
     [

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from cloudreg_kernels import vec3
 from cloudreg_kernels.consensus.matches import Matches, rows
@@ -26,6 +26,7 @@ def screened_samples(
     Returns:
         Indices (slots, min_points), and the number of draws that they stand for.
     """
+    seed = stored(_own_seed(matches, seed))
     attempt = jnp.arange(tries, dtype=jnp.uint32)[:, None]
     slot = first + jnp.arange(slots, dtype=jnp.uint32)
     indices = stored(_draw(slot + attempt * slots, seed, matches.size, model.min_points))
@@ -35,9 +36,20 @@ def screened_samples(
     return jnp.stack(sample, -1), jnp.sum(chosen + 1, dtype=jnp.int32)
 
 
+def _own_seed(matches: Matches, seed: Array) -> Array:
+    """The seed, mixed with the leading digits of the problem's first two targets.
+
+    Problems of one batch then do not share their luck, and each draws the same in any batch.
+    """
+    side = (matches.target[min(1, len(matches.target) - 1)] - matches.target[0]).astype(jnp.float32)
+    for word in lax.bitcast_convert_type(side, jnp.uint32) >> 16:
+        seed = _mix(seed + np.uint32(1)) ^ word
+    return _mix(seed)
+
+
 def _draw(number: Array, seed: Array, size: Array, count: int) -> list[Array]:
     """`count` distinct indices below `size`, which depend only on the seed and the number."""
-    state = _mix(_mix(number) ^ _mix(seed + np.uint32(1)))
+    state = _mix(number) ^ seed
     picked: list[Array] = []
     for k in range(count):
         state = _mix(state + np.uint32(0x9E3779B9))
