@@ -1,1 +1,1 @@
-"""cloudreg beside its peers, in one run. `make bench` runs them all."""
+"""cloudreg beside its peers, in one run. `make bench ARGS=--help` lists the suites."""

@@ -9,7 +9,8 @@ import jax
 
 from cloudreg_kernels.batching import cores
 
-SUITES = ("fit", "ransac", "pairs")
+SUITES = ("fit", "ransac", "survey", "pairs", "precision", "large")
+PACKAGES = ("jax", "numpy", "torch", "roma", "pycolmap", "open3d", "kiss-matcher", "small-gicp")
 
 
 def main() -> None:
@@ -17,15 +18,17 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}")
     parser.add_argument("--repeats", type=int, default=5, help="timed rounds (default 5)")
     parser.add_argument("--reference", default="../shared", help="the folder of real scans")
+    parser.add_argument("--seed", type=int, default=0, help="of the registration suites")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"no such suite: {', '.join(unknown)}")
 
     jax.config.update("jax_enable_x64", True)
-    packages = ", ".join(f"{p} {version(p)}" for p in ("jax", "numpy", "torch", "roma", "pycolmap"))
+    packages = ", ".join(f"{p} {version(p)}" for p in PACKAGES)
     print(f"{platform.machine()}, {cores()} cores, JAX on {jax.default_backend()}; {packages}")
-    for name in options.suites or SUITES[:2]:
+    for name in options.suites or SUITES[:3]:
         importlib.import_module(f"benchmarks.{name}").run(options)
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from cloudreg.batch.estimators import fit, ransac, refine
     from cloudreg.io.cloud import Cloud
     from cloudreg.io.formats import read
-    from cloudreg.scans.pair import register_pair
+    from cloudreg.scans.survey import register, register_pair
     from cloudreg_kernels.errors import CloudregError
     from cloudreg_kernels.status import Status
     from cloudreg_kernels.transforms import Similarity
@@ -22,6 +22,7 @@ __all__ = [
     "ransac",
     "read",
     "refine",
+    "register",
     "register_pair",
 ]
 
@@ -35,5 +36,6 @@ __getattr__, __dir__ = exports(
     ransac="cloudreg.batch.estimators",
     read="cloudreg.io.formats",
     refine="cloudreg.batch.estimators",
-    register_pair="cloudreg.scans.pair",
+    register="cloudreg.scans.survey",
+    register_pair="cloudreg.scans.survey",
 )

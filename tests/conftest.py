@@ -5,6 +5,10 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from cloudreg_kernels import refinement
+from cloudreg_kernels.consensus import estimate
+from tests.support import quick_jit
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -23,6 +27,21 @@ def compilation_cache(tmp_path_factory):
             jax.config.update(name, value)
             patch.setenv(name.upper(), str(value))
         yield
+
+
+@pytest.fixture(scope="session")
+def _quick_kernels():
+    return [
+        (module, name, quick_jit(getattr(module, name).__wrapped__, static_argnums=static))
+        for module, name, static in ((refinement, "_refine", (1, 2)), (estimate, "_ransac", 2))
+    ]
+
+
+@pytest.fixture
+def quickly_compiled(_quick_kernels, monkeypatch):
+    """For tests of many options, each of which compiles `refine` or `ransac` anew."""
+    for kernel in _quick_kernels:
+        monkeypatch.setattr(*kernel)
 
 
 @pytest.fixture

@@ -4,8 +4,10 @@ import importlib.util
 import os
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
+import jax
 import laspy
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg import CloudregError, Similarity
 from cloudreg.io import open3d_bridge
+from cloudreg.simulation import scanner, site
 
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE = Path(os.environ.get("CLOUDREG_REFERENCE", ROOT.parent / "shared"))
@@ -44,6 +47,21 @@ def pair_cases():
     return module
 
 
+@cache
+def _quick_options():
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:  # another release of XLA
+        return {}
+    return options
+
+
+def quick_jit(function, **options):
+    """`jax.jit` for a large program that runs a few times: it compiles three times as fast."""
+    return jax.jit(function, compiler_options=_quick_options(), **options)
+
+
 def planted(rng, count, model="similarity"):
     vectors = Rotation.from_quat(rng.normal(size=(count, 4))).as_rotvec()
     mask = [1, 1, 1] if model in MODELS[:2] else [0, 0, model != "translation"]
@@ -61,6 +79,28 @@ def yaw_matrix(degrees, shift=(0, 0, 0)):
 
 def moved(matrix, points):
     return np.einsum("ij,nj->ni", np.asarray(matrix)[:3, :3], points) + np.asarray(matrix)[:3, 3]
+
+
+def scans_of(solids, places, seed=0, step=0.8):
+    """Simulated scans, each in its scanner's frame, and their true poses."""
+    rng = np.random.default_rng(seed)
+    poses = [scanner.set_up(x, y, rng) for x, y in places]
+    return [scanner.scan(solids, pose, rng, step) for pose in poses], poses
+
+
+def yard_scans(seed, count=2, step=0.8):
+    places = [(-3, -0.4), (3, 0.5), (0.5, 4.5), (0, -4)][:count]
+    return scans_of(site.yard(np.random.default_rng(seed)), places, seed, step)
+
+
+def room(length, width, middle=(0, 0), wall=1.0):
+    """Floor, ceiling and four walls."""
+    size = np.array([length, width, 3.0])
+    steps = [(sign * axis * (size + wall) / 2, axis) for axis in np.eye(3) for sign in (-1, 1)]
+    return [
+        site.Box(tuple(step + np.array([*middle, 1.5])), tuple(np.where(axis, wall, size + wall)))
+        for step, axis in steps
+    ]
 
 
 def lapack_fit(x, y, weights=None):

@@ -1,5 +1,6 @@
 """A batch of any size, through a kernel in padded chunks, so that memory stays flat."""
 
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,8 +8,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from cloudreg.batch import windows
 from cloudreg.batch.device import each_in_float64
-from cloudreg.batch.padding import aligned_empty, pad_into, padded_size
+from cloudreg.batch.padding import pad_into, padded_size
 from cloudreg_kernels import problems
 from cloudreg_kernels.batching import on_cpu
 from cloudreg_kernels.dtypes import holds_jax, host_array
@@ -16,16 +18,22 @@ from cloudreg_kernels.dtypes import holds_jax, host_array
 Result = TypeVar("Result")
 
 _GPU_CHUNK_FACTOR = 64
+_LEAST_IN_PLACE = 32  # points; smaller problems cost far more than their copy
 _MOST_PROBLEMS = 8192  # for small problems, the solver's temporaries are what fills the cache
 
 
 def run(
-    kernel: Callable[..., Result], inputs: problems.Inputs, chunk_points: int, **options: Any
+    kernel: Callable[..., Result],
+    inputs: problems.Inputs,
+    chunk_points: int,
+    in_place: bool = False,
+    **options: Any,
 ) -> Result:
     """`kernel(**inputs, **options)`: as it stands for JAX arrays, and in float64 chunks for NumPy.
 
     Args:
         chunk_points: The points, over all its problems, that a chunk should hold on a CPU.
+        in_place: Read large problems where they lie. The options must then be static.
     """
     if holds_jax(inputs, list(options.values())):
         return kernel(**inputs, **options)
@@ -39,19 +47,32 @@ def run(
     most = max(1, min(chunk_points // padded_size(width), _MOST_PROBLEMS))
     most *= 1 if on_cpu() else _GPU_CHUNK_FACTOR
     chunk = min(most, padded_size(size, base=8))
+    shapes = {name: (chunk, *problems.core_shape(name, width)) for name in arrays}
+    in_place &= width >= _LEAST_IN_PLACE and on_cpu()
     output = _Output(size)
     own = threading.local()  # fresh memory for every chunk would cost more than the fit
 
+    def window(name: str, start: int, stop: int) -> windows.Window:
+        array, shape, core = arrays[name], shapes[name], problems.core_shape(name, n)
+        if in_place and array.shape == batch + shape[1:]:
+            each = math.prod(core)
+            if found := windows.onto(array, start * each, chunk * each):
+                return found
+        if name not in vars(own):
+            vars(own)[name] = windows.blank(shape)
+        # Padding has no weight. Any positive number is a valid filling for the rest.
+        rows, fill = _rows(array, batch, core, start, stop), 0 if name == "weights" else 1
+        pad_into(vars(own)[name].view(shape), rows, fill)
+        return vars(own)[name]
+
     def work(start: int) -> None:
         stop = min(start + chunk, size)
-        if not hasattr(own, "part"):
-            own.part = {k: aligned_empty((chunk, *problems.core_shape(k, width))) for k in arrays}
-        part = own.part
-        for name, array in arrays.items():
-            rows = _rows(array, batch, problems.core_shape(name, n), start, stop)
-            # Padding has no weight. Any positive number is a valid filling for the rest.
-            pad_into(part[name], rows, fill=0 if name == "weights" else 1)
-        result = jax.tree.map(np.asarray, kernel(**part, **options))
+        part = {name: window(name, start, stop) for name in arrays}
+        if in_place:
+            result = windows.call(kernel, part, shapes, options)
+        else:
+            result = kernel(**{name: part[name].view(shapes[name]) for name in part}, **options)
+        result = jax.tree.map(np.asarray, result)
         output.put(problems.trim_points(result, n), start, stop)
 
     each_in_float64(work, range(0, max(size, 1), chunk))

@@ -13,8 +13,10 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def each_in_float64(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`work` on every item, side by side on the cores, with JAX arrays returned as NumPy.
+def each_in_float64(
+    work: Callable[[Item], Result], items: Sequence[Item], most: int = 1 << 10
+) -> list[Result]:
+    """`work` on every item, at `most` so many side by side, with JAX arrays returned as NumPy.
 
     The work always runs in other threads. JAX keeps its x64 flag and its traces per thread, so
     the caller's flag is never touched, and a `jit` around the call cannot narrow the numbers.
@@ -26,11 +28,11 @@ def each_in_float64(work: Callable[[Item], Result], items: Sequence[Item]) -> li
             return jax.tree.map(_to_host, work(item))
 
     # Two threads keep a GPU fed: one copies while the other computes.
-    pool = ThreadPoolExecutor(cores() if on_cpu() else 2)
+    pool = ThreadPoolExecutor(min(cores() if on_cpu() else 2, most))
     try:
         return list(pool.map(scoped, items))
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        pool.shutdown(cancel_futures=True)  # waits, so that nothing writes after a failure
 
 
 def in_float64(kernel: Callable[..., Result], *arguments: Any, **options: Any) -> Result:

@@ -14,6 +14,7 @@ from cloudreg_kernels.dtypes import holds_jax
 from cloudreg_kernels.refinement import Refined
 from cloudreg_kernels.transforms import Similarity
 
+_FIT_CHUNK = 1 << 19
 _LAPACK = threading.Lock()
 
 
@@ -41,8 +42,11 @@ def fit(
         `transform`, `rmse` and `status` for each problem.
     """
     inputs = problems.given(source=source, target=target, weights=weights)
-    kernel = _fit_alone if method == "umeyama" and not holds_jax(inputs) else closed_form.fit
-    return chunks.run(kernel, inputs, 1 << 19, model=model, method=method, scale=scale)
+    closed_form.check_options(model, method, scale)
+    options = {"model": model, "method": method, "scale": scale}
+    if method == "umeyama" and not holds_jax(inputs):
+        return chunks.run(_fit_alone, inputs, _FIT_CHUNK, False, **options)
+    return chunks.run(closed_form.fit, inputs, _FIT_CHUNK, True, **options)
 
 
 def _fit_alone(**arguments: Any) -> Fit:
@@ -80,7 +84,7 @@ def ransac(
     inputs = problems.given(source=source, target=target, weights=weights, threshold=threshold)
     problems.check_range("threshold", threshold)
     options = {"model": model, "confidence": confidence, "seed": seed, "max_samples": max_samples}
-    return chunks.run(estimate.ransac, inputs, 1 << 15, **options)
+    return chunks.run(estimate.ransac, inputs, 1 << 15, False, **options)
 
 
 def refine(

@@ -1,8 +1,10 @@
 """A few shapes for all sizes, so that a new size seldom compiles anew."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-_ALIGNMENT = 64  # bytes; on a CPU, JAX adopts a buffer so aligned instead of copying it
+ALIGNMENT = 64  # bytes; on a CPU, JAX adopts a buffer so aligned instead of copying it
 
 
 def padded_size(size: int, base: int = 2, least: int = 1) -> int:
@@ -14,10 +16,23 @@ def padded_size(size: int, base: int = 2, least: int = 1) -> int:
 
 
 def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    count = int(np.prod(shape))
-    raw = np.empty(count + _ALIGNMENT // 8)
-    skip = -raw.ctypes.data % _ALIGNMENT // 8
-    return raw[skip : skip + count].reshape(shape)
+    return _aligned(np.empty, shape, np.dtype(float))
+
+
+def aligned_table(array: np.ndarray, rows: int) -> np.ndarray:
+    """`array` above rows of zeros, which take no memory until they are written."""
+    table = _aligned(np.zeros, (rows, *array.shape[1:]), array.dtype)
+    table[: len(array)] = array
+    return table
+
+
+def _aligned(
+    make: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: np.dtype
+) -> np.ndarray:
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = make(size + ALIGNMENT, np.uint8)
+    skip = -raw.ctypes.data % ALIGNMENT
+    return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
 def pad_into(buffer: np.ndarray, array: np.ndarray, fill: float = 0) -> np.ndarray:

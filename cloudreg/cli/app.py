@@ -5,7 +5,8 @@ import sys
 
 import typer
 
-from cloudreg.cli import demo, fit, info, register
+from cloudreg.cli import demo, fit, info, register, view
+from cloudreg.cli.cache import keep_compiled_kernels
 from cloudreg.cli.console import BAD_INPUT, warn
 from cloudreg_kernels.errors import CloudregError
 
@@ -17,13 +18,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (register.register, fit.fit, info.info, demo.demo):
+for command in (register.register, fit.fit, info.info, view.view, demo.demo):
     app.command()(command)
 
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot spell
+    keep_compiled_kernels()
     try:
         app(prog_name="cloudreg")
     except CloudregError as error:

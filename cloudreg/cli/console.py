@@ -1,25 +1,29 @@
 """Results to standard output, everything else to standard error. Users' text stays text."""
 
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
+from cloudreg.io.text import printable
+
 BAD_INPUT, NOT_TRUSTED = 2, 3
+_QUIET_SECONDS = 10
 
 
 def say(text: str = "") -> None:
-    print(_printable(text))
+    print(printable(text))
 
 
 def warn(text: str) -> None:
-    print(_printable(text), file=sys.stderr)
+    print(printable(text), file=sys.stderr)
 
 
 def table(rows: Iterable[Sequence[str]], numbers: bool = False) -> None:
     """Aligned columns, never wrapped or cut; with `numbers`, all but the first stand right."""
     from rich.cells import cell_len
 
-    cells = [[_printable(cell) for cell in row] for row in rows]
+    cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*cells)]
     for row in cells:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths)]
@@ -28,18 +32,30 @@ def table(rows: Iterable[Sequence[str]], numbers: bool = False) -> None:
 
 
 @contextmanager
-def working(what: str) -> Iterator[None]:
-    """A spinner, where standard error is a terminal."""
+def progress() -> Iterator[Callable[[str, int, int], None]]:
+    """Takes a stage, its items done and all its items. A terminal gets a bar, and a log a line."""
+    from rich import progress as bars
     from rich.console import Console
-    from rich.text import Text
 
     console = Console(stderr=True)
     if not console.is_terminal:
-        yield
+        yield _now_and_then()
         return
-    with console.status(Text(_printable(what))):
-        yield
+    columns = bars.TextColumn("{task.description}"), bars.BarColumn(), bars.MofNCompleteColumn()
+    with bars.Progress(bars.SpinnerColumn(), *columns, console=console, transient=True) as display:
+        task = display.add_task("starting", total=None)
+        yield lambda stage, done, total: display.update(
+            task, description=stage, completed=done, total=total
+        )
 
 
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+def _now_and_then() -> Callable[[str, int, int], None]:
+    last = time.monotonic()
+
+    def log(stage: str, done: int, total: int) -> None:
+        nonlocal last
+        if time.monotonic() - last > _QUIET_SECONDS:
+            last = time.monotonic()
+            warn(f"{stage}: {done} of {total}")
+
+    return log

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from cloudreg.cli.console import NOT_TRUSTED, say, table, warn, working
+from cloudreg.cli.console import NOT_TRUSTED, progress, say, table
 
 
 def demo(
@@ -14,31 +14,33 @@ def demo(
 ) -> None:
     """Scan a simulated site, register its stations, and print the errors against the truth."""
     from cloudreg.io.formats import read
-    from cloudreg.scans.folder import register_files
-    from cloudreg.simulation.demo import pose_error, write_stations
+    from cloudreg.report.folder import register_files
+    from cloudreg.report.wording import headline
+    from cloudreg.scans.survey import Options
+    from cloudreg.scans.work import Work
+    from cloudreg.simulation.demo import RESULTS, pose_error, write_stations
     from cloudreg.simulation.scanner import RANGE_NOISE
 
-    with working("scanning a simulated yard"):
+    with progress() as shown:
         truths = write_stations(folder)
-    reference, *others = truths
+        written = register_files(list(truths), folder / RESULTS, Options(reference=0), Work(shown))
     say(
         f"Scanned a simulated yard from {len(truths)} stations, "
         f"with {RANGE_NOISE * 1e3:g} mm of range noise."
     )
-    rows = [("station", "points", "overlap", "rmse", "rotation error", "position error")]
-    for station in others:
-        with working(f"registering {station.name} (the first one also compiles the kernels)"):
-            pair, _, _ = register_files(reference, station, folder / f"out-{station.stem}", False)
-        if not pair.accepted:
-            warn(f"{station} is not placed: {pair.reason}")
-            raise typer.Exit(NOT_TRUSTED)
-        points = read(station).points
-        degrees, shift = pose_error(pair.transform.matrix, truths[station], points)
-        figures = f"{pair.overlap:.0%}", f"{pair.rmse * 1e3:.2f} mm", f"{degrees:.5f}°"
-        rows.append((station.name, f"{len(points):,}", *figures, f"{shift * 1e3:.3f} mm RMS"))
-    say(f"Registered each onto {reference.name} with no initial guess. Against the truth:")
+    say(f"{headline(written.survey)}, with no initial guess. Against the truth:")
     say()
+    rows = [("station", "points", "rotation error", "position error", "stated precision")]
+    for station, (path, truth) in zip(written.survey.stations, truths.items()):
+        if station.placed and station.name != written.survey.reference:
+            points = read(path).points
+            degrees, shift = pose_error(station.transform.matrix, truth, points)
+            errors = f"{degrees:.5f}°", f"{shift * 1e3:.3f} mm RMS"
+            stated = f"{station.rotation_sigma:.5f}°, {station.position_sigma * 1e3:.3f} mm"
+            rows.append((path.name, f"{len(points):,}", *errors, stated))
     table(rows, numbers=True)
     say()
-    say(f"The stations and the results are in {folder}. To repeat one:")
-    say(f"  cloudreg register {shlex.join(map(str, (reference, others[0])))} -o out")
+    say(f"Open {written.paths[1]} for the report. To repeat the registration:")
+    say(f"  cloudreg register {shlex.join(map(str, truths))} -o out")
+    if not all(station.placed for station in written.survey.stations):
+        raise typer.Exit(NOT_TRUSTED)

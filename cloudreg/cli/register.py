@@ -5,48 +5,67 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cloudreg.cli.console import NOT_TRUSTED, say, table, warn, working
-from cloudreg_kernels.errors import CloudregError
+from cloudreg.cli.console import NOT_TRUSTED, progress, say, table, warn
 
 if TYPE_CHECKING:
-    from cloudreg.scans.pair import Pair
+    from cloudreg.scans.outcome import Survey
+
+_REFERENCE = "The station whose frame is kept. [default: the first of the largest linked group]"
+_INITIAL = "Rough poses: an earlier poses.json, or the word 'files' for the files' own frames."
+_MODEL = "rigid, translation, or similarity for an unknown scale."
+_VOXEL = "The grid for matching, in the reference's unit. [default: from the data]"
+_MERGE = "Also write one LAS, LAZ or PLY cloud that records each point's station."
 
 
 def register(
-    files: Annotated[
-        list[Path], typer.Argument(help="Two stations. The first is the reference, and stays put.")
-    ],
+    files: Annotated[list[Path], typer.Argument(help="Two or more stations, in any order.")],
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="The folder for poses.json and the moved files.")
+        Path,
+        typer.Option("--output", "-o", help="The folder for poses.json, the report and the files."),
     ],
+    reference: Annotated[str | None, typer.Option(metavar="STATION", help=_REFERENCE)] = None,
+    initial: Annotated[str | None, typer.Option(metavar="POSES", help=_INITIAL)] = None,
+    levelled: Annotated[bool, typer.Option("--levelled", help="Turn about z alone.")] = False,
+    voxel: Annotated[float | None, typer.Option(help=_VOXEL)] = None,
+    model: Annotated[str, typer.Option(help=_MODEL)] = "rigid",
     poses_only: Annotated[bool, typer.Option("--poses-only", help="Write no moved files.")] = False,
+    merge: Annotated[Path | None, typer.Option(metavar="FILE", help=_MERGE)] = None,
 ) -> None:
-    """Put one station onto another, with no initial guess."""
-    from cloudreg.cli.poses import matrix_rows, rotation_text
-    from cloudreg.scans.folder import register_files
+    """Place stations in one frame with no initial guess, and say which can be trusted."""
+    from cloudreg.report.folder import register_files
+    from cloudreg.scans.survey import Options
+    from cloudreg.scans.work import Work
 
-    if len(files) != 2:
-        raise CloudregError(f"register takes two stations; got {len(files)}")
-    with working(f"registering {files[1]} onto {files[0]}"):
-        pair, written, notes = register_files(files[0], files[1], output, poses_only)
-    for note in notes:
+    options = Options(reference, initial, model, levelled, voxel)
+    with progress() as shown:
+        written = register_files(files, output, options, Work(shown), poses_only, merge)
+    for note in written.notes:
         warn(note)
-    if not pair.accepted:
-        say(f"{files[1]} is NOT placed on {files[0]}: {pair.reason}")
-        say(f"wrote {written[0]}")
+    _summarise(written.survey)
+    poses, report, *clouds = written.paths
+    say(f"wrote {poses} and {report}; clouds written: {len(clouds)}")
+    if not all(station.placed for station in written.survey.stations):
         raise typer.Exit(NOT_TRUSTED)
 
-    say(f"{files[1]} is placed on {files[0]}")
-    table([*_evidence(pair), ("rotation", rotation_text(pair.transform.rotation))])
-    say(f"matrix, from the coordinates of {files[1].name} to those of {files[0].name}")
-    table(matrix_rows(pair.transform.matrix), numbers=True)
-    say(f"wrote {', '.join(map(str, written))}")
 
+def _summarise(survey: "Survey") -> None:
+    from cloudreg.cli.poses import matrix_rows
+    from cloudreg.report.wording import figure, headline, separate_groups
 
-def _evidence(pair: "Pair") -> list[tuple[str, str]]:
-    return [
-        ("overlap", f"{pair.overlap:.0%}"),
-        ("rmse", f"{pair.rmse:.3g} from the reference's surfaces"),
-        ("voxel", f"{pair.voxel:.3g}"),
-        ("ICP", f"at rest after {pair.iterations} iterations"),
-    ]
+    say(f"{headline(survey)}. The frame and the unit are those of {survey.reference}.")
+    say()
+    rows = [("station", "placed", "position ±", "rotation ±", "")]
+    for one in survey.stations:
+        sigmas = figure(one.position_sigma), figure(one.rotation_sigma) + "°" * one.placed
+        rows.append((one.name, "yes" if one.placed else "NO", *sigmas, one.reason))
+    table(rows)
+    say()
+    for group in separate_groups(survey):
+        say(f"linked to each other, but not to {survey.reference}: {', '.join(group)}")
+    if len(survey.stations) == 2 and all(one.placed for one in survey.stations):
+        link = survey.links[0]
+        moved = next(one for one in survey.stations if one.name != survey.reference)
+        fit = f"overlap {link.overlap:.0%}, rmse {figure(link.rmse)}"
+        say(f"{fit}; ICP came to rest after {link.iterations} iterations")
+        say(f"matrix, from the coordinates of {moved.name} to those of {survey.reference}")
+        table(matrix_rows(moved.transform.matrix), numbers=True)

@@ -10,6 +10,7 @@ import numpy as np
 from cloudreg.io import open3d_bridge
 
 CHUNK = 1_000_000  # points read or written at a time
+_FARTHEST = 1e15
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +35,23 @@ class Cloud:
         return open3d_bridge.point_cloud(self.points, self.colors, self.normals)
 
 
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """What a writer must know before the first point."""
+
+    count: int
+    box: np.ndarray  # (2, 3)
+    colored: bool
+
+
 class Format(Protocol):
     """A format's module. Each function raises `CloudregError` for a file that it cannot take."""
 
     def describe(self, path: Path) -> dict[str, str]:
         """What the header says, as labelled text."""
 
-    def chunks(self, path: Path) -> Iterator[Cloud]:
-        """The file's points in order, invalid ones included."""
+    def chunks(self, path: Path, bare: bool = False) -> Iterator[Cloud]:
+        """The file's points in order, invalid ones included; if `bare`, coordinates will do."""
 
     def write_moved(
         self, path: Path, out: Path, matrix: np.ndarray, frame: Path | None
@@ -67,6 +77,16 @@ def joined(chunks: Iterable[Cloud]) -> Cloud:
     return Cloud(gather("points"), gather("colors"), gather("normals"), dropped)
 
 
+def valid(points: np.ndarray) -> np.ndarray:
+    """Without the rows that are not finite, or so huge that they mark a missing return."""
+    near = np.abs(points) <= _FARTHEST
+    return points if near.all() else points[near.all(1)]
+
+
+def whole_numbers(colors: np.ndarray, full: int) -> np.ndarray:
+    return np.rint(np.clip(np.nan_to_num(colors), 0, 1) * full)
+
+
 def move(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         return points @ matrix[:3, :3].T + matrix[:3, 3]
@@ -84,6 +104,7 @@ def turn(matrix: np.ndarray, directions: np.ndarray) -> np.ndarray:
 
 def bounds(chunks: Iterable[np.ndarray]) -> np.ndarray:
     """The lowest and highest valid coordinates, (2, 3); zeros where there is no point."""
-    valid = (points[np.isfinite(points).all(1)] for points in chunks)
-    boxes = np.array([(points.min(0), points.max(0)) for points in valid if len(points)])
+    finite = (p if np.isfinite(p).all() else p[np.isfinite(p).all(1)] for p in chunks)
+    # Column by column: NumPy is several times slower across rows of three.
+    boxes = np.array([[[f(x) for x in p.T] for f in (np.min, np.max)] for p in finite if len(p)])
     return np.array([boxes[:, 0].min(0), boxes[:, 1].max(0)]) if len(boxes) else np.zeros((2, 3))

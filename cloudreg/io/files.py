@@ -22,6 +22,17 @@ def check_readable(path: Path) -> None:
         raise CloudregError(f"{path}: {_cause(error)}") from error
 
 
+def check_distinct(paths: Sequence[Path]) -> None:
+    """Refuse a file that cannot be read, or that comes twice under any name."""
+    seen = set()
+    for path in paths:
+        check_readable(path)
+        identity = path.stat().st_dev, path.stat().st_ino or path.resolve()
+        if identity in seen:
+            raise CloudregError(f"{path}: the same file is given twice")
+        seen.add(identity)
+
+
 def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
     """Refuse outputs that would replace an input, or that cannot be made. Call it before work."""
     for output in outputs:

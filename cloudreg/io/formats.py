@@ -26,8 +26,13 @@ _MODULES = {
 
 def read(path: str | os.PathLike[str]) -> Cloud:
     """Read a LAS, LAZ or PLY file, or a point list. `cloud.points` holds its valid points."""
-    with _opened(Path(path)) as module:
-        return joined(module.chunks(Path(path)))
+    return joined(chunks(Path(path)))
+
+
+def chunks(path: Path, bare: bool = False) -> Iterator[Cloud]:
+    """The file in pieces, invalid points included. With `bare`, only coordinates are read."""
+    with _opened(path) as module:
+        yield from module.chunks(path, bare)
 
 
 def describe(path: Path) -> dict[str, str]:

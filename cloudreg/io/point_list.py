@@ -46,7 +46,7 @@ def describe(path: Path) -> dict[str, str]:
     return {"format": "point list", "attributes": names} | assumed
 
 
-def chunks(path: Path) -> Iterator[Cloud]:
+def chunks(path: Path, bare: bool = False) -> Iterator[Cloud]:
     yield Cloud(_parse(read_table(path)).points)
 
 

@@ -4,10 +4,15 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cloudreg.io.files import check_readable
+from cloudreg_kernels.errors import CloudregError
+
+_MOST_BYTES = 64 << 20
 POSES = {"format": "cloudreg-poses", "version": 1}
 TRANSFORM = {"format": "cloudreg-transform", "version": 1}
 
@@ -19,6 +24,10 @@ class StationRecord:
     scan: int
     placed: bool
     matrix: np.ndarray | None  # the station's coordinates into the survey's frame
+    covariance: np.ndarray | None
+    group: int
+    checked_by_loop: bool
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,8 @@ class LinkRecord:
     overlap: float
     rmse: float
     checked_by_loop: bool
+    misclosure: float
+    covariance: np.ndarray | None
 
 
 def poses_text(
@@ -38,6 +49,31 @@ def poses_text(
 ) -> str:
     listed = {"stations": [*map(asdict, stations)], "links": [*map(asdict, links)]}
     return _text(POSES | {"reference": reference} | listed) + "\n"
+
+
+def read_poses(path: Path) -> dict[str, Any]:
+    """The matrix of each placed station, by name, as it stands in the file."""
+    check_readable(path)
+    if path.stat().st_size > _MOST_BYTES:
+        raise CloudregError(f"{path}: is not a poses.json: it has over {_MOST_BYTES >> 20} MiB")
+    try:
+        saved = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise CloudregError(f"{path}: is not valid JSON in Unicode ({error})") from error
+    if not isinstance(saved, dict) or saved.get("format") != POSES["format"]:
+        raise CloudregError(f"{path}: is not a poses.json: its format is not {POSES['format']}")
+    if saved.get("version") != POSES["version"]:
+        raise CloudregError(
+            f"{path}: has version {saved.get('version')}, and this release reads {POSES['version']}"
+        )
+    try:
+        placed = [station for station in saved["stations"] if station["placed"]]
+        matrices = {str(station["name"]): station["matrix"] for station in placed}
+    except (KeyError, TypeError) as error:
+        raise CloudregError(f"{path}: each station needs name, placed and matrix") from error
+    if len(matrices) < len(placed):
+        raise CloudregError(f"{path}: two stations have the same name")
+    return matrices
 
 
 def transform_text(fields: dict[str, Any]) -> str:

@@ -76,6 +76,11 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
+def printable(text: str) -> str:
+    """With control characters, and bytes that are not Unicode, spelt out."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
 def _decode(data: bytes) -> tuple[str, bool]:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > min(len(data), 200) // 3:

@@ -1,38 +1,66 @@
 """Voxel grids, and the choice of a voxel from the data."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 
 _REACH = 1 << 20  # voxels from the origin; three indices then fit one 64-bit key
-_SAMPLE = 300_000
 _MOST_KEPT = 0.5  # of the distinct points: a finer grid would show the scan pattern, not the site
 
+_Cells = tuple[np.ndarray, np.ndarray]  # keys (n,), and a row (n,) for each sum
 
-def thin(points: np.ndarray, voxel: float) -> np.ndarray:
-    """The centroid of each occupied voxel, for points near the origin. Far strays are dropped."""
+
+class Sample(NamedTuple):
+    points: np.ndarray
+    centroid: np.ndarray  # of the whole stream
+
+
+def thin(chunks: Iterable[np.ndarray], voxel: float, most: float = np.inf) -> np.ndarray:
+    """The centroid of each occupied voxel, for points near the origin. Far strays are dropped.
+
+    Beyond `most` voxels, an evenly scattered share of them is kept, so memory stays bounded.
+    """
+    keys, sums, sieve = np.empty(0, np.int64), np.empty((4, 0)), 0
+    for points in chunks:
+        new, added = cell_totals(points, voxel, [*points.T, np.ones(len(points))])
+        keys, sums = _totals(np.concatenate([keys, new]), np.hstack([sums, added]))
+        while True:
+            kept = _scrambled(keys) >= sieve
+            keys, sums = keys[kept], sums[:, kept]
+            if len(keys) <= most:
+                break
+            sieve += ((1 << 32) - sieve) // 8
+    return np.ascontiguousarray((sums[:3] / sums[3]).T)
+
+
+def cell_totals(points: np.ndarray, voxel: float, values: Iterable[np.ndarray]) -> _Cells:
+    """Each row of values (n,), summed over the points of each occupied voxel."""
     keys, near = _keys(points, voxel)
-    _, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    sums = [np.bincount(cell, points[near, axis]) for axis in range(3)]
-    return np.stack(sums, axis=1) / counts[:, None]
+    return _totals(keys, values if near.all() else [row[near] for row in values])
 
 
 def voxel_for(points: np.ndarray, count: int) -> float:
-    """The voxel that leaves about `count` of the points, or half of them if that is fewer."""
-    points = distinct_rows(subsample(points, _SAMPLE))
+    """The voxel that leaves about `count` of distinct, centred points, or half if that is fewer."""
     wanted = min(count, _MOST_KEPT * len(points))
-    radius = float(np.median(np.linalg.norm(points, axis=1)))
-    low, high = radius * 1e-4, radius * 4
-    for _ in range(11):  # to within 1%
-        middle = np.sqrt(low * high)
-        if np.count_nonzero(np.diff(np.sort(_keys(points, middle)[0]))) >= wanted:
-            low = middle
-        else:
-            high = middle
-    return float(high)
+    radius = float(np.median(np.linalg.norm(subsample(points, 10_000), axis=1)))
+    low, high, voxel = radius * 1e-4, radius * 4, radius * 3 / wanted**0.5
+    for _ in range(12):
+        excess = (1 + np.count_nonzero(np.diff(np.sort(_keys(points, voxel)[0])))) / wanted
+        if abs(excess - 1) < 0.02:
+            break
+        low, high = (voxel, high) if excess > 1 else (low, voxel)
+        guess = voxel * excess**0.6  # a surface would take 0.5, and sparse edges take more
+        voxel = guess if low < guess < high else (low * high) ** 0.5
+    return float(voxel)
 
 
 def distinct_rows(points: np.ndarray) -> np.ndarray:
-    as_bytes = np.ascontiguousarray(points).view(f"V{points.itemsize * 3}")[:, 0]
-    return points[np.unique(as_bytes, return_index=True)[1]]
+    x, y, z = np.ascontiguousarray(points).view(np.uint64).T
+    order = np.argsort(x + y * np.uint64(0x9E3779B97F4A7C15) + (z >> np.uint64(7)) + z)
+    repeated = np.zeros(len(points), bool)
+    repeated[order[1:]] = (points[order[1:]] == points[order[:-1]]).all(1)
+    return points[~repeated]
 
 
 def subsample(array: np.ndarray, count: int) -> np.ndarray:
@@ -42,8 +70,38 @@ def subsample(array: np.ndarray, count: int) -> np.ndarray:
     return array[np.sort(np.random.default_rng(0).choice(len(array), count, replace=False))]
 
 
+def even_sample(chunks: Iterable[np.ndarray], count: int) -> Sample:
+    """At most `count` points of a stream of any length: those that draw the lowest lots."""
+    rng = np.random.default_rng(0)
+    seen, total, sample, lots = 0, np.zeros(3), np.empty((0, 3)), np.empty(0)
+    for points in chunks:
+        seen, total = seen + len(points), total + np.einsum("ij->j", points)
+        drawn = rng.random(len(points))
+        every = np.concatenate([lots, drawn])
+        bar = np.partition(every, count)[count] if len(every) > count else 1.0
+        sample = np.concatenate([sample[lots < bar], points[drawn < bar]])
+        lots = every[every < bar]
+    return Sample(sample, total / max(seen, 1))
+
+
 def _keys(points: np.ndarray, voxel: float) -> tuple[np.ndarray, np.ndarray]:
     cells = np.floor(points / voxel)
-    near = (np.abs(cells) < _REACH).all(1)
-    x, y, z = (cells[near].astype(np.int64) + _REACH).T
+    near = np.ones(len(points), bool)
+    if max(cells.max(initial=0), -cells.min(initial=0)) >= _REACH:
+        near = (np.abs(cells) < _REACH).all(1)
+        cells = cells[near]
+    x, y, z = (cells.astype(np.int64) + _REACH).T
     return (x << 42) | (y << 21) | z, near
+
+
+def _totals(keys: np.ndarray, values: Iterable[np.ndarray]) -> _Cells:
+    distinct, cell = np.unique(keys, return_inverse=True)
+    return distinct, np.array([np.bincount(cell, row, len(distinct)) for row in values], float)
+
+
+def _scrambled(keys: np.ndarray) -> np.ndarray:
+    """A 32-bit hash of each key."""
+    mixed = keys.view(np.uint64)
+    for _ in range(2):
+        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+    return mixed >> np.uint64(32)

@@ -1,96 +1,151 @@
-"""Choosing among candidate poses, and refusing where the clouds do not bear one out.
+"""Finishing one pose with ICP, and refusing it where the clouds do not bear it out.
 
 The limits are shares of the points, so they hold in any unit and at any density.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from cloudreg.scans import evidence
 from cloudreg.scans.alignment import Alignment, align_finely
-from cloudreg.scans.proposals import differ, take
+from cloudreg.scans.evidence import MANY, Closeness, Hold
+from cloudreg.scans.poses import NOWHERE
 from cloudreg.scans.station import Station
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 
-_LEAST_SUPPORT = 0.025  # what unrelated scans of like sites reach by chance
-_LEAST_HOLD = 0.005
-_LEAST_AGREEING_BEYOND, _MOST_DOUBLED_BEYOND = 0.02, 0.3
-_MOST_DOUBLED = 0.125
-# A poor scanner doubles surfaces too, but puts nothing into empty space. More is allowed where
-# both scanners' sights are known and next to nothing lies in them.
-_MOST_DOUBLED_IF_CLEAR, _CLEAR = 0.25, 0.02
-_MOST_SEEN_THROUGH = 0.08  # people, cars and leaves move between scans
+LEAST_SUPPORT = 0.02  # what unrelated scans of like sites reach by chance, in a search
+_LEAST_SUPPORT_IF_EXPECTED = 0.01
+LEAST_HOLD = 0.005
+_LEAST_AGREEING_BEYOND = 0.02
+_MOST_DOUBLED, _MOST_DOUBLED_BEYOND = 0.125, 0.2
+# A scanner that warps doubles surfaces too, but by little, and puts nothing into empty space.
+# Where plenty agrees and that is all that is wrong, twice as much may be doubled.
+_PLENTY, _MOST_GROSS_IF_WARPED, _CLEAR = 0.2, 0.025, 0.02
+MOST_SEEN_THROUGH = 0.08  # people, cars and leaves move between scans
 _SEEN_THROUGH_COST = 0.5
-_CONTENDER, _RIVAL = 0.75, 0.9  # shares of the best score
-_MOST_CONTENDERS = 4
+
+_SCAN_BETWEEN = "scan another station between the two"
+_TOO_LITTLE, _SLIVER = f"too little overlap: {_SCAN_BETWEEN}", 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Figures:
+    support: float
+    seen_through: float
+    closeness: Closeness
+    hold: Hold
+
+    @property
+    def doubling(self) -> float:
+        """As a share of the most that is allowed."""
+        close = self.closeness
+        warped = (
+            close.agreeing_beyond > _PLENTY
+            and close.doubled_grossly < _MOST_GROSS_IF_WARPED
+            and self.seen_through < _CLEAR
+        )
+        shares = close.doubled / _MOST_DOUBLED, close.doubled_beyond / _MOST_DOUBLED_BEYOND
+        return max(shares) / (2 if warped else 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
     alignment: Alignment
     overlap: float
-    score: float
+    figures: Figures | None  # None where there is no pose at all
     fault: str | None  # why the pose must not be trusted
+    expected: bool = False  # whether the pose was known beforehand, and not the luckiest of many
+
+    @property
+    def grounds(self) -> str:
+        """Why a pose without a fault is trusted."""
+        if self.expected:
+            return "the surfaces agree where they were expected to"
+        return "the surfaces agree, and no other pose fits as well"
+
+    @property
+    def pose(self) -> Similarity:
+        return self.alignment.pose
+
+    @property
+    def score(self) -> float:
+        return float(score(self.figures.support, self.figures.seen_through)) if self.figures else -1
+
+    @property
+    def contradicts(self) -> bool:
+        """Whether the clouds speak against the pose, which is more than failing to confirm it."""
+        if self.figures is None:
+            return False
+        return self.figures.doubling > 1.5 or self.figures.seen_through > MOST_SEEN_THROUGH
 
 
-def choose(poses: Similarity, source: Station, target: Station, model: Model) -> Verdict:
-    """Finish the best pose with ICP and judge it. It is refused if another holds up as well."""
-    scores = _score(
-        evidence.support(poses, source, target), evidence.seen_through(poses, source, target)
-    )
-    first, *others = np.argsort(-scores, kind="stable")[:_MOST_CONTENDERS]
-    best = _judge(take(poses, first), source, target, model)
-    for index in others:
-        if best.fault or scores[index] < _CONTENDER * scores[first]:
-            break
-        other = _judge(take(poses, index), source, target, model)
-        if other.fault or not differ(best.alignment.pose, other.alignment.pose, source.coarse):
-            continue
-        best, other = sorted((best, other), key=lambda verdict: -verdict.score)
-        if other.score >= _RIVAL * best.score:
-            return replace(
-                best, fault="another pose fits as well: the site is symmetric or repeats"
-            )
-    return best
+NO_POSE = Verdict(
+    Alignment(NOWHERE, np.nan, 0, False), 0.0, None, "the scans have no shapes in common"
+)
 
 
-def _score(support: np.ndarray, seen_through: np.ndarray) -> np.ndarray:
-    return support - _SEEN_THROUGH_COST * seen_through
+def score(support: np.ndarray | float, seen_through: np.ndarray | float) -> np.ndarray:
+    return np.asarray(support - _SEEN_THROUGH_COST * seen_through)
 
 
-def _judge(start: Similarity, source: Station, target: Station, model: Model) -> Verdict:
+def judge(
+    start: Similarity, source: Station, target: Station, model: Model, expected: bool = False
+) -> Verdict:
     alignment = align_finely(start, source.fine, target.fine, model)
-    placed = alignment.pose, source, target
-    support, through = evidence.support(*placed), evidence.seen_through(*placed)
-    overlap, close = evidence.overlap(*placed), evidence.closeness(*placed)
-    clear = source.sight is not None and target.sight is not None and through < _CLEAR
-    checks = (
-        (
-            close.doubled > (_MOST_DOUBLED_IF_CLEAR if clear else _MOST_DOUBLED),
-            f"the scans do not match: at the best pose, {close.doubled:.0%} of the shared surface "
-            "is doubled",
-        ),
-        (
-            through > _MOST_SEEN_THROUGH,
-            f"the scans do not match: at the best pose, {through:.0%} of the points lie "
-            "where the other scanner saw empty space",
-        ),
-        (
-            evidence.weakest_hold(*placed, model) < _LEAST_HOLD,
-            "the shared surfaces leave a direction free, as bare ground or a corridor does",
-        ),
-        (support < _LEAST_SUPPORT, "too little overlap: scan another station between the two"),
-        (
-            close.agreeing_beyond < _LEAST_AGREEING_BEYOND
-            or close.doubled_beyond > _MOST_DOUBLED_BEYOND,
-            "little agrees but a floor and two walls, and those fit between any two sites",
-        ),
-        (
-            not alignment.at_rest,
-            f"ICP had not come to rest after {alignment.iterations} iterations",
-        ),
+    pose, coarse = alignment.pose, (source.coarse, target.coarse)
+    figures = Figures(
+        float(evidence.support(pose, *coarse, MANY)),
+        float(evidence.seen_through(pose, source, target, MANY)),
+        evidence.closeness(pose, source, target),
+        evidence.hold(pose, *coarse, model),
     )
-    fault = next((reason for fails, reason in checks if fails), None)
-    return Verdict(alignment, overlap, float(_score(support, through)), fault)
+    overlap = evidence.overlap(pose, *coarse, MANY)
+    fault = _fault(figures, expected)
+    if fault and overlap < _SLIVER and figures.support < LEAST_SUPPORT:
+        fault = _TOO_LITTLE  # whatever else is wrong with a sliver
+    if fault is None and not alignment.at_rest:
+        fault = f"ICP had not come to rest after {alignment.iterations} iterations"
+    return Verdict(alignment, overlap, figures, fault, expected)
+
+
+def _fault(figures: Figures, expected: bool) -> str | None:
+    close, mismatch = figures.closeness, "the scans do not match: at the best pose,"
+    if figures.doubling > 1 and close.doubled > _MOST_DOUBLED:
+        return f"{mismatch} {close.doubled:.0%} of the shared surface is doubled"
+    if figures.seen_through > MOST_SEEN_THROUGH:
+        return (
+            f"{mismatch} {figures.seen_through:.0%} of the points lie "
+            "where the other scanner saw empty space"
+        )
+    if not figures.hold.shares.any():
+        return _TOO_LITTLE
+    if figures.hold.shares[0] < LEAST_HOLD:
+        return (
+            f"the shared surfaces leave a direction free, {_free_motion(figures.hold)}: "
+            "include a surface that faces that way, or use targets"
+        )
+    if figures.support < (_LEAST_SUPPORT_IF_EXPECTED if expected else LEAST_SUPPORT):
+        return _TOO_LITTLE
+    unchecked = close.agreeing_beyond < _LEAST_AGREEING_BEYOND and not expected
+    if unchecked or figures.doubling > 1:
+        return (
+            "little agrees but a floor and two walls, and those fit between any two sites: "
+            + _SCAN_BETWEEN
+        )
+    return None
+
+
+def _free_motion(hold: Hold) -> str:
+    """In words, and in the target's axes."""
+    shift, turn, scale = np.split(hold.motions[0], [3, 6])
+    if np.linalg.norm(shift) > 0.5**0.5:
+        kind, axis = "a shift along", shift
+    elif abs(scale[0]) > np.linalg.norm(turn):
+        return "the scale"
+    else:
+        kind, axis = "a turn about", turn
+    axis = axis / np.linalg.norm(axis) * np.sign(axis[np.argmax(np.abs(axis))])
+    others = np.count_nonzero(hold.shares < LEAST_HOLD) - 1
+    return f"{kind} ({', '.join(f'{x:z.2f}' for x in axis)}){f' and {others} more' * bool(others)}"

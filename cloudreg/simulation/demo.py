@@ -5,19 +5,27 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from cloudreg.io import files, las, ply
+from cloudreg.io import files
 from cloudreg.io.cloud import move
+from cloudreg.io.las import new as las
+from cloudreg.io.ply import new as ply
 from cloudreg.simulation import scanner, site
 from cloudreg_kernels.errors import CloudregError
 
-_STATIONS = {"s0.ply": (-4.0, -3.0), "s1.laz": (4.5, -2.0), "s2.laz": (0.5, 5.0)}
+_STATIONS = {
+    "s0.ply": (-4.0, -3.0),
+    "s1.laz": (4.5, -2.0),
+    "s2.laz": (3.5, 4.5),
+    "s3.laz": (-3.5, 4),
+}
+RESULTS = "out"
 _MARKER = "SIMULATED.txt"
 
 
 def write_stations(folder: Path) -> dict[Path, np.ndarray]:
     """Write the stations, and return each one's true pose in the frame of the first."""
     paths = [folder / name for name in _STATIONS]
-    taken = [p for path in paths for p in (path, folder / f"out-{path.stem}") if p.exists()]
+    taken = [path for path in (*paths, folder / RESULTS) if path.exists()]
     if taken and not (folder / _MARKER).exists():
         raise CloudregError(f"{taken[0]}: is not from an earlier demo; choose another folder")
     rng = np.random.default_rng(0)

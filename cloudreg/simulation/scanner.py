@@ -23,6 +23,6 @@ def scan(site: Site, pose: np.ndarray, rng: np.random.Generator, step: float = 0
     azimuth, elevation = np.radians(np.mgrid[0:360:step, _LOWEST:90:step]).reshape(2, -1)
     level = np.cos(elevation)
     rays = np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], axis=1)
-    ranges = first_hits(site, pose[:3, 3], rays @ pose[:3, :3].T)
+    ranges = first_hits(site, pose[:3, 3], rays @ pose[:3, :3].T, _REACH)
     returned = ranges < _REACH
     return rays[returned] * rng.normal(ranges[returned], RANGE_NOISE)[:, None]

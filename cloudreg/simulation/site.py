@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+_BLOCK = 16.0  # metres from one street to the next
+
 
 @dataclass(frozen=True)
 class Box:
@@ -12,6 +14,10 @@ class Box:
     size: tuple[float, float, float]
     yaw: float = 0.0  # degrees
     pitch: float = 0.0
+
+    @property
+    def sphere(self) -> tuple[np.ndarray, float]:
+        return np.array(self.centre), float(np.linalg.norm(self.size)) / 2
 
     def ranges(self, origin: np.ndarray, rays: np.ndarray) -> np.ndarray:
         """How far each unit ray (n, 3) goes before it hits; infinity if it misses."""
@@ -29,6 +35,10 @@ class Column:
     radius: float
     height: float
 
+    @property
+    def sphere(self) -> tuple[np.ndarray, float]:
+        return np.add(self.foot, (0, 0, self.height / 2)), np.hypot(self.radius, self.height / 2)
+
     def ranges(self, origin: np.ndarray, rays: np.ndarray) -> np.ndarray:
         start = origin - self.foot
         a, b = (rays[:, :2] ** 2).sum(1), rays[:, :2] @ start[:2]
@@ -44,12 +54,28 @@ class Column:
 Site = list[Box | Column]
 
 
-def first_hits(site: Site, origin: np.ndarray, rays: np.ndarray) -> np.ndarray:
-    """The range to the nearest solid along each ray, so that near things hide far ones."""
-    nearest = np.full(len(rays), np.inf)
+def first_hits(
+    site: Site, origin: np.ndarray, rays: np.ndarray, reach: float = np.inf
+) -> np.ndarray:
+    """The range to the nearest solid along each ray, so that near things hide far ones.
+
+    A solid is tried only on the rays whose bearing passes through its bounding sphere.
+    """
+    bearings = np.arctan2(rays[:, 1], rays[:, 0])
+    order = np.argsort(bearings, kind="stable")
+    bearings, rays, nearest = bearings[order], rays[order], np.full(len(rays), np.inf)
     for solid in site:
-        np.minimum(nearest, solid.ranges(origin, rays), out=nearest)
-    return nearest
+        centre, radius = solid.sphere
+        x, y, _ = centre - origin
+        if (distance := np.hypot(x, y)) - radius > reach:
+            continue
+        half = np.arcsin(radius / distance) if radius < distance else np.pi
+        for turn in (-2 * np.pi, 0, 2 * np.pi):
+            rows = slice(*np.searchsorted(bearings, np.arctan2(y, x) + turn + [-half, half]))
+            nearest[rows] = np.minimum(nearest[rows], solid.ranges(origin, rays[rows]))
+    hits = np.empty_like(nearest)
+    hits[order] = nearest
+    return hits
 
 
 def yard(rng: np.random.Generator) -> Site:
@@ -75,6 +101,25 @@ def yard(rng: np.random.Generator) -> Site:
     for angle in rng.uniform(0, 360, 6):
         site.append(Column(around(angle, rng.uniform(7, 14), 0), *rng.uniform((0.2, 2), (0.7, 6))))
     return site
+
+
+def district(rng: np.random.Generator, columns: int, rows: int) -> tuple[Site, np.ndarray]:
+    """A grid of streets between unlike buildings, and its crossings (n, 2) to scan from."""
+    site: Site = [Box((0, 0, -0.5), (4000, 4000, 1))]
+    for corner in np.mgrid[-1:columns, -1:rows].reshape(2, -1).T:
+        middle, yaw = (corner + 0.5) * _BLOCK + rng.uniform(-1, 1, 2), rng.uniform(0, 90)
+        size = rng.uniform((4, 4, 3), (8, 8, 10))
+        site.append(Box((*middle, size[2] / 2), tuple(size), yaw))
+        for _ in range(3):  # bays and balconies
+            place = (*(middle + rng.uniform(-3.5, 3.5, 2)), rng.uniform(1, size[2]))
+            site.append(Box(place, tuple(rng.uniform(1.5, 3, 3)), yaw))
+        for street in np.eye(2):
+            crate, column = (middle + street * _BLOCK / 2 + rng.uniform(-3, 3, (2, 2))).tolist()
+            size = rng.uniform(0.8, 2, 3)
+            site.append(Box((*crate, size[2] / 3), tuple(size), *rng.uniform((0, 0), (180, 25))))
+            site.append(Column((column[0], column[1], 0), *rng.uniform((0.2, 2), (0.5, 6))))
+    crossings = np.mgrid[:columns, :rows].reshape(2, -1).T * _BLOCK
+    return site, crossings + rng.uniform(-1, 1, crossings.shape)
 
 
 def _entry(enters: np.ndarray, leaves: np.ndarray) -> np.ndarray:

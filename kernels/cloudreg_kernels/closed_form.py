@@ -12,7 +12,7 @@ from cloudreg_kernels import problems, vec3
 from cloudreg_kernels.batching import cores, first_status, nan_unless, on_cpu, solve_each
 from cloudreg_kernels.errors import check_choice
 from cloudreg_kernels.fusion import stored, sum_together
-from cloudreg_kernels.models import Model, model_named
+from cloudreg_kernels.models import MODELS, Model
 from cloudreg_kernels.moments import Moments, moments, offsets
 from cloudreg_kernels.rotations import METHODS, best_rotation, best_yaw, stiffness_floor
 from cloudreg_kernels.status import Status, has_transform
@@ -44,10 +44,15 @@ def fit(
     scale: str = "least-squares",
 ) -> Fit:
     """`cloudreg.fit` on JAX arrays, in their dtype."""
+    check_options(model, method, scale)
+    inputs = problems.checked(problems.given(source=source, target=target, weights=weights))
+    return _fit(inputs, MODELS[model], method, scale)
+
+
+def check_options(model: str, method: str, scale: str) -> None:
+    check_choice("model", model, MODELS)
     check_choice("method", method, METHODS)
     check_choice("scale", scale, SCALES)
-    inputs = problems.checked(problems.given(source=source, target=target, weights=weights))
-    return _fit(inputs, model_named(model), method, scale)
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3))

@@ -55,11 +55,16 @@ class _State(NamedTuple):
     done: Array
 
 
-def linearise(problem: Problem, parameters: Any, weights: Array | None = None) -> Linearised:
-    """The normal equations, with the loss's own weights unless others are given."""
+def jacobian(problem: Problem, parameters: Any) -> tuple[Array, Array]:
+    """The residuals (n, k), and their derivatives (unknowns, n, k) by a step."""
     zero = jnp.zeros(problem.unknowns, problem.weights.dtype)
     r, change = jax.linearize(lambda step: problem.residuals(problem.move(parameters, step)), zero)
-    columns = jax.vmap(change)(jnp.eye(problem.unknowns, dtype=zero.dtype))
+    return r, jax.vmap(change)(jnp.eye(problem.unknowns, dtype=zero.dtype))
+
+
+def linearise(problem: Problem, parameters: Any, weights: Array | None = None) -> Linearised:
+    """The normal equations, with the loss's own weights unless others are given."""
+    r, columns = jacobian(problem, parameters)
     squares = jnp.sum(r * r, -1)
     if weights is None:
         weights = problem.weights * problem.loss_weights(squares)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
 from cloudreg import CloudregError, Status
-from cloudreg_kernels import closed_form
-from tests.support import CUBE, UTM, lapack_fit, planted, python
+from cloudreg.batch import windows
+from tests.support import CUBE, UTM, lapack_fit, planted, python, quick_jit
 
 
 def test_lists_in_give_float64_out_and_the_parts_rebuild_the_matrix():
@@ -55,7 +55,7 @@ def test_float32_stays_float32_with_x64_on(name, rng, x64):
     x, truth = rng.normal(size=(20, 3)), planted(rng, 3)
     options = {"threshold": 0.01} if name == "ransac" else {"loss": "cauchy", "target_sigma": 0.01}
     y = jnp.asarray(truth.apply(x) + rng.normal(0, 1e-3, (3, 20, 3)), jnp.float32)
-    found = jax.jit(jax.vmap(lambda y: getattr(cloudreg, name)(x, y, **options)))(y)
+    found = quick_jit(jax.vmap(lambda y: getattr(cloudreg, name)(x, y, **options)))(y)
     assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(found))
     assert_array_equal(found.status, Status.OK)
     assert_allclose(found.transform.matrix, truth.matrix, atol=2e-3)
@@ -78,11 +78,19 @@ def test_leading_axes_broadcast(rng):
 
 
 def test_new_sizes_do_not_compile_anew(rng):
-    before = closed_form._fit._cache_size()
+    before = windows._call._cache_size()
     for n in rng.integers(900, 1001, 50):
         x, y = rng.normal(size=(2, n, 3))
         assert_allclose(cloudreg.fit(x, y).transform.matrix, lapack_fit(x, y).matrix, atol=1e-11)
-    assert closed_form._fit._cache_size() - before == 1
+    assert windows._call._cache_size() - before == 1
+
+
+def test_large_problems_are_read_where_they_lie_at_any_alignment(rng):
+    memory = rng.normal(size=(2, 1100 * 1024 * 3 + 8))
+    for shift in (0, 3):
+        x, y = (row[shift + k : shift + k - 8].reshape(-1, 1024, 3) for k, row in enumerate(memory))
+        assert np.shares_memory(windows.onto(x, 3072, 3072).flat, x)
+        assert_allclose(cloudreg.fit(x, y).transform.matrix, lapack_fit(x, y).matrix, atol=1e-10)
 
 
 def test_memory_beyond_the_result_stays_flat(rng, monkeypatch):

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import cloudreg
 from tests.support import CUBE, UTM, moved, reference, yaw_matrix
 
+pytestmark = pytest.mark.usefixtures("quickly_compiled")
+
 
 def write(name, points, ids=None):
     rows = [",".join(map(repr, point)) for point in np.asarray(points).tolist()]

@@ -12,8 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cloudreg
-from cloudreg.io import ply
-from cloudreg.simulation import scanner, site
+from cloudreg.io.ply import new as ply
 from cloudreg.simulation.demo import pose_error, write_stations
 from tests.support import (
     ROOT,
@@ -23,14 +22,9 @@ from tests.support import (
     pair_cases,
     reference,
     write_las,
+    yard_scans,
     yaw_matrix,
 )
-
-
-def scans(seed):
-    rng = np.random.default_rng(seed)
-    yard, poses = site.yard(rng), [scanner.set_up(x, 0, rng) for x in (-3, 3)]
-    return [scanner.scan(yard, pose, rng, step=0.8) for pose in poses], poses
 
 
 def snapshot():
@@ -53,7 +47,7 @@ def test_two_real_stations(cli):
 
 
 def test_a_station_of_the_same_name_lands_in_the_references_system(cli):
-    (first, second), poses = scans(2)
+    (first, second), poses = yard_scans(2)
     frame = yaw_matrix(0.01, UTM)
     for folder in "ab":
         Path(folder).mkdir()
@@ -67,29 +61,50 @@ def test_a_station_of_the_same_name_lands_in_the_references_system(cli):
     saved = json.loads(Path("out/poses.json").read_text())
     matrix = saved["stations"][1].pop("matrix")
     assert (saved["format"], saved["version"], saved["reference"]) == ("cloudreg-poses", 1, "scan")
-    assert saved["stations"][1] == {
-        "name": "scan-2",
-        "file": "b/scan.laz",
-        "scan": 0,
-        "placed": True,
-    }
+    expected = {"name": "scan-2", "file": "b/scan.laz", "scan": 0, "placed": True}
+    assert expected.items() <= saved["stations"][1].items()
     link = "source target matrix accepted reason overlap rmse checked_by_loop"
-    assert list(saved["links"][0]) == link.split()
+    assert set(saved["links"][0]) >= set(link.split())
     assert pose_error(np.array(matrix), frame @ poses[1], second)[1] < 0.001
     assert all(repr(entry) in run.out for row in matrix for entry in row)
     assert_moved_las("b/scan.laz", "out/scan-2.laz", matrix)
     assert laspy.read("out/scan-2.laz").header.parse_crs().to_epsg() == 32632
 
-    assert cli("register", "a/scan.laz", "b/scan.laz", "-o", "a", "--poses-only").status == 0
-    assert sorted(path.name for path in Path("a").iterdir()) == ["poses.json", "scan.laz"]
+    options = "--poses-only --initial out/poses.json --reference b/scan.laz --voxel 0.8"
+    assert cli("register", "a/scan.laz", "b/scan.laz", "-o", "a", *options.split()).status == 0
+    assert {path.name for path in Path("a").iterdir()} == {"poses.json", "report.html", "scan.laz"}
+    again = json.loads(Path("a/poses.json").read_text())
+    assert again["reference"] == "scan-2" and "expected" in again["links"][0]["reason"]
+    assert (
+        pose_error(again["stations"][0]["matrix"] @ np.array(matrix), np.eye(4), second)[1] < 1e-3
+    )
+
+
+def test_what_is_placed_is_written_and_merged_though_a_station_is_not(cli, rng):
+    clouds, poses = yard_scans(2)
+    ply.write_points(Path("wire.ply"), np.linspace(0, 20, 500)[:, None] * [1, 2, 3])
+    ply.write_points(Path("a.ply"), clouds[0])
+    write_las("b.laz", clouds[1])
+    run = cli("register", "wire.ply", "a.ply", "b.laz", "-o", "out", "--merge", "all.laz")
+    assert run.status == 3 and run.out.startswith("1 of 3 stations is NOT placed")
+    assert {p.name for p in Path("out").iterdir()} == {
+        "poses.json",
+        "report.html",
+        "a.ply",
+        "b.laz",
+    }
+    merged = laspy.read("all.laz")
+    assert_allclose(merged.xyz[merged.point_source_id == 1], clouds[0], atol=1e-4)
+    truth = moved(np.linalg.solve(*poses), clouds[1])
+    assert_allclose(merged.xyz[merged.point_source_id == 2], truth, atol=0.003)
 
 
 def test_stations_that_do_not_match_are_exit_3_with_no_moved_file(cli):
     for seed in (3, 4):
-        ply.write_points(Path(f"s{seed}.ply"), scans(seed)[0][0])
+        ply.write_points(Path(f"s{seed}.ply"), yard_scans(seed, 1)[0][0])
     run = cli("register", "s3.ply", "s4.ply", "-o", "out")
     assert run.status == 3 and "NOT placed" in run.out
-    assert [path.name for path in Path("out").iterdir()] == ["poses.json"]
+    assert {path.name for path in Path("out").iterdir()} == {"poses.json", "report.html"}
     saved = json.loads(Path("out/poses.json").read_text())
     assert [(s["placed"], s["matrix"] is None) for s in saved["stations"]] == [
         (True, False),
@@ -112,6 +127,11 @@ def test_stations_that_do_not_match_are_exit_3_with_no_moved_file(cli):
         ("good.ply -o out", "two stations"),
         ("good.ply good.laz -o .", "good.ply: is an input"),
         ("good.ply good.laz -o notes.doc", "notes.doc is a file"),
+        ("good.ply good.laz -o out --merge good.laz", "good.laz: is an input"),
+        ("good.ply good.laz -o out --merge out/good.laz", "is a moved station's name"),
+        ("good.ply good.laz -o out --merge all.txt", "all.txt: a merged cloud's suffix"),
+        ("good.ply good.laz -o out --reference s9", "'s9' is not one of good, good-2"),
+        ("good.ply good.laz -o out --initial notes.doc", "notes.doc: is not valid JSON"),
     ],
 )
 def test_bad_input_is_exit_2_and_one_message_and_changes_nothing(arguments, message, cli, rng):
@@ -140,20 +160,22 @@ def test_info_counts_and_bounds_the_points(cli):
 def test_the_demo_and_then_the_readmes_commands(cli):
     run = cli("demo")
     errors = [float(figure) for figure in re.findall(r"([\d.]+) mm RMS", run.out)]
-    assert run.status == 0 and len(errors) == 2 and max(errors) < 1
+    assert run.status == 0 and len(errors) == 3 and max(errors) < 1
     commands = re.findall(
         r"^cloudreg ((?:register|info) [^#\n]*)", (ROOT / "README.md").read_text(), re.M
     )
     assert len(commands) >= 2
     for command in commands:
-        assert cli(*shlex.split(command)).status == 0
-    assert_allclose(
-        *(cloudreg.read(f"{folder}/s1.laz").points for folder in ("out", "demo/out-s1"))
-    )
+        words = [sorted(map(str, Path().glob(w))) or [w] for w in shlex.split(command)]
+        assert cli(*(word for some in words for word in some)).status == 0
+    assert_allclose(*(cloudreg.read(f"{at}/s1.laz").points for at in ("out", "demo/out")), 0, 1e-3)
 
 
 def test_the_demo_replaces_its_own_stations_and_nobody_elses(cli):
-    assert list(write_stations(Path("mine"))) == list(write_stations(Path("mine")))
+    Path("mine").mkdir()
+    for name in ("SIMULATED.txt", "s0.ply"):
+        Path("mine", name).write_text("of an earlier demo")
+    assert len(cloudreg.read(next(iter(write_stations(Path("mine"))))).points) > 1000
     Path("s0.ply").write_text("a day's work")
     assert cli("demo", ".").status == 2
     assert Path("s0.ply").read_text() == "a day's work"

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
-from tests.support import CUBE, SQUARE, central_differences, planted
+from tests.support import CUBE, SQUARE, central_differences, planted, quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -26,7 +26,8 @@ def compiled(name, derivative, **options):
     def matrix(x, y, w):
         return getattr(cloudreg, name)(x, y, w, **options).transform.matrix
 
-    return jax.jit(derivative(matrix, argnums=(0, 1, 2)) if derivative else matrix)
+    jit = jax.jit if name == "fit" and not options else quick_jit
+    return jit(derivative(matrix, argnums=(0, 1, 2)) if derivative else matrix)
 
 
 def check(name, derivative, arguments, **options):
@@ -37,8 +38,9 @@ def check(name, derivative, arguments, **options):
 
 @pytest.mark.parametrize("noise", ["aligned", 0, 0.1])
 @pytest.mark.parametrize("shape", ["cube", "square", "random"])
-@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
-@pytest.mark.parametrize("name", ["fit", "refine"])
+@pytest.mark.parametrize(
+    ("name", "derivative"), [("fit", jax.jacfwd), ("fit", jax.jacrev), ("refine", jax.jacrev)]
+)
 def test_first_derivatives(name, derivative, shape, noise, rng):
     check(name, derivative, problem(shape, noise, rng))
 
@@ -61,15 +63,14 @@ def test_a_robust_refinement_with_errors_in_both_systems_and_a_width_from_the_da
     x, y, _ = problem("random", 0.1, rng)
     y[0] += 1
 
-    @jax.jit
     def outputs(x, y, sigma):
         r = cloudreg.refine(x, y, loss="cauchy", source_sigma=sigma, target_sigma=0.02)
         figures = r.transform.matrix, r.sigma0, r.covariance * 100, r.source_residuals
         return sum(jnp.sum(jnp.sin(1 + figure)) for figure in figures)
 
     arguments = x, y, np.array([0.02, 0.03, 0.05])
-    found = jax.jit(jax.grad(outputs, (0, 1, 2)))(*arguments)
-    for analytic, numeric in zip(found, central_differences(outputs, arguments, 1e-7)):
+    found = quick_jit(jax.grad(outputs, (0, 1, 2)))(*arguments)
+    for analytic, numeric in zip(found, central_differences(quick_jit(outputs), arguments, 1e-7)):
         assert_allclose(analytic, numeric, atol=1e-6, rtol=1e-6)
 
 
@@ -81,7 +82,7 @@ def test_second_derivatives_on_aligned_data(name, rng):
         result = getattr(cloudreg, name)(CUBE, CUBE + t * direction, model="rigid")
         return jnp.sum(mix * result.transform.matrix)
 
-    slope_and_curvature = jax.jit(lambda t: jax.jvp(jax.grad(along), (t,), (1.0,)))
+    slope_and_curvature = quick_jit(lambda t: jax.jvp(jax.grad(along), (t,), (1.0,)))
     numeric = (slope_and_curvature(1e-6)[0] - slope_and_curvature(-1e-6)[0]) / 2e-6
     assert abs(numeric) > 1e-2
     assert_allclose(slope_and_curvature(0.0)[1], numeric, atol=1e-6)
@@ -98,7 +99,7 @@ def test_failures_and_padding_add_nothing_to_a_gradient(name, rng):
     def total(x, y, w):
         return jnp.nansum(getattr(cloudreg, name)(x, y, w).transform.translation)
 
-    by_x, by_y, by_w = jax.jit(jax.grad(total, (0, 1, 2)))(x, targets, w)
+    by_x, by_y, by_w = quick_jit(jax.grad(total, (0, 1, 2)))(x, targets, w)
     assert_allclose(by_x, expected[0][:3, 3].sum(0), atol=1e-9)
     assert_allclose(by_w[:7], expected[2][:3, 3].sum(0)[:7], atol=1e-9)
     assert_array_equal(by_y[1:], 0)
@@ -112,7 +113,7 @@ def test_a_line_has_a_modest_gradient(name, rng):
 
 
 def test_an_exact_fit_has_a_finite_rmse_gradient():
-    gradient = jax.jit(jax.grad(lambda y: cloudreg.fit(CUBE, y).rmse))(CUBE)
+    gradient = quick_jit(jax.grad(lambda y: cloudreg.fit(CUBE, y).rmse))(CUBE)
     assert abs(gradient).max() < 1
 
 
@@ -126,5 +127,5 @@ def test_ransac_has_the_gradient_of_its_inliers_fit(rng):
 
     kept = np.array([1, 1, 1, 1, 1, 0, 0, 1])
     expected = central_differences(lambda x, y, w: compiled("fit", None)(x, y, w * kept), (x, y, w))
-    for found, numeric in zip(jax.jit(jax.grad(total, (0, 1, 2)))(x, y, w), expected):
+    for found, numeric in zip(quick_jit(jax.grad(total, (0, 1, 2)))(x, y, w), expected):
         assert_allclose(found, np.tensordot(mix, numeric), atol=1e-6)

@@ -12,6 +12,8 @@ from cloudreg import Similarity, Status
 from cloudreg_kernels.losses import LOSSES
 from tests.support import UTM, central_differences, lapack_fit, planted
 
+pytestmark = pytest.mark.usefixtures("quickly_compiled")
+
 B, N = 512, 10
 
 

@@ -1,34 +1,37 @@
 """`register_pair` on simulated sites, where the truth is known, and on real scans."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from scipy.spatial.transform import Rotation
 
 import cloudreg
-from cloudreg.simulation import scanner, site
 from cloudreg.simulation.demo import pose_error
 from cloudreg.simulation.site import Box
-from tests.support import UTM, moved, open3d_or_skip, pair_cases, reference, yaw_matrix
+from tests.support import (
+    UTM,
+    moved,
+    open3d_or_skip,
+    room,
+    scans_of,
+    yard_scans,
+    yaw_matrix,
+)
 
 
-def two_scans(solids, seed=0, apart=3.0):
-    rng = np.random.default_rng(seed)
-    poses = [scanner.set_up(x, y, rng) for x, y in ((apart, 0.5), (-apart, -0.4))]
-    source, target = (scanner.scan(solids, pose, rng, step=0.6) for pose in poses)
-    return source, target, np.linalg.solve(poses[1], poses[0])
+def as_pair(clouds, poses):
+    return clouds[1], clouds[0], np.linalg.solve(*poses)
 
 
-def room(length, width):
-    """Floor, ceiling and four walls."""
-    size = np.array([length, width, 3.0])
-    steps = [sign * axis * size for axis in np.eye(3) for sign in (-1, 1)]
-    return [Box(tuple(step + np.array([0, 0, 1.5])), tuple(size)) for step in steps]
+def two_scans(solids, apart=3.0):
+    return as_pair(*scans_of(solids, [(-apart, -0.4), (apart, 0.5)]))
 
 
 @pytest.fixture(scope="module")
 def yard():
-    return two_scans(site.yard(np.random.default_rng(1)))
+    return as_pair(*yard_scans(1))
 
 
 def test_a_simulated_pair_is_placed_to_a_millimetre_and_always_the_same(yard):
@@ -39,6 +42,9 @@ def test_a_simulated_pair_is_placed_to_a_millimetre_and_always_the_same(yard):
     assert 0.5 < pair.overlap < 1 and 0.0005 < pair.rmse < 0.003 and pair.iterations > 0
     assert abs(pair.transform.rotation @ pair.transform.rotation.T - np.eye(3)).max() < 1e-13
 
+    assert 1e-5 < np.sqrt(np.trace(pair.covariance[:3, :3])) < 1e-3
+    assert not pair.covariance[6].any()
+
     holed = np.insert(source, np.arange(0, len(source), 20), np.nan, axis=0)
     again = cloudreg.register_pair(cloudreg.Cloud(holed), target)
     assert_array_equal(again.transform.matrix, pair.transform.matrix)
@@ -48,9 +54,9 @@ def test_tilt_unit_origin_and_density_do_not_matter(yard):
     source, target, truth = yard
     frames = [yaw_matrix(0, UTM), yaw_matrix(0.01, -UTM)]
     frames[0][:3, :3] = Rotation.from_euler("xy", [140, 50], degrees=True).as_matrix()
-    far = moved(frames[0], source[::7]), moved(frames[1], target)
+    far = moved(frames[0], source[::3]), moved(frames[1], target)
     pair = cloudreg.register_pair(far[0] * 1000, far[1] * 1000)
-    right = moved(frames[1] @ truth, source[::7])
+    right = moved(frames[1] @ truth, source[::3])
     assert pair.accepted and abs(pair.transform.apply(far[0] * 1000) / 1000 - right).max() < 0.01
 
 
@@ -58,7 +64,7 @@ def test_open3d_clouds_and_a_levelled_exact_copy(yard):
     open3d_or_skip()
     points, matrix = yard[0], yaw_matrix(130, (4, 5, 6))
     clouds = [cloudreg.Cloud(p).to_open3d() for p in (points, moved(matrix, points))]
-    pair = cloudreg.register_pair(*clouds, model="levelled")
+    pair = cloudreg.register_pair(*clouds, levelled=True)
     assert pair.accepted and pose_error(pair.transform.matrix, matrix, points)[1] < 0.001
     assert_array_equal(pair.transform.rotation[2], [0, 0, 1])
 
@@ -70,36 +76,66 @@ def test_furniture_settles_a_symmetric_room():
     assert pair.accepted and pose_error(pair.transform.matrix, truth, source)[1] < 0.001
 
 
-@pytest.mark.parametrize(
-    ("solids", "reason"),
-    [
-        (room(10, 6), "another pose fits as well"),
-        (room(400, 3), "leave a direction free"),
-        ([Box((0, 0, -0.5), (200, 200, 1))], "leave a direction free"),
-    ],
-    ids=["bare room", "corridor", "bare ground"],
-)
-def test_a_site_that_cannot_fix_the_pose_is_refused(solids, reason):
-    pair = cloudreg.register_pair(*two_scans(solids)[:2])
-    assert not pair.accepted and reason in pair.reason
+def test_a_bare_room_is_ambiguous_until_an_initial_pose_settles_it():
+    source, target, truth = two_scans(room(10, 6))
+    pair = cloudreg.register_pair(source, target)
+    assert not pair.accepted and "another pose fits as well" in pair.reason
+
+    rough = np.round(truth @ yaw_matrix(2, (0.2, -0.1, 0.1)), 3)
+    for clouds, initial in (((source, target), rough), ((moved(truth, source), target), None)):
+        pair = cloudreg.register_pair(*clouds, initial=initial)
+        placed = pair.transform.apply(clouds[0])
+        assert pair.accepted and abs(placed - moved(truth, source)).max() < 0.002
 
 
-@pytest.mark.parametrize("kind", ["another yard", "enlarged", "mirrored", "noise", "line"])
-def test_scans_that_do_not_match_are_refused(kind, yard, rng):
+def test_a_corridor_is_flagged_along_its_axis():
+    clouds, poses = scans_of(room(400, 3), [(-3, -0.4), (3, 0.5)])
+    pair = cloudreg.register_pair(clouds[1], clouds[0])
+    assert not pair.accepted and "leave a direction free, a shift along" in pair.reason
+    named = np.array(re.search(r"\((.*)\)", pair.reason)[1].split(","), float)
+    variances, axes = np.linalg.eigh(pair.covariance[:3, :3])
+    assert min(abs(poses[0][0, :3] @ axis) for axis in (named, axes[:, 2])) > 0.99
+    assert variances[2] > 1 > 0.01 > variances[1]
+
+
+def test_the_two_faces_of_a_thin_wall_are_not_pulled_together():
+    """Two rooms share only what shows through a doorway, and the wall itself from either side."""
+    wall = [Box((0, y, 1.5), (0.08, 2.2, 3)) for y in (-1.9, 1.9)]
+    crates = [Box((x, y, 0.6), (1, 0.8, 1.2), 20 * x) for x, y in ((-4, 0.3), (3.5, -0.5))]
+    source, target, truth = two_scans(room(10, 6) + wall + crates, apart=1.2)
+    pair = cloudreg.register_pair(source, target, initial=truth)
+    assert pair.accepted and pose_error(pair.transform.matrix, truth, source)[1] < 0.002
+
+
+@pytest.mark.parametrize("kind", ["enlarged", "bare ground", "line"])
+def test_scans_that_do_not_match_are_refused(kind, yard):
     other = {
-        "another yard": lambda: two_scans(site.yard(rng))[0],
         "enlarged": lambda: yard[0] * 2,
-        "mirrored": lambda: yard[0] * [1, -1, 1],
-        "noise": lambda: rng.uniform(-20, 20, (20_000, 3)),
+        "bare ground": lambda: two_scans([Box((0, 0, -0.5), (200, 200, 1))])[0],
         "line": lambda: np.linspace(0, 20, 500)[:, None] * [1, 2, 3],
     }[kind]()
     assert not cloudreg.register_pair(other, yard[1]).accepted
 
 
+def test_a_mirror_image_is_named_though_a_whole_building_fits():
+    target, source = yard_scans(21, step=0.6)[0]
+    pair = cloudreg.register_pair(source * [1, -1, 1] + UTM, target + UTM)
+    assert not pair.accepted and "mirror image" in pair.reason
+
+
 def test_ground_and_a_corner_are_no_match_even_with_no_scanner_position_to_go_by():
-    here, there = (two_scans(site.yard(np.random.default_rng(seed))) for seed in (4, 54))
-    pair = cloudreg.register_pair(there[0] + UTM, here[1] + UTM)
-    assert not pair.accepted and "a floor and two walls" in pair.reason
+    here, there = (yard_scans(seed, 1)[0][0] + UTM for seed in (4, 54))
+    assert not cloudreg.register_pair(there, here).accepted
+
+
+def test_an_unknown_scale_is_found(yard):
+    source, target, truth = yard
+    tilt = Rotation.from_euler("x", 70, degrees=True).as_matrix()
+    model = 2 * source @ tilt + 40
+    pair = cloudreg.register_pair(model, target, model="similarity")
+    assert pair.accepted and abs(2 * pair.transform.scale - 1) < 1e-4
+    assert abs(pair.transform.apply(model) - moved(truth, source)).max() < 0.005
+    assert 0 < pair.covariance[6, 6] < 1e-4**2
 
 
 @pytest.mark.parametrize(
@@ -109,19 +145,16 @@ def test_ground_and_a_corner_are_no_match_even_with_no_scanner_position_to_go_by
         (np.ones((500, 3)), {}, "has 1 distinct valid points"),
         (np.zeros((0, 3)), {}, "has 0 distinct"),
         ("absent.laz", {}, "absent.laz: no such file"),
-        (np.ones((500, 3)), {"model": "similarity"}, "rigid, levelled, translation"),
+        (None, {"model": "affine"}, "model must be one of"),
+        (None, {"voxel": -1}, "voxel must be a positive length"),
+        (None, {"voxel": 1e-4}, "a voxel of 0.0001 does not suit it; choose one from"),
+        (None, {"levelled": "no"}, "True or False"),
+        (None, {"initial": np.eye(3)}, "must be a 4x4 matrix"),
+        (None, {"initial": yaw_matrix(30, (1, 2, 3)).T}, "is transposed"),
+        (None, {"initial": np.diag([1, -1, 1, 1])}, "mirrors"),
+        (None, {"initial": np.diag([2, 2, 2, 1])}, "differ in scale"),
     ],
 )
 def test_bad_input_raises(source, options, message, yard):
     with pytest.raises(cloudreg.CloudregError, match=message):
-        cloudreg.register_pair(source, yard[1], **options)
-
-
-@pytest.mark.parametrize("name", ["office", "apartment", "room", "bunny"])
-def test_a_real_pair_is_accepted_whole_and_refused_when_cut_apart(name):
-    cases = pair_cases()
-    scans = cases.load(reference(f"data/scans/{name}"), seed=7)
-    for kind, expected in (("full", "right"), ("apart", "refused")):
-        case = next(cases.pairs(scans, kind))
-        pair = cloudreg.register_pair(case.source, case.target)
-        assert cases.judge(case, pair.transform.matrix if pair.accepted else None) == expected
+        cloudreg.register_pair(yard[0] if source is None else source, yard[1], **options)

@@ -11,10 +11,11 @@ import numpy as np
 
 from cloudreg.io.cloud import Cloud, bounds, move, scale_of, turn
 from cloudreg.io.las import crs, grid
-from cloudreg.io.las.reading import coordinates, header_of, records
+from cloudreg.io.las.reading import coordinates, header_if_las, header_of, records
 from cloudreg_kernels.errors import CloudregError
 
 _NORMALS = (("nx", "ny", "nz"), ("normalx", "normaly", "normalz"))
+_COLORS = ("red", "green", "blue")
 _WAVEFORM_DIRECTION = ("x_t", "y_t", "z_t")
 _WAVEFORM_POINTER = 227  # its place in the header
 
@@ -31,24 +32,23 @@ def describe(path: Path) -> dict[str, str]:
     }
 
 
-def chunks(path: Path) -> Iterator[Cloud]:
+def chunks(path: Path, bare: bool = False) -> Iterator[Cloud]:
     header = header_of(path)
-    normals = _normal_fields(header)
-    colored = "red" in header.point_format.dimension_names
-    parts = [
-        Cloud(
+    normals = () if bare else _normal_fields(header)
+    colored = not bare and "red" in header.point_format.dimension_names
+    full = _full_color(path) if colored else 1
+    for array in records(path):
+        yield Cloud(
             coordinates(header, array),
-            _columns(array, ("red", "green", "blue")) if colored else None,
+            _columns(array, _COLORS) / full if colored else None,
             _columns(array, normals) if normals else None,
         )
-        for array in records(path)
-    ]
-    # The standard asks for 16-bit colours, but many writers leave them at 8.
-    colors = [part.colors for part in parts if part.colors is not None]
-    full = 65535 if any(values.max() > 255 for values in colors) else 255
-    for values in colors:
-        values /= full
-    yield from parts
+
+
+def _full_color(path: Path) -> int:
+    """The standard asks for 16-bit colours, but many writers leave them at 8."""
+    wide = any(array[name].max() > 255 for array in records(path) for name in _COLORS)
+    return 65535 if wide else 255
 
 
 def write_moved(path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -> list[str]:
@@ -66,7 +66,7 @@ def write_moved(path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -
     if not np.array_equal(header.scales, old.scales):
         notes.append(f"the coordinate step is now {' '.join(f'{s:g}' for s in header.scales)}")
     overlaps = bool(np.all((after[0] <= before[1]) & (before[0] <= after[1])))
-    notes += crs.settle(header, _header_if_las(frame), overlaps)
+    notes += crs.settle(header, header_if_las(frame), overlaps)
 
     checksum = 0
     options = {"do_compress": old.are_points_compressed, "encoding_errors": "ignore"}
@@ -84,18 +84,6 @@ def write_moved(path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -
     if old.are_points_compressed and old.point_format.id in (9, 10):
         _check_written(out, checksum)
     return notes
-
-
-def write_points(out: Path, points: np.ndarray, step: float) -> None:
-    """A new LAZ file of coordinates alone."""
-    header = laspy.LasHeader(version="1.4", point_format=6)
-    header.scales, header.offsets = grid.choose(
-        np.full(3, step), np.zeros(3), np.eye(4), bounds([points])
-    )
-    data = laspy.LasData(header)
-    data.x, data.y, data.z = points.T
-    with out.open("wb") as sink:
-        data.write(sink, do_compress=True)
 
 
 def _moved(array: np.ndarray, old: Any, new: Any, matrix: np.ndarray) -> np.ndarray:
@@ -125,10 +113,6 @@ def _normal_fields(header: Any) -> tuple[str, ...]:
     }
     found = next((triple for triple in _NORMALS if set(triple) <= names.keys()), ())
     return tuple(names[name] for name in found)
-
-
-def _header_if_las(path: Path | None) -> Any:
-    return header_of(path) if path and path.suffix.lower() in (".las", ".laz") else None
 
 
 def _make_writable(header: Any) -> list[str]:

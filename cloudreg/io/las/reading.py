@@ -21,6 +21,10 @@ def header_of(path: Path) -> Any:
         return reader.header
 
 
+def header_if_las(path: Path | None) -> Any:
+    return header_of(path) if path and path.suffix.lower() in (".las", ".laz") else None
+
+
 def records(path: Path) -> Iterator[np.ndarray]:
     with _opened(path) as reader:
         found = 0

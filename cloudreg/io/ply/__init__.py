@@ -32,7 +32,7 @@ def describe(path: Path) -> dict[str, str]:
     }
 
 
-def chunks(path: Path) -> Iterator[Cloud]:
+def chunks(path: Path, bare: bool = False) -> Iterator[Cloud]:
     with path.open("rb") as stream:
         header = read_header(stream)
         normals, colors = header.vertex.find(*_NORMALS), header.vertex.find(*_COLORS)
@@ -40,13 +40,13 @@ def chunks(path: Path) -> Iterator[Cloud]:
             if rows.element is header.vertex:
                 yield Cloud(
                     rows.values(header.coordinates),
-                    _colors(rows, colors) if colors else None,
-                    rows.values(normals) if normals else None,
+                    _colors(rows, colors) if colors and not bare else None,
+                    rows.values(normals) if normals and not bare else None,
                 )
 
 
 def write_moved(path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -> list[str]:
-    box = bounds(move(matrix, chunk.points) for chunk in chunks(path))
+    box = bounds(move(matrix, chunk.points) for chunk in chunks(path, bare=True))
     floats_do = np.abs(box).max() < min(_FLOAT_REACH, _FLOAT_EXTENTS * np.ptp(box, axis=0).max())
     with path.open("rb") as source, out.open("wb") as sink:
         header = read_header(source)
@@ -54,13 +54,6 @@ def write_moved(path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -
         widened = [i for i in header.coordinates if header.vertex.properties[i].kind not in fine]
         _copy(source, sink, header, matrix, widened)
     return ["coordinates are written as doubles, to keep their digits"] if widened else []
-
-
-def write_points(out: Path, points: np.ndarray) -> None:
-    """A new binary file of float coordinates, for points near the origin."""
-    properties = "".join(f"property float {axis}\n" for axis in "xyz")
-    header = f"ply\nformat binary_little_endian 1.0\nelement vertex {len(points)}\n{properties}"
-    out.write_bytes(f"{header}end_header\n".encode() + points.astype("<f4").tobytes())
 
 
 def _copy(

@@ -5,21 +5,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from cloudreg_kernels import vec3
-from cloudreg_kernels.fusion import stored, sum_together
+from cloudreg_kernels.fusion import stored
+from cloudreg_kernels.transforms import AnyArray
 
 _BINS = 8
 
 
 @jax.jit
-def describe(points: Array, normals: Array, neighbours: Array) -> Array:
-    """Unit descriptors (n, 32) for points and normals (n, 3) with neighbours (n, k).
+def histograms(points: Array, normals: Array, rows: Array, neighbours: Array) -> Array:
+    """Four histograms (m, 32) for the `rows` (m,) of points (n, 3), with neighbours (m, k).
 
-    Every feature is blind to the sign of either normal, so the scanner's place need not be
-    known. The histograms are square-rooted, which makes their dot product Hellinger's kernel.
+    Every feature is blind to the sign of either normal, so the scanner's place need not be known.
     """
+    neighbours = neighbours.T  # the points become the axis that vectorises
     present = neighbours >= 0
-    gap = vec3.split(points[neighbours] - points[:, None])
-    own, other = vec3.split(normals[:, None]), vec3.split(normals[neighbours])
+    gap = vec3.subtract(vec3.split(points[neighbours]), vec3.split(points[rows]))
+    own, other = vec3.split(normals[rows]), vec3.split(normals[neighbours])
+    gap, other = stored((gap, other))
     length = jnp.sqrt(vec3.dot(gap, gap))
     present &= length > 0
     rise, fall = (vec3.dot(normal, gap) / length for normal in (own, other))
@@ -31,14 +33,37 @@ def describe(points: Array, normals: Array, neighbours: Array) -> Array:
         jnp.arcsin(jnp.minimum(jnp.sqrt(vec3.dot(tilt, tilt)), 1)) * (2 / jnp.pi),
         (1 + facing * vec3.dot(tilt, gap) / length) / 2,  # the twist, which a mirror reverses
     )
-    places = stored([jnp.where(present, value * (_BINS - 1), -2) for value in features])
-    votes = [jnp.maximum(1 - jnp.abs(place - b), 0) for place in places for b in range(_BINS)]
-    count = jnp.maximum(jnp.sum(present, 1, keepdims=True), 1).astype(points.dtype)
-    simple = jnp.stack(sum_together(votes), -1) / count
+    places = jnp.stack([jnp.where(present, value * (_BINS - 1), -2) for value in features], 1)
+    bins = jnp.arange(_BINS, dtype=places.dtype)[:, None]
 
-    def add_neighbour(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
-        index, there = column
-        return total + jnp.where(there[:, None], simple[index], 0), None
+    def vote(total: Array, place: Array) -> tuple[Array, None]:
+        return total + jnp.maximum(1 - jnp.abs(place[:, None] - bins), 0), None
 
-    around, _ = jax.lax.scan(add_neighbour, jnp.zeros_like(simple), (neighbours.T, present.T))
-    return jnp.sqrt((simple + around / count) / (2 * len(features)))
+    blank = jnp.zeros((len(features), _BINS, len(rows)), places.dtype)
+    votes, _ = jax.lax.scan(vote, blank, places, unroll=4)
+    return votes.reshape(-1, len(rows)).T / _count(present, votes)
+
+
+@jax.jit
+def blend(simple: Array, rows: Array, neighbours: Array) -> Array:
+    """Unit descriptors (m, 32): each point's `histograms` and the mean of its neighbours'.
+
+    They are square-rooted, which makes their dot product Hellinger's kernel.
+    """
+
+    def add_neighbour(total: Array, index: Array) -> tuple[Array, None]:
+        return total + jnp.where(index[:, None] >= 0, simple[index], 0), None
+
+    around, _ = jax.lax.scan(add_neighbour, jnp.zeros_like(simple[rows]), neighbours.T)
+    total = simple[rows] + around / _count(neighbours.T >= 0, around)
+    return jnp.sqrt(total * _BINS / (2 * total.shape[1]))
+
+
+def in_a_mirror(descriptors: AnyArray) -> AnyArray:
+    """The descriptors of the mirror image: only the twist's histogram is reversed."""
+    count = descriptors.shape[1]
+    return descriptors[:, [*range(count - _BINS), *reversed(range(count - _BINS, count))]]
+
+
+def _count(present: Array, like: Array) -> Array:
+    return jnp.maximum(jnp.sum(present, 0, dtype=like.dtype), 1)[:, None]

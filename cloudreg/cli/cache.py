@@ -1,0 +1,45 @@
+"""Compiled kernels, kept between runs of the program."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+_MOST_BYTES = 256 << 20
+
+
+def keep_compiled_kernels() -> None:
+    """Point JAX at a private folder, unless the user has chosen one. It must not be imported yet.
+
+    Whoever can write to that folder can run code as the user, so a shared one is never used.
+    """
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # no home, or one that is read-only
+        folder = _user_cache() / "cloudreg"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if _is_private(folder) and os.access(folder, os.W_OK):
+            _trim(folder)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _user_cache() -> Path:
+    named = Path(os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME", ""))
+    return named if named.is_absolute() else Path.home() / ".cache"
+
+
+def _is_private(folder: Path) -> bool:
+    if sys.platform == "win32":
+        return True
+    facts = folder.lstat()
+    return not folder.is_symlink() and facts.st_uid == os.getuid() and not facts.st_mode & 0o077
+
+
+def _trim(folder: Path) -> None:
+    """Each release of JAX leaves a set of its own behind; the oldest go."""
+    total = 0
+    for entry in sorted(folder.glob("*-cache"), key=lambda path: -path.stat().st_mtime):
+        total += entry.stat().st_size
+        if total > _MOST_BYTES:
+            entry.unlink()

@@ -1,0 +1,50 @@
+"""Clouds in Open3D's window, a colour each."""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from cloudreg.io import formats, open3d_bridge
+from cloudreg.io.cloud import valid
+from cloudreg.report import colours
+from cloudreg.scans.thinning import even_sample
+from cloudreg_kernels.errors import CloudregError
+
+_MOST_POINTS = 10_000_000  # on the screen, of all files together
+_NO_WINDOW = "the report.html of `cloudreg register` shows slices without one"
+
+
+def check_display() -> None:
+    names = ("DISPLAY", "WAYLAND_DISPLAY")
+    if sys.platform == "linux" and not any(map(os.environ.get, names)):
+        raise CloudregError(f"there is no display to open a window on; {_NO_WINDOW}")
+
+
+def clouds_to_show(paths: Sequence[Path]) -> list[np.ndarray]:
+    """About their common middle, since a graphics card rounds projected coordinates to 0.5 m."""
+    clouds = []
+    for path in paths:
+        chunks = (valid(chunk.points) for chunk in formats.chunks(path, bare=True))
+        clouds.append(even_sample(chunks, _MOST_POINTS // len(paths)).points)
+        if len(clouds[-1]) == 0:
+            raise CloudregError(f"{path}: has no valid points")
+    middle = np.mean([np.median(points, axis=0) for points in clouds], axis=0)
+    return [points - middle for points in clouds]
+
+
+def show(clouds: Sequence[np.ndarray]) -> None:
+    """Returns when the user closes the window."""
+    open3d = open3d_bridge.load()
+    open3d.utility.set_verbosity_level(open3d.utility.VerbosityLevel.Error)
+    window = open3d.visualization.Visualizer()
+    if not window.create_window("cloudreg", 1280, 800):
+        raise CloudregError(f"the display gave no OpenGL window; {_NO_WINDOW}")
+    for index, points in enumerate(clouds):
+        cloud = open3d_bridge.point_cloud(points, None, None)
+        window.add_geometry(cloud.paint_uniform_color(colours.rgb(index)))
+    window.get_render_option().point_size = 1.5
+    window.run()
+    window.destroy_window()

@@ -1,0 +1,32 @@
+"""A survey's verdict and figures in words, for the page and the terminal alike."""
+
+import math
+
+from cloudreg.scans.outcome import Survey
+
+
+def headline(survey: Survey) -> str:
+    count, missing = len(survey.stations), sum(not station.placed for station in survey.stations)
+    if missing:
+        return f"{missing} of {count} stations {'is' if missing == 1 else 'are'} NOT placed"
+    return "Both stations are placed" if count == 2 else f"All {count} stations are placed"
+
+
+def unchecked(survey: Survey) -> list[str]:
+    """The stations whose place rests on a single link."""
+    placed = (s for s in survey.stations if s.placed and s.name != survey.reference)
+    return [station.name for station in placed if not station.checked_by_loop]
+
+
+def separate_groups(survey: Survey) -> list[list[str]]:
+    numbers = sorted({station.group for station in survey.stations} - {0})
+    groups = [[s.name for s in survey.stations if s.group == number] for number in numbers]
+    return [group for group in groups if len(group) > 1]
+
+
+def figure(value: float) -> str:
+    """Two significant digits and no exponent; a dash for NaN."""
+    if not math.isfinite(value):
+        return "-"
+    digits = 1 - math.floor(math.log10(value)) if value > 0 else 0
+    return f"{value:.{min(max(digits, 0), 12)}f}"

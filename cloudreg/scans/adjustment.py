@@ -1,0 +1,99 @@
+"""The steps of the joint adjustment: each link by itself, then all stations together."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cloudreg.scans import joint
+from cloudreg.scans.graph import Edge, Graph
+from cloudreg.scans.joint import Equations, Poses
+from cloudreg.scans.poses import IDENTITY
+from cloudreg.scans.station import Station
+from cloudreg.scans.verdict import LEAST_HOLD, Verdict
+from cloudreg.scans.work import Work
+from cloudreg_kernels.models import Model
+from cloudreg_kernels.transforms import Similarity
+
+# Each way, for each link. A station with few links has more points in each.
+_LEAST_POINTS, _POINTS_A_STATION = 4096, 16_384
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    pose: Similarity
+    covariance: np.ndarray  # (7, 7), of the parameters of `Chart`
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    stations: Sequence[Station]
+    verdicts: Mapping[Edge, Verdict]
+    model: Model
+    work: Work
+
+    def run(self, start: Poses, fixed: int) -> tuple[dict[int, Estimate], dict[Edge, Estimate]]:
+        """The stations of `start`, and every link that has a pose."""
+        found = {pair: one.pose for pair, one in self.verdicts.items() if one.figures}
+        own = self._observe(found, start)
+        links = {pair: self._alone(pair, ways) for pair, ways in own.items()}
+        used = [pair for pair in self._accepted() if pair[0] in start]
+        if not used:
+            return {fixed: Estimate(IDENTITY, np.zeros((7, 7)))}, links
+
+        # With each link at its own pose first: a long loop may be open by more than ICP bears.
+        poses = joint.solve([way for pair in used for way in own[pair]], start, fixed, self.model)
+        again = self._observe({(a, b): poses[b].inverse() @ poses[a] for a, b in used}, poses)
+        equations = [way for ways in again.values() for way in ways]
+        poses = joint.solve(equations, poses, fixed, self.model)
+        factor = self._variance_factor({pair: links[pair] for pair in used}, poses)
+        covariances = joint.covariances(equations, poses, fixed, self.model)
+        return {node: Estimate(poses[node], factor * covariances[node]) for node in poses}, links
+
+    def _accepted(self) -> list[Edge]:
+        return [pair for pair, verdict in self.verdicts.items() if verdict.fault is None]
+
+    def _observe(
+        self, links: Mapping[Edge, Similarity], poses: Poses
+    ) -> dict[Edge, list[Equations]]:
+        neighbours = Graph(self._accepted()).neighbours
+
+        def both_ways(pair: Edge) -> list[Equations]:
+            pose, frame = links[pair], poses.get(pair[1], IDENTITY)
+            fewest = max(min(len(neighbours.get(node, ())) for node in pair), 1)
+            points = max(_POINTS_A_STATION >> (fewest - 1).bit_length(), _LEAST_POINTS)
+            ways = (pair, pose, frame @ pose), (pair[::-1], pose.inverse(), frame)
+            return [
+                joint.observe((a, b), way, self.stations[a].fine, self.stations[b].fine, at, points)
+                for (a, b), way, at in ways
+            ]
+
+        return dict(zip(links, self.work.each("adjusting all stations", both_ways, list(links))))
+
+    def _alone(self, pair: Edge, ways: list[Equations]) -> Estimate:
+        (source, target), verdict = pair, self.verdicts[pair]
+        poses: Poses = {source: verdict.pose, target: IDENTITY}
+        if not verdict.figures or not all(len(way.blocks) for way in ways):
+            return Estimate(verdict.pose, np.full((7, 7), np.nan))
+        covariance = joint.covariances(ways, poses, target, self.model)[source]
+        if verdict.fault is None:
+            return Estimate(joint.solve(ways, poses, target, self.model, 1)[source], covariance)
+        # Noise in the normals seems to hold a direction that nothing holds.
+        shares, motions, pivot = verdict.figures.hold
+        loose = motions[shares < LEAST_HOLD] @ joint.about(verdict.pose.translation - pivot).T
+        unheld = loose.T @ loose * self.stations[source].coarse.radius ** 2
+        return Estimate(verdict.pose, covariance + unheld)
+
+    def _variance_factor(self, links: Mapping[Edge, Estimate], poses: Poses) -> float:
+        """sigma0^2 of the links against the adjusted poses, and at least 1.
+
+        Real scans bend a little, which one link cannot show and a loop does.
+        """
+        free, squares = list(self.model.free), 0.0
+        for (a, b), link in links.items():
+            gap = joint.step_between(link.pose, poses[b].inverse() @ poses[a])[free]
+            squares += (
+                gap @ np.linalg.pinv(link.covariance[np.ix_(free, free)], hermitian=True) @ gap
+            )
+        redundancy = len(free) * (len(links) - len(poses) + 1)
+        return max(squares / redundancy, 1.0) if redundancy else 1.0

@@ -1,0 +1,75 @@
+"""Poses that the user already knows."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cloudreg.io import results
+from cloudreg.scans.outcome import Survey
+from cloudreg.scans.poses import IDENTITY
+from cloudreg.scans.station import Station
+from cloudreg_kernels.dtypes import host_array
+from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.models import Model
+from cloudreg_kernels.transforms import Similarity
+
+OWN_FRAMES = "files"
+_ROUNDING = 0.01  # a matrix typed with three decimals is still a rotation
+
+
+def initial_poses(initial: Any, names: Sequence[str], model: Model) -> dict[int, Similarity]:
+    """From each station that has one into any common frame."""
+    label, listed = "initial", initial
+    if initial is None:
+        return {}
+    if isinstance(initial, str) and initial == OWN_FRAMES:
+        return dict.fromkeys(range(len(names)), IDENTITY)
+    if isinstance(initial, Survey):
+        listed = _by_name(label, {s.name: s.transform for s in initial.stations if s.placed}, names)
+    elif isinstance(initial, str | os.PathLike):
+        label = os.fspath(initial)
+        listed = _by_name(label, results.read_poses(Path(initial)), names)
+    if not isinstance(listed, list | tuple | np.ndarray) or len(listed) != len(names):
+        raise CloudregError(
+            f"initial must be {OWN_FRAMES!r}, a poses.json, a survey, or a list with a pose or "
+            f"None for each of the {len(names)} stations"
+        )
+    poses = {
+        index: _similarity(f"{label}: the pose of {names[index]}", pose)
+        for index, pose in enumerate(listed)
+        if pose is not None
+    }
+    first = next(iter(poses.values()), IDENTITY).inverse()
+    poses = {index: first @ pose for index, pose in poses.items()}
+    if not model.scales and any(abs(pose.scale - 1) > _ROUNDING for pose in poses.values()):
+        raise CloudregError(f"{label}: the poses differ in scale, which this model does not allow")
+    return poses
+
+
+def in_voxels(
+    poses: Mapping[int, Similarity], stations: Sequence[Station]
+) -> dict[int, Similarity]:
+    """The same poses, from the stations' prepared coordinates."""
+    return {index: pose @ stations[index].from_file.inverse() for index, pose in poses.items()}
+
+
+def _by_name(label: str, known: dict[str, Any], names: Sequence[str]) -> list[Any]:
+    if sum(name in known for name in names) < 2:
+        raise CloudregError(
+            f"{label}: places fewer than two of these stations; it has {', '.join(known) or 'none'}"
+        )
+    return [known.get(name) for name in names]
+
+
+def _similarity(label: str, pose: Any) -> Similarity:
+    matrix = host_array(label, pose.matrix if isinstance(pose, Similarity) else pose).astype(float)
+    if matrix.shape != (4, 4) or not np.isfinite(matrix).all():
+        raise CloudregError(f"{label} must be a 4x4 matrix of finite numbers")
+    u, values, vt = np.linalg.svd(matrix[:3, :3])
+    rigid = np.ptp(values) < _ROUNDING * values[0] and np.linalg.det(u @ vt) > 0
+    if not rigid or not np.allclose(matrix[3], [0, 0, 0, 1]):
+        raise CloudregError(f"{label} shears, mirrors or is transposed; its last row is 0 0 0 1")
+    return Similarity(values.mean(), u @ vt, matrix[:3, 3])

@@ -1,0 +1,48 @@
+"""A name for each station, which is also safe as a file name beside the others."""
+
+import os
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cloudreg_kernels.errors import CloudregError
+
+
+def station_names(clouds: Sequence[Any]) -> list[str]:
+    """A file's name without its suffix, or else the cloud's number. A repeat gets -2, -3, ..."""
+    wanted = [Path(c).stem if _is_path(c) else str(index) for index, c in enumerate(clouds)]
+    # Some file systems ignore letter case, and a made-up name must not take a real one.
+    real, used, names = {name.casefold() for name in wanted}, set[str](), []
+    for name in wanted:
+        if name.casefold() in used:
+            spares = (f"{name}-{number}" for number in count(2))
+            name = next(spare for spare in spares if spare.casefold() not in real | used)
+        used.add(name.casefold())
+        names.append(name)
+    return names
+
+
+def find_reference(reference: Any, clouds: Sequence[Any], names: Sequence[str]) -> int | None:
+    """The number of the station that is given by its number, name or file."""
+    if reference is None:
+        return None
+    if isinstance(reference, int | np.integer) and -len(names) <= reference < len(names):
+        return int(reference) % len(names)
+    if _is_path(reference):
+        text = os.fspath(reference)
+        files = {index: Path(c) for index, c in enumerate(clouds) if _is_path(c)}
+        for found in (
+            [index for index, name in enumerate(names) if name == text],
+            [index for index, path in files.items() if path.resolve() == Path(text).resolve()],
+            [index for index, path in files.items() if path.name == text],
+        ):
+            if len(found) == 1:
+                return found[0]
+    raise CloudregError(f"the reference {str(reference)!r} is not one of {', '.join(names)}")
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)

@@ -1,0 +1,71 @@
+"""A scan at the size of the voxel, described for matching."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cloudreg.batch.device import in_float64
+from cloudreg.batch.padding import aligned_table, pad_rows
+from cloudreg.scans.surface import Surface
+from cloudreg.scans.thinning import thin
+from cloudreg_kernels.scans.descriptors import blend, histograms
+
+NORMAL_RADIUS = 2.5
+MOST_POINTS = 1 << 15
+_ROWS_AT_ONCE = 512
+_DESCRIPTOR_RADIUS, _DESCRIPTOR_NEIGHBOURS = 5.0, 96
+# Floors and walls are within 10° of flat or 5° of upright. By chance, a tenth of all normals are.
+_FLAT, _UPRIGHT = np.cos(np.radians(10)), np.sin(np.radians(5))
+_LEAST_FLAT, _LEAST_PLUMB = 0.04, 0.25
+_SLOPE_WEIGHT = 0.2  # slopes 15° apart then differ by more than most matches do
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    surface: Surface  # a point to a voxel
+    shapes: np.ndarray  # (n, 32) float32 unit descriptors
+    levelled: bool  # whether z looks like the plumb line
+    _descriptors: dict[bool, np.ndarray] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(cls, points: np.ndarray, scanner: np.ndarray | None = None) -> "Sketch":
+        """From centred points, in units of the voxel."""
+        surface = Surface.through(thin([points], 1.0, MOST_POINTS), NORMAL_RADIUS, scanner)
+        rise = np.abs(surface.normals[:, 2])
+        flat, upright = (np.sum(f) / max(len(rise), 1) for f in (rise > _FLAT, rise < _UPRIGHT))
+        levelled = bool(flat > _LEAST_FLAT and flat + upright > _LEAST_PLUMB)
+        return cls(surface, _shapes(surface), levelled)
+
+    def descriptors(self, levelled: bool) -> np.ndarray:
+        """Unit descriptors (MOST_POINTS, 34). Levelled scans keep each surface's slope too."""
+        if levelled not in self._descriptors:
+            rise = np.minimum(np.abs(self.surface.normals[:, 2]), 1)
+            weight = _SLOPE_WEIGHT * levelled
+            slope = np.column_stack([rise, np.sqrt(1 - rise**2)]) * weight**0.5
+            both = np.hstack([self.shapes * (1 - weight) ** 0.5, slope], dtype=np.float32)
+            self._descriptors[levelled] = aligned_table(both, MOST_POINTS)
+        return self._descriptors[levelled]
+
+    @cached_property
+    def oddest(self) -> np.ndarray:
+        """The points in order, from the least like the commonest shape, which is a plane."""
+        return np.argsort(np.einsum("ij,j", self.shapes, np.median(self.shapes[::16], axis=0)))
+
+
+def _shapes(surface: Surface) -> np.ndarray:
+    found = surface.search.nearest(surface.points, _DESCRIPTOR_NEIGHBOURS, _DESCRIPTOR_RADIUS)
+    tiles = [
+        (np.arange(i, i + _ROWS_AT_ONCE), pad_rows(found[i : i + _ROWS_AT_ONCE], _ROWS_AT_ONCE, -1))
+        for i in range(0, max(len(surface), 1), _ROWS_AT_ONCE)
+    ]
+
+    def on_all(kernel: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+        tables = [aligned_table(array.astype(np.float32), MOST_POINTS) for array in arrays]
+        return np.concatenate([in_float64(kernel, *tables, *tile) for tile in tiles])[
+            : len(surface)
+        ]
+
+    return on_all(blend, on_all(histograms, surface.points, surface.normals))

@@ -1,0 +1,146 @@
+"""Registration with no initial guess: of a whole survey, or of one pair."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cloudreg.io import files
+from cloudreg.scans import network
+from cloudreg.scans.initial import in_voxels, initial_poses
+from cloudreg.scans.names import find_reference, station_names
+from cloudreg.scans.outcome import Pair, Survey
+from cloudreg.scans.placing import Placing
+from cloudreg.scans.poses import NOWHERE
+from cloudreg.scans.scales import unit_lengths
+from cloudreg.scans.scan import Scan, check_voxel, open_scan, shared_voxel
+from cloudreg.scans.station import Station, prepare
+from cloudreg.scans.verdict import NO_POSE
+from cloudreg.scans.work import Work
+from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.models import Model, model_named
+from cloudreg_kernels.transforms import Similarity
+
+MOST_STATIONS = 500
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `register`."""
+
+    reference: Any = None
+    initial: Any = None
+    model: str = "rigid"
+    levelled: bool = False
+    voxel: float | None = None
+
+
+def register(
+    clouds: Iterable[Any],
+    *,
+    reference: int | str | os.PathLike[str] | None = None,
+    initial: Any = None,
+    model: str = "rigid",
+    levelled: bool = False,
+    voxel: float | None = None,
+) -> Survey:
+    """Place every station in one frame, or say which could not be placed and why.
+
+    Args:
+        clouds: Paths, (n, 3) arrays, `Cloud`s or Open3D point clouds, in any order. Points that
+            are not finite are left out.
+        reference: The number, name or path of the station whose frame is kept. By default, the
+            first of the largest connected group.
+        initial: Rough poses: an earlier survey or its `poses.json`, a list with a transform or
+            None for each station, or "files" for the clouds' own frames.
+        model: Any model of `fit`. "similarity" finds each station's unknown scale.
+        levelled: Keep z as it is, and turn the stations about it alone.
+        voxel: The grid for matching, in the reference's units. By default it comes from the data.
+    """
+    if isinstance(clouds, str | os.PathLike) or not isinstance(clouds, Iterable):
+        raise CloudregError("register takes a list of stations")
+    return run(list(clouds), Options(reference, initial, model, levelled, voxel), Work())[0]
+
+
+def register_pair(
+    source: Any,
+    target: Any,
+    *,
+    initial: Any = None,
+    model: str = "rigid",
+    levelled: bool = False,
+    voxel: float | None = None,
+) -> Pair:
+    """Find the transform that puts `source` onto `target`, and say whether to trust it.
+
+    The arguments are those of `register`, but `initial` may be one transform or 4x4 matrix.
+    """
+    if not (initial is None or isinstance(initial, str | os.PathLike | Survey)):
+        initial = [np.eye(4), initial]
+    options = Options(0, initial, model, levelled, voxel)
+    survey, _ = run([target, source], options, Work(), labels=("target", "source"))
+    if not survey.links:
+        unknown = np.full((7, 7), np.nan)
+        return Pair(NOWHERE, False, str(NO_POSE.fault), 0.0, np.nan, unknown, survey.voxel, 0)
+    pair = Pair(*(getattr(survey.links[0], field.name) for field in fields(Pair)))
+    if not pair.accepted:
+        return pair
+    placed = survey.stations[1]
+    return replace(pair, transform=placed.transform, covariance=placed.covariance)
+
+
+def run(
+    clouds: Sequence[Any], options: Options, work: Work, labels: Sequence[str] = ()
+) -> tuple[Survey, list[Station]]:
+    """The survey, and the thinned stations that it was computed from."""
+    _check(clouds, options)
+    model = model_named(options.model)
+    model = replace(model, tilts=model.tilts and not options.levelled)
+    names = station_names(clouds)
+    reference = find_reference(options.reference, clouds, names)
+    initial = initial_poses(options.initial, names, model)
+
+    labelled = list(zip(labels or [f"station {name}" for name in names], clouds))
+    scans = work.each("reading", lambda item: open_scan(*item), labelled)
+    voxels = _voxels(scans, reference or 0, initial, options.voxel, model, work)
+    stations = work.each("describing", lambda item: prepare(*item), list(zip(scans, voxels)))
+    verdicts = network.connect(stations, in_voxels(initial, stations), model, work)
+    return Placing(stations, names, verdicts, reference, model, work).survey(), stations
+
+
+def _check(clouds: Sequence[Any], options: Options) -> None:
+    if not 2 <= len(clouds) <= MOST_STATIONS:
+        raise CloudregError(
+            f"register takes at least two stations and at most {MOST_STATIONS}; got {len(clouds)}"
+        )
+    voxel = options.voxel
+    if voxel is not None and not (isinstance(voxel, Real) and 0 < voxel < np.inf):
+        raise CloudregError(f"voxel must be a positive length; got {voxel!r}")
+    if not isinstance(options.levelled, bool | np.bool_):
+        raise CloudregError(f"levelled must be True or False; got {options.levelled!r}")
+    files.check_distinct([Path(cloud) for cloud in clouds if isinstance(cloud, str | os.PathLike)])
+
+
+def _voxels(
+    scans: Sequence[Scan],
+    anchor: int,
+    initial: Mapping[int, Similarity],
+    voxel: float | None,
+    model: Model,
+    work: Work,
+) -> np.ndarray:
+    """One length, in each scan's own unit."""
+    scales = np.ones(len(scans))
+    if model.scales:
+        given = initial if anchor in initial else {}
+        known = {index: pose.scale / initial[anchor].scale for index, pose in given.items()}
+        scales = unit_lengths(scans, {anchor: 1.0} | known, model, work)
+    if voxel is None:
+        return shared_voxel(scans, scales) / scales
+    for scan, scale in zip(scans, scales):
+        check_voxel(scan, voxel / scale)
+    return voxel / scales

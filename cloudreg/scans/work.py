@@ -1,0 +1,36 @@
+"""Stations and pairs side by side on the cores, with a word on progress."""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from cloudreg.batch.device import each_in_float64
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Progress = Callable[[str, int, int], None]  # the stage, its items done, and all its items
+
+_MOST_AT_ONCE = 8  # each may hold a chunk of a file
+
+
+@dataclass(frozen=True)
+class Work:
+    progress: Progress = lambda stage, done, total: None
+
+    def each(
+        self, stage: str, job: Callable[[Item], Result], items: Sequence[Item]
+    ) -> list[Result]:
+        done, lock = 0, threading.Lock()
+
+        def counted(item: Item) -> Result:
+            nonlocal done
+            result = job(item)
+            with lock:
+                done += 1
+                self.progress(stage, done, len(items))
+            return result
+
+        if len(items):
+            self.progress(stage, 0, len(items))
+        return each_in_float64(counted, items, _MOST_AT_ONCE)

@@ -1,0 +1,45 @@
+"""The program and its machine: the display, and the cache of compiled kernels."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from cloudreg.cli.cache import keep_compiled_kernels
+from cloudreg.report.viewer import clouds_to_show
+from tests.support import UTM, write_las
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="tests Linux's conventions")
+
+
+def test_view_says_that_there_is_no_display(cli, monkeypatch, rng):
+    for name in ("DISPLAY", "WAYLAND_DISPLAY"):
+        monkeypatch.delenv(name, raising=False)
+    run = cli("view", write_las("a.laz", rng.normal(size=(9, 3))))
+    assert (run.status, run.err.count("\n")) == (2, 1) and "no display" in run.err
+
+
+def test_the_viewer_gets_clouds_that_float32_can_hold_apart(tmp_path, rng):
+    points = rng.normal(size=(99, 3)) + UTM
+    paths = [write_las(tmp_path / f"{k}.las", points + 0.01 * k) for k in range(2)]
+    first, second = (cloud.astype(np.float32) for cloud in clouds_to_show(paths))
+    assert_allclose(second - first, 0.01, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["new", "open to others", "a link", "a file"])
+def test_the_cache_is_used_only_if_it_is_private(kind, monkeypatch, tmp_path):
+    monkeypatch.setattr(os, "environ", {"XDG_CACHE_HOME": str(tmp_path)})
+    folder = Path(tmp_path, "cloudreg")
+    if kind == "open to others":
+        folder.mkdir()
+        folder.chmod(0o777)
+    elif kind == "a link":
+        folder.symlink_to(tmp_path)
+    elif kind == "a file":
+        folder.touch()
+    keep_compiled_kernels()
+    assert os.environ.get("JAX_COMPILATION_CACHE_DIR") == (str(folder) if kind == "new" else None)
+    assert kind != "new" or folder.stat().st_mode & 0o777 == 0o700
