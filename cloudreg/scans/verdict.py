@@ -17,12 +17,13 @@ from cloudreg_kernels.transforms import Similarity
 
 LEAST_SUPPORT = 0.02  # what unrelated scans of like sites reach by chance, in a search
 _LEAST_SUPPORT_IF_EXPECTED = 0.01
+STRONG_SUPPORT = 0.075
 LEAST_HOLD = 0.005
 _LEAST_AGREEING_BEYOND = 0.02
-_MOST_DOUBLED, _MOST_DOUBLED_BEYOND = 0.125, 0.2
+_MOST_DOUBLED, _MOST_DOUBLED_BEYOND, _MOST_GROSS = 0.125, 0.2, 0.05
 # A scanner that warps doubles surfaces too, but by little, and puts nothing into empty space.
-# Where plenty agrees and that is all that is wrong, twice as much may be doubled.
-_PLENTY, _MOST_GROSS_IF_WARPED, _CLEAR = 0.2, 0.025, 0.02
+# Where plenty agrees and that is all that is wrong, three times as much may be doubled.
+_PLENTY, _MOST_GROSS_IF_WARPED, _CLEAR = 0.2, 0.015, 0.02
 MOST_SEEN_THROUGH = 0.08  # people, cars and leaves move between scans
 _SEEN_THROUGH_COST = 0.5
 
@@ -47,7 +48,7 @@ class Figures:
             and self.seen_through < _CLEAR
         )
         shares = close.doubled / _MOST_DOUBLED, close.doubled_beyond / _MOST_DOUBLED_BEYOND
-        return max(shares) / (2 if warped else 1)
+        return max(max(shares) / (3 if warped else 1), close.doubled_grossly / _MOST_GROSS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,19 @@ class Verdict:
     @property
     def score(self) -> float:
         return float(score(self.figures.support, self.figures.seen_through)) if self.figures else -1
+
+    @property
+    def spotless(self) -> bool:
+        """Whether it is accepted with room to spare."""
+        return self.fault is None and self.figures is not None and self.figures.doubling < 0.5
+
+    @property
+    def beyond_doubt(self) -> bool:
+        """Whether so much agrees that a longer search could find nothing better."""
+        if self.fault or self.figures is None:
+            return False
+        plenty = self.figures.closeness.agreeing_beyond > _PLENTY / 2
+        return self.score > STRONG_SUPPORT or (self.spotless and plenty)
 
     @property
     def contradicts(self) -> bool:
@@ -112,7 +126,8 @@ def judge(
 
 def _fault(figures: Figures, expected: bool) -> str | None:
     close, mismatch = figures.closeness, "the scans do not match: at the best pose,"
-    if figures.doubling > 1 and close.doubled > _MOST_DOUBLED:
+    plainly = close.doubled > _MOST_DOUBLED or close.doubled_grossly > _MOST_GROSS
+    if figures.doubling > 1 and plainly:
         return f"{mismatch} {close.doubled:.0%} of the shared surface is doubled"
     if figures.seen_through > MOST_SEEN_THROUGH:
         return (
