@@ -63,9 +63,8 @@ def read_poses(path: Path) -> dict[str, Any]:
     if not isinstance(saved, dict) or saved.get("format") != POSES["format"]:
         raise CloudregError(f"{path}: is not a poses.json: its format is not {POSES['format']}")
     if saved.get("version") != POSES["version"]:
-        raise CloudregError(
-            f"{path}: has version {saved.get('version')}, and this release reads {POSES['version']}"
-        )
+        found = saved.get("version")
+        raise CloudregError(f"{path}: has version {found!r}; this release reads {POSES['version']}")
     try:
         placed = [station for station in saved["stations"] if station["placed"]]
         matrices = {str(station["name"]): station["matrix"] for station in placed}

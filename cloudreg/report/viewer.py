@@ -1,5 +1,6 @@
 """Clouds in Open3D's window, a colour each."""
 
+import ctypes
 import os
 import sys
 from collections.abc import Sequence
@@ -18,9 +19,25 @@ _NO_WINDOW = "the report.html of `cloudreg register` shows slices without one"
 
 
 def check_display() -> None:
-    names = ("DISPLAY", "WAYLAND_DISPLAY")
-    if sys.platform == "linux" and not any(map(os.environ.get, names)):
+    """Given a display that does not answer, Open3D would draw for ever where nobody can see."""
+    if sys.platform == "linux" and not (_has_wayland() or _has_x11()):
         raise CloudregError(f"there is no display to open a window on; {_NO_WINDOW}")
+
+
+def _has_wayland() -> bool:
+    name = os.environ.get("WAYLAND_DISPLAY")
+    return bool(name and Path(os.environ.get("XDG_RUNTIME_DIR", ""), name).is_socket())
+
+
+def _has_x11() -> bool:
+    try:
+        x11 = ctypes.CDLL("libX11.so.6")
+    except OSError:
+        return False
+    x11.XOpenDisplay.restype = ctypes.c_void_p
+    if display := x11.XOpenDisplay(os.fsencode(os.environ.get("DISPLAY", ""))):
+        x11.XCloseDisplay(ctypes.c_void_p(display))
+    return bool(display)
 
 
 def clouds_to_show(paths: Sequence[Path]) -> list[np.ndarray]:

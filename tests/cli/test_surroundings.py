@@ -15,9 +15,10 @@ from tests.support import UTM, write_las
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="tests Linux's conventions")
 
 
-def test_view_says_that_there_is_no_display(cli, monkeypatch, rng):
+@pytest.mark.parametrize("stale", ["", "no display of this name"])
+def test_view_says_that_there_is_no_display(stale, cli, monkeypatch, rng):
     for name in ("DISPLAY", "WAYLAND_DISPLAY"):
-        monkeypatch.delenv(name, raising=False)
+        monkeypatch.setenv(name, stale)
     run = cli("view", write_las("a.laz", rng.normal(size=(9, 3))))
     assert (run.status, run.err.count("\n")) == (2, 1) and "no display" in run.err
 
