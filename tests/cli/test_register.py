@@ -102,7 +102,7 @@ def test_what_is_placed_is_written_and_merged_though_a_station_is_not(cli, rng):
 def test_stations_that_do_not_match_are_exit_3_with_no_moved_file(cli):
     for seed in (3, 4):
         ply.write_points(Path(f"s{seed}.ply"), yard_scans(seed, 1)[0][0])
-    run = cli("register", "s3.ply", "s4.ply", "-o", "out")
+    run = cli("register", "s3.ply", "s4.ply", "-o", "out", "--voxel", "1")
     assert run.status == 3 and "NOT placed" in run.out
     assert {path.name for path in Path("out").iterdir()} == {"poses.json", "report.html"}
     saved = json.loads(Path("out/poses.json").read_text())

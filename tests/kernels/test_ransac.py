@@ -11,7 +11,7 @@ import cloudreg
 from cloudreg import Status
 from cloudreg_kernels.consensus import matches, samples, search
 from cloudreg_kernels.models import MODELS
-from tests.support import UTM, lapack_fit, planted, python, quick_jit
+from tests.support import ROOT, UTM, lapack_fit, planted, python, quick_jit
 
 B, N = 64, 100  # one shape for most tests, so that it compiles once
 
@@ -149,6 +149,9 @@ def test_memory_stays_bounded_and_the_cores_do_not_change_the_result():
         if {one_core}:
             os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
         import numpy as np, cloudreg
+        from cloudreg_kernels.consensus import estimate
+        from tests.support import quick_jit
+        estimate._ransac = quick_jit(estimate._ransac.__wrapped__, static_argnums=2)
         rng = np.random.default_rng(0)
         x = rng.uniform(-5, 5, (50_000, 3))
         for wrong in (0, 47_500):
@@ -162,6 +165,6 @@ def test_memory_stays_bounded_and_the_cores_do_not_change_the_result():
     """
     if sys.platform != "linux":
         pytest.skip("the peak memory is read from /proc")
-    runs = [python(code.format(one_core=flag)) for flag in (False, True)]
+    runs = [python(code.format(one_core=flag), cwd=ROOT) for flag in (False, True)]
     assert [run.returncode for run in runs] == [0, 0], runs[0].stderr + runs[1].stderr
     assert runs[0].stdout == runs[1].stdout

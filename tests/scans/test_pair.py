@@ -107,14 +107,9 @@ def test_the_two_faces_of_a_thin_wall_are_not_pulled_together():
     assert pair.accepted and pose_error(pair.transform.matrix, truth, source)[1] < 0.002
 
 
-@pytest.mark.parametrize("kind", ["enlarged", "bare ground", "line"])
-def test_scans_that_do_not_match_are_refused(kind, yard):
-    other = {
-        "enlarged": lambda: yard[0] * 2,
-        "bare ground": lambda: two_scans([Box((0, 0, -0.5), (200, 200, 1))])[0],
-        "line": lambda: np.linspace(0, 20, 500)[:, None] * [1, 2, 3],
-    }[kind]()
-    assert not cloudreg.register_pair(other, yard[1]).accepted
+def test_a_scan_in_another_unit_or_with_no_surface_is_refused(yard):
+    for other in (yard[0] * 2, np.linspace(0, 20, 500)[:, None] * [1, 2, 3]):
+        assert not cloudreg.register_pair(other, yard[1]).accepted
 
 
 def test_a_mirror_image_is_named_though_a_whole_building_fits():

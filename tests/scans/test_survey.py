@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import cloudreg
-from cloudreg.scans import linking
+from cloudreg.scans import linking, network
 from cloudreg.scans.names import station_names
 from cloudreg.simulation import site
 from cloudreg.simulation.demo import pose_error
@@ -45,7 +45,7 @@ def test_the_stated_precision_is_within_three_times_the_errors(district):
     assert np.all((spread > 1 / 3) & (spread < 3))
 
 
-def test_a_separate_group_is_reported_as_one_and_the_largest_holds_the_reference():
+def test_a_separate_group_is_reported_as_one_and_the_largest_holds_the_reference(monkeypatch):
     furnished = [
         *room(30, 20),
         site.Box((8, 5, 1), (4, 3, 2), 20),
@@ -53,6 +53,7 @@ def test_a_separate_group_is_reported_as_one_and_the_largest_holds_the_reference
     ]
     indoors = scans_of(furnished, [(-3, 0), (3, 1)])[0]
     outdoors = yard_scans(3, 3)[0]
+    monkeypatch.setattr(network, "_MOST_FAILURES", 2)  # each one is a whole search
     survey = cloudreg.register([indoors[0], *outdoors, indoors[1]], voxel=1.0)
     assert survey.reference == "1"
     assert [station.group for station in survey.stations] == [1, 0, 0, 0, 1]
