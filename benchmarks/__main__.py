@@ -9,7 +9,7 @@ import jax
 
 from cloudreg_kernels.batching import cores
 
-SUITES = ("fit", "ransac", "survey", "pairs", "precision", "large")
+SUITES = ("fit", "ransac", "survey", "conformal", "methods", "pairs", "precision", "large")
 PACKAGES = ("jax", "numpy", "torch", "roma", "pycolmap", "open3d", "kiss-matcher", "small-gicp")
 
 

@@ -5,10 +5,13 @@ from typing import TYPE_CHECKING
 from cloudreg_kernels.lazy import exports
 
 if TYPE_CHECKING:
-    from cloudreg.batch.estimators import fit, ransac, refine
+    from cloudreg import classical
+    from cloudreg.batch.estimators import fit, fit_conformal, ransac, refine
     from cloudreg.io.cloud import Cloud
     from cloudreg.io.formats import read
+    from cloudreg.io.transforms import read_transform
     from cloudreg.scans.survey import register, register_pair
+    from cloudreg_kernels.conformal.transform import Conformal
     from cloudreg_kernels.errors import CloudregError
     from cloudreg_kernels.status import Status
     from cloudreg_kernels.transforms import Similarity
@@ -16,11 +19,15 @@ if TYPE_CHECKING:
 __all__ = [
     "Cloud",
     "CloudregError",
+    "Conformal",
     "Similarity",
     "Status",
+    "classical",
     "fit",
+    "fit_conformal",
     "ransac",
     "read",
+    "read_transform",
     "refine",
     "register",
     "register_pair",
@@ -30,11 +37,15 @@ __getattr__, __dir__ = exports(
     __name__,
     Cloud="cloudreg.io.cloud",
     CloudregError="cloudreg_kernels.errors",
+    Conformal="cloudreg_kernels.conformal.transform",
     Similarity="cloudreg_kernels.transforms",
     Status="cloudreg_kernels.status",
+    classical="cloudreg.classical",
+    fit_conformal="cloudreg.batch.estimators",
     fit="cloudreg.batch.estimators",
     ransac="cloudreg.batch.estimators",
     read="cloudreg.io.formats",
+    read_transform="cloudreg.io.transforms",
     refine="cloudreg.batch.estimators",
     register="cloudreg.scans.survey",
     register_pair="cloudreg.scans.survey",

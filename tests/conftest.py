@@ -5,8 +5,12 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from cloudreg_kernels import refinement
+from cloudreg_kernels import fitting, refinement
+from cloudreg_kernels.classical import batches
+from cloudreg_kernels.conformal import conformality
+from cloudreg_kernels.conformal import estimate as conformal
 from cloudreg_kernels.consensus import estimate
+from cloudreg_kernels.rotations import SOLVERS
 from tests.support import quick_jit
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -31,15 +35,25 @@ def compilation_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def _quick_kernels():
-    return [
-        (module, name, quick_jit(getattr(module, name).__wrapped__, static_argnums=static))
-        for module, name, static in ((refinement, "_refine", (1, 2)), (estimate, "_ransac", 2))
+    kernels = [
+        (refinement, "_refine", (1, 2)),
+        (estimate, "_ransac", 2),
+        (conformal, "_fit_conformal", 1),
+        (conformality, "_conformality", ()),
+        (batches, "_fit_by", (1, 2)),
     ]
+    quick = [
+        (module, name, quick_jit(getattr(module, name).__wrapped__, static_argnums=static))
+        for module, name, static in kernels
+    ]
+    # The tuned methods stay as they are shipped, and may then be called inside another `jit`.
+    tuned, others = fitting._fit, quick_jit(fitting._fit.__wrapped__, static_argnums=(1, 2, 3))
+    return [*quick, (fitting, "_fit", lambda *a: (tuned if a[2] in SOLVERS else others)(*a))]
 
 
 @pytest.fixture
 def quickly_compiled(_quick_kernels, monkeypatch):
-    """For tests of many options, each of which compiles `refine` or `ransac` anew."""
+    """For tests of many options, each of which compiles a large kernel anew."""
     for kernel in _quick_kernels:
         monkeypatch.setattr(*kernel)
 

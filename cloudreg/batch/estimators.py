@@ -6,15 +6,18 @@ from typing import Any
 import jax
 
 from cloudreg.batch import chunks
-from cloudreg_kernels import closed_form, problems, refinement
+from cloudreg_kernels import adjustment, fitting, problems, refinement
+from cloudreg_kernels.adjustment import Refined
+from cloudreg_kernels.classical.methods import THREE_POINT
 from cloudreg_kernels.closed_form import Fit
+from cloudreg_kernels.conformal import estimate as conformal
+from cloudreg_kernels.conformal.estimate import ConformalFit
 from cloudreg_kernels.consensus import estimate
 from cloudreg_kernels.consensus.estimate import RobustFit
-from cloudreg_kernels.dtypes import holds_jax
-from cloudreg_kernels.refinement import Refined
+from cloudreg_kernels.dtypes import holds_jax, host_array
 from cloudreg_kernels.transforms import Similarity
 
-_FIT_CHUNK = 1 << 19
+_FIT_CHUNK, _ADJUSTMENT_CHUNK = 1 << 19, 1 << 14
 _LAPACK = threading.Lock()
 
 
@@ -35,24 +38,28 @@ def fit(
         weights: The w_i, shape (..., n). A weight of 0 removes its point, even a NaN.
         model: "similarity", "rigid", "levelled" (yaw and shift), "levelled-scale" or
             "translation".
-        method: "horn", the tuned path, or "umeyama", the plain SVD.
+        method: "horn", the tuned path, or "umeyama", the plain SVD. For similarity and rigid
+            also "polar", "schut-iterative", "schut-1968", "schut-1972", "oswal" and "blais", and
+            for exactly three points "triad" and "hashemi".
         scale: "least-squares", or "symmetric", for which the reverse fit is the exact inverse.
 
     Returns:
         `transform`, `rmse` and `status` for each problem.
     """
     inputs = problems.given(source=source, target=target, weights=weights)
-    closed_form.check_options(model, method, scale)
+    fitting.check_options(model, method, scale)
+    if method in THREE_POINT and not holds_jax(inputs):  # before padding brings weights
+        fitting.check_size(method, {name: host_array(name, a) for name, a in inputs.items()})
     options = {"model": model, "method": method, "scale": scale}
     if method == "umeyama" and not holds_jax(inputs):
         return chunks.run(_fit_alone, inputs, _FIT_CHUNK, False, **options)
-    return chunks.run(closed_form.fit, inputs, _FIT_CHUNK, True, **options)
+    return chunks.run(fitting.fit, inputs, _FIT_CHUNK, True, **options)
 
 
 def _fit_alone(**arguments: Any) -> Fit:
     """LAPACK's batch takes every core, and two at once can wait on each other for ever."""
     with _LAPACK:
-        return jax.block_until_ready(closed_form.fit(**arguments))
+        return jax.block_until_ready(fitting.fit(**arguments))
 
 
 def ransac(
@@ -62,6 +69,7 @@ def ransac(
     *,
     threshold: Any,
     model: str = "similarity",
+    method: str = "horn",
     confidence: float = 0.999,
     seed: int = 0,
     max_samples: int = estimate.MAX_SAMPLES,
@@ -73,6 +81,7 @@ def ransac(
         weights: They weight the refit. Every match of positive weight is drawn alike.
         threshold: The longest residual of an inlier, in the target's units; one, or one for
             each problem.
+        method: The solver of a sample: "horn", "triad" or "hashemi". The refit is least squares.
         confidence: The search stops when it has drawn a sample of inliers with this probability.
         seed: The same input and seed give the same result, in any batch.
         max_samples: If the search ends here instead, the status is NOT_CONVERGED.
@@ -83,8 +92,10 @@ def ransac(
     """
     inputs = problems.given(source=source, target=target, weights=weights, threshold=threshold)
     problems.check_range("threshold", threshold)
-    options = {"model": model, "confidence": confidence, "seed": seed, "max_samples": max_samples}
-    return chunks.run(estimate.ransac, inputs, 1 << 15, False, **options)
+    options = {"confidence": confidence, "seed": seed, "max_samples": max_samples}
+    return chunks.run(
+        estimate.ransac, inputs, 1 << 15, False, model=model, method=method, **options
+    )
 
 
 def refine(
@@ -117,7 +128,7 @@ def refine(
         `transform`, `rmse`, `covariance`, `sigma0`, `status`, `target_residuals` and
         `source_residuals` for each problem.
     """
-    inputs = problems.given(
+    inputs = adjustment.given(
         source=source,
         target=target,
         weights=weights,
@@ -128,6 +139,33 @@ def refine(
         source_cov=source_cov,
         target_cov=target_cov,
     )
-    if loss_scale is not None:
-        problems.check_range("loss_scale", loss_scale)
-    return chunks.run(refinement.refine, inputs, 1 << 14, model=model, loss=loss)
+    return chunks.run(refinement.refine, inputs, _ADJUSTMENT_CHUNK, model=model, loss=loss)
+
+
+def fit_conformal(
+    source: Any,
+    target: Any,
+    weights: Any = None,
+    *,
+    loss: str = "squared",
+    loss_scale: Any = None,
+    source_sigma: Any = None,
+    target_sigma: Any = None,
+    source_cov: Any = None,
+    target_cov: Any = None,
+) -> ConformalFit:
+    """Fit Baetslé's ten-parameter conformal map, which bends a set without shearing it.
+
+    The arguments are those of `refine`. Four points are needed, not all on one circle.
+
+    Returns:
+        What `refine` does, with a `Conformal` for the transform and a 10x10 covariance.
+        `f_statistic` and `p_value` test the bend against the plain similarity. The status is
+        NEAR_POLE where the map's pole lies in or near the source.
+    """
+    errors = {"source_sigma": source_sigma, "target_sigma": target_sigma}
+    errors |= {"source_cov": source_cov, "target_cov": target_cov}
+    inputs = adjustment.given(
+        source=source, target=target, weights=weights, loss_scale=loss_scale, **errors
+    )
+    return chunks.run(conformal.fit_conformal, inputs, _ADJUSTMENT_CHUNK, loss=loss)

@@ -2,16 +2,20 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cloudreg.batch.estimators import refine
+from cloudreg.batch.estimators import fit_conformal, refine
+from cloudreg.classical import conformality
 from cloudreg.io.point_list import PointList, read_point_list
+from cloudreg.io.transforms import transform_fields
+from cloudreg_kernels.adjustment import Refined
+from cloudreg_kernels.conformal.estimate import ConformalFit
 from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.models import model_named
-from cloudreg_kernels.refinement import Refined
+from cloudreg_kernels.models import CONFORMAL, model_named
 from cloudreg_kernels.status import Status
 
 _LOOSEST_ROTATION = 3.0  # degrees, one standard deviation
@@ -21,6 +25,7 @@ _ADVICE = {
     Status.SINGULAR: "no transform of this model relates the two lists",
     Status.NOT_FINITE: "the coordinates are too large to square",
     Status.NOT_CONVERGED: "the adjustment did not converge; check the ids and standard deviations",
+    Status.NEAR_POLE: "the map's pole, where it tears space apart, lies in or near the points",
 }
 
 
@@ -34,6 +39,10 @@ class Pairs:
     source_sigma: np.ndarray | None
     target_sigma: np.ndarray | None
     notes: list[str]  # what was assumed, and what was left out
+
+    @property
+    def errors(self) -> dict[str, Any]:
+        return {"source_sigma": self.source_sigma, "target_sigma": self.target_sigma}
 
 
 def read_pairs(source: Path, target: Path) -> Pairs:
@@ -76,19 +85,17 @@ def read_pairs(source: Path, target: Path) -> Pairs:
     return Pairs(common, points[0], points[1], sigmas[0], sigmas[1], notes)
 
 
-def adjust_pairs(pairs: Pairs, model: str) -> tuple[Refined, str | None]:
+def adjust_pairs(pairs: Pairs, model: str) -> tuple[Any, str | None]:
     """The adjustment, and the reason not to trust it if there is one."""
-    result = refine(
-        pairs.source,
-        pairs.target,
-        model=model,
-        source_sigma=pairs.source_sigma,
-        target_sigma=pairs.target_sigma,
-    )
+    bends = model == "conformal"
+    fit = fit_conformal if bends else partial(refine, model=model)
+    result = fit(pairs.source, pairs.target, **pairs.errors)
     status = Status(int(result.status))
     if status == Status.TOO_FEW_POINTS:
-        needed = model_named(model).min_points
+        needed = (CONFORMAL if bends else model_named(model)).min_points
         return result, f"the {model} model needs {needed} common points; there are {len(pairs.ids)}"
+    if status == Status.SINGULAR and bends:
+        return result, "the points lie on one circle, which leaves the bend free; add one off it"
     if status != Status.OK:
         return result, _ADVICE[status]
     stated = pairs.source_sigma is not None or pairs.target_sigma is not None
@@ -106,17 +113,26 @@ def summary(pairs: Pairs, result: Refined) -> dict[str, Any]:
     """The figures that `transform.json` holds."""
     transform = result.transform
     centroid = pairs.source.mean(0)
-    return {
-        "scale": transform.scale,
-        "rotation": transform.rotation,
-        "translation": transform.translation,
-        "matrix": transform.matrix,
+    return transform_fields(transform) | {
         "rmse": result.rmse,
         "sigma0": result.sigma0,
         "centroid": centroid,
         "centroid_shift": transform.apply(centroid) - centroid,
         "covariance": result.covariance,
         "residuals": dict(zip(pairs.ids, pairs.target - transform.apply(pairs.source))),
+    }
+
+
+def bend_tests(pairs: Pairs, result: ConformalFit) -> dict[str, Any]:
+    """Whether the bend is more than noise, and whether the deformation is conformal at all."""
+    rest = conformality(pairs.source, pairs.target, **pairs.errors)
+    return {
+        "f_statistic": result.f_statistic,
+        "redundancy": result.redundancy,
+        "p_value": result.p_value,
+        "shear_p_value": rest.shear_p_value,
+        "twist_p_value": rest.twist_p_value,
+        "not_conformal": rest.refuted,
     }
 
 

@@ -48,23 +48,12 @@ def poses_text(
     reference: str, stations: Sequence[StationRecord], links: Sequence[LinkRecord]
 ) -> str:
     listed = {"stations": [*map(asdict, stations)], "links": [*map(asdict, links)]}
-    return _text(POSES | {"reference": reference} | listed) + "\n"
+    return json_text(POSES | {"reference": reference} | listed) + "\n"
 
 
 def read_poses(path: Path) -> dict[str, Any]:
     """The matrix of each placed station, by name, as it stands in the file."""
-    check_readable(path)
-    if path.stat().st_size > _MOST_BYTES:
-        raise CloudregError(f"{path}: is not a poses.json: it has over {_MOST_BYTES >> 20} MiB")
-    try:
-        saved = json.loads(path.read_bytes())
-    except (ValueError, RecursionError) as error:
-        raise CloudregError(f"{path}: is not valid JSON in Unicode ({error})") from error
-    if not isinstance(saved, dict) or saved.get("format") != POSES["format"]:
-        raise CloudregError(f"{path}: is not a poses.json: its format is not {POSES['format']}")
-    if saved.get("version") != POSES["version"]:
-        found = saved.get("version")
-        raise CloudregError(f"{path}: has version {found!r}; this release reads {POSES['version']}")
+    saved = read_saved(path, POSES, "poses.json")
     try:
         placed = [station for station in saved["stations"] if station["placed"]]
         matrices = {str(station["name"]): station["matrix"] for station in placed}
@@ -76,19 +65,36 @@ def read_poses(path: Path) -> dict[str, Any]:
 
 
 def transform_text(fields: dict[str, Any]) -> str:
-    return _text(TRANSFORM | fields) + "\n"
+    return json_text(TRANSFORM | fields) + "\n"
 
 
-def _text(value: Any, indent: str = "") -> str:
+def read_saved(path: Path, kind: dict[str, Any], name: str) -> dict[str, Any]:
+    """A JSON file whose format and version are those of `kind`."""
+    check_readable(path)
+    if path.stat().st_size > _MOST_BYTES:
+        raise CloudregError(f"{path}: is not a {name}: it has over {_MOST_BYTES >> 20} MiB")
+    try:
+        saved = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise CloudregError(f"{path}: is not valid JSON in Unicode ({error})") from error
+    if not isinstance(saved, dict) or saved.get("format") != kind["format"]:
+        raise CloudregError(f"{path}: is not a {name}: its format is not {kind['format']}")
+    if saved.get("version") != kind["version"]:
+        found = saved.get("version")
+        raise CloudregError(f"{path}: has version {found!r}; this release reads {kind['version']}")
+    return saved
+
+
+def json_text(value: Any, indent: str = "") -> str:
     """Strict JSON with a row of numbers to a line. Floats keep every digit; NaN becomes null."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     inner = indent + "  "
     if isinstance(value, dict) and value:
-        items = [f"{json.dumps(key)}: {_text(item, inner)}" for key, item in value.items()]
+        items = [f"{json.dumps(key)}: {json_text(item, inner)}" for key, item in value.items()]
         return "{\n" + ",\n".join(inner + item for item in items) + f"\n{indent}}}"
     if isinstance(value, list) and any(isinstance(item, list | dict) for item in value):
-        return "[\n" + ",\n".join(inner + _text(item, inner) for item in value) + f"\n{indent}]"
+        return "[\n" + ",\n".join(inner + json_text(item, inner) for item in value) + f"\n{indent}]"
     if isinstance(value, list):
-        return "[" + ", ".join(map(_text, value)) + "]"
+        return "[" + ", ".join(map(json_text, value)) + "]"
     return "null" if isinstance(value, float) and not math.isfinite(value) else json.dumps(value)

@@ -1,6 +1,5 @@
 """Thin cuts through the placed stations, a colour each. A wrong pose shows as a double wall."""
 
-import io
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cloudreg.report import colours
+from cloudreg.report.drawing import png
 from cloudreg.report.scene import Scene, frame
 
 _INCHES, _DPI = 10.0, 170
@@ -42,7 +42,7 @@ def slices(scene: Scene) -> list[Picture]:
         axes.set(xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]])
         digits = max(0, 1 - int(np.floor(np.log10(half))))
         where = f"{'xyz'[axis]} = {level:.{digits}f}, {2 * half:.{digits}f} thick"
-        pictures.append(Picture(f"{kind} slice at {where}.", _png(figure)))
+        pictures.append(Picture(f"{kind} slice at {where}.", png(figure, _DPI)))
     return pictures + _close_ups(scene)
 
 
@@ -53,7 +53,7 @@ def backdrop(scene: Scene, low: np.ndarray, high: np.ndarray) -> bytes:
     walls = scene.points[np.abs(scene.normals[:, 2]) < _UPRIGHT][:200_000]
     axes.plot(walls[:, 0], walls[:, 1], ".", markersize=1, markeredgewidth=0, color="#b4b9bf")
     axes.set_axis_off()
-    return _png(figure)
+    return png(figure, _DPI)
 
 
 def _level(scene: Scene, axis: int, wish: float) -> float:
@@ -86,7 +86,7 @@ def _close_ups(scene: Scene) -> list[Picture]:
         digits = max(0, -int(np.floor(np.log10(scene.voxel))))
         axes.set_title(f"at {', '.join(f'{x:z.{digits}f}' for x in point)}", fontsize=8)
     caption = "Close-ups of shared surfaces, stretched across the surface so that a gap shows."
-    return [Picture(caption, _png(figure))]
+    return [Picture(caption, png(figure, _DPI))]
 
 
 def _shared_spots(scene: Scene) -> list[int]:
@@ -116,9 +116,3 @@ def _draw(axes: Axes, points: np.ndarray, stations: np.ndarray, size: float) -> 
     axes.scatter(points[:, 0], points[:, 1], size, palette[stations], linewidths=0)
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.tick_params(labelsize=8)
-
-
-def _png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
-    return buffer.getvalue()

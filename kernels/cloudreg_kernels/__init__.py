@@ -8,19 +8,23 @@ from typing import TYPE_CHECKING
 from cloudreg_kernels.lazy import exports
 
 if TYPE_CHECKING:
-    from cloudreg_kernels.closed_form import fit
+    from cloudreg_kernels.conformal.estimate import fit_conformal
+    from cloudreg_kernels.conformal.transform import Conformal
     from cloudreg_kernels.consensus.estimate import ransac
+    from cloudreg_kernels.fitting import fit
     from cloudreg_kernels.refinement import refine
     from cloudreg_kernels.status import Status
     from cloudreg_kernels.transforms import Similarity
 
-__all__ = ["Similarity", "Status", "fit", "ransac", "refine"]
+__all__ = ["Conformal", "Similarity", "Status", "fit", "fit_conformal", "ransac", "refine"]
 
 __getattr__, __dir__ = exports(
     __name__,
+    Conformal="cloudreg_kernels.conformal.transform",
     Similarity="cloudreg_kernels.transforms",
     Status="cloudreg_kernels.status",
-    fit="cloudreg_kernels.closed_form",
+    fit="cloudreg_kernels.fitting",
+    fit_conformal="cloudreg_kernels.conformal.estimate",
     ransac="cloudreg_kernels.consensus.estimate",
     refine="cloudreg_kernels.refinement",
 )

@@ -1,6 +1,7 @@
 """Small steps from a similarity: the seven parameters that Gauss-Newton and covariances use."""
 
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +23,9 @@ class Chart:
     model: Model
     radius: Array
 
+    # Transform, source points, misfits, weights -> `gauss_newton.Problem.shortcut`'s result.
+    normal_equations: ClassVar[Any] = None
+
     @property
     def unknowns(self) -> int:
         return len(self.model.free)
@@ -34,7 +38,11 @@ class Chart:
             transform.translation + full[:3],
         )
 
-    def covariance(self, of_step: Array) -> Array:
+    def linear(self, transform: Similarity, points: Array) -> Array:
+        """The transform's derivative by the points (n, 3): one for all, or one for each."""
+        return transform.scale * transform.rotation
+
+    def covariance(self, transform: Similarity, of_step: Array) -> Array:
         """A step's covariance as 7x7, in the target's units, with zero rows where fixed."""
         return self._expand(self._expand(of_step).T)
 

@@ -1,66 +1,29 @@
 """The least-squares fit in closed form. RANSAC and registration are built on this kernel."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import problems, vec3
-from cloudreg_kernels.batching import cores, first_status, nan_unless, on_cpu, solve_each
-from cloudreg_kernels.errors import check_choice
+from cloudreg_kernels import vec3
+from cloudreg_kernels.batching import first_status, nan_unless
 from cloudreg_kernels.fusion import stored, sum_together
-from cloudreg_kernels.models import MODELS, Model
+from cloudreg_kernels.models import Model
 from cloudreg_kernels.moments import Moments, moments, offsets
-from cloudreg_kernels.rotations import METHODS, best_rotation, best_yaw, stiffness_floor
+from cloudreg_kernels.rotations import best_rotation, best_yaw, stiffness_floor
 from cloudreg_kernels.status import Status, has_transform
 from cloudreg_kernels.transforms import AnyArray, Similarity
 from cloudreg_kernels.vec3 import Mat
-
-SCALES = ("least-squares", "symmetric")
-
-# XLA shares a loop among the cores only when each gets some hundred kilobytes of it.
-_TILE_PER_CORE = 16384
-_GPU_TILE = 1 << 22
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Fit:
-    transform: Similarity
+    transform: Any  # a Similarity, unless the function that gives it names another map
     rmse: AnyArray  # (...,), weighted RMS of the residuals' lengths, in the target's units
     status: AnyArray  # (...,), int32 values of Status
-
-
-def fit(
-    source: Any,
-    target: Any,
-    weights: Any = None,
-    *,
-    model: str = "similarity",
-    method: str = "horn",
-    scale: str = "least-squares",
-) -> Fit:
-    """`cloudreg.fit` on JAX arrays, in their dtype."""
-    check_options(model, method, scale)
-    inputs = problems.checked(problems.given(source=source, target=target, weights=weights))
-    return _fit(inputs, MODELS[model], method, scale)
-
-
-def check_options(model: str, method: str, scale: str) -> None:
-    check_choice("model", model, MODELS)
-    check_choice("method", method, METHODS)
-    check_choice("scale", scale, SCALES)
-
-
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _fit(inputs: problems.Inputs, model: Model, method: str, scale: str) -> Fit:
-    flat, batch = problems.flatten(inputs)
-    tile = _TILE_PER_CORE * cores() if on_cpu() else _GPU_TILE
-    result = solve_each(lambda p: solve(**p, model=model, method=method, scale=scale), flat, tile)
-    return problems.unflatten(result, batch, inputs)
 
 
 def solve(

@@ -1,7 +1,7 @@
 """Damped Gauss-Newton on a manifold, for one problem; callers `vmap` it.
 
 A problem is a residual function and a way to step. The core knows nothing of what is fitted, so
-control points and ICP share it.
+control points, the conformal model and ICP share it.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from jax import Array, lax
 from cloudreg_kernels.batching import select
 from cloudreg_kernels.losses import Loss
 from cloudreg_kernels.transforms import matmul
+from cloudreg_kernels.vec3 import squared_lengths
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,12 @@ class Problem:
     loss: Loss
     # Squared lengths (n,) -> c^2. It is held during each step, and may change between steps.
     width_squared: Callable[[Array], Array]
+    # Parameters, residuals, weights -> J^T W J and J^T W r, where there is a shorter way to them
+    # than through J.
+    shortcut: Callable[[Any, Array, Array], tuple[Array, Array]] | None = None
 
     def squares(self, parameters: Any) -> Array:
-        return jnp.sum(self.residuals(parameters) ** 2, -1)
+        return squared_lengths(self.residuals(parameters))
 
     def loss_weights(self, squares: Array) -> Array:
         return self.loss.weight(squares / self.width_squared(squares))
@@ -64,10 +68,13 @@ def jacobian(problem: Problem, parameters: Any) -> tuple[Array, Array]:
 
 def linearise(problem: Problem, parameters: Any, weights: Array | None = None) -> Linearised:
     """The normal equations, with the loss's own weights unless others are given."""
-    r, columns = jacobian(problem, parameters)
-    squares = jnp.sum(r * r, -1)
+    r = problem.residuals(parameters)
+    squares = squared_lengths(r)
     if weights is None:
         weights = problem.weights * problem.loss_weights(squares)
+    if problem.shortcut:
+        return Linearised(*problem.shortcut(parameters, r, weights), squares)
+    columns = jacobian(problem, parameters)[1]
     weighted = (columns * weights[:, None]).reshape(problem.unknowns, -1)
     normal = matmul(weighted, columns.reshape(problem.unknowns, -1).T)
     return Linearised(normal, matmul(weighted, r.reshape(-1)), squares)

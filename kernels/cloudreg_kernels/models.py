@@ -1,4 +1,4 @@
-"""The five models, as the parameters of a similarity that each leaves free."""
+"""The models, as the parameters that each leaves free."""
 
 from dataclasses import dataclass
 
@@ -10,16 +10,17 @@ class Model:
     tilts: bool  # rotates about x and y
     turns: bool  # rotates about z
     scales: bool
+    bends: bool = False  # has the conformal model's c
 
     @property
     def free(self) -> tuple[int, ...]:
-        """Indices into the seven parameters: shift (3), rotation (3), scale."""
+        """Indices into the parameters: shift (3), rotation (3), scale, and then c (3)."""
         flags = (True, True, True, self.tilts, self.tilts, self.turns, self.scales)
-        return tuple(index for index, flag in enumerate(flags) if flag)
+        return tuple(index for index, flag in enumerate(flags + (self.bends,) * 3) if flag)
 
     @property
     def min_points(self) -> int:
-        return 1 + self.turns + self.tilts
+        return 1 + self.turns + self.tilts + self.bends
 
 
 MODELS = {
@@ -29,6 +30,7 @@ MODELS = {
     "levelled-scale": Model(tilts=False, turns=True, scales=True),
     "translation": Model(tilts=False, turns=False, scales=False),
 }
+CONFORMAL = Model(tilts=True, turns=True, scales=True, bends=True)
 
 
 def model_named(name: str) -> Model:

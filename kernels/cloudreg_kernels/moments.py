@@ -53,6 +53,16 @@ def moments(source: Array, target: Array, weights: Array | None) -> Moments:
     )
 
 
+def centred(
+    source: Array, target: Array, weights: Array
+) -> tuple[Array, Array, Array, Array, Moments]:
+    """Both sets (..., n, 3) about their centroids, the two centroids (..., 3), and the moments."""
+    sums = moments(source, target, weights)
+    x = vec3.join(offsets(source, sums.source_mean, weights))
+    y = vec3.join(offsets(target, sums.target_mean, weights))
+    return x, y, vec3.join(sums.source_mean), vec3.join(sums.target_mean), sums
+
+
 def _heaviest(points: Array, weights: Array | None) -> Array:
     """The point of most weight, (..., 3). Results do not depend on it, so it has no derivative."""
     points = lax.stop_gradient(points)

@@ -5,18 +5,19 @@ values sum to at most 1, and maximises trace(R^T M). It also returns the stiffne
 of that trace about the softest axis, which is zero where the points leave a rotation free.
 """
 
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from cloudreg_kernels import vec3
 from cloudreg_kernels.eigen import isolated_eigenvector, unit_or_x
 from cloudreg_kernels.fusion import stored
+from cloudreg_kernels.transforms import quaternion_matrix
 from cloudreg_kernels.vec3 import Mat
 
-METHODS = ("horn", "umeyama")
+SOLVERS = ("horn", "umeyama")
 
 
 def stiffness_floor(dtype: jnp.dtype) -> float:
@@ -24,10 +25,16 @@ def stiffness_floor(dtype: jnp.dtype) -> float:
     return 32 * float(jnp.finfo(dtype).eps)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def best_rotation(m: Mat, method: str) -> tuple[Mat, Array]:
     """The best proper rotation, and its stiffness s2 + s3 sign(det M)."""
-    return _horn(m) if method == "horn" else _umeyama(m)
+    rotation, stiffness = (_horn if method == "horn" else _umeyama)(lax.stop_gradient(m))
+    return as_best(rotation, stiffness, m), stiffness
+
+
+@jax.custom_jvp
+def as_best(rotation: Mat, stiffness: Array, m: Mat) -> Mat:
+    """`rotation` itself, with the derivative that the best rotation for M has, however found."""
+    return rotation
 
 
 def best_yaw(m: Mat) -> tuple[Mat, Array]:
@@ -43,10 +50,7 @@ def best_yaw(m: Mat) -> tuple[Mat, Array]:
 
 def small_rotation(w: Array) -> Array:
     """The Cayley rotation for a vector (3,): exp(w) to second order, and smooth at zero."""
-    k = jnp.cross(jnp.eye(3, dtype=w.dtype), w)
-    square = jnp.sum(w * w)
-    k_squared = w[:, None] * w - square * jnp.eye(3, dtype=w.dtype)
-    return jnp.eye(3, dtype=w.dtype) + (4 * k + 2 * k_squared) / (4 + square)
+    return quaternion_matrix(jnp.asarray(2, w.dtype), w)
 
 
 def _horn(m: Mat) -> tuple[Mat, Array]:
@@ -87,17 +91,16 @@ def _umeyama(m: Mat) -> tuple[Mat, Array]:
     return vec3.split_matrix(rotation), values[..., 1] + sign * values[..., 2]
 
 
-@best_rotation.defjvp
-def _best_rotation_jvp(
-    method: str, primals: tuple[Mat], tangents: tuple[Mat]
-) -> tuple[tuple[Mat, Array], tuple[Mat, Array]]:
+@as_best.defjvp
+def _as_best_jvp(
+    primals: tuple[Mat, Array, Mat], tangents: tuple[Any, Any, Mat]
+) -> tuple[Mat, Mat]:
     """S = R^T M stays symmetric, so dR = R [w]x with (trace(S) - S) w = axial(R^T dM).
 
     The eigenvalues of that matrix are sums of singular values. The SVD's own rule divides by
     their differences, and gives NaN for a cube.
     """
-    (m,), (dm,) = primals, tangents
-    rotation, stiffness = best_rotation(m, method)
+    rotation, (_, stiffness, m), dm = as_best(*primals), primals, tangents[2]
     axes = vec3.transpose(rotation)
     s = [vec3.times(vec3.transpose(m), axis) for axis in axes]
     ds = [vec3.times(vec3.transpose(dm), axis) for axis in axes]
@@ -111,7 +114,4 @@ def _best_rotation_jvp(
     once = vec3.solve(damped, torque)
     twice = vec3.solve(damped, vec3.times(hessian, once))
     w = [jnp.where(free, a, b) for a, b in zip(twice, once)]
-    return (rotation, stiffness), (
-        [vec3.cross(row, w) for row in rotation],
-        jnp.zeros_like(stiffness),
-    )
+    return rotation, [vec3.cross(row, w) for row in rotation]

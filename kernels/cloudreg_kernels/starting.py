@@ -1,6 +1,7 @@
-"""Starting values for `refine`, for one problem, from the closed-form fit."""
+"""Starting values for the adjustment of one problem, from a closed-form fit."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ _TRIMMED_STEPS = 8
 
 def from_points(
     problem: Problem, fit_to: FitTo, target: Array, min_points: int
-) -> tuple[Similarity, Array]:
+) -> tuple[Any, Array]:
     """A start, and the status of the plain fit.
 
     For a robust loss the fit is repeated on the majority that it suits best (the concentration
@@ -31,7 +32,7 @@ def from_points(
         plain = fit_to(target, weights)
         return plain.transform, plain.status
 
-    def trim(carry: tuple[Similarity, Array], _: None) -> tuple[tuple[Similarity, Array], Array]:
+    def trim(carry: tuple[Any, Array], _: None) -> tuple[tuple[Any, Array], Array]:
         previous, kept = carry
         fit = fit_to(target, kept)
         better = (fit.status == Status.OK.value) | jnp.isnan(previous.scale)
@@ -40,7 +41,8 @@ def from_points(
         bound = majority_bound(squares, weights > 0, min_points)[0]
         return (transform, jnp.where(squares <= bound, weights, 0)), fit.status
 
-    nothing = Similarity(*(jnp.full(s, jnp.nan, target.dtype) for s in ((), (3, 3), (3,))))
+    shapes = jax.eval_shape(fit_to, target, weights).transform
+    nothing = jax.tree.map(lambda s: jnp.full(s.shape, jnp.nan, s.dtype), shapes)
     (start, _), statuses = lax.scan(trim, (nothing, weights), length=1 + _TRIMMED_STEPS)
     return start, statuses[0]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 
 class Status(enum.IntEnum):
-    """COLLINEAR and NOT_CONVERGED come with the best transform found, other failures with NaN."""
+    """COLLINEAR, NOT_CONVERGED and NEAR_POLE come with the best transform found, not with NaN."""
 
     OK = 0
     TOO_FEW_POINTS = 1  # fewer points of positive weight than the model needs
@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     SINGULAR = 5  # this method cannot solve it
     NO_CONSENSUS = 6  # no more matches agree than chance would give
     NOT_CONVERGED = 7  # the limit of iterations or samples came first
+    NEAR_POLE = 8  # the conformal map has its pole in or near the data
 
 
 def has_transform(status: Any) -> Any:
@@ -22,5 +23,5 @@ def has_transform(status: Any) -> Any:
     return (
         (status == Status.OK.value)
         | (status == Status.COLLINEAR.value)
-        | (status == Status.NOT_CONVERGED.value)
+        | (status >= Status.NOT_CONVERGED.value)
     )

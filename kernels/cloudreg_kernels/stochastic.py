@@ -9,7 +9,7 @@ from jax import Array
 
 from cloudreg_kernels import vec3
 from cloudreg_kernels.problems import Inputs
-from cloudreg_kernels.transforms import Similarity, matmul
+from cloudreg_kernels.transforms import matmul
 
 
 @dataclass(frozen=True)
@@ -32,27 +32,30 @@ class Errors:
         given = [cov for cov in (self.source, self.target) if cov is not None]
         return sum(jnp.trace(cov, axis1=1, axis2=2) / 3 for cov in given) if given else 1.0
 
-    def whiten(self, transform: Similarity, misfit: Array) -> Array:
-        """Misfits y - (s R x + t), shape (n, 3), in units of their own standard deviations."""
-        return _times(self._whitener(transform), misfit) if self.stated else misfit
+    def whiten(self, linear: Array, misfit: Array) -> Array:
+        """Misfits y - f(x), shape (n, 3), in units of their own standard deviations.
 
-    def share(self, transform: Similarity, misfit: Array) -> tuple[Array, Array]:
+        Args:
+            linear: The derivative of f by x: (3, 3), or one for each point.
+        """
+        return _times(self._whitener(linear), misfit) if self.stated else misfit
+
+    def share(self, linear: Array, misfit: Array) -> tuple[Array, Array]:
         """The least corrections that close each misfit: observed minus adjusted, source first."""
         if self.source is None:
             return jnp.zeros_like(misfit), misfit
-        whitener = self._whitener(transform)
+        whitener = self._whitener(linear)
         multiplier = _times(whitener.mT, _times(whitener, misfit))
-        in_source = -_times(self.source, matmul(multiplier, transform.scale * transform.rotation))
+        in_source = -_times(self.source, _times(linear.mT, multiplier))
         if self.target is None:
             return in_source, jnp.zeros_like(misfit)
         return in_source, _times(self.target, multiplier)
 
-    def _whitener(self, transform: Similarity) -> Array:
-        """For the misfit's covariance, C_y + s^2 R C_x R^T."""
+    def _whitener(self, linear: Array) -> Array:
+        """For the misfit's covariance, C_y + A C_x A^T."""
         if self.source is None:
             return _inverse_cholesky(self.target)
-        a = transform.scale * transform.rotation
-        carried = matmul(matmul(self.source, a.T).mT, a.T)
+        carried = matmul(matmul(self.source, linear.mT).mT, linear.mT)
         return _inverse_cholesky(carried if self.target is None else carried + self.target)
 
 

@@ -29,7 +29,7 @@ class Similarity:
     @property
     def matrix(self) -> AnyArray:
         """The 4x4 matrices, which act on column vectors."""
-        xp, (scale, rotation, translation) = _arrays(self)
+        xp, (scale, rotation, translation) = arrays_of(self)
         batch = np.broadcast_shapes(scale.shape, rotation.shape[:-2], translation.shape[:-1])
         linear = xp.broadcast_to(scale[..., None, None] * rotation, (*batch, 3, 3))
         shift = xp.broadcast_to(translation[..., None], (*batch, 3, 1))
@@ -38,16 +38,14 @@ class Similarity:
 
     def apply(self, points: AnyArray) -> AnyArray:
         """Move points (..., n, 3), or one point (3,). Leading axes broadcast with the batch."""
-        _, (scale, rotation, translation, points) = _arrays(self, points=points)
-        if points.shape[-1:] != (3,):
-            raise CloudregError(f"points must have shape (..., n, 3); got {points.shape}")
+        _, (scale, rotation, translation, points) = arrays_of(self, points=points)
+        check_points(rotation.shape[:-2], points)
         if points.ndim == 1:
             return self.apply(points[None])[..., 0, :]
-        _check_broadcast(rotation.shape[:-2], points.shape[:-2])
         return matmul(points, scale[..., None, None] * rotation.mT) + translation[..., None, :]
 
     def inverse(self) -> "Similarity":
-        _, (scale, rotation, translation) = _arrays(self)
+        _, (scale, rotation, translation) = arrays_of(self)
         back = matmul(translation[..., None, :], rotation)[..., 0, :]
         return Similarity(1 / scale, rotation.mT, -back / scale[..., None])
 
@@ -55,7 +53,7 @@ class Similarity:
         """`(a @ b).apply(x)` is `a.apply(b.apply(x))`."""
         if not isinstance(first, Similarity):
             return NotImplemented
-        _, (scale, rotation, _, inner_scale, inner_rotation, shift) = _arrays(self, **vars(first))
+        _, (scale, rotation, _, inner_scale, inner_rotation, shift) = arrays_of(self, **vars(first))
         translation = self.apply(shift[..., None, :])[..., 0, :]
         return Similarity(scale * inner_scale, matmul(rotation, inner_rotation), translation)
 
@@ -65,21 +63,32 @@ def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
     return jnp.matmul(a, b, precision="highest") if holds_jax(a, b) else a @ b
 
 
-def _arrays(transform: Similarity, **more: Any) -> tuple[ModuleType, list[AnyArray]]:
-    """The transform's parts and `more`, in one library and one dtype."""
+def quaternion_matrix(w: AnyArray, v: AnyArray) -> AnyArray:
+    """The rotation of a quaternion of any length: scalar part (...,), vector part (..., 3)."""
+    xp = jnp if holds_jax(w, v) else np
+    w, eye = w[..., None, None], xp.eye(3, dtype=v.dtype)
+    square = xp.sum(v * v, -1)[..., None, None]
+    spin = xp.cross(eye, v[..., None, :])
+    turned = v[..., :, None] * v[..., None, :] - square * eye + w * spin
+    return eye + 2 * turned / (w * w + square)
+
+
+def arrays_of(transform: Any, **more: Any) -> tuple[ModuleType, list[AnyArray]]:
+    """A transform's parts and `more`, in one library and one dtype."""
     named = [*vars(transform).items(), *more.items()]
     values = [value for _, value in named]
     if not holds_jax(values):
         return np, [host_array(name, value).astype(float, copy=False) for name, value in named]
     dtype = common_dtype(values)
-    return jnp, [
-        cast(name, value, dtype, coordinates=name in ("points", "translation"))
-        for name, value in named
-    ]
+    places = ("points", "translation", "centre")
+    return jnp, [cast(name, value, dtype, coordinates=name in places) for name, value in named]
 
 
-def _check_broadcast(batch: tuple[int, ...], other: tuple[int, ...]) -> None:
+def check_points(batch: tuple[int, ...], points: AnyArray) -> None:
+    """Refuse points that a batch of transforms cannot act on."""
+    if points.shape[-1:] != (3,):
+        raise CloudregError(f"points must have shape (..., n, 3); got {points.shape}")
     try:
-        np.broadcast_shapes(batch, other)
+        np.broadcast_shapes(batch, other := points.shape[:-2])
     except ValueError:
         raise CloudregError(f"a batch of {batch} transforms cannot act on one of {other}") from None

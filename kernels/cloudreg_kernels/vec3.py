@@ -78,6 +78,12 @@ def complete_basis(n: Vec) -> tuple[Vec, Vec]:
     return [1 + sign * n[0] * n[0] * a, sign * b, -sign * n[0]], [b, sign + n[1] * n[1] * a, -n[1]]
 
 
+def squared_lengths(vectors: Array) -> Array:
+    """Over a short last axis. A reduction along it would be ten times slower on a CPU."""
+    squares = [vectors[..., i] * vectors[..., i] for i in range(vectors.shape[-1])]
+    return sum(squares[1:], squares[0])
+
+
 def safe_sqrt(x: Array) -> Array:
     """The square root, with a derivative of zero at zero."""
     zero = x <= 0

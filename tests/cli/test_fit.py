@@ -114,3 +114,20 @@ def test_bad_input_is_exit_2_and_one_message(arguments, message, cli):
     run = cli("fit", "a.csv", *arguments)
     assert (run.status, run.out, run.err.count("\n")) == (2, "", 1) and message in run.err
     assert Path("a.csv").read_bytes() == before
+
+
+def test_a_conformal_fit_is_tested_and_saved(cli, rng):
+    source, noise = rng.uniform(-50, 50, (16, 3)), rng.normal(0, 0.002, (16, 3))
+    truth = cloudreg.Conformal(np.zeros(3), np.array([1e-4, 0, 2e-4]), 1.0, np.eye(3), UTM)
+    arguments = ["fit", write("a.csv", source), "b.csv", "--model", "conformal", "-o", "t.json"]
+    write("b.csv", target := truth.apply(source) + noise)
+    run = cli(*arguments)
+    assert run.status == 0 and "the bend is real" in run.out and "not conformal" not in run.out
+    residuals = list(json.loads(Path("t.json").read_text())["residuals"].values())
+    assert (target - cloudreg.read_transform("t.json").apply(source) == residuals).all()
+    assert np.abs(residuals).max() < 0.01
+    write("b.csv", source + noise)
+    assert "not significant" in cli(*arguments).out
+    write("b.csv", source + noise + 0.003 * source[:, [1, 1, 1]])
+    run = cli(*arguments)
+    assert run.status == 3 and "not conformal" in run.out

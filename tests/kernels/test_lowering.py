@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from cloudreg_kernels import fit, ransac, refine
+from cloudreg_kernels import fit, fit_conformal, ransac, refine
 
 POINTS = jax.ShapeDtypeStruct((16, 8, 3), jnp.float32)
 
@@ -30,9 +30,12 @@ def test_the_tuned_fit_has_no_library_call_and_no_loop():
         lambda x, y: fit(x, y, method="umeyama").transform.inverse().apply(y),
         lambda x, y: ransac(x, y, threshold=0.1).transform.apply(x),
         partial(refine, loss="huber", source_sigma=0.1, initial=jnp.eye(4)),
+        fit_conformal,
     ],
-    ids=["fit", "ransac", "refine"],
+    ids=["fit", "ransac", "refine", "fit_conformal"],
 )
-def test_every_matrix_product_asks_for_full_precision(function):
-    products = re.findall(r"stablehlo\.dot_general.*", for_cuda(function))
+def test_every_product_asks_for_full_precision_and_nothing_calls_the_host(function):
+    program = for_cuda(function)
+    products = re.findall(r"stablehlo\.dot_general.*", program)
     assert products and all("HIGHEST" in line for line in products)
+    assert not re.search(r"@\w*callback|stablehlo\.(send|outfeed)", program)

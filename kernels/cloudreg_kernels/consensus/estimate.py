@@ -18,11 +18,13 @@ from cloudreg_kernels.batching import (
     select,
     solve_each,
 )
+from cloudreg_kernels.classical.methods import THREE_POINT
 from cloudreg_kernels.closed_form import Fit, input_status, solve
 from cloudreg_kernels.consensus.chance import beats_chance
 from cloudreg_kernels.consensus.matches import Matches, pack, squared_residuals, unpack
 from cloudreg_kernels.consensus.search import Settings, samples_needed, search
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.errors import CloudregError, check_choice
+from cloudreg_kernels.fitting import check_options
 from cloudreg_kernels.models import Model, model_named
 from cloudreg_kernels.moments import moments
 from cloudreg_kernels.status import Status, has_transform
@@ -51,11 +53,14 @@ def ransac(
     *,
     threshold: Any,
     model: str = "similarity",
+    method: str = "horn",
     confidence: Any = 0.999,
     seed: Any = 0,
     max_samples: int = MAX_SAMPLES,
 ) -> RobustFit:
     """`cloudreg.ransac` on JAX arrays, in their dtype."""
+    check_choice("method", method, ("horn", *THREE_POINT))
+    check_options(model, method)
     problems.check_range("threshold", threshold)
     problems.check_range("confidence", confidence, 1)
     problems.check_range("max_samples", max_samples, 1e9)
@@ -69,6 +74,7 @@ def ransac(
         jnp.asarray(log1p(-confidence), inputs["source"].dtype),
         jnp.asarray(max_samples, jnp.int32),
         _seed_word(seed),
+        method,
     )
     return _ransac(inputs, settings, model_named(model))
 

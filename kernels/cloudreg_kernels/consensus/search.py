@@ -1,5 +1,6 @@
 """The search for the best hypothesis, in rounds of fixed shape."""
 
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cloudreg_kernels.batching import on_cpu, select
+from cloudreg_kernels.classical import methods as classical
 from cloudreg_kernels.closed_form import solve
 from cloudreg_kernels.consensus.matches import Matches, rows, squared_residuals
 from cloudreg_kernels.consensus.samples import screened_samples
@@ -22,10 +24,13 @@ _GPU_PROBLEMS_AT_ONCE = 256
 _SCORED_AT_ONCE = 2048  # matches; bounds the table of residuals
 
 
-class Settings(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Settings:
     log_miss: Array  # log(1 - confidence)
     max_samples: Array  # int32
     seed: Array  # uint32
+    method: str = field(metadata={"static": True})  # the solver of a sample
 
 
 class Search(NamedTuple):
@@ -48,7 +53,7 @@ def search(matches: Matches, sound: Array, model: Model, settings: Settings) -> 
     nothing = Similarity(*(jnp.full((size, *s), jnp.nan, dtype) for s in ((), (3, 3), (3,))))
     zero = jnp.zeros(size, jnp.int32)
     state = Search(nothing, zero.astype(dtype), zero, zero, zero.astype(jnp.uint32))
-    advance = partial(_round, model=model, seed=settings.seed)
+    advance = partial(_round, model=model, settings=settings)
     state = jax.vmap(partial(advance, shape=_OPENING_ROUND))(matches, state)
     at_once = 1 if on_cpu() else min(size, _GPU_PROBLEMS_AT_ONCE)
 
@@ -88,18 +93,28 @@ def samples_needed(inliers: Array, size: Array, model: Model, settings: Settings
 
 
 def _round(
-    matches: Matches, state: Search, model: Model, seed: Array, shape: tuple[int, int]
+    matches: Matches, state: Search, model: Model, settings: Settings, shape: tuple[int, int]
 ) -> Search:
     slots, tries = shape
-    samples, drawn = screened_samples(matches, model, seed, state.counter, slots, tries)
+    samples, drawn = screened_samples(matches, model, settings.seed, state.counter, slots, tries)
     source, target = rows(matches.source, samples), rows(matches.target, samples)
-    hypotheses = solve(source, target, model=model).transform
+    hypotheses = _hypotheses(source, target, model, settings.method)
     scores = _scores(hypotheses, matches)
     winner = jax.tree.map(lambda leaf: leaf[jnp.argmax(scores)], hypotheses)
     best = select(scores.max() > state.score, winner, state.best)
     inliers = jnp.sum(squared_residuals(best, matches) <= matches.threshold**2, dtype=jnp.int32)
     score = jnp.maximum(scores.max(), state.score)
     return Search(best, score, inliers, state.drawn + drawn, state.counter + slots * tries)
+
+
+def _hypotheses(source: Array, target: Array, model: Model, method: str) -> Similarity:
+    """A sample that the method cannot solve needs no status: its answer scores nothing."""
+    if method == "horn":
+        return solve(source, target, model=model).transform
+    one = partial(
+        classical.unchecked, weights=jnp.ones(3, source.dtype), model=model, method=method
+    )
+    return jax.vmap(one)(source, target).transform
 
 
 def _scores(hypotheses: Similarity, matches: Matches) -> Array:

@@ -1,0 +1,47 @@
+"""The best linear map, which Horn warns against and from which Oswal and Blais start."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cloudreg_kernels import vec3
+from cloudreg_kernels.batching import first_status
+from cloudreg_kernels.classical import horn
+from cloudreg_kernels.classical.pair import Pair
+from cloudreg_kernels.closed_form import Fit, input_status
+from cloudreg_kernels.models import MODELS
+from cloudreg_kernels.moments import moments
+from cloudreg_kernels.status import Status
+from cloudreg_kernels.transforms import AnyArray, arrays_of, check_points, matmul
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The map x -> linear @ x + translation."""
+
+    linear: AnyArray  # (..., 3, 3)
+    translation: AnyArray  # (..., 3)
+
+    def apply(self, points: AnyArray) -> AnyArray:
+        """Move points (..., n, 3)."""
+        _, (linear, translation, points) = arrays_of(self, points=points)
+        check_points(linear.shape[:-2], points)
+        return matmul(points, linear.mT) + translation[..., None, :]
+
+
+def fit_linear(source: Array, target: Array, weights: Array) -> Fit:
+    pair, sums = Pair.of(source, target, weights), moments(source, target, weights)
+    linear, regular = horn.best_linear(pair)
+    misfit = pair.y - matmul(pair.x, linear.T)
+    rmse = pair.target_radius * vec3.safe_sqrt(jnp.sum(pair.weights[:, None] * misfit * misfit))
+    linear = linear * pair.target_radius / pair.source_radius
+    status = input_status(sums, MODELS["similarity"])
+    status = first_status(
+        (sums.count < 4, Status.TOO_FEW_POINTS),
+        ((status == Status.OK.value) & ~regular, Status.SINGULAR),
+        otherwise=status,
+    )
+    return Fit(Affine(linear, pair.target_mean - matmul(linear, pair.source_mean)), rmse, status)

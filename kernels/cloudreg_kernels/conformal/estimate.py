@@ -1,0 +1,121 @@
+"""`fit_conformal`: the adjustment of the ten parameters, and the test of whether seven would do."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cloudreg_kernels import adjustment, gauss_newton, problems, starting
+from cloudreg_kernels.adjustment import Adjustment, Refined
+from cloudreg_kernels.batching import first_status
+from cloudreg_kernels.closed_form import Fit
+from cloudreg_kernels.conformal.chart import ConformalChart
+from cloudreg_kernels.conformal.start import straight_and_bent
+from cloudreg_kernels.conformal.transform import Conformal
+from cloudreg_kernels.fisher import f_ratio, f_tail
+from cloudreg_kernels.losses import SQUARED, Loss, loss_named
+from cloudreg_kernels.models import CONFORMAL
+from cloudreg_kernels.status import Status, has_transform
+from cloudreg_kernels.transforms import AnyArray, matmul
+from cloudreg_kernels.vec3 import squared_lengths
+
+POLE_CLEARANCE = 1.25  # times the distance from the centre to the farthest point
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ConformalFit(Refined):
+    """As `Refined`, with a `Conformal` for the transform, and c last in a 10x10 covariance."""
+
+    f_statistic: AnyArray  # (...,), of c against the similarity, on 3 and `redundancy` degrees
+    redundancy: AnyArray  # (...,)
+
+    @property
+    def p_value(self) -> AnyArray:
+        """The chance that noise alone would give so large a bend."""
+        return f_tail(self.f_statistic, 3, self.redundancy)
+
+
+def fit_conformal(
+    source: Any,
+    target: Any,
+    weights: Any = None,
+    *,
+    loss: str = "squared",
+    loss_scale: Any = None,
+    source_sigma: Any = None,
+    target_sigma: Any = None,
+    source_cov: Any = None,
+    target_cov: Any = None,
+) -> ConformalFit:
+    """`cloudreg.fit_conformal` on JAX arrays, in their dtype."""
+    errors = {"source_sigma": source_sigma, "target_sigma": target_sigma}
+    errors |= {"source_cov": source_cov, "target_cov": target_cov}
+    inputs = adjustment.given(
+        source=source, target=target, weights=weights, loss_scale=loss_scale, **errors
+    )
+    return _fit_conformal(problems.checked(inputs), loss_named(loss))
+
+
+@partial(jax.jit, static_argnums=1)
+def _fit_conformal(inputs: problems.Inputs, loss: Loss) -> ConformalFit:
+    return adjustment.each_problem(partial(_fit_one, loss=loss), inputs)
+
+
+def _fit_one(inputs: problems.Inputs, loss: Loss) -> ConformalFit:
+    fixed = lax.stop_gradient(inputs)
+    setup, search = (Adjustment.of(own, ConformalChart, loss) for own in (inputs, fixed))
+    start, status = starting.from_points(
+        search.problem, partial(_fit_to, search, fixed), fixed["target"], CONFORMAL.min_points
+    )
+    on_line = status == Status.COLLINEAR.value
+    solution, status = search.minimise(start, status)
+    result = setup.conclude(solution, status)
+
+    counted = fixed["weights"] > 0
+    reach = jnp.max(jnp.where(counted, squared_lengths(search.x), 0)) * jnp.sum(solution.c**2)
+    status = first_status(
+        (counted.sum() < CONFORMAL.min_points, Status.TOO_FEW_POINTS),
+        # Points on one circle leave the map free to turn about it.
+        ((result.status == Status.COLLINEAR.value) & ~on_line, Status.SINGULAR),
+        (has_transform(status) & ~on_line & (reach * POLE_CLEARANCE**2 > 1), Status.NEAR_POLE),
+        otherwise=result.status,
+    )
+    shift = setup.target_mean + result.transform.translation
+    transform = replace(result.transform, centre=setup.source_mean, translation=shift)
+    f_statistic, redundancy = _test_bend(search, fixed, solution)
+    fields = vars(result) | {"transform": transform, "status": status}
+    return adjustment.blank_failures(
+        ConformalFit(**fields, f_statistic=f_statistic, redundancy=redundancy)
+    )
+
+
+def _closed_forms(
+    setup: Adjustment, inputs: problems.Inputs, weights: Array
+) -> tuple[Conformal, Conformal, Array]:
+    sets = inputs["source"], inputs["target"], setup.rough_weights(weights)
+    return straight_and_bent(*sets, setup.source_mean, setup.target_mean)
+
+
+def _fit_to(setup: Adjustment, inputs: problems.Inputs, target: Array, weights: Array) -> Fit:
+    _, start, status = _closed_forms(setup, inputs | {"target": target}, weights)
+    return Fit(start, None, status)
+
+
+def _test_bend(setup: Adjustment, inputs: problems.Inputs, bent: Conformal) -> tuple[Array, Array]:
+    """F = ((S7 - S10) / 3) / (S10 / redundancy), both sums under the final weights."""
+    problem = setup.problem
+    weights, redundancy = setup.final_weights(bent)
+    straight = _closed_forms(
+        setup, inputs, problem.weights if problem.loss is SQUARED else weights
+    )[0]
+    with_seven, with_ten = (jnp.sum(weights * problem.squares(t)) for t in (straight, bent))
+    if setup.errors.stated:  # the closed form is then only near the minimum, by one step
+        normal, gradient, _ = gauss_newton.linearise(problem, straight, weights)
+        step = matmul(gauss_newton.invert(normal[:7, :7])[0], gradient[:7])
+        with_seven -= jnp.sum(step * gradient[:7])
+    rounding = setup.rounding_squared(bent.scale, weights)
+    return f_ratio(with_seven - with_ten, 3, with_ten + rounding, redundancy), redundancy

@@ -1,0 +1,64 @@
+"""`fit`: its options, and the way of a batch to the kernel that they choose."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+
+from cloudreg_kernels import closed_form, problems
+from cloudreg_kernels.batching import cores, on_cpu, solve_each
+from cloudreg_kernels.classical import methods as classical
+from cloudreg_kernels.closed_form import Fit
+from cloudreg_kernels.errors import CloudregError, check_choice
+from cloudreg_kernels.models import MODELS, Model
+from cloudreg_kernels.rotations import SOLVERS
+
+METHODS = (*SOLVERS, *classical.METHODS)
+SCALES = ("least-squares", "symmetric")
+
+# XLA shares a loop among the cores only when each gets some hundred kilobytes of it.
+_TILE_PER_CORE = 16384
+_GPU_TILE = 1 << 22
+
+
+def fit(
+    source: Any,
+    target: Any,
+    weights: Any = None,
+    *,
+    model: str = "similarity",
+    method: str = "horn",
+    scale: str = "least-squares",
+) -> Fit:
+    """`cloudreg.fit` on JAX arrays, in their dtype."""
+    check_options(model, method, scale)
+    inputs = problems.checked(problems.given(source=source, target=target, weights=weights))
+    check_size(method, inputs)
+    return _fit(inputs, MODELS[model], method, scale)
+
+
+def check_options(model: str, method: str, scale: str = SCALES[0]) -> None:
+    check_choice("model", model, MODELS)
+    check_choice("method", method, METHODS)
+    check_choice("scale", scale, SCALES)
+    if method not in SOLVERS and not MODELS[model].tilts:
+        raise CloudregError(f"method {method} fits only the similarity and rigid models")
+
+
+def check_size(method: str, inputs: problems.Inputs) -> None:
+    """With weights, only they can tell how many points a problem has, so it gets a status."""
+    n = problems.batch_shape(inputs)[1]
+    if method in classical.THREE_POINT and n > 3 and "weights" not in inputs:
+        raise CloudregError(f"method {method} takes exactly three points; got {n}")
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _fit(inputs: problems.Inputs, model: Model, method: str, scale: str) -> Fit:
+    flat, batch = problems.flatten(inputs)
+    solve: Callable[..., Fit] = closed_form.solve
+    tile = _TILE_PER_CORE * cores() if on_cpu() else _GPU_TILE
+    if method not in SOLVERS:
+        solve, tile = classical.solve, tile // classical.METHODS[method].bulk
+    result = solve_each(lambda p: solve(**p, model=model, method=method, scale=scale), flat, tile)
+    return problems.unflatten(result, batch, inputs)
