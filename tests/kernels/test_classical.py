@@ -224,5 +224,5 @@ def test_schuts_experiments_come_out_as_printed(tmp_path, capsys):
     oriented, connected, _, wide = strips.outcomes(0).values()
     assert max(own["Schut 1972"].grads.max() for own in (oriented, connected, wide)) < 1e-5
     assert oriented["Blais"].rms.max() > 3 * oriented["least squares"].rms.max()
-    assert connected["Blais"].grads.mean() > 5 and connected["Blais"].refused.all()
+    assert np.nanmean(connected["Blais"].grads) > 5 and connected["Blais"].refused.all()
     assert not wide["Oswal"].refused.any()

@@ -106,7 +106,7 @@ def test_a_search_cut_short_says_so(rng):
 def test_the_search_stops_at_the_stated_confidence_and_each_problem_at_its_own(rng, monkeypatch):
     x, y, _ = problems(rng, 0, count=3, n=200)
     y[1, :194] = rng.uniform(-5, 5, (194, 3))
-    settings = search.Settings(jnp.log(0.01), jnp.int32(10**8), jnp.uint32(0))
+    settings = search.Settings(jnp.log(0.01), jnp.int32(10**8), jnp.uint32(0), "horn")
 
     def run():
         packed = jax.vmap(matches.pack)(x, y, jnp.ones((3, 200)), jnp.full(3, 0.1))
