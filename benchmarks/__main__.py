@@ -9,7 +9,17 @@ import jax
 
 from cloudreg_kernels.batching import cores
 
-SUITES = ("fit", "ransac", "survey", "conformal", "methods", "pairs", "precision", "large")
+SUITES = (
+    "fit",
+    "ransac",
+    "survey",
+    "conformal",
+    "methods",
+    "montecarlo",
+    "pairs",
+    "precision",
+    "large",
+)
 PACKAGES = ("jax", "numpy", "torch", "roma", "pycolmap", "open3d", "kiss-matcher", "small-gicp")
 
 

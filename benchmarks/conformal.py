@@ -8,7 +8,9 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 import cloudreg
-from benchmarks.measure import alternate, planted, table
+from benchmarks.tables import table
+from cloudreg.simulation.bench.tasks import planted
+from cloudreg.simulation.bench.timing import alternate
 from cloudreg_kernels.conformal.start import straight_and_bent
 
 BATCH, POINTS, LOOPED = 10_000, 30, 200

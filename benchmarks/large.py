@@ -14,9 +14,10 @@ from pathlib import Path
 import numpy as np
 
 import cloudreg
-from benchmarks.measure import table, timed
+from benchmarks.tables import table
 from cloudreg.io.las import new as las
 from cloudreg.simulation import scanner, site
+from cloudreg.simulation.bench.timing import timed
 from cloudreg.simulation.demo import pose_error
 from cloudreg_kernels.batching import cores
 

@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 
 import cloudreg
-from benchmarks.measure import alternate, planted, table
+from benchmarks.tables import table
+from cloudreg.simulation.bench.tasks import planted
+from cloudreg.simulation.bench.timing import alternate
 from cloudreg_kernels.classical.methods import THREE_POINT
 from cloudreg_kernels.fitting import METHODS
 

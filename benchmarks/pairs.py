@@ -9,7 +9,7 @@ from typing import Any
 
 import cloudreg
 from benchmarks import reference
-from benchmarks.measure import table
+from benchmarks.tables import table
 from cloudreg_kernels.batching import cores
 
 KINDS = {"full": "Whole scans", "thin": "Cut to 20% overlap", "apart": "Cut to no overlap"}

@@ -5,7 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 import cloudreg
-from benchmarks.measure import table
+from benchmarks.tables import table
 from cloudreg.simulation import scanner, site
 from cloudreg.simulation.demo import pose_error
 

@@ -15,8 +15,9 @@ import small_gicp
 
 import cloudreg
 from benchmarks import reference
-from benchmarks.measure import alternate, table
+from benchmarks.tables import table
 from cloudreg.io import open3d_bridge
+from cloudreg.simulation.bench.timing import alternate
 from cloudreg_kernels.batching import cores
 
 VOXEL = 0.3

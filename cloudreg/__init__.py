@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from cloudreg.io.formats import read
     from cloudreg.io.transforms import read_transform
     from cloudreg.scans.survey import register, register_pair
+    from cloudreg.simulation.studies.noise import Noise
+    from cloudreg.simulation.studies.running import simulate
+    from cloudreg.simulation.studies.study import read_study
     from cloudreg_kernels.conformal.transform import Conformal
     from cloudreg_kernels.errors import CloudregError
     from cloudreg_kernels.status import Status
@@ -20,6 +23,7 @@ __all__ = [
     "Cloud",
     "CloudregError",
     "Conformal",
+    "Noise",
     "Similarity",
     "Status",
     "classical",
@@ -27,10 +31,12 @@ __all__ = [
     "fit_conformal",
     "ransac",
     "read",
+    "read_study",
     "read_transform",
     "refine",
     "register",
     "register_pair",
+    "simulate",
 ]
 
 __getattr__, __dir__ = exports(
@@ -38,6 +44,7 @@ __getattr__, __dir__ = exports(
     Cloud="cloudreg.io.cloud",
     CloudregError="cloudreg_kernels.errors",
     Conformal="cloudreg_kernels.conformal.transform",
+    Noise="cloudreg.simulation.studies.noise",
     Similarity="cloudreg_kernels.transforms",
     Status="cloudreg_kernels.status",
     classical="cloudreg.classical",
@@ -45,6 +52,8 @@ __getattr__, __dir__ = exports(
     fit="cloudreg.batch.estimators",
     ransac="cloudreg.batch.estimators",
     read="cloudreg.io.formats",
+    read_study="cloudreg.simulation.studies.study",
+    simulate="cloudreg.simulation.studies.running",
     read_transform="cloudreg.io.transforms",
     refine="cloudreg.batch.estimators",
     register="cloudreg.scans.survey",

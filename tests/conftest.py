@@ -1,10 +1,12 @@
 import os
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 from hypothesis import settings
 
+from cloudreg.cli.app import main
 from cloudreg_kernels import fitting, refinement
 from cloudreg_kernels.classical import batches
 from cloudreg_kernels.conformal import conformality
@@ -67,3 +69,18 @@ def rng():
 def x64():
     with jax.enable_x64(True), jax.numpy_dtype_promotion("strict"):
         yield
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys, tmp_path):
+    """Runs the program in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr("sys.argv", ["cloudreg", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ending:
+            main()
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=ending.value.code, out=out, err=err)
+
+    return run

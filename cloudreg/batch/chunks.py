@@ -12,12 +12,12 @@ from cloudreg.batch import windows
 from cloudreg.batch.device import each_in_float64
 from cloudreg.batch.padding import pad_into, padded_size
 from cloudreg_kernels import problems
-from cloudreg_kernels.batching import on_cpu
+from cloudreg_kernels.batching import on_cpu, tile_size
 from cloudreg_kernels.dtypes import holds_jax, host_array
 
 Result = TypeVar("Result")
 
-_GPU_CHUNK_FACTOR = 64
+_BYTES_A_POINT = 512  # inputs and results, of the two chunks that are under way
 _LEAST_IN_PLACE = 32  # points; smaller problems cost far more than their copy
 _MOST_PROBLEMS = 8192  # for small problems, the solver's temporaries are what fills the cache
 
@@ -44,8 +44,8 @@ def run(
     if width != n:
         arrays.setdefault("weights", np.ones(()))
 
-    most = max(1, min(chunk_points // padded_size(width), _MOST_PROBLEMS))
-    most *= 1 if on_cpu() else _GPU_CHUNK_FACTOR
+    most = min(chunk_points // padded_size(width), _MOST_PROBLEMS)
+    most = tile_size(most, _BYTES_A_POINT * width)
     chunk = min(most, padded_size(size, base=8))
     shapes = {name: (chunk, *problems.core_shape(name, width)) for name in arrays}
     in_place &= width >= _LEAST_IN_PLACE and on_cpu()

@@ -1,5 +1,7 @@
-"""Calling kernels in float64 on NumPy arrays, whatever the caller's JAX settings are."""
+"""Choosing devices, and calling kernels in float64 whatever the caller's JAX settings are."""
 
+import re
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -8,9 +10,13 @@ import jax
 import numpy as np
 
 from cloudreg_kernels.batching import cores, on_cpu
+from cloudreg_kernels.errors import CloudregError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+# On a CPU, LAPACK's batch takes every core, and two at once can wait on each other for ever.
+LAPACK = threading.Lock()
 
 
 def each_in_float64(
@@ -38,6 +44,40 @@ def each_in_float64(
 def in_float64(kernel: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
     """One call of a kernel, NumPy in and out."""
     return each_in_float64(lambda _: kernel(*arguments, **options), [None])[0]
+
+
+def devices_named(name: str | None) -> list[Any]:
+    """All of a kind, as "cpu" or "gpu", or one, as "gpu:1". By default, JAX's first choice."""
+    if name is None:
+        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+        return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+    parts = re.fullmatch(r"(cpu|gpu|cuda|rocm|tpu)(?::([0-9]{1,4}))?", str(name).lower())
+    if not parts:
+        raise CloudregError(
+            f"device must be cpu, gpu, or one of them by number, as gpu:0; got {name!r}"
+        )
+    found = _of_kind(parts[1])
+    found = found[int(parts[2]) :][:1] if parts[2] else found
+    if not found:
+        present = ", ".join(map(device_name, all_devices()))
+        hint = "" if parts[1] == "cpu" else "; an NVIDIA GPU needs the extra `cuda`"
+        raise CloudregError(f"there is no device {name}; JAX sees {present}{hint}")
+    return found
+
+
+def all_devices() -> list[Any]:
+    return list(dict.fromkeys(jax.local_devices() + _of_kind("cpu")))
+
+
+def device_name(device: Any) -> str:
+    return f"{device.platform}:{_of_kind(device.platform).index(device)}"
+
+
+def _of_kind(kind: str) -> list[Any]:
+    try:
+        return jax.local_devices(backend=kind)
+    except (RuntimeError, AssertionError):
+        return []
 
 
 def _to_host(leaf: Any) -> Any:

@@ -1,11 +1,11 @@
 """The public estimators: NumPy in and float64 out, or JAX in and JAX out."""
 
-import threading
 from typing import Any
 
 import jax
 
 from cloudreg.batch import chunks
+from cloudreg.batch.device import LAPACK
 from cloudreg_kernels import adjustment, fitting, problems, refinement
 from cloudreg_kernels.adjustment import Refined
 from cloudreg_kernels.classical.methods import THREE_POINT
@@ -18,7 +18,6 @@ from cloudreg_kernels.dtypes import holds_jax, host_array
 from cloudreg_kernels.transforms import Similarity
 
 _FIT_CHUNK, _ADJUSTMENT_CHUNK = 1 << 19, 1 << 14
-_LAPACK = threading.Lock()
 
 
 def fit(
@@ -57,8 +56,7 @@ def fit(
 
 
 def _fit_alone(**arguments: Any) -> Fit:
-    """LAPACK's batch takes every core, and two at once can wait on each other for ever."""
-    with _LAPACK:
+    with LAPACK:
         return jax.block_until_ready(fitting.fit(**arguments))
 
 

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from cloudreg.cli import demo, fit, info, register, simulate, view
+from cloudreg.cli import bench, demo, fit, info, register, simulate, view
 from cloudreg.cli.cache import keep_compiled_kernels
 from cloudreg.cli.console import BAD_INPUT, warn
 from cloudreg_kernels.errors import CloudregError
@@ -18,7 +18,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (register.register, fit.fit, simulate.simulate, info.info, view.view, demo.demo):
+for command in (
+    register.register,
+    fit.fit,
+    simulate.simulate,
+    bench.bench,
+    info.info,
+    view.view,
+    demo.demo,
+):
     app.command()(command)
 
 

@@ -4,8 +4,12 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from cloudreg.io.text import printable
+
+if TYPE_CHECKING:
+    from cloudreg.report.document import Document
 
 BAD_INPUT, NOT_TRUSTED = 2, 3
 _QUIET_SECONDS = 10
@@ -29,6 +33,17 @@ def table(rows: Iterable[Sequence[str]], numbers: bool = False) -> None:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths)]
         padded = [g + c if numbers and i else c + g for i, (c, g) in enumerate(zip(row, gaps))]
         print("  ".join(padded).rstrip())
+
+
+def show(document: "Document") -> None:
+    """A report, less its pictures."""
+    for line in (f"{document.headline}.", *document.summary):
+        say(line)
+    for part in document.parts:
+        if hasattr(part, "rows"):
+            say()
+            say(part.title)
+            table(part.rows, numbers=True)
 
 
 @contextmanager

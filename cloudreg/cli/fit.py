@@ -7,16 +7,17 @@ import typer
 
 from cloudreg.cli.console import NOT_TRUSTED, say, table, warn
 from cloudreg_kernels.errors import check_choice
-from cloudreg_kernels.models import MODELS
+from cloudreg_kernels.models import ADJUSTED_MODELS
 
-_MODELS = (*MODELS, "conformal")
 _BEND_LEVEL = 0.05
 
 
 def fit(
     source: Annotated[Path, typer.Argument(help="The points in the system to be moved.")],
     target: Annotated[Path, typer.Argument(help="The same points in the system to move to.")],
-    model: Annotated[str, typer.Option(help=f"One of {', '.join(_MODELS)}.")] = "similarity",
+    model: Annotated[
+        str, typer.Option(help=f"One of {', '.join(ADJUSTED_MODELS)}.")
+    ] = "similarity",
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Save the result as transform.json.")
     ] = None,
@@ -26,7 +27,7 @@ def fit(
     from cloudreg.geodesy import control
     from cloudreg.io import files, results
 
-    check_choice("model", model, _MODELS)
+    check_choice("model", model, ADJUSTED_MODELS)
     files.check_outputs([output] if output else [], [source, target])
     pairs = control.read_pairs(source, target)
     for note in pairs.notes:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cloudreg.cli.console import NOT_TRUSTED, progress, say, table, warn
+from cloudreg.cli.device import Device, use_device
 
 if TYPE_CHECKING:
     from cloudreg.scans.outcome import Survey
@@ -30,12 +31,14 @@ def register(
     model: Annotated[str, typer.Option(help=_MODEL)] = "rigid",
     poses_only: Annotated[bool, typer.Option("--poses-only", help="Write no moved files.")] = False,
     merge: Annotated[Path | None, typer.Option(metavar="FILE", help=_MERGE)] = None,
+    device: Device = None,
 ) -> None:
     """Place stations in one frame with no initial guess, and say which can be trusted."""
     from cloudreg.report.folder import register_files
     from cloudreg.scans.survey import Options
     from cloudreg.scans.work import Work
 
+    use_device(device)
     options = Options(reference, initial, model, levelled, voxel)
     with progress() as shown:
         written = register_files(files, output, options, Work(shown), poses_only, merge)

@@ -15,7 +15,7 @@ from cloudreg.io.transforms import transform_fields
 from cloudreg_kernels.adjustment import Refined
 from cloudreg_kernels.conformal.estimate import ConformalFit
 from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.models import CONFORMAL, model_named
+from cloudreg_kernels.models import ADJUSTED_MODELS
 from cloudreg_kernels.status import Status
 
 _LOOSEST_ROTATION = 3.0  # degrees, one standard deviation
@@ -92,7 +92,7 @@ def adjust_pairs(pairs: Pairs, model: str) -> tuple[Any, str | None]:
     result = fit(pairs.source, pairs.target, **pairs.errors)
     status = Status(int(result.status))
     if status == Status.TOO_FEW_POINTS:
-        needed = (CONFORMAL if bends else model_named(model)).min_points
+        needed = ADJUSTED_MODELS[model].min_points
         return result, f"the {model} model needs {needed} common points; there are {len(pairs.ids)}"
     if status == Status.SINGULAR and bends:
         return result, "the points lie on one circle, which leaves the bend free; add one off it"

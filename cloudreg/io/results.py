@@ -1,4 +1,4 @@
-"""`poses.json` and `transform.json`. Each carries its format and version."""
+"""`poses.json`, `transform.json` and `study.json`. Each carries its format and version."""
 
 import json
 import math
@@ -14,6 +14,8 @@ from cloudreg_kernels.errors import CloudregError
 
 _MOST_BYTES = 64 << 20
 POSES = {"format": "cloudreg-poses", "version": 1}
+BENCH = {"format": "cloudreg-bench", "version": 1}
+STUDY = {"format": "cloudreg-study", "version": 1}
 TRANSFORM = {"format": "cloudreg-transform", "version": 1}
 
 
@@ -68,11 +70,13 @@ def transform_text(fields: dict[str, Any]) -> str:
     return json_text(TRANSFORM | fields) + "\n"
 
 
-def read_saved(path: Path, kind: dict[str, Any], name: str) -> dict[str, Any]:
+def read_saved(
+    path: Path, kind: dict[str, Any], name: str, most: int = _MOST_BYTES
+) -> dict[str, Any]:
     """A JSON file whose format and version are those of `kind`."""
     check_readable(path)
-    if path.stat().st_size > _MOST_BYTES:
-        raise CloudregError(f"{path}: is not a {name}: it has over {_MOST_BYTES >> 20} MiB")
+    if path.stat().st_size > most:
+        raise CloudregError(f"{path}: is not a {name}: it has over {most >> 20} MiB")
     try:
         saved = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:

@@ -3,7 +3,11 @@
 import io
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from cloudreg.io.text import printable
 
 
 def grid(count: int, columns: int, size: tuple[float, float] = (4.2, 3.2)) -> tuple[Figure, Any]:
@@ -14,6 +18,19 @@ def grid(count: int, columns: int, size: tuple[float, float] = (4.2, 3.2)) -> tu
     for own in axes:
         own.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def ellipse(covariance: np.ndarray) -> np.ndarray:
+    """The outline (2, m) of one standard deviation, for a 2x2 covariance."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
+    angles = np.linspace(0, 2 * np.pi, 65)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ np.array([np.cos(angles), np.sin(angles)])
+
+
+def label(place: Text, name: str) -> None:
+    """A user's name as plain text: no mathematics, and no letter that the font may lack."""
+    known = "".join(c if " " <= c < "\u0250" else "?" for c in printable(name))
+    place.set(text=known[:30], parse_math=False)
 
 
 def png(figure: Figure, dpi: int = 110) -> bytes:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import aligned_table, pad_rows
-from cloudreg.scans.neighbours import Neighbours
+from cloudreg.scans.neighbours import Neighbours, neighbours_among
 from cloudreg.scans.thinning import subsample
 from cloudreg_kernels.scans import icp
 from cloudreg_kernels.scans.normals import local_planes
@@ -32,7 +32,7 @@ class Surface:
         cls, points: np.ndarray, radius: float, scanner: np.ndarray | None = None
     ) -> "Surface":
         """Fit planes within `radius`, and keep the points that have one."""
-        search, table = Neighbours(points), aligned_table(points, MOST_POINTS)
+        search, table = neighbours_among(points), aligned_table(points, MOST_POINTS)
 
         def planes(rows: np.ndarray) -> np.ndarray:
             found = pad_rows(search.nearest(rows, _NEIGHBOURS, radius), _ROWS_AT_ONCE, -1)
@@ -65,7 +65,7 @@ class Surface:
 
     @cached_property
     def search(self) -> Neighbours:
-        return Neighbours(self.points)
+        return neighbours_among(self.points)
 
     @cached_property
     def table(self) -> icp.Surface:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cloudreg_kernels import gauss_newton, problems, vec3
-from cloudreg_kernels.batching import first_status, nan_unless, on_cpu, solve_each
+from cloudreg_kernels.batching import first_status, nan_unless, solve_each, tile_size
 from cloudreg_kernels.errors import CloudregError
 from cloudreg_kernels.losses import SQUARED, Loss, robust_variance
 from cloudreg_kernels.moments import centred
@@ -19,7 +19,7 @@ from cloudreg_kernels.transforms import AnyArray
 
 _MOST_ITERATIONS = 300
 _HEEDED = 0.1  # of full weight
-_CPU_TILE_POINTS, _GPU_TILE_POINTS = 1 << 14, 1 << 21
+_TILE_POINTS, _BYTES_A_POINT = 1 << 14, 2048
 
 
 @jax.tree_util.register_dataclass
@@ -49,7 +49,8 @@ def given(**arguments: Any) -> problems.Inputs:
 def each_problem(one: Callable[[problems.Inputs], Any], inputs: problems.Inputs) -> Any:
     """`one` over a batch of checked inputs. It always gets weights, and returns a `status`."""
     flat, batch = problems.flatten({"weights": jnp.ones((), inputs["source"].dtype)} | inputs)
-    tile = max(1, (_CPU_TILE_POINTS if on_cpu() else _GPU_TILE_POINTS) // flat["source"].shape[1])
+    n = flat["source"].shape[1]
+    tile = tile_size(_TILE_POINTS // n, _BYTES_A_POINT * n)
     return problems.unflatten(solve_each(jax.vmap(one), flat, tile), batch, inputs)
 
 

@@ -12,6 +12,8 @@ from cloudreg_kernels.status import Status, has_transform
 
 Result = TypeVar("Result")
 
+_SMALL_GPU = 4 << 30  # bytes, assumed of a device that does not say
+
 
 def cores() -> int:
     """The cores that this process may use."""
@@ -20,9 +22,22 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
 def on_cpu() -> bool:
     """Whether to choose sizes for a CPU. The choice changes the speed, never the result."""
-    return jax.default_backend() == "cpu"
+    return default_device().platform == "cpu"
+
+
+def tile_size(for_cpu: int, bytes_each: int) -> int:
+    """Items to work on at once: what suits a CPU's caches, or an eighth of a GPU's memory."""
+    if on_cpu():
+        return max(for_cpu, 1)
+    memory = (default_device().memory_stats() or {}).get("bytes_limit", _SMALL_GPU)
+    return 1 << max((memory // 8 // bytes_each).bit_length() - 1, 0)
 
 
 def map_tiles(kernel: Callable[[Any], Result], inputs: Any, tile: int) -> Result:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from cloudreg_kernels import closed_form, problems
-from cloudreg_kernels.batching import cores, on_cpu, solve_each
+from cloudreg_kernels.batching import cores, solve_each, tile_size
 from cloudreg_kernels.classical import methods as classical
 from cloudreg_kernels.closed_form import Fit
 from cloudreg_kernels.errors import CloudregError, check_choice
@@ -19,7 +19,6 @@ SCALES = ("least-squares", "symmetric")
 
 # XLA shares a loop among the cores only when each gets some hundred kilobytes of it.
 _TILE_PER_CORE = 16384
-_GPU_TILE = 1 << 22
 
 
 def fit(
@@ -57,8 +56,8 @@ def check_size(method: str, inputs: problems.Inputs) -> None:
 def _fit(inputs: problems.Inputs, model: Model, method: str, scale: str) -> Fit:
     flat, batch = problems.flatten(inputs)
     solve: Callable[..., Fit] = closed_form.solve
-    tile = _TILE_PER_CORE * cores() if on_cpu() else _GPU_TILE
+    tile = tile_size(_TILE_PER_CORE * cores(), 1024 + 64 * flat["source"].shape[1])
     if method not in SOLVERS:
-        solve, tile = classical.solve, tile // classical.METHODS[method].bulk
+        solve, tile = classical.solve, max(tile // classical.METHODS[method].bulk, 1)
     result = solve_each(lambda p: solve(**p, model=model, method=method, scale=scale), flat, tile)
     return problems.unflatten(result, batch, inputs)

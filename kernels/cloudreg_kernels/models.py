@@ -31,6 +31,7 @@ MODELS = {
     "translation": Model(tilts=False, turns=False, scales=False),
 }
 CONFORMAL = Model(tilts=True, turns=True, scales=True, bends=True)
+ADJUSTED_MODELS = MODELS | {"conformal": CONFORMAL}
 
 
 def model_named(name: str) -> Model:

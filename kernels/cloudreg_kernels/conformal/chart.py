@@ -9,10 +9,11 @@ from jax import Array
 
 from cloudreg_kernels import vec3
 from cloudreg_kernels.conformal.transform import Conformal
+from cloudreg_kernels.dtypes import holds_jax
 from cloudreg_kernels.fusion import stored, sum_together
 from cloudreg_kernels.models import CONFORMAL
 from cloudreg_kernels.rotations import small_rotation
-from cloudreg_kernels.transforms import matmul
+from cloudreg_kernels.transforms import AnyArray, matmul
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,16 @@ class ConformalChart:
         return transform.scale / self.radius * transform.rotation.T
 
 
-def mikhail_terms(u: Array) -> Array:
-    """What each of the ten parameters adds to points u (..., n, 3), shape (10, ..., n, 3)."""
-    axes = jnp.eye(3, dtype=u.dtype).reshape(3, *(1,) * (u.ndim - 1), 3)
-    along, square = jnp.sum(axes * u, -1, keepdims=True), jnp.sum(u * u, -1, keepdims=True)
-    shifts = jnp.broadcast_to(axes, (3, *u.shape))
-    return jnp.concatenate([shifts, jnp.cross(axes, u), u[None], 2 * along * u - square * axes])
+def mikhail_terms(u: AnyArray) -> AnyArray:
+    """What each of the ten parameters adds to points u (..., 3), shape (10, ..., 3).
+
+    The first seven are the differential similarity.
+    """
+    xp = jnp if holds_jax(u) else np
+    axes = xp.eye(3, dtype=u.dtype).reshape(3, *(1,) * (u.ndim - 1), 3)
+    along, square = xp.sum(axes * u, -1, keepdims=True), xp.sum(u * u, -1, keepdims=True)
+    shifts = xp.broadcast_to(axes, (3, *u.shape))
+    return xp.concatenate([shifts, xp.cross(axes, u), u[None], 2 * along * u - square * axes])
 
 
 def _normal_of(sums: np.ndarray) -> np.ndarray:

@@ -14,9 +14,9 @@ from cloudreg_kernels.batching import (
     first_status,
     map_tiles,
     nan_unless,
-    on_cpu,
     select,
     solve_each,
+    tile_size,
 )
 from cloudreg_kernels.classical.methods import THREE_POINT
 from cloudreg_kernels.closed_form import Fit, input_status, solve
@@ -33,7 +33,7 @@ from cloudreg_kernels.transforms import AnyArray, Similarity
 MAX_SAMPLES = 20_000_000  # twice what 10 inliers among 1,000 need at a confidence of 0.999
 
 _MOST_REFITS = 30
-_CPU_TILE_POINTS, _GPU_TILE_POINTS = 1 << 15, 1 << 22
+_TILE_POINTS, _BYTES_A_POINT = 1 << 15, 1024
 
 
 @jax.tree_util.register_dataclass
@@ -95,8 +95,8 @@ def _ransac(inputs: problems.Inputs, settings: Settings, model: Model) -> Robust
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _estimate(inputs: problems.Inputs, settings: Settings, model: Model) -> RobustFit:
-    n = inputs["source"].shape[1]
-    tile = max(1, (_CPU_TILE_POINTS if on_cpu() else _GPU_TILE_POINTS) // max(n, 64))
+    n = max(inputs["source"].shape[1], 64)
+    tile = tile_size(_TILE_POINTS // n, _BYTES_A_POINT * n)
     return map_tiles(partial(_estimate_tile, settings=settings, model=model), inputs, tile)
 
 

@@ -1,15 +1,10 @@
-"""Timing on a noisy machine, planted transforms, and tables."""
+"""Timing on a noisy machine."""
 
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
-from scipy.spatial.transform import Rotation
-
-from cloudreg import Similarity
 
 
 @dataclass
@@ -40,19 +35,3 @@ def alternate(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, Ti
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     return call(), time.perf_counter() - start
-
-
-def planted(
-    rng: np.random.Generator, batch: int, n: int
-) -> tuple[np.ndarray, np.ndarray, Similarity]:
-    """Points in a 10 m cube, their images with 1 cm of noise, and transforms of scale 0.5 to 2."""
-    source = rng.uniform(-5, 5, (batch, n, 3))
-    rotation = Rotation.from_quat(rng.normal(size=(batch, 4))).as_matrix()
-    truth = Similarity(rng.uniform(0.5, 2, batch), rotation, rng.normal(0, 10, (batch, 3)))
-    return source, truth.apply(source) + rng.normal(0, 0.01, source.shape), truth
-
-
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
-    for row in rows:
-        print(f"| {' | '.join(row)} |", flush=True)

@@ -1,0 +1,1 @@
+"""`cloudreg bench`: the kernels on this machine's devices, beside plain NumPy."""

@@ -1,0 +1,205 @@
+"""Everything that decides a study's trials, checked, with one leading axis for its cases."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cloudreg.simulation.studies import noise
+from cloudreg.simulation.studies.noise import Noise
+from cloudreg_kernels import fitting, problems
+from cloudreg_kernels.classical.methods import THREE_POINT
+from cloudreg_kernels.dtypes import host_array
+from cloudreg_kernels.errors import CloudregError, check_choice
+from cloudreg_kernels.losses import LOSSES
+from cloudreg_kernels.models import ADJUSTED_MODELS, Model
+from cloudreg_kernels.montecarlo.trials import Case, Estimator, System
+from cloudreg_kernels.transforms import Similarity
+
+MOST_POINTS = 1_000_000  # over all cases
+MOST_FIGURES = 10_000  # histograms: 8 for each case, and 4 for each of its named points
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    shape: tuple[int, ...]  # of the sweep
+    estimator: Estimator
+    seed: int
+    dtype: str
+    # points, weights, at, scale, rotation, source_cov, target_cov, source_blunders,
+    # target_blunders, and the estimator's threshold or loss_scale
+    arrays: dict[str, np.ndarray]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def model(self) -> Model:
+        return ADJUSTED_MODELS[self.estimator.model]
+
+    def case(self, index: int) -> Case:
+        """In float64, and about the centroid, so that float32 would lose nothing."""
+        own = {name: array[index] for name, array in self.arrays.items()}
+        centroid = np.average(own["points"], 0, own["weights"])
+        truth = Similarity(own["scale"], own["rotation"], np.zeros(3))
+
+        def system(name: str, points: np.ndarray) -> System:
+            cov, gross = own[f"{name}_cov"], own[f"{name}_blunders"]
+            return System(
+                points, noise.square_root(cov) if cov.any() else None, gross if gross[0] else None
+            )
+
+        source = own["points"] - centroid
+        return Case(
+            system("source", source),
+            system("target", truth.apply(source)),
+            None if (own["weights"] == 1).all() else own["weights"],
+            truth,
+            {name: own[name] for name in ("threshold", "loss_scale") if name in own},
+            own["at"] - centroid,
+        )
+
+    def same_as(self, other: "Design") -> bool:
+        """To rounding, since another machine may have worked out the covariances."""
+
+        def alike(a: np.ndarray, b: np.ndarray) -> bool:
+            return a.shape == b.shape and np.allclose(a, b, 0, 1e-14 * np.abs(a).max(initial=0))
+
+        plain = [(d.shape, d.estimator, d.seed, d.dtype, set(d.arrays)) for d in (self, other)]
+        return plain[0] == plain[1] and all(
+            alike(a, other.arrays[k]) for k, a in self.arrays.items()
+        )
+
+
+def make_design(
+    points: Any,
+    weights: Any,
+    at: Any,
+    transform: Similarity | None,
+    noises: dict[str, list[Noise]],
+    estimator: Estimator,
+    options: dict[str, Any],
+    seed: int,
+    dtype: str,
+) -> Design:
+    check_estimator(estimator, options)
+    check_choice("dtype", dtype, ("float64", "float32"))
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**64:
+        raise CloudregError(f"seed must be an integer from 0 to 2^64 - 1; got {seed!r}")
+    try:
+        arrays = _arrays(points, weights, at, _truth(transform, estimator.model), noises)
+        arrays |= {name: (np.asarray(value, float), ()) for name, value in options.items()}
+        leading = [a.shape[: max(a.ndim - len(core), 0)] for a, core in arrays.values()]
+        shape = np.broadcast_shapes(*leading)
+        whole = {name: np.broadcast_to(a, shape + core) for name, (a, core) in arrays.items()}
+    except CloudregError:
+        raise
+    except ValueError as error:
+        raise CloudregError(
+            "the points and the noise do not broadcast: a sigma for each point is (n, 1), and a "
+            "sweep over k of them is (k, 1, 1)"
+        ) from error
+    size, n, k = math.prod(shape), whole["points"].shape[-2], whole["at"].shape[-2]
+    if not 0 < size * (8 + 4 * k) <= MOST_FIGURES or size * n > MOST_POINTS:
+        raise CloudregError(
+            f"a study holds at most {MOST_POINTS:,} points and {MOST_FIGURES:,} histograms, 8 a "
+            f"case and 4 for each named point; got {size} cases of {n} points with {k} named"
+        )
+    flat = {name: whole[name].reshape(size, *core).copy() for name, (_, core) in arrays.items()}
+    if not (flat["weights"] > 0).any(1).all():
+        raise CloudregError("a layout has no point of positive weight")
+    if (
+        estimator.method in THREE_POINT
+        and estimator.name == "fit"
+        and np.any((flat["weights"] > 0).sum(1) != 3)
+    ):
+        raise CloudregError(f"method {estimator.method} takes exactly three points")
+    return Design(shape, estimator, int(seed), dtype, flat)
+
+
+def check_estimator(estimator: Estimator, options: dict[str, Any]) -> None:
+    name, conformal = estimator.name, estimator.model == "conformal"
+    check_choice("estimator", name, ("fit", "refine", "ransac"))
+    check_choice("model", estimator.model, ADJUSTED_MODELS)
+    check_choice("loss", estimator.loss, LOSSES)
+    fitting.check_options(
+        "rigid" if conformal else estimator.model, estimator.method, estimator.scale
+    )
+    takes = {
+        "method": not conformal
+        and (name == "fit" or (name == "ransac" and estimator.method in THREE_POINT)),
+        "scale": name == "fit" and not conformal,
+        "loss": name == "refine",
+        "loss_scale": name == "refine",
+        "threshold": name == "ransac",
+    }
+    changed = {k: v for k, v in vars(estimator).items() if v != getattr(Estimator, k)} | options
+    for option, taken in takes.items():
+        if option in changed and not taken:
+            raise CloudregError(
+                f"this {option} does not go with {name} and the {estimator.model} model"
+            )
+    if name == "ransac" and (conformal or "threshold" not in options):
+        raise CloudregError("ransac needs a threshold, and a model other than conformal")
+    for option, value in options.items():
+        problems.check_range(option, value)
+
+
+def _truth(transform: Similarity | None, model_name: str) -> Similarity:
+    if transform is None:
+        return Similarity(np.ones(()), np.eye(3), np.zeros(3))
+    if not isinstance(transform, Similarity):
+        raise CloudregError(f"transform must be a Similarity; got {type(transform).__name__}")
+    scale, rotation, shift = (host_array(*named).astype(float) for named in vars(transform).items())
+    model = ADJUSTED_MODELS[model_name]
+    fixed = (
+        0 if model.tilts else 1 if model.turns else 3
+    )  # the last rows, which stay the identity's
+    if not (
+        rotation.shape[-2:] == (3, 3)
+        and np.allclose(rotation @ rotation.mT, np.eye(3), 0, 1e-9)
+        and np.all(np.linalg.det(rotation) > 0)
+        and np.allclose(rotation[..., 3 - fixed :, :], np.eye(3)[3 - fixed :], 0, 1e-9)
+        and (
+            np.all((scale > 0) & (scale < np.inf))
+            if model.scales
+            else np.allclose(scale, 1, 0, 1e-12)
+        )
+        and np.isfinite(shift).all()
+    ):
+        raise CloudregError(f"transform is not one of the {model_name} model")
+    return Similarity(scale, rotation, shift)
+
+
+def _arrays(
+    points: Any, weights: Any, at: Any, truth: Similarity, noises: dict[str, list[Noise]]
+) -> dict[str, tuple[np.ndarray, tuple[int, ...]]]:
+    """Each array, and its shape for one case."""
+    points = host_array("points", points).astype(float)
+    at = np.atleast_2d(host_array("at", np.empty((0, 3)) if at is None else at)).astype(float)
+    for name, array in (("points", points), ("at", at)):
+        if array.ndim < 2 or array.shape[-1] != 3 or array.size > 3 * MOST_POINTS:
+            raise CloudregError(
+                f"{name} must be (..., n, 3), and at most {MOST_POINTS:,} points; got {array.shape}"
+            )
+    n = points.shape[-2]
+    weights = noise.deviations("weights", np.ones(n) if weights is None else weights)
+    points = np.where((weights[..., None] > 0) | np.isfinite(points), points, 1)
+    if not (np.isfinite(points).all() and np.isfinite(at).all()):
+        raise CloudregError("the points must be finite")
+    arrays = {
+        "points": (points, (n, 3)),
+        "weights": (weights, (n,)),
+        "at": (at, at.shape[-2:]),
+        "scale": (truth.scale, ()),
+        "rotation": (truth.rotation, (3, 3)),
+    }
+    for system, places in (("source", points), ("target", truth.apply(points))):
+        if not all(isinstance(part, Noise) for part in noises[system]):
+            raise CloudregError(f"{system}_noise must be a cloudreg.Noise")
+        cov = sum(noise.covariances(part, places, system) for part in noises[system])
+        arrays[f"{system}_cov"] = np.asarray(cov), (n, 3, 3)
+        arrays[f"{system}_blunders"] = noise.blunders(noises[system][-1]), (2,)
+    return arrays

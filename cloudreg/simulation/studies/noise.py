@@ -1,0 +1,81 @@
+"""The errors of one system's points, as users state them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cloudreg_kernels.dtypes import host_array
+from cloudreg_kernels.errors import CloudregError
+
+_LARGEST = 1e60  # its fourth power is summed
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Noise:
+    """Normal errors, whose parts add up, and blunders. Leading axes make a sweep."""
+
+    sigma: Any = 0.0  # broadcasts against the points: (3,) for each axis, (n, 1) for each point
+    cov: Any = None  # (..., n, 3, 3), or (3, 3) for all
+    range_sigma: Any = 0.0  # a scanner's; these two broadcast against (..., n)
+    angle_sigma: Any = 0.0  # radians, of the horizontal and of the vertical angle
+    scanner: Any = (0.0, 0.0, 0.0)  # its place (..., 3) in this system, with z up
+    blunders: Any = 0.0  # (...,), the chance of one at each point
+    blunder_size: Any = 0.0  # (...,), their standard deviation on each axis
+
+
+def covariances(noise: Noise, points: np.ndarray, system: str) -> np.ndarray:
+    """(..., n, 3, 3), of the normal errors at points (..., n, 3)."""
+    sigma = deviations(f"the {system}'s sigma", noise.sigma)
+    ranging, angles = (
+        deviations(name, getattr(noise, name)) for name in ("range_sigma", "angle_sigma")
+    )
+    place = host_array("scanner", noise.scanner)
+    if place.shape[-1:] != (3,) or not np.isfinite(place).all():
+        raise CloudregError("scanner must be three finite coordinates")
+    ray = points - place[..., None, :]
+    reach, level = np.linalg.norm(ray, axis=-1), np.hypot(ray[..., 0], ray[..., 1])
+    if np.any((reach == 0) & (ranging + angles > 0)):
+        raise CloudregError("a point lies at the scanner, and so has no direction")
+    along = ray / np.where(reach > 0, reach, 1)[..., None]
+    azimuth = np.arctan2(ray[..., 1], ray[..., 0])
+    across = np.stack([-np.sin(azimuth), np.cos(azimuth), 0 * azimuth], -1)
+    parts = (ranging, along), (angles * level, across), (angles * reach, np.cross(along, across))
+    vectors = [size[..., None] * direction for size, direction in parts]
+    total = sum(v[..., :, None] * v[..., None, :] for v in vectors)
+    total = total + (sigma * np.ones(3))[..., None] ** 2 * np.eye(3)
+    return total if noise.cov is None else total + _checked(f"the {system}'s cov", noise.cov)
+
+
+def blunders(noise: Noise) -> np.ndarray:
+    """(..., 2): the share and the size."""
+    share, size = (deviations(name, getattr(noise, name)) for name in ("blunders", "blunder_size"))
+    if np.any(share > 1):
+        raise CloudregError(f"blunders is a share from 0 to 1; got {share.max():g}")
+    if np.any(share > 0) and not np.any(size > 0):
+        raise CloudregError("blunders need a blunder_size")
+    return np.stack(np.broadcast_arrays(share, size), -1)
+
+
+def deviations(name: str, value: Any) -> np.ndarray:
+    array = host_array(name, value).astype(float)
+    sound = (array >= 0) & (array < _LARGEST)
+    if not sound.all():
+        raise CloudregError(f"{name} must be finite and not negative; got {array[~sound][0]:g}")
+    return array
+
+
+def square_root(cov: np.ndarray) -> np.ndarray:
+    """The symmetric one: it is unique, so every machine draws the same noise from it."""
+    values, vectors = np.linalg.eigh(cov)
+    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :] @ vectors.mT
+
+
+def _checked(name: str, value: Any) -> np.ndarray:
+    cov = host_array(name, value).astype(float)
+    if cov.shape[-2:] != (3, 3) or not (np.abs(cov) < _LARGEST**2).all():
+        raise CloudregError(f"{name} must hold finite 3x3 matrices; its shape is {cov.shape}")
+    slack = 1e-10 * np.abs(cov).max((-2, -1), keepdims=True)
+    if np.any(np.abs(cov - cov.mT) > slack) or np.any(np.linalg.eigvalsh(cov) < -slack[..., 0]):
+        raise CloudregError(f"{name} is not symmetric and positive semi-definite")
+    return (cov + cov.mT) / 2

@@ -1,0 +1,168 @@
+"""`simulate`: from the arguments to a study, with checkpoints on the way."""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from cloudreg.batch.device import device_name, devices_named
+from cloudreg.io import files
+from cloudreg.simulation.studies import record, theory, workers
+from cloudreg.simulation.studies.blocks import Job
+from cloudreg.simulation.studies.design import Design, make_design
+from cloudreg.simulation.studies.noise import Noise
+from cloudreg.simulation.studies.record import Record
+from cloudreg.simulation.studies.study import Study, study_of
+from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.montecarlo.noise import TRIAL_BITS
+from cloudreg_kernels.montecarlo.trials import Estimator
+from cloudreg_kernels.transforms import Similarity
+
+_CHECKPOINT_SECONDS = 5
+
+
+def simulate(
+    points: Any,
+    sigma: Any = 0.0,
+    source_sigma: Any = 0.0,
+    *,
+    trials: int = 1_000_000,
+    seed: int = 0,
+    target_noise: Noise | None = None,
+    source_noise: Noise | None = None,
+    weights: Any = None,
+    transform: Similarity | None = None,
+    at: Any = None,
+    estimator: str = "fit",
+    model: str = "similarity",
+    method: str = "horn",
+    scale: str = "least-squares",
+    loss: str = "squared",
+    loss_scale: Any = None,
+    threshold: Any = None,
+    dtype: str = "float64",
+    device: str | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Study:
+    """Perturb a layout of points many times, fit each trial, and compare with first-order theory.
+
+    Leading axes of the points, the noise and the other arrays broadcast, and make a sweep.
+
+    Args:
+        points: The true points in the source, (..., n, 3).
+        sigma, source_sigma: Standard deviations in the target and in the source.
+        target_noise, source_noise: More errors: covariances, a scanner's, and blunders.
+        weights: As for `fit`.
+        transform: The true one; by default the identity.
+        at: Points of the source, (..., k, 3), at which to measure the error too.
+        estimator: "fit"; "refine", which is told the noise; or "ransac".
+        model, method, scale, loss, loss_scale, threshold: The estimator's. The model may also be
+            "conformal".
+        dtype: "float64" or "float32", for the fits. Sums are always in float64.
+        device: "cpu", "gpu", or one such as "gpu:1". By default all of JAX's first choice.
+        client: A `dask.distributed.Client`, whose workers then run the trials.
+        checkpoint: A file that is kept up to date, and from which the same call goes on.
+        progress: Is told the trials done, and all the trials.
+    """
+    whole = isinstance(trials, int | np.integer) or (
+        isinstance(trials, float) and trials.is_integer()
+    )
+    if not whole or not 1 <= trials <= 2**TRIAL_BITS:
+        raise CloudregError(
+            f"trials must be a whole number from 1 to 2^{TRIAL_BITS}; got {trials!r}"
+        )
+    if client is None:
+        found = devices_named(device)
+        device = device or _named_like(found)
+    elif not hasattr(client, "nthreads"):
+        raise CloudregError(
+            f"client must be a dask.distributed.Client; got {type(client).__name__}"
+        )
+    noises = {
+        "source": [Noise(sigma=source_sigma), source_noise or Noise()],
+        "target": [Noise(sigma=sigma), target_noise or Noise()],
+    }
+    numbers = {"loss_scale": loss_scale, "threshold": threshold}
+    options = {name: value for name, value in numbers.items() if value is not None}
+    chosen = Estimator(estimator, model, method, scale, loss)
+    design = make_design(points, weights, at, transform, noises, chosen, options, seed, dtype)
+    path = None if checkpoint is None else Path(checkpoint)
+    return study_of(_run(design, int(trials), device, client, path, progress or (lambda *_: None)))
+
+
+def _named_like(devices: list[Any]) -> str:
+    """A name that other threads can look up, which do not see the caller's default device."""
+    return device_name(devices[0]) if len(devices) == 1 else devices[0].platform
+
+
+def _run(
+    design: Design,
+    trials: int,
+    device: str | None,
+    client: Any,
+    checkpoint: Path | None,
+    progress: Callable[[int, int], None],
+) -> Record:
+    kept = _resumed(checkpoint, design, trials) or _begun(design)
+    gauges = [
+        tuple(
+            theory.gauge(cov[i])._replace(widths=w[i])
+            for cov, w in zip(kept.predicted, kept.widths)
+        )
+        for i in range(design.size)
+    ]
+    job = Job(design, gauges, device)
+    size = job.block() if client is None else client.submit(Job.block, job, pure=False).result()
+    starts = range(kept.trials, trials, size)
+    blocks = ((first, min(first + size, trials)) for first in starts)
+    tallies = (
+        workers.locally(job, blocks) if client is None else workers.on_cluster(job, blocks, client)
+    )
+    saved, due = kept, time.monotonic() + _CHECKPOINT_SECONDS
+    try:
+        progress(kept.trials, trials)
+        with contextlib.closing(tallies):
+            for tally in tallies:
+                total = jax.tree.map(np.add, kept.tally, tally) if kept.trials else tally
+                kept = replace(kept, trials=min(kept.trials + size, trials), tally=total)
+                if checkpoint and (began := time.monotonic()) >= due:
+                    study_of(kept).save(checkpoint)
+                    wait = max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
+                    saved, due = kept, began + wait
+                progress(kept.trials, trials)
+    finally:
+        if checkpoint and kept is not saved:
+            study_of(kept).save(checkpoint)
+    return kept
+
+
+def _begun(design: Design) -> Record:
+    each = [theory.predict(design, index) for index in range(design.size)]
+    predicted = theory.Prediction(*map(np.stack, zip(*each)))
+    widths = theory.gauge(predicted.parameters).widths, theory.gauge(predicted.points).widths
+    return Record(design, predicted, widths, 0, None)  # type: ignore[arg-type]
+
+
+def _resumed(checkpoint: Path | None, design: Design, trials: int) -> Record | None:
+    if checkpoint is None:
+        return None
+    files.check_outputs([checkpoint], [])
+    if not checkpoint.exists():
+        return None
+    kept = record.read(checkpoint)
+    if not kept.design.same_as(design):
+        raise CloudregError(
+            f"{checkpoint}: is the checkpoint of another study, with other points, noise, "
+            "estimator or seed; choose another file"
+        )
+    if kept.trials > trials:
+        raise CloudregError(f"{checkpoint}: already holds {kept.trials:,} trials, not {trials:,}")
+    return kept

@@ -1,0 +1,178 @@
+"""Trials of one layout: perturb the points, fit them, and measure the fit against the truth."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cloudreg_kernels import vec3
+from cloudreg_kernels.conformal.estimate import fit_conformal
+from cloudreg_kernels.conformal.transform import Conformal, about
+from cloudreg_kernels.consensus.estimate import ransac
+from cloudreg_kernels.fitting import fit
+from cloudreg_kernels.fusion import stored
+from cloudreg_kernels.montecarlo import noise
+from cloudreg_kernels.montecarlo.tally import Gauge, Sums, sums_of
+from cloudreg_kernels.refinement import refine
+from cloudreg_kernels.status import Status
+from cloudreg_kernels.transforms import AnyArray, Similarity, matmul
+
+STREAMS = 8  # draws that each point may use
+
+
+@dataclass(frozen=True)
+class Estimator:
+    name: str = "fit"  # "fit", "refine" or "ransac"
+    model: str = "similarity"
+    method: str = "horn"
+    scale: str = "least-squares"
+    loss: str = "squared"
+
+
+class System(NamedTuple):
+    """The true points in one system, about their centroid, and their errors."""
+
+    points: AnyArray  # (n, 3)
+    root: AnyArray | None  # (n, 3, 3), of the covariance; None where the points are exact
+    blunders: AnyArray | None  # (2,): their share, and their standard deviation on each axis
+
+
+class Case(NamedTuple):
+    source: System
+    target: System
+    weights: AnyArray | None  # (n,)
+    truth: Similarity  # between the centred sets
+    options: dict[str, AnyArray]  # the estimator's numeric ones
+    at: AnyArray  # (k, 3), in the centred source
+
+
+class Tally(NamedTuple):
+    statuses: AnyArray  # (len(Status),)
+    parameters: Sums
+    points: Sums  # with a leading axis k
+
+
+@partial(jax.jit, static_argnames=("estimator", "tile", "mesh"))
+def tally(
+    case: Case,
+    gauges: tuple[Gauge, Gauge],
+    key: Array,
+    ranges: Array,
+    estimator: Estimator,
+    tile: int,
+    mesh: Any,
+) -> Tally:
+    """A tally for each device of the mesh, over its row of `ranges`: a first trial and an end."""
+
+    def on_device(case: Case, gauges: tuple[Gauge, Gauge], key: Array, own: Array) -> Tally:
+        first, end = own[0]
+
+        @jax.jit  # traced once, for the shapes and for the loop
+        def of_tile(index: Array) -> Tally:
+            trials = first + index * tile + jnp.arange(tile, dtype=jnp.uint64)
+            return _tally(case, gauges, key, trials, trials < end, estimator)
+
+        def step(index: Array, total: Tally) -> Tally:
+            return jax.tree.map(jnp.add, total, of_tile(index))
+
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_tile, first))
+        total = lax.fori_loop(jnp.uint64(0), (end - first + tile - 1) // tile, step, zero)
+        return jax.tree.map(lambda leaf: leaf[None], total)
+
+    each, shared = jax.P(*mesh.axis_names), jax.P()
+    specs: Any = {"in_specs": (shared, shared, shared, each), "out_specs": each}
+    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(case, gauges, key, ranges)
+
+
+@partial(jax.jit, static_argnames="estimator")
+def sensitivities(case: Case, estimator: Estimator) -> tuple[tuple[Array, Array], Array]:
+    """The parameters' derivatives (d, n, 3) by the exact source and target, and the status."""
+
+    def errors(source: Array, target: Array) -> tuple[Array, Array]:
+        found = _estimate(source[None], target[None], case, estimator)
+        return _parameter_errors(found.transform, case.truth)[:, 0], found.status[0]
+
+    return jax.jacrev(errors, (0, 1), has_aux=True)(case.source.points, case.target.points)
+
+
+def perturbed(case: Case, key: Array, trials: Array) -> tuple[Array, Array]:
+    """The source and the target of each trial, (b, n, 3)."""
+    points = case.source.points
+    draws = jnp.arange(len(points), dtype=jnp.uint32) * STREAMS
+
+    def pair(stream: int) -> list[Array]:
+        return [a.astype(points.dtype) for a in noise.normals(key, trials, draws + stream)]
+
+    # One draw gives the third coordinate of both systems.
+    heights, gross_heights, chances = pair(0), pair(1), noise.bits(key, trials, draws + 2)
+
+    def observed(system: System, side: int) -> Array:
+        seen = [jnp.broadcast_to(a, heights[0].shape) for a in vec3.split(system.points)]
+        if system.root is not None:
+            errors = vec3.times(vec3.split_matrix(system.root), [*pair(3 + side), heights[side]])
+            seen = [a + error for a, error in zip(seen, errors)]
+        if system.blunders is not None:
+            share, size = system.blunders
+            size = jnp.where(noise.uniform(chances[side]) <= share.astype(jnp.float32), size, 0)
+            seen = [a + size * z for a, z in zip(seen, [*pair(5 + side), gross_heights[side]])]
+        return vec3.join(seen)
+
+    return observed(case.source, 0), observed(case.target, 1)
+
+
+def _tally(
+    case: Case,
+    gauges: tuple[Gauge, Gauge],
+    key: Array,
+    trials: Array,
+    wanted: Array,
+    estimator: Estimator,
+) -> Tally:
+    found = _estimate(*perturbed(case, key, trials), case, estimator)
+    counted = wanted & (found.status == Status.OK.value)
+    statuses = wanted & (found.status == np.arange(len(Status), dtype=np.int32)[:, None])
+    at_points = (found.transform.apply(case.at) - case.truth.apply(case.at)).transpose(1, 2, 0)
+    return Tally(
+        statuses.sum(1),
+        sums_of(_parameter_errors(found.transform, case.truth), counted, gauges[0]),
+        jax.vmap(sums_of, (0, None, 0))(at_points, counted, gauges[1]),
+    )
+
+
+def _estimate(source: Array, target: Array, case: Case, estimator: Estimator) -> Any:
+    sets, options = (source, target, case.weights), dict(case.options)
+    if estimator.name == "refine":
+        roots = {"source_cov": case.source.root, "target_cov": case.target.root}
+        options |= {name: matmul(root, root.mT) for name, root in roots.items() if root is not None}
+    if estimator.model == "conformal":
+        return fit_conformal(*sets, loss=estimator.loss, **options)
+    if estimator.name == "refine":
+        return refine(*sets, model=estimator.model, loss=estimator.loss, **options)
+    if estimator.name == "ransac":
+        return ransac(*sets, model=estimator.model, method=estimator.method, **options)
+    return fit(*sets, model=estimator.model, method=estimator.method, scale=estimator.scale)
+
+
+def _parameter_errors(found: Similarity | Conformal, truth: Similarity) -> Array:
+    """(d, b), in the order of a covariance."""
+    bend: vec3.Vec = []
+    if isinstance(found, Conformal):
+        found = jax.vmap(about, (0, None))(found, jnp.zeros(3, truth.scale.dtype))
+        bend = vec3.split(found.c)
+    turn = [
+        vec3.times(vec3.split_matrix(truth.rotation), row)
+        for row in vec3.split_matrix(found.rotation)
+    ]
+    axial = stored([turn[2][1] - turn[1][2], turn[0][2] - turn[2][0], turn[1][0] - turn[0][1]])
+    sine = vec3.safe_sqrt(vec3.dot(axial, axial))  # twice the sine of the angle
+    divisor = jnp.where(sine > 0, sine, 1)
+    angle = jnp.arctan2(divisor, turn[0][0] + turn[1][1] + turn[2][2] - 1)
+    factor = stored(jnp.where(sine > 0, angle / divisor, 0.5))
+    rotation = [factor * a for a in axial]
+    return jnp.stack(
+        [*vec3.split(found.translation), *rotation, found.scale / truth.scale - 1, *bend]
+    )
