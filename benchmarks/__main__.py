@@ -16,6 +16,7 @@ SUITES = (
     "conformal",
     "methods",
     "montecarlo",
+    "networks",
     "pairs",
     "precision",
     "large",

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 from cloudreg_kernels.lazy import exports
 
 if TYPE_CHECKING:
-    from cloudreg import classical
+    from cloudreg import classical, geodesy
     from cloudreg.batch.estimators import fit, fit_conformal, ransac, refine
+    from cloudreg.geodesy.network.adjusting import adjust
     from cloudreg.io.cloud import Cloud
     from cloudreg.io.formats import read
     from cloudreg.io.transforms import read_transform
@@ -26,9 +27,11 @@ __all__ = [
     "Noise",
     "Similarity",
     "Status",
+    "adjust",
     "classical",
     "fit",
     "fit_conformal",
+    "geodesy",
     "ransac",
     "read",
     "read_study",
@@ -47,6 +50,8 @@ __getattr__, __dir__ = exports(
     Noise="cloudreg.simulation.studies.noise",
     Similarity="cloudreg_kernels.transforms",
     Status="cloudreg_kernels.status",
+    adjust="cloudreg.geodesy.network.adjusting",
+    geodesy="cloudreg.geodesy",
     classical="cloudreg.classical",
     fit_conformal="cloudreg.batch.estimators",
     fit="cloudreg.batch.estimators",

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from cloudreg.cli import bench, demo, fit, info, register, simulate, view
+from cloudreg.cli import adjust, bench, demo, fit, info, register, simulate, view
 from cloudreg.cli.cache import keep_compiled_kernels
 from cloudreg.cli.console import BAD_INPUT, warn
 from cloudreg_kernels.errors import CloudregError
@@ -21,6 +21,7 @@ app = typer.Typer(
 for command in (
     register.register,
     fit.fit,
+    adjust.adjust,
     simulate.simulate,
     bench.bench,
     info.info,

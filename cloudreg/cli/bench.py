@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from cloudreg.cli.console import progress, say, table
-from cloudreg.cli.device import Device
+from cloudreg.cli.options import Device
 from cloudreg_kernels.errors import check_choice
 
 _DTYPES = ["float64", "float32"]
@@ -62,7 +62,7 @@ def bench(
         errors = f"{r.error:.2g}", f"{r.numpy_error:.2g}"
         ratio, compiling = f"{r.per_second / r.numpy_per_second:.1f}", f"{r.compile_seconds:.1f} s"
         lines.append([r.task, r.device, r.dtype, *counts, ratio, *errors, compiling])
-    table([[*header, "error", "NumPy's", "compiling"], *lines], numbers=True)
+    table([[*header, "error", "NumPy's", "compiling"], *lines], names=1)
     say()
     say("error: the median distance of a moved point from its true place, under noise of 0.01;")
     say("for simulate, the covariance's largest departure from theory (NumPy runs fewer trials).")

@@ -23,27 +23,29 @@ def warn(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
-def table(rows: Iterable[Sequence[str]], numbers: bool = False) -> None:
-    """Aligned columns, never wrapped or cut; with `numbers`, all but the first stand right."""
+def table(rows: Iterable[Sequence[str]], names: int = 99) -> None:
+    """Aligned columns, never wrapped or cut; after the first `names`, they stand right."""
     from rich.cells import cell_len
 
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(cell_len, column)) for column in zip(*cells)]
     for row in cells:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths)]
-        padded = [g + c if numbers and i else c + g for i, (c, g) in enumerate(zip(row, gaps))]
+        padded = [g + c if i >= names else c + g for i, (c, g) in enumerate(zip(row, gaps))]
         print("  ".join(padded).rstrip())
 
 
 def show(document: "Document") -> None:
     """A report, less its pictures."""
+    from cloudreg.report.document import Table
+
     for line in (f"{document.headline}.", *document.summary):
         say(line)
     for part in document.parts:
-        if hasattr(part, "rows"):
+        if isinstance(part, Table):
             say()
             say(part.title)
-            table(part.rows, numbers=True)
+            table(part.rows, part.names)
 
 
 @contextmanager

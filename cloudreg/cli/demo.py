@@ -38,7 +38,7 @@ def demo(
             errors = f"{degrees:.5f}°", f"{shift * 1e3:.3f} mm RMS"
             stated = f"{station.rotation_sigma:.5f}°, {station.position_sigma * 1e3:.3f} mm"
             rows.append((path.name, f"{len(points):,}", *errors, stated))
-    table(rows, numbers=True)
+    table(rows, names=1)
     say()
     say(f"Open {written.paths[1]} for the report. To repeat the registration:")
     say(f"  cloudreg register {shlex.join(map(str, truths))} -o out")

@@ -1,107 +1,87 @@
 """`cloudreg fit`."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
+from typer import Argument, Option
 
-from cloudreg.cli.console import NOT_TRUSTED, say, table, warn
+from cloudreg.cli.console import NOT_TRUSTED, show, warn
+from cloudreg.cli.options import COLUMNS, deviations
 from cloudreg_kernels.errors import check_choice
 from cloudreg_kernels.models import ADJUSTED_MODELS
 
-_BEND_LEVEL = 0.05
+_SIGMA = "The standard deviation of the {}'s coordinates, or SX,SY,SZ; it replaces the list's."
+_CHECK = "A point to report but not use. Repeat it, or separate ids by commas."
 
 
 def fit(
-    source: Annotated[Path, typer.Argument(help="The points in the system to be moved.")],
-    target: Annotated[Path, typer.Argument(help="The same points in the system to move to.")],
-    model: Annotated[
-        str, typer.Option(help=f"One of {', '.join(ADJUSTED_MODELS)}.")
-    ] = "similarity",
+    source: Annotated[Path, Argument(help="The points in the system to be moved.")],
+    target: Annotated[Path, Argument(help="The same points in the system to move to.")],
+    model: Annotated[str, Option(help=f"One of {', '.join(ADJUSTED_MODELS)}.")] = "similarity",
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Save the result as transform.json.")
+        Path | None, Option("--output", "-o", help="Save the result as transform.json.")
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print that JSON, not tables.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Print that JSON, not tables.")] = False,
+    sigma: Annotated[str | None, Option(metavar="SIGMA", help=_SIGMA.format("target"))] = None,
+    source_sigma: Annotated[
+        str | None, Option(metavar="SIGMA", help=_SIGMA.format("source"))
+    ] = None,
+    check: Annotated[list[str] | None, Option(metavar="ID", help=_CHECK)] = None,
+    reject: Annotated[
+        bool, Option("--reject", help="Remove suspect points one at a time.")
+    ] = False,
+    small_angle: Annotated[
+        bool, Option("--small-angle", help="Helmert parameters in that form.")
+    ] = False,
+    pivot: Annotated[
+        bool, Option("--pivot", help="Helmert parameters about the centroid.")
+    ] = False,
+    columns: Annotated[
+        list[str] | None, Option(metavar="NAMES", help=f"{COLUMNS} Once for both lists, or twice.")
+    ] = None,
 ) -> None:
-    """Fit a transform to two point lists, matched by id, or by row where they have no ids."""
-    from cloudreg.geodesy import control
+    """Adjust a transform to two point lists, matched by id, or by row where they have no ids."""
+    import numpy as np
+
+    from cloudreg.geodesy import control, matching
     from cloudreg.io import files, results
+    from cloudreg.report import control as report
 
     check_choice("model", model, ADJUSTED_MODELS)
     files.check_outputs([output] if output else [], [source, target])
-    pairs = control.read_pairs(source, target)
+    pairs = matching.read_pairs(source, target, columns or [])
+    for name, text in (("target_sigma", sigma), ("source_sigma", source_sigma)):
+        if text is not None:
+            pairs = replace(pairs, **{name: np.tile(deviations(text), (len(pairs.ids), 1))})  # type: ignore[arg-type]
+    matching.check_weighted(pairs, "--sigma")
     for note in pairs.notes:
         warn(note)
-    result, doubt = control.adjust_pairs(pairs, model)
-    if doubt:
-        warn(f"no reliable fit of {source} to {target}: {doubt}")
-        raise typer.Exit(NOT_TRUSTED)
+    checks = [
+        name for text in check or [] for name in ([text] if text in pairs.ids else text.split(","))
+    ]
+    try:
+        result = control.adjust_pairs(pairs, model, checks, reject)
+    except control.NoFit as error:
+        warn(f"no reliable fit of {source} to {target}: {error}")
+        raise typer.Exit(NOT_TRUSTED) from None
 
+    forms = report.helmerts(result, not small_angle, pivot)
+    if small_angle and forms and report.departure(result, forms[0]) > max(result.rmse, 1e-4):
+        result.doubts.append(
+            "the rotation is too large for the small-angle form; use the exact one"
+        )
     fields = {"model": model, "source": str(source), "target": str(target)}
-    record: dict[str, Any] = fields | control.summary(pairs, result)
-    if model == "conformal":
-        record["bend"] = control.bend_tests(pairs, result)
-    text = results.transform_text(record)
+    text = results.transform_text(fields | report.record(result, forms))
     if output:
         with files.staged([output], [source, target]) as (draft,):
             draft.write_text(text, encoding="utf-8")
     if as_json:
         print(text, end="")
     else:
-        _show(record)
-    if model == "conformal" and record["bend"]["not_conformal"]:
-        warn(f"the deformation from {source} to {target} is not conformal; see the residuals")
+        show(report.control_document(result, forms, str(source), str(target)))
+    for note in result.notes + result.doubts:
+        warn(note)
+    if result.doubts:
         raise typer.Exit(NOT_TRUSTED)
-
-
-def _show(record: dict[str, Any]) -> None:
-    from cloudreg.cli.poses import matrix_rows, rotation_text
-
-    parts = record.get("conformal", record)
-    table(
-        [
-            ("from", record["source"]),
-            ("to", record["target"]),
-            ("model", f"{record['model']}, on {len(record['residuals'])} points"),
-            ("scale", f"{parts['scale']:.10f}"),
-            ("rotation", rotation_text(parts["rotation"])),
-            ("translation", " ".join(f"{x:.4f}" for x in parts["translation"])),
-            ("centroid moves by", " ".join(f"{x:z.4f}" for x in record["centroid_shift"])),
-            ("rmse", f"{record['rmse']:.4g}"),
-            ("sigma0", f"{record['sigma0']:.6g}".replace("nan", "none: no point checks another")),
-        ]
-    )
-    say()
-    if "bend" in record:
-        _show_bend(parts, record["bend"])
-    else:
-        say("matrix, for column vectors")
-        table(matrix_rows(record["matrix"]), numbers=True)
-    say()
-    say("residuals: target minus moved source")
-    rows = [(name, *(f"{x:z.4f}" for x in r)) for name, r in record["residuals"].items()]
-    table([("id", "dx", "dy", "dz"), *rows], numbers=True)
-
-
-def _show_bend(parts: dict[str, Any], tests: dict[str, Any]) -> None:
-    def chance(p: float) -> str:
-        return f"p = {p:.2g}".replace("p = nan", "too few points to test")
-
-    real = tests["p_value"] < _BEND_LEVEL
-    verdict = "the bend is real" if real else "the bend is not significant; use a similarity"
-    test = (
-        f"F(3, {tests['redundancy']:.0f}) = {tests['f_statistic']:.4g}, {chance(tests['p_value'])}"
-    )
-    table(
-        [
-            ("centre", " ".join(f"{x:.4f}" for x in parts["centre"])),
-            ("c", " ".join(f"{x:.6e}" for x in parts["c"])),
-            ("F test of c", f"{test}: at {_BEND_LEVEL:.0%}, {verdict}"),
-            ("shear", chance(tests["shear_p_value"])),
-            ("twist", chance(tests["twist_p_value"])),
-            (
-                "deformation",
-                "not conformal" if tests["not_conformal"] else "no shear or twist found",
-            ),
-        ]
-    )

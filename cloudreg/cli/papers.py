@@ -24,6 +24,6 @@ def repeat(paper: str, folder: Path, seed: int) -> None:
         for each in findings.tables:
             say()
             say(each.title)
-            table(each.rows, numbers=True)
+            table(each.rows, names=1)
         for line in ("", *findings.remarks, f"plot: {path}", ""):
             say(line)

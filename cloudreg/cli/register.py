@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cloudreg.cli.console import NOT_TRUSTED, progress, say, table, warn
-from cloudreg.cli.device import Device, use_device
+from cloudreg.cli.options import Device, use_device
+from cloudreg_kernels.errors import CloudregError
 
 if TYPE_CHECKING:
     from cloudreg.scans.outcome import Survey
@@ -15,6 +16,8 @@ _REFERENCE = "The station whose frame is kept. [default: the first of the larges
 _INITIAL = "Rough poses: an earlier poses.json, or the word 'files' for the files' own frames."
 _MODEL = "rigid, translation, or similarity for an unknown scale."
 _VOXEL = "The grid for matching, in the reference's unit. [default: from the data]"
+_CONTROL = "Known points, into whose frame the survey is put. It needs --targets."
+_TARGETS = "Those points as station,id,x,y,z, each in its station's own frame."
 _MERGE = "Also write one LAS, LAZ or PLY cloud that records each point's station."
 
 
@@ -31,6 +34,8 @@ def register(
     model: Annotated[str, typer.Option(help=_MODEL)] = "rigid",
     poses_only: Annotated[bool, typer.Option("--poses-only", help="Write no moved files.")] = False,
     merge: Annotated[Path | None, typer.Option(metavar="FILE", help=_MERGE)] = None,
+    control: Annotated[Path | None, typer.Option(metavar="FILE", help=_CONTROL)] = None,
+    targets: Annotated[Path | None, typer.Option(metavar="FILE", help=_TARGETS)] = None,
     device: Device = None,
 ) -> None:
     """Place stations in one frame with no initial guess, and say which can be trusted."""
@@ -38,24 +43,31 @@ def register(
     from cloudreg.scans.survey import Options
     from cloudreg.scans.work import Work
 
+    if (control is None) != (targets is None):
+        raise CloudregError("--control and --targets go together")
     use_device(device)
+    tied = (targets, control) if targets and control else None
     options = Options(reference, initial, model, levelled, voxel)
     with progress() as shown:
-        written = register_files(files, output, options, Work(shown), poses_only, merge)
+        written = register_files(files, output, options, Work(shown), poses_only, merge, tied)
     for note in written.notes:
         warn(note)
-    _summarise(written.survey)
+    fit, doubts = (written.tie.fit, written.tie.doubts) if written.tie else (None, [])
+    _summarise(written.survey, "the control" if fit else written.survey.reference)
+    if fit:
+        say(f"on {len(fit.ids)} control points, with an rmse of {fit.rmse:.2g}")
+    for doubt in doubts:
+        warn(doubt)
     poses, report, *clouds = written.paths
     say(f"wrote {poses} and {report}; clouds written: {len(clouds)}")
-    if not all(station.placed for station in written.survey.stations):
+    if doubts or not all(station.placed for station in written.survey.stations):
         raise typer.Exit(NOT_TRUSTED)
 
 
-def _summarise(survey: "Survey") -> None:
-    from cloudreg.cli.poses import matrix_rows
-    from cloudreg.report.wording import figure, headline, separate_groups
+def _summarise(survey: "Survey", frame: str) -> None:
+    from cloudreg.report.wording import figure, headline, matrix_rows, separate_groups
 
-    say(f"{headline(survey)}. The frame and the unit are those of {survey.reference}.")
+    say(f"{headline(survey)}. The frame and the unit are those of {frame}.")
     say()
     rows = [("station", "placed", "position ±", "rotation ±", "")]
     for one in survey.stations:
@@ -70,5 +82,5 @@ def _summarise(survey: "Survey") -> None:
         moved = next(one for one in survey.stations if one.name != survey.reference)
         fit = f"overlap {link.overlap:.0%}, rmse {figure(link.rmse)}"
         say(f"{fit}; ICP came to rest after {link.iterations} iterations")
-        say(f"matrix, from the coordinates of {moved.name} to those of {survey.reference}")
-        table(matrix_rows(moved.transform.matrix), numbers=True)
+        say(f"matrix, from the coordinates of {moved.name} to those of {frame}")
+        table(matrix_rows(moved.transform.matrix), names=1)

@@ -9,7 +9,7 @@ from typer import Option
 
 from cloudreg.cli import papers
 from cloudreg.cli.console import NOT_TRUSTED, progress, say, show, warn
-from cloudreg.cli.device import Device
+from cloudreg.cli.options import Columns, Device, deviations
 from cloudreg_kernels.errors import CloudregError
 
 _SIGMA = "Noise in the target: one deviation, or SX,SY,SZ. Repeat it for a sweep."
@@ -38,6 +38,7 @@ def simulate(
     trials: Annotated[float, Option(metavar="N", help="1e9 will do for a billion.")] = 1_000_000,
     seed: Annotated[int, Option(min=0)] = 0,
     dtype: Annotated[str, Option(help="float64 or float32.")] = "float64",
+    columns: Columns = None,
     device: Device = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Of a Dask cluster.")] = None,
     checkpoint: Annotated[Path | None, Option(help="A file to keep, and to go on from.")] = None,
@@ -52,8 +53,8 @@ def simulate(
     if paper:
         return papers.repeat(paper, output or Path(), seed)
 
+    from cloudreg.geodesy.helmert import ARCSECONDS
     from cloudreg.io import files
-    from cloudreg.report.parameters import ARCSECONDS
     from cloudreg.report.study import study_document
     from cloudreg.simulation.studies import layouts, running, workers
     from cloudreg.simulation.studies.noise import Noise
@@ -62,13 +63,15 @@ def simulate(
     inputs = [*(points or []), *([at] if at else [])]
     outputs = [output / "study.json", output / "report.html"] if output else []
     files.check_outputs(outputs + ([checkpoint] if checkpoint else []), inputs)
-    sweep = layouts.read_sweep(points or [], {text: _sigma(text) for text in sigma or []}, at)
+    sweep = layouts.read_sweep(
+        points or [], {text: deviations(text) for text in sigma or []}, at, columns
+    )
     for note in sweep.notes:
         warn(note)
     if not (
         sigma
         or sweep.sigma.any()
-        or any(_sigma(source_sigma))
+        or any(deviations(source_sigma))
         or range_sigma
         or angle_sigma
         or blunders
@@ -89,7 +92,7 @@ def simulate(
             warn(f"{scheduler} has no worker yet; waiting for one")
         options |= {"device": device, "client": client, "checkpoint": checkpoint}
         options["progress"] = lambda done, total: shown("trials", done, total)
-        study = running.simulate(sweep.points, sweep.sigma, _sigma(source_sigma), **options)
+        study = running.simulate(sweep.points, sweep.sigma, deviations(source_sigma), **options)
 
     document = study_document(study, sweep.cases, sweep.named, pictures=bool(output))
     with files.staged(outputs, inputs) as drafts:
@@ -103,13 +106,3 @@ def simulate(
             say(f"wrote {outputs[0]} and {outputs[1]}")
     if document.mood == "failed":
         raise typer.Exit(NOT_TRUSTED)
-
-
-def _sigma(text: str) -> list[float]:
-    try:
-        values = [float(part) for part in text.split(",")]
-    except ValueError:
-        values = []
-    if len(values) not in (1, 3):
-        raise CloudregError(f"a sigma is one number or three, with decimal points; got {text!r}")
-    return values * (3 // len(values))

@@ -83,6 +83,15 @@ def valid(points: np.ndarray) -> np.ndarray:
     return points if near.all() else points[near.all(1)]
 
 
+def looks_like_degrees(points: np.ndarray) -> bool:
+    """Longitudes and latitudes away from zero, under heights that vary far more than they do."""
+    whole = points[np.isfinite(points).all(1)]
+    if len(whole) < 3 or np.abs(whole[:, :2]).max() > 360 or np.abs(whole[:, :2]).max(0).min() > 90:
+        return False
+    plan, height = np.ptp(whole[:, :2], axis=0).max(), np.ptp(whole[:, 2])
+    return bool(0 < plan < min(height / 50, np.abs(whole[:, :2]).max() / 20, 2))
+
+
 def whole_numbers(colors: np.ndarray, full: int) -> np.ndarray:
     return np.rint(np.clip(np.nan_to_num(colors), 0, 1) * full)
 

@@ -18,9 +18,9 @@ _MODULES = {
     ".las": "las",
     ".laz": "las",
     ".ply": "ply",
-    ".csv": "point_list",
-    ".txt": "point_list",
-    ".xyz": "point_list",
+    ".csv": "lists.point_list",
+    ".txt": "lists.point_list",
+    ".xyz": "lists.point_list",
 }
 
 

@@ -31,7 +31,7 @@ def write(
     out: Path,
     suffix: str,
     parts: Sequence[Part],
-    frame: Path,
+    frame: Path | None,
     progress: Callable[[str, int, int], None],
 ) -> None:
     """Write the valid points a chunk at a time, in the coordinate system of the file `frame`."""

@@ -47,10 +47,13 @@ class LinkRecord:
 
 
 def poses_text(
-    reference: str, stations: Sequence[StationRecord], links: Sequence[LinkRecord]
+    reference: str,
+    stations: Sequence[StationRecord],
+    links: Sequence[LinkRecord],
+    more: dict[str, Any],
 ) -> str:
     listed = {"stations": [*map(asdict, stations)], "links": [*map(asdict, links)]}
-    return json_text(POSES | {"reference": reference} | listed) + "\n"
+    return json_text(POSES | {"reference": reference} | more | listed) + "\n"
 
 
 def read_poses(path: Path) -> dict[str, Any]:

@@ -27,6 +27,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ACTIVE = re.compile(r"'*([=+@#-]|//)")
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 
 
@@ -35,6 +36,7 @@ class Table:
     lines: list[str]  # without their endings
     separator: str
     legacy: bool  # not Unicode, and so read in LEGACY_ENCODING
+    header: list[str] | None = None  # where the format itself names the columns
 
     def cells(self, line: str) -> list[str]:
         """The cells of a line, unquoted and trimmed."""
@@ -65,8 +67,10 @@ def read_table(path: Path) -> Table:
     sample = [line for line in lines if line.strip() and not line.lstrip().startswith(COMMENT)]
     sample = sample[:: max(1, len(sample) // _SAMPLE_LINES)]
 
-    def rows_of_numbers(table: Table) -> int:
-        return sum(sum(map(is_number, table.cells(line))) >= 3 for line in sample)
+    def rows_of_numbers(table: Table) -> tuple[int, int]:
+        rows = [table.cells(line) for line in sample]
+        counts = [(sum(map(is_number, cells)), len(cells)) for cells in rows]
+        return sum(n >= 3 for n, _ in counts), sum(n >= 1 and width >= 4 for n, width in counts)
 
     return max((Table(lines, separator, legacy) for separator in _SEPARATORS), key=rows_of_numbers)
 
@@ -74,6 +78,16 @@ def read_table(path: Path) -> Table:
 def is_number(cell: str) -> bool:
     """With a decimal point or a decimal comma."""
     return _NUMBER.fullmatch(cell) is not None
+
+
+def inert(text: str) -> str:
+    """For a CSV cell: an apostrophe keeps a spreadsheet from taking it for a formula."""
+    text = printable(text)
+    return "'" + text if _ACTIVE.match(text) and not is_number(text) else text
+
+
+def from_inert(text: str) -> str:
+    return text[1:] if text.startswith("'") and _ACTIVE.match(text) else text
 
 
 def printable(text: str) -> str:

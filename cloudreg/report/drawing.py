@@ -9,6 +9,8 @@ from matplotlib.text import Text
 
 from cloudreg.io.text import printable
 
+PLANE_95 = 2.4477  # standard deviations that hold 95% in two dimensions
+
 
 def grid(count: int, columns: int, size: tuple[float, float] = (4.2, 3.2)) -> tuple[Figure, Any]:
     """A figure, and `count` axes of about `size` inches each."""

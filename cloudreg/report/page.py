@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from cloudreg.report import wording
+from cloudreg.geodesy.tying import Tie
+from cloudreg.report import control, quality, wording
 from cloudreg.report.html import render
 from cloudreg.report.plan import plan
 from cloudreg.report.scene import Scene
@@ -12,11 +13,16 @@ from cloudreg.scans.outcome import Survey
 from cloudreg.scans.station import Station
 
 
-def survey_page(survey: Survey, stations: Sequence[Station], paths: Sequence[Path]) -> str:
+def survey_page(
+    survey: Survey, stations: Sequence[Station], paths: Sequence[Path], tie: Tie | None = None
+) -> str:
     scene = Scene.of(survey, stations)
     return render(
         "survey.html",
         survey=survey,
+        doubts=tie.doubts if tie else [],
+        control=control.point_tables(tie.fit) if tie and tie.fit else [],
+        control_test=quality.global_test(tie.fit.overall) if tie and tie.fit else "",
         headline=wording.headline(survey),
         unchecked=wording.unchecked(survey),
         groups=wording.separate_groups(survey),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-ARCSECONDS = 180 * 3600 / np.pi
+from cloudreg.geodesy.helmert import ARCSECONDS
 
 NAMES = [
     *(f"shift {axis}" for axis in "xyz"),

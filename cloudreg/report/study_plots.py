@@ -10,7 +10,6 @@ from cloudreg.report.parameters import NAMES, UNITS
 from cloudreg.simulation.studies.spread import Spread
 from cloudreg.simulation.studies.study import Study
 
-_PLANE_95 = 2.4477  # standard deviations that hold 95% in two dimensions
 _MOST_POINTS = 3
 _TRIALS, _THEORY = colours.css(0), colours.css(1)
 
@@ -52,10 +51,11 @@ def _ellipses(study: Study, index: int, named: Sequence[str]) -> bytes:
     for row, (name, spread, at) in enumerate(places):
         for own, plane in zip(axes[3 * row :], ([0, 1], [0, 2], [1, 2])):
             pick = np.ix_(plane, plane)
-            seen = _PLANE_95 * drawing.ellipse(spread.covariance[at][pick])
+            seen = drawing.PLANE_95 * drawing.ellipse(spread.covariance[at][pick])
             own.fill(*(seen + spread.bias[at][plane, None]), color=_TRIALS, alpha=0.4)
             own.plot(
-                *_PLANE_95 * drawing.ellipse(spread.predicted_covariance[at][pick]), color=_THEORY
+                *drawing.PLANE_95 * drawing.ellipse(spread.predicted_covariance[at][pick]),
+                color=_THEORY,
             )
             own.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]])
             own.set_aspect("equal", "datalim")

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from cloudreg.scans.outcome import Survey
 
 
@@ -30,3 +32,8 @@ def figure(value: float) -> str:
         return "-"
     digits = 1 - math.floor(math.log10(value)) if value > 0 else 0
     return f"{value:.{min(max(digits, 0), 12)}f}"
+
+
+def matrix_rows(matrix: np.ndarray) -> list[list[str]]:
+    """With every digit: a matrix rounded to six is metres off at projected coordinates."""
+    return [["", *map(repr, row)] for row in matrix.tolist()]

@@ -20,10 +20,10 @@ def write(name, points, ids=None):
     return name
 
 
-def published(cli, name, *options):
+def published(cli, name, *options, status=0):
     folder = reference(f"data/control/{name}")
     run = cli("fit", folder / "source.csv", folder / "target.csv", "--json", *options)
-    assert run.status == 0, run.err
+    assert run.status == status, run.err
     return json.loads(run.out), json.loads((folder / "expected.json").read_text())
 
 
@@ -47,7 +47,8 @@ def test_ghilani_3dconformal(cli):
 
 
 def test_comp3d_rigid136(cli):
-    found, expected = published(cli, "comp3d_rigid136", "--model", "rigid")
+    found, expected = published(cli, "comp3d_rigid136", "--model", "rigid", status=3)
+    assert found["global_test"]["failed"] and found["global_test"]["redundancy"] == expected["dof"]
     assert_allclose(np.transpose(found["rotation"]), expected["R_global2local"], atol=1e-6, rtol=0)
     assert_allclose(found["sigma0"], expected["sigma0"], atol=5e-4, rtol=0)
 

@@ -179,3 +179,39 @@ def test_the_demo_replaces_its_own_stations_and_nobody_elses(cli):
     Path("s0.ply").write_text("a day's work")
     assert cli("demo", ".").status == 2
     assert Path("s0.ply").read_text() == "a day's work"
+
+
+def test_a_survey_is_tied_to_four_control_points(cli, rng, quickly_compiled):
+    clouds, poses = yard_scans(2)
+    frame, places = (
+        yaw_matrix(40, UTM),
+        np.array([[-12, -9, 0], [11, -10, 2], [12, 9, 0], [-10, 11, 3.0]]),
+    )
+    rows = ["station,id,x,y,z"]
+    for index, (cloud, pose) in enumerate(zip(clouds, poses)):
+        write_las(f"s{index}.laz", cloud)
+        seen = rng.normal(moved(np.linalg.inv(pose), places), 0.0005)
+        rows += [f"s{index},{k},{x},{y},{z}" for k, (x, y, z) in enumerate(seen) if k % 2 == index]
+    Path("targets.csv").write_text("\n".join(rows))
+    Path("control.csv").write_text(
+        "\n".join(f"{k},{x},{y},{z}" for k, (x, y, z) in enumerate(moved(frame, places)))
+    )
+    arguments = [
+        "register",
+        "s0.laz",
+        "s1.laz",
+        "-o",
+        "out",
+        "--control",
+        "control.csv",
+        "--targets",
+        "targets.csv",
+    ]
+    run = cli(*arguments)
+    assert run.status == 0 and "those of the control" in run.out
+    for index, pose in enumerate(poses):
+        landed = cloudreg.read(f"out/s{index}.laz").points
+        assert np.linalg.norm(landed - moved(frame @ pose, clouds[index]), axis=1).max() < 0.005
+    Path("targets.csv").write_text("\n".join(rows).replace("s1,", "s9,"))
+    run = cli(*arguments)
+    assert run.status == 2 and "s9" in run.err

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
 from cloudreg.io.formats import write_moved
-from cloudreg.io.point_list import read_point_list
+from cloudreg.io.lists.point_list import read_point_list
 from tests.support import moved, yaw_matrix
 
 CLEAN = "id,x,y,z\n007,1200.5,-2.25,3\nSüd,4,5.125,6\n"
@@ -71,7 +71,7 @@ def test_deviations_and_empty_cells(tmp_path):
         (CLEAN.replace("1200.5", '"1,200"'), "has a comma where other numbers have a point"),
         ("1,200\t3\t4\n", "decimals or thousands"),
         ("1.5 2.5 3.5 17\n", "add a first line"),
-        ("1 2 3\n4 5 6 7\n", "line 1 has 3 columns"),
+        ("1 2 3\n4 5 6 7\n", "line 1 has 3 columns|--columns"),
         ("#DIV/0!,2,3\n4,5,6\n", "line 1: '#DIV/0!' is not a plain number"),
         ("id,x,y,z,x\n1,2,3,4,5\n", "twice"),
         (CLEAN.replace("007", "#7"), "an id or a comment"),

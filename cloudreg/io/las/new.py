@@ -23,7 +23,11 @@ def write_points(out: Path, points: np.ndarray, step: float) -> None:
 
 
 def write_stations(
-    out: Path, pieces: Iterable[tuple[int, Cloud]], extent: Extent, compress: bool, frame: Path
+    out: Path,
+    pieces: Iterable[tuple[int, Cloud]],
+    extent: Extent,
+    compress: bool,
+    frame: Path | None,
 ) -> None:
     """Each piece's number becomes its `point_source_id`. The step is no coarser than `frame`'s."""
     reference = header_if_las(frame)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from cloudreg.batch.padding import pad_rows
-from cloudreg.io.point_list import PointList, read_point_list
+from cloudreg.io.lists.point_list import PointList, read_point_list
 from cloudreg.simulation.studies.noise import deviations
 from cloudreg_kernels.errors import CloudregError
 
@@ -25,9 +25,11 @@ class Sweep:
     notes: list[str]
 
 
-def read_sweep(paths: Sequence[Path], levels: Mapping[str, list[float]], at: Path | None) -> Sweep:
+def read_sweep(
+    paths: Sequence[Path], levels: Mapping[str, list[float]], at: Path | None, columns: str | None
+) -> Sweep:
     """A list's own standard deviations are the target's noise, unless levels are given."""
-    lists = {path: _whole(path) for path in [*paths, *([at] if at else [])]}
+    lists = {path: _whole(path, columns) for path in [*paths, *([at] if at else [])]}
     notes = [f"{path}: {note}" for path, listed in lists.items() for note in listed.assumed]
     n = max(len(lists[path].points) for path in paths)
     cases, rows = [], []
@@ -50,8 +52,8 @@ def read_sweep(paths: Sequence[Path], levels: Mapping[str, list[float]], at: Pat
     return Sweep(cases, points, weights, sigma, named, lists[at].points, notes)
 
 
-def _whole(path: Path) -> PointList:
-    listed = read_point_list(path)
+def _whole(path: Path, columns: str | None) -> PointList:
+    listed = read_point_list(path, columns)
     if (partial := np.isnan(listed.points).any(1)).any():
         raise CloudregError(f"{path}: line {listed.lines[partial.argmax()] + 1} lacks a coordinate")
     return listed

@@ -2,16 +2,24 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from cloudreg.io import columns
-from cloudreg.io.cloud import Cloud, move
+from cloudreg.io.cloud import Cloud, looks_like_degrees, move
 from cloudreg.io.files import check_readable
-from cloudreg.io.text import COMMENT, LEGACY_ENCODING, Table, is_number, read_table
+from cloudreg.io.lists import columns, gsi, workbook
+from cloudreg.io.text import (
+    COMMENT,
+    LEGACY_ENCODING,
+    Table,
+    from_inert,
+    inert,
+    is_number,
+    read_table,
+)
 from cloudreg_kernels.errors import CloudregError
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
@@ -26,19 +34,42 @@ class PointList:
     lines: list[int]  # where each point stands in the file, from 0
     layout: columns.Columns
     assumed: list[str]  # what the file left open, for the user to see
+    stations: list[str] | None
 
 
-def read_point_list(path: Path) -> PointList:
-    """Read a point list, whatever its suffix."""
+def read_point_list(path: Path, named: str | None = None) -> PointList:
+    """Read a point list, whatever its suffix. `named` is the text of `--columns`."""
+    layout = None if named is None else columns.from_option(named)
     check_readable(path)
     try:
-        return _parse(read_table(path))
+        return parse(table_of(path), layout)
     except CloudregError as error:
         raise CloudregError(f"{path}: {error}") from error
 
 
+def table_of(path: Path) -> Table:
+    with path.open("rb") as stream:
+        start = stream.read(4)
+    if start == b"\xd0\xcf\x11\xe0":
+        raise CloudregError("it is an old or a locked workbook; save it as plain .xlsx or as CSV")
+    if start == b"PK\3\4" or path.suffix.lower() == ".xlsx":
+        return workbook.read_workbook(path)
+    table = read_table(path)
+    return gsi.as_table(table) if gsi.holds_gsi(table) else table
+
+
+def csv_text(header: Sequence[str], names: Sequence[Sequence[str]], numbers: np.ndarray) -> str:
+    """Each row's names, which stay text, and its numbers with every digit."""
+    table = Table([], ",", False)
+    rows = (
+        [*map(inert, own), *(repr(x) if x == x else "" for x in row)]
+        for own, row in zip(names, numbers.tolist())
+    )
+    return "".join(table.line(row) + "\n" for row in (list(header), *rows))
+
+
 def describe(path: Path) -> dict[str, str]:
-    listed = _parse(read_table(path))
+    listed = parse(table_of(path))
     names = (
         "id, " * (listed.ids is not None) + "x, y, z" + ", sx, sy, sz" * (listed.sigmas is not None)
     )
@@ -47,12 +78,12 @@ def describe(path: Path) -> dict[str, str]:
 
 
 def chunks(path: Path, bare: bool = False) -> Iterator[Cloud]:
-    yield Cloud(_parse(read_table(path)).points)
+    yield Cloud(parse(table_of(path)).points)
 
 
 def write_moved(path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -> list[str]:
     table = read_table(path)
-    listed = _parse(table)
+    listed = parse(table)
     lines = list(table.lines)
     for number, point in zip(listed.lines, move(matrix, listed.points).tolist()):
         cells = table.cells(lines[number])
@@ -66,38 +97,49 @@ def write_moved(path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -
     return [] if listed.sigmas is None else ["its standard deviations still refer to the old axes"]
 
 
-def _parse(table: Table) -> PointList:
-    layout, rows = _rows(table)
+def parse(table: Table, given: columns.Columns | None = None) -> PointList:
+    layout, rows = _rows(table, given)
     places = layout.coordinates + layout.sigmas
-    needed = max(*places, layout.id or 0) + 1
+    needed = max(*places, layout.id or 0, layout.station or 0) + 1
     values = np.empty((len(rows), len(places)))
     for row, (number, cells) in enumerate(rows.items()):
-        if len(cells) < needed or (table.separator != " " and any(cells[layout.width :])):
+        surplus = table.separator != " " and not given and any(cells[layout.width :])
+        if len(cells) < needed or surplus:
             raise CloudregError(
                 f"line {number + 1} has {len(cells)} columns where {layout.width} are expected; "
                 "the file is truncated, or a cell holds the separator"
             )
         values[row] = [_number(cells[place], number) for place in places]
     _check_decimal_marks(table, [cells[place] for cells in rows.values() for place in places])
-    ids = None if layout.id is None else [_plain(cells[layout.id]) for cells in rows.values()]
-    assumed = []
-    if not layout.named:
-        assumed.append(f"no header, so the columns are read as {'id,' * bool(ids)}x,y,z")
-    if table.legacy and not all(map(str.isascii, ids or [])):
+    if not (given or layout.unit) and looks_like_degrees(values[:, :3]):
+        raise CloudregError(f"{columns.IN_DEGREES}. If they are lengths, say so with --columns")
+    ids, stations = (
+        None if place is None else [_plain(cells[place]) for cells in rows.values()]
+        for place in (layout.id, layout.station)
+    )
+    assumed = list(layout.assumed)
+    if table.legacy and not all(map(str.isascii, (ids or []) + (stations or []))):
         assumed.append("not Unicode, so ids are read as Windows-1252; save it as UTF-8 to be sure")
-    sigmas = values[:, 3:] if layout.sigmas else None
-    return PointList(ids, values[:, :3], sigmas, [*rows], layout, assumed)
+    sigmas = values[:, 3:] * layout.sigma_factors if layout.sigmas else None
+    return PointList(ids, values[:, :3], sigmas, [*rows], layout, assumed, stations)
 
 
 def _plain(name: str) -> str:
     """Ids that look alike are alike: one form of each accent, and one kind of blank."""
-    return " ".join(unicodedata.normalize("NFC", name).split())
+    return " ".join(unicodedata.normalize("NFC", from_inert(name)).split())
 
 
-def _rows(table: Table) -> tuple[columns.Columns, dict[int, list[str]]]:
+def _rows(
+    table: Table, given: columns.Columns | None
+) -> tuple[columns.Columns, dict[int, list[str]]]:
     """The layout, and the cells of each point by line. Titles may stand above the first point."""
-    start, layout = _header(table)
-    header = table.cells(table.lines[start - 1]) if layout else None
+    start, layout = 0, given
+    if table.header:
+        layout = columns.from_header(table.header)
+    elif not given:
+        start, layout = _header(table)
+    header = table.cells(table.lines[start - 1]) if start else None
+    least = 1 if layout and not given else 2  # numbers in the first point's row
     rows: dict[int, list[str]] = {}
     for number, line in enumerate(table.lines[start:], start):
         cells = table.cells(line)
@@ -105,7 +147,7 @@ def _rows(table: Table) -> tuple[columns.Columns, dict[int, list[str]]]:
             continue
         if not cells[0].startswith(COMMENT) or _SPREADSHEET_ERROR.fullmatch(cells[0]):
             # Above the first point may stand titles, or under a header a row of units.
-            if rows or sum(map(is_number, cells)) >= (1 if layout else 2):
+            if rows or sum(map(is_number, cells)) >= least or _height_only(cells):
                 rows[number] = cells
         elif re.fullmatch(r"#\w+", cells[0]) and sum(map(is_number, cells)) >= 3:
             raise CloudregError(
@@ -114,7 +156,14 @@ def _rows(table: Table) -> tuple[columns.Columns, dict[int, list[str]]]:
             )
     if not rows:
         raise CloudregError("no points found: expected x,y,z or id,x,y,z in plain numbers")
+    for number, cells in () if layout else rows.items():
+        if _SPREADSHEET_ERROR.fullmatch(cells[0]):
+            _number(cells[0], number)
     return layout or columns.from_rows([*rows.values()]), rows
+
+
+def _height_only(cells: list[str]) -> bool:
+    return cells[1:3] == ["", ""] and len(cells) > 3 and is_number(cells[3])
 
 
 def _header(table: Table) -> tuple[int, columns.Columns | None]:
@@ -138,6 +187,10 @@ def _names(table: Table, line: str) -> list[str]:
 def _number(cell: str, line: int) -> float:
     if cell.lower() in _NOT_MEASURED:
         return np.nan
+    if cell == workbook.UNSAVED:
+        raise CloudregError(
+            f"line {line + 1}: a formula has no saved value; save the workbook anew"
+        )
     if not is_number(cell) or not np.isfinite(value := float(cell.replace(",", "."))):
         raise CloudregError(
             f"line {line + 1}: {cell[:40]!r} is not a plain number, such as 1234.567"

@@ -1,0 +1,46 @@
+"""The differential similarity, on the host: what a small step does to points, and taking one."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from cloudreg_kernels.conformal.chart import mikhail_terms
+from cloudreg_kernels.models import Model
+from cloudreg_kernels.transforms import Similarity
+
+
+def design(offsets: np.ndarray, model: Model) -> np.ndarray:
+    """(..., 3, free parameters), for points (..., 3) about the pivot."""
+    return np.moveaxis(mikhail_terms(offsets)[list(model.free)], 0, -1)
+
+
+def stepped(transform: Similarity, step: np.ndarray, model: Model) -> Similarity:
+    """After a step (..., free parameters) about the image of the source's origin."""
+    full = np.zeros((*step.shape[:-1], 7))
+    full[..., list(model.free)] = step
+    turn = Rotation.from_rotvec(full[..., 3:6]).as_matrix()
+    scale = transform.scale * np.exp(np.clip(full[..., 6], -50, 50))
+    return Similarity(scale, turn @ transform.rotation, transform.translation + full[..., :3])
+
+
+def about_origin(
+    centred: Similarity, source_mean: np.ndarray, target_mean: np.ndarray
+) -> Similarity:
+    """The transform between the sets themselves, from that between the centred ones."""
+    shift = target_mean + centred.apply(-source_mean[..., None, :])[..., 0, :]
+    return Similarity(centred.scale, centred.rotation, shift)
+
+
+def expanded(covariance: np.ndarray, model: Model) -> np.ndarray:
+    """(..., 7, 7) or (..., 10, 10), with zero rows for the fixed parameters."""
+    pick = np.eye(10 if model.bends else 7)[list(model.free)]
+    return pick.T @ covariance @ pick
+
+
+def fixes_all(rows: np.ndarray, model: Model) -> bool:
+    """Whether rows of `design` fix every parameter, beyond rounding."""
+    free = np.array(model.free)
+    if len(rows) < len(free):
+        return False
+    radius = np.abs(rows[:, free >= 3]).max(initial=0) or 1
+    values = np.linalg.svd(rows / radius ** ((free >= 3) * 1 + (free >= 7)), compute_uv=False)
+    return bool(values[-1] > 1e-6 * values[0])

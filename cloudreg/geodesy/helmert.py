@@ -1,0 +1,164 @@
+"""Helmert's seven parameters, as other software writes them."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from cloudreg.io.cloud import move
+from cloudreg_kernels.dtypes import host_array
+from cloudreg_kernels.errors import CloudregError, check_choice
+from cloudreg_kernels.transforms import Similarity
+
+CONVENTIONS = ("position_vector", "coordinate_frame")
+ARCSECONDS = 180 * 3600 / np.pi
+
+_NUMBERS = ("x", "y", "z", "rx", "ry", "rz", "s", "px", "py", "pz")
+_HARMLESS = ("no_defs", "ellps", "type")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Helmert:
+    """target = translation + pivot + (1 + scale / 1e6) R (source - pivot).
+
+    In the position-vector convention R is Rx Ry Rz if `exact`, and otherwise I + [rotation]x,
+    which is no rotation and suits only small angles. In the coordinate-frame convention it is
+    the transpose. With a pivot, this is the form of Molodensky and Badekas.
+    """
+
+    translation: Any
+    rotation: Any  # arcseconds, about x, y and z
+    scale: float  # parts per million
+    convention: str
+    exact: bool
+    pivot: Any = None
+
+    def __post_init__(self) -> None:
+        check_choice("convention", self.convention, CONVENTIONS)
+        for name in ("translation", "rotation", *["pivot"] * (self.pivot is not None)):
+            value = host_array(name, getattr(self, name)).astype(float)
+            if value.shape != (3,) or not np.isfinite(value).all():
+                raise CloudregError(f"{name} must be three finite numbers")
+            object.__setattr__(self, name, value)
+        if not -1e6 < self.scale < np.inf:
+            raise CloudregError(f"a scale of {self.scale} ppm is not positive and finite")
+
+    @classmethod
+    def from_transform(
+        cls,
+        transform: Similarity,
+        *,
+        convention: str,
+        exact: bool = True,
+        pivot: Any = None,
+        near: Any = None,
+    ) -> "Helmert":
+        """The small-angle form agrees with `transform` at `near`, or else at the pivot."""
+        if not isinstance(transform, Similarity) or np.shape(transform.rotation) != (3, 3):
+            raise CloudregError("Helmert parameters stand for one Similarity")
+        r = np.asarray(transform.rotation, float)
+        r = r if convention == CONVENTIONS[0] else r.T
+        angles = _angles(r) if exact else (r - r.T)[[2, 0, 1], [1, 2, 0]] / 2
+        unshifted = cls(
+            translation=np.zeros(3),
+            rotation=angles * ARCSECONDS,
+            scale=(float(transform.scale) - 1) * 1e6,
+            convention=convention,
+            exact=exact,
+            pivot=pivot,
+        )
+        place = np.asarray(next(p for p in (near, pivot, np.zeros(3)) if p is not None), float)
+        return replace(unshifted, translation=transform.apply(place) - unshifted.apply(place))
+
+    @classmethod
+    def from_proj(cls, text: str) -> "Helmert":
+        """From +proj=helmert, +proj=molobadekas or +towgs84."""
+        words = [word.lstrip("+").partition("=") for word in re.sub(r"\s*=\s*", "=", text).split()]
+        given = {key: value for key, _, value in words if key not in _HARMLESS}
+        if len(given) < sum(key not in _HARMLESS for key, *_ in words):
+            raise CloudregError("a PROJ string must be one step, and give each parameter once")
+        if set(given) == {"towgs84"} and given["towgs84"].count(",") in (2, 6):
+            given = dict(
+                zip(_NUMBERS, given["towgs84"].split(",")),
+                proj="helmert",
+                convention=CONVENTIONS[0],
+            )
+        kind = given.pop("proj", None)
+        if kind not in ("helmert", "molobadekas"):
+            raise CloudregError(
+                "a PROJ string must be +proj=helmert, +proj=molobadekas or +towgs84"
+            )
+        known = _NUMBERS if kind == "molobadekas" else _NUMBERS[:7]
+        if others := set(given) - {*known, "convention", "exact"}:
+            raise CloudregError(
+                f"+{min(others)} is not one of the seven parameters of +proj={kind}"
+            )
+        try:
+            values = np.array([float(given.get(key, 0)) for key in _NUMBERS])
+        except ValueError as error:
+            raise CloudregError(
+                f"a parameter of the PROJ string is not a number: {error}"
+            ) from None
+        if values[3:6].any() and "convention" not in given:
+            raise CloudregError(
+                f"rotations need +convention={' or '.join(CONVENTIONS)}; their signs differ"
+            )
+        return cls(
+            translation=values[:3],
+            rotation=values[3:6],
+            scale=float(values[6]),
+            convention=given.get("convention", CONVENTIONS[0]),
+            exact="exact" in given,
+            pivot=values[7:] if kind == "molobadekas" else None,
+        )
+
+    @property
+    def proj(self) -> str:
+        """With every digit."""
+        values = [
+            *self.translation,
+            *self.rotation,
+            self.scale,
+            *([] if self.pivot is None else self.pivot),
+        ]
+        words = [
+            f"+{key}={float(value) + 0.0!r}".replace("e+", "e")
+            for key, value in zip(_NUMBERS, values)
+        ]
+        kind = "helmert" if self.pivot is None else "molobadekas"
+        return (
+            " ".join([f"+proj={kind}", *words, f"+convention={self.convention}"])
+            + " +exact" * self.exact
+        )
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """4x4, for column vectors."""
+        angles, pivot = (
+            self.rotation / ARCSECONDS,
+            np.zeros(3) if self.pivot is None else self.pivot,
+        )
+        r = (
+            Rotation.from_euler("XYZ", angles).as_matrix()
+            if self.exact
+            else np.eye(3) + np.cross(np.eye(3), angles)
+        )
+        matrix = np.eye(4)
+        matrix[:3, :3] = (1 + self.scale / 1e6) * (r if self.convention == CONVENTIONS[0] else r.T)
+        matrix[:3, 3] = self.translation + (pivot - matrix[:3, :3] @ pivot)
+        return matrix
+
+    def apply(self, points: Any) -> np.ndarray:
+        return move(self.matrix, host_array("points", points))
+
+
+def _angles(r: np.ndarray) -> np.ndarray:
+    """Of Rx Ry Rz.
+
+    The first takes up whatever the others leave, so a quarter turn in y is exact too.
+    """
+    y, z = np.arctan2(r[0, 2], np.hypot(r[0, 0], r[0, 1])), np.arctan2(-r[0, 1], r[0, 0])
+    rest = r @ Rotation.from_euler("YZ", [y, z]).as_matrix().T
+    return np.array([np.arctan2(rest[2, 1], rest[1, 1]), y, z])

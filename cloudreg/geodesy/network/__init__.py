@@ -1,0 +1,1 @@
+"""Many stations on shared targets: `observations`, a `start`, the `system`, and `adjusting` it."""

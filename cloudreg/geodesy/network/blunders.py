@@ -1,0 +1,80 @@
+"""Which observation of a network to remove next, and slips that no removal mends."""
+
+import numpy as np
+from scipy import special
+
+from cloudreg.geodesy.matching import Pairs
+from cloudreg.geodesy.network.observations import Observations
+from cloudreg.geodesy.network.statistics import Statistics
+from cloudreg.geodesy.quality import ALPHA, studentised
+from cloudreg.geodesy.slips import slips
+
+_GROSS = 0.02  # of the reach of a station
+
+
+def standing_out(found: Statistics) -> np.ndarray:
+    """The suspects, worst first, that chance would not give even among so many tests.
+
+    A precision that is stated too well fails every test. So a blunder must also stand out from
+    the other residuals: from their sum of squares, or from their median if others mask it.
+    """
+    quality = found.quality
+    rows = quality.suspects[quality.least_p_value[quality.suspects] < quality.strict_level]
+    if not (found.overall.stated and found.overall.failed and len(rows)):
+        return rows
+    degrees = quality.degrees[rows].astype(float)
+    gained = quality.point_test[rows] * degrees
+    typical = max(np.nanmedian(np.abs(quality.w)) / 0.6745, 1)
+    by_sum = studentised(gained, degrees, found.overall, found.rounding)[1]
+    level = ALPHA if len(quality.degrees) < 30 else quality.strict_level
+    return rows[np.fmin(by_sum, special.chdtrc(degrees, gained / typical**2)) < level]
+
+
+def next_blunder(found: Statistics) -> int | None:
+    """None also where the network would fall apart without the worst, or be left unchecked."""
+    rows, quality = standing_out(found), found.quality
+    if (
+        not len(rows)
+        or quality.unchecked[rows[0]]
+        or found.overall.redundancy <= quality.degrees[rows[0]]
+    ):
+        return None
+    return int(rows[0])
+
+
+def station_slips(given: Observations, found: Statistics) -> list[str]:
+    """Feet or the other handedness, in the list that fits worst or in the control.
+
+    Such a list is compared with the one that shares most targets with it.
+    """
+    seen, residuals = found.system.seen, found.system.equations[0]
+    lengths = np.linalg.norm(residuals, axis=1)
+    if lengths.max() < _GROSS * np.abs(seen.points).max():
+        return []
+    worst = int(np.bincount(seen.station, lengths**2).argmax())
+    own = given.only(given.station == worst)
+    shared = np.bincount(
+        given.station[np.isin(given.target, own.target) & (given.station != worst)], minlength=1
+    )
+    other, neighbour = (
+        given.only(given.station == shared.argmax()),
+        np.full_like(given.control, np.nan),
+    )
+    neighbour[other.target] = other.points
+    said = []
+    for name, points in (
+        (given.stations[shared.argmax()], neighbour),
+        ("the control", given.control),
+    ):
+        pairs = Pairs(
+            [given.ids[t] for t in own.target], own.points, points[own.target], None, None, []
+        )
+        named = slips(pairs, np.ones(len(pairs.ids)), found.system.model)
+        said += [
+            f"from {given.stations[worst]} to {name}, {slip.text}" for slip in named if slip.spoils
+        ]
+    unit = (
+        "the residuals are a large part of the stations' size: check the ids, the units and the "
+        "order of the axes"
+    )
+    return said or [unit]

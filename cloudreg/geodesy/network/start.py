@@ -1,0 +1,153 @@
+"""Starting values: stations are joined into groups, groups into larger ones, and those to control."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from cloudreg.batch.estimators import fit
+from cloudreg.geodesy.network.observations import Observations
+from cloudreg.geodesy.partial import fit_partial, rivalry
+from cloudreg_kernels.models import MODELS
+from cloudreg_kernels.transforms import Similarity
+
+_SLOTS, _AT_ONCE = 16, 32  # points in a fit, and groups in a batch: one shape for the kernel
+_NARROWEST = 0.002  # of their length; targets nearer to a line than this fix no rotation about it
+_LEAST_WIDTH = 10  # standard deviations, for the same
+
+
+@dataclass(eq=False)
+class Group:
+    """Stations, and the targets that they see, in one frame."""
+
+    poses: dict[int, Similarity] = field(default_factory=dict)
+    points: dict[int, np.ndarray] = field(default_factory=dict)
+    noise: float = 0.0  # as stated, in this frame's unit
+
+    def take(self, other: "Group", pose: Similarity) -> list[int]:
+        """Returns the targets that are new here."""
+        self.poses |= {station: pose @ own for station, own in other.poses.items()}
+        new = [target for target in other.points if target not in self.points]
+        self.points.update(
+            zip(new, pose.apply(np.reshape([other.points[t] for t in new], (-1, 3))))
+        )
+        return new
+
+
+class _Joint(NamedTuple):
+    pose: Similarity
+    width: float
+    rmse: float
+
+
+def free_groups(seen: Observations, model: str) -> list[Group]:
+    """The largest first."""
+    identity = Similarity(1.0, np.eye(3), np.zeros(3))
+    groups = [Group({station: identity}) for station in range(len(seen.stations))]
+    for station, target, point, sigma in zip(
+        seen.station, seen.target, seen.points, seen.sigmas.min(1)
+    ):
+        groups[station].points[int(target)] = point
+        groups[station].noise = sigma * seen.stated
+    while len(joined := _join(groups, model)) < len(groups):
+        groups = joined
+    return sorted(groups, key=lambda group: (-len(group.poses), min(group.poses)))
+
+
+def on_control(
+    groups: list[Group], control: np.ndarray, model: str
+) -> tuple[Group, list[tuple[str, bool]]]:
+    """All the groups that the control places, by itself or through one another, and any rivalry."""
+    world, rivalries, waiting = Group(), list[tuple[str, bool]](), list(groups)
+    known = {int(t): control[t] for t in np.flatnonzero(np.isfinite(control).any(1))}
+    while True:
+        before = len(waiting)
+        for group in list(waiting):
+            given = known | world.points
+            common = [target for target in group.points if target in given]
+            source, target = (
+                np.reshape([p[t] for t in common], (-1, 3)) for p in (group.points, given)
+            )
+            whole = Group(points={t: given[t] for t in common if np.isfinite(given[t]).all()})
+            if joint := _joints([group], whole, model)[0]:
+                world.take(group, joint.pose)
+            elif len(whole.points) < len(common) and (
+                answers := fit_partial(source, target, MODELS[model])
+            ):
+                world.take(group, answers.best)
+                rivalries += filter(None, [rivalry(answers)])
+            else:
+                continue
+            waiting.remove(group)
+        if len(waiting) in (0, before):
+            return world, rivalries
+
+
+def _join(groups: list[Group], model: str) -> list[Group]:
+    """Grow each group in waves, firm joints first, so that a weak one is used only if it must be."""
+    seers = defaultdict(list)
+    for number, group in enumerate(groups):
+        for target in group.points:
+            seers[target].append(number)
+    waiting, grown = set(range(len(groups))), []
+    for seed in sorted(waiting, key=lambda number: -len(groups[number].points)):
+        if seed not in waiting:
+            continue
+        waiting.remove(seed)
+        group = Group(dict(groups[seed].poses), dict(groups[seed].points), groups[seed].noise)
+        new, joints = list(group.points), dict[int, _Joint]()
+        while True:
+            touched = sorted({number for target in new for number in seers[target]} & waiting)
+            found = _joints([groups[number] for number in touched], group, model)
+            joints |= {number: joint for number, joint in zip(touched, found) if joint}
+            if not joints:
+                break
+            usual = np.median([joint.rmse for joint in joints.values()]) + 1e-300
+            firmness = {k: joint.width / max(joint.rmse / usual, 1) for k, joint in joints.items()}
+            chosen = [k for k, value in firmness.items() if value >= 0.4 * max(firmness.values())]
+            waiting -= set(chosen)
+            new = [t for k in chosen for t in group.take(groups[k], joints.pop(k).pose)]
+        grown.append(group)
+    return grown
+
+
+def _joints(groups: list[Group], onto: Group, model: str) -> list[_Joint | None]:
+    """Each group's fit onto another, without its worst target if that one is grossly wrong."""
+    kind, joints = MODELS[model], list[_Joint | None]()
+    for first in range(0, len(groups), _AT_ONCE):
+        batch = groups[first : first + _AT_ONCE]
+        sets, used = np.zeros((2, _AT_ONCE, _SLOTS, 3)), np.zeros((_AT_ONCE, _SLOTS))
+        for row, group in enumerate(batch):
+            common = [target for target in group.points if target in onto.points]
+            common = common[:: 1 + (len(common) - 1) // (_SLOTS - 1)] if common else []
+            used[row, : len(common)] = 1
+            for points, owner in zip(sets, (group, onto)):
+                points[row, : len(common)] = np.reshape([owner.points[t] for t in common], (-1, 3))
+        if used.sum(1).max() < kind.min_points:
+            joints += [None] * len(batch)
+            continue
+        weights = used[:, None] * (1 - np.eye(_SLOTS))  # the last slot is empty, and omits nothing
+        fits = fit(sets[0][:, None], sets[1][:, None], weights, model=model)
+        width, length = _extents(sets[0][:, None], weights, kind.tilts)
+        noise = np.array([group.noise for group in batch] + [0] * (_AT_ONCE - len(batch)))[:, None]
+        firm = (width > np.maximum(_NARROWEST * length, _LEAST_WIDTH * noise)) | (not kind.turns)
+        rmse = np.where((fits.status == 0) & firm, fits.rmse, np.inf)
+        for row in range(len(batch)):
+            best = int(rmse[row].argmin())
+            spare = used[row].sum() > max(kind.min_points, 2)
+            best = best if spare and rmse[row, best] < 0.1 * rmse[row, -1] else -1
+            pose = Similarity(*(part[row, best] for part in vars(fits.transform).values()))
+            size = width[row, best] * pose.scale if kind.turns else 1.0
+            joints.append(_Joint(pose, size, rmse[row, best]) if rmse[row, best] < np.inf else None)
+    return joints
+
+
+def _extents(points: np.ndarray, weights: np.ndarray, tilts: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The root sums of squares about the weakest axis of rotation, and about the centroid."""
+    mean = weights[..., None, :] @ points / np.maximum(weights.sum(-1), 1)[..., None, None]
+    offsets = (points - mean) * weights[..., None]
+    scatter = offsets.mT @ offsets
+    total = np.trace(scatter, axis1=-2, axis2=-1)
+    along = np.linalg.eigvalsh(scatter)[..., -1] if tilts else scatter[..., 2, 2]
+    return np.sqrt(np.maximum(total - along, 0)), np.sqrt(total)

@@ -1,0 +1,1 @@
+"""Point lists as people save them: text, workbooks and Leica's GSI."""
