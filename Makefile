@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench
+.PHONY: demo test fuzz bench
 
 demo: .venv/has-base
 	$(BIN)/cloudreg demo demo
@@ -11,6 +11,9 @@ test: .venv/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+fuzz: .venv/has-test
+	CLOUDREG_FUZZ_CASES=5000 $(BIN)/pytest -n auto --maxprocesses 4 tests/io/test_fuzz.py
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -17,6 +17,7 @@ SUITES = (
     "methods",
     "montecarlo",
     "networks",
+    "apply",
     "pairs",
     "precision",
     "large",

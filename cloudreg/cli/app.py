@@ -1,11 +1,13 @@
 """The `cloudreg` program."""
 
 import io
+import signal
 import sys
+import threading
 
 import typer
 
-from cloudreg.cli import adjust, bench, demo, fit, info, register, simulate, view
+from cloudreg.cli import adjust, apply, bench, demo, fit, info, register, simulate, view
 from cloudreg.cli.cache import keep_compiled_kernels
 from cloudreg.cli.console import BAD_INPUT, warn
 from cloudreg_kernels.errors import CloudregError
@@ -22,6 +24,7 @@ for command in (
     register.register,
     fit.fit,
     adjust.adjust,
+    apply.apply,
     simulate.simulate,
     bench.bench,
     info.info,
@@ -34,6 +37,10 @@ for command in (
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot spell
+    if (
+        threading.current_thread() is threading.main_thread()
+    ):  # so that a kill clears its drafts away
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     keep_compiled_kernels()
     try:
         app(prog_name="cloudreg")

@@ -6,20 +6,33 @@ from typing import Annotated
 import typer
 
 from cloudreg.cli.console import table
+from cloudreg.cli.options import Columns
 
 
 def info(
-    file: Annotated[Path, typer.Argument(help="A LAS, LAZ or PLY file, or a point list.")],
+    file: Annotated[Path, typer.Argument(help="A cloud, a mesh or a point list.")],
+    columns: Columns = None,
 ) -> None:
     """Describe a file. The count and the bounds come from its points, not from its header."""
-    from cloudreg.io import formats
+    import numpy as np
 
-    facts = {"file": str(file)} | formats.describe(file)
-    cloud = formats.read(file)
-    facts["points"] = str(len(cloud.points))
-    if cloud.dropped:
-        facts["invalid points"] = f"{cloud.dropped} (a coordinate is missing or not finite)"
-    if len(cloud.points):
-        for summary in ("min", "max", "mean"):
-            facts[summary] = " ".join(f"{x:.12g}" for x in getattr(cloud.points, summary)(0))
-    table(facts.items())
+    from cloudreg.io import formats
+    from cloudreg.io.cloud import Source, bounds, joined
+
+    source = Source(file, None, columns)
+    facts, count, invalid, total, boxes = formats.describe(source), 0, 0, np.zeros(3), []
+    for chunk in formats.chunks(source, bare=True):
+        cloud = joined([chunk])
+        count, invalid, total = (
+            count + len(cloud.points),
+            invalid + cloud.dropped,
+            total + cloud.points.sum(0),
+        )
+        boxes += [bounds([cloud.points])] * bool(len(cloud.points))
+    facts["points"] = str(count)
+    if invalid:
+        facts["invalid points"] = f"{invalid} (missing, or marked so)"
+    if count:
+        for name, values in zip(("min", "max", "mean"), (*bounds(boxes), total / count)):
+            facts[name] = " ".join(f"{x:.12g}" for x in values)
+    table([("file", str(file)), *facts.items()])

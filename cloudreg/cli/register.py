@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cloudreg.cli.console import NOT_TRUSTED, progress, say, table, warn
-from cloudreg.cli.options import Device, use_device
+from cloudreg.cli.options import Columns, Crs, Device, use_device
 from cloudreg_kernels.errors import CloudregError
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ _MODEL = "rigid, translation, or similarity for an unknown scale."
 _VOXEL = "The grid for matching, in the reference's unit. [default: from the data]"
 _CONTROL = "Known points, into whose frame the survey is put. It needs --targets."
 _TARGETS = "Those points as station,id,x,y,z, each in its station's own frame."
-_MERGE = "Also write one LAS, LAZ or PLY cloud that records each point's station."
+_MERGE = "Also write one LAS, LAZ, PLY, PCD or E57 cloud that records each point's station."
 
 
 def register(
@@ -36,10 +36,12 @@ def register(
     merge: Annotated[Path | None, typer.Option(metavar="FILE", help=_MERGE)] = None,
     control: Annotated[Path | None, typer.Option(metavar="FILE", help=_CONTROL)] = None,
     targets: Annotated[Path | None, typer.Option(metavar="FILE", help=_TARGETS)] = None,
+    crs: Crs = None,
+    columns: Columns = None,
     device: Device = None,
 ) -> None:
     """Place stations in one frame with no initial guess, and say which can be trusted."""
-    from cloudreg.report.folder import register_files
+    from cloudreg.report.folder import Files, register_files
     from cloudreg.scans.survey import Options
     from cloudreg.scans.work import Work
 
@@ -49,7 +51,9 @@ def register(
     tied = (targets, control) if targets and control else None
     options = Options(reference, initial, model, levelled, voxel)
     with progress() as shown:
-        written = register_files(files, output, options, Work(shown), poses_only, merge, tied)
+        written = register_files(
+            files, output, options, Work(shown), Files(poses_only, merge, tied, crs, columns)
+        )
     for note in written.notes:
         warn(note)
     fit, doubts = (written.tie.fit, written.tie.doubts) if written.tie else (None, [])

@@ -10,10 +10,11 @@ import numpy as np
 from cloudreg.batch.estimators import fit_conformal, refine
 from cloudreg.classical import conformality
 from cloudreg.geodesy import differential
-from cloudreg.geodesy.matching import Pairs, check_weighted, left_out, listing
+from cloudreg.geodesy.matching import Pairs, check_weighted, left_out
 from cloudreg.geodesy.partial import fit_partial, misfit_covariances, rivalry
 from cloudreg.geodesy.quality import GlobalTest, Quality, assess, inverse_where
 from cloudreg.geodesy.slips import slips
+from cloudreg.io.text import listing
 from cloudreg_kernels.conformal.chart import mikhail_terms
 from cloudreg_kernels.dtypes import host_array
 from cloudreg_kernels.errors import CloudregError, check_choice

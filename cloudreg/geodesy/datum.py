@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from cloudreg.geodesy import differential
-from cloudreg.geodesy.matching import listing
+from cloudreg.io.text import listing
 from cloudreg_kernels.dtypes import host_array
 from cloudreg_kernels.errors import CloudregError, check_choice
 from cloudreg_kernels.models import Model, model_named
@@ -19,7 +19,7 @@ KINDS = ("rigorous", "approximate", "inner")
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Points and their full covariance: heights (n,) or (n, 1), in the plane (n, 2), or in space."""
+    """Points and their full covariance: heights (n,), in the plane (n, 2), or in space."""
 
     ids: Sequence[str]
     coordinates: Any  # for control, NaN marks a coordinate that is not known

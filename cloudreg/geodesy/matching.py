@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from cloudreg.io.lists.point_list import PointList, read_point_list
+from cloudreg.io.text import listing
 from cloudreg_kernels.errors import CloudregError
 
 
@@ -145,7 +146,3 @@ def different_units(lists: Iterable[tuple[Path, PointList]]) -> list[str]:
 
 def left_out(path: Path | str, why: str, names: Sequence[str]) -> list[str]:
     return [f"{path}: left out ({why}): {listing(names)}"] if names else []
-
-
-def listing(names: Sequence[str]) -> str:
-    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")

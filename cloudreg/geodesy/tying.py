@@ -9,8 +9,9 @@ from scipy.linalg import block_diag
 
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.control import ControlFit, NoFit, adjust_pairs
-from cloudreg.geodesy.matching import Pairs, listing
+from cloudreg.geodesy.matching import Pairs
 from cloudreg.geodesy.network.observations import Observations, gather
+from cloudreg.io.text import listing
 from cloudreg.scans.outcome import Placement, Survey
 from cloudreg_kernels.errors import CloudregError
 from cloudreg_kernels.models import MODELS

@@ -1,15 +1,16 @@
-"""A point cloud in memory, and what every format's module provides."""
+"""A point cloud in memory, and what readers and writers say to one another about one."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from cloudreg.io import open3d_bridge
 
 CHUNK = 1_000_000  # points read or written at a time
+IN_DEGREES = "the coordinates are degrees, which cannot be rotated or scaled; project them first"
 _FARTHEST = 1e15
 
 
@@ -24,6 +25,7 @@ class Cloud:
     colors: np.ndarray | None = None  # (n, 3), red, green and blue from 0 to 1
     normals: np.ndarray | None = None  # (n, 3)
     dropped: int = 0  # points left out for a coordinate that is not finite
+    intensity: np.ndarray | None = None  # (n,), in the file's own range
 
     @classmethod
     def from_open3d(cls, cloud: Any) -> "Cloud":
@@ -35,31 +37,31 @@ class Cloud:
         return open3d_bridge.point_cloud(self.points, self.colors, self.normals)
 
 
+@dataclass(frozen=True)
+class Source:
+    """What to read: a file, or one of its scans. It can stand wherever its path can."""
+
+    path: Path
+    scan: int | None = None
+    columns: str | None = None  # for text, where the file does not say
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+
 @dataclass(frozen=True, eq=False)
 class Extent:
-    """What a writer must know before the first point."""
+    """What a writer of a new file must know before the first point."""
 
     count: int
     box: np.ndarray  # (2, 3)
-    colored: bool
+    colors: bool = False
+    normals: bool = False
+    intensity: tuple[float, float] | None = None  # its range
+    numbered: bool = False  # whether to keep the number of each piece
 
 
-class Format(Protocol):
-    """A format's module. Each function raises `CloudregError` for a file that it cannot take."""
-
-    def describe(self, path: Path) -> dict[str, str]:
-        """What the header says, as labelled text."""
-
-    def chunks(self, path: Path, bare: bool = False) -> Iterator[Cloud]:
-        """The file's points in order, invalid ones included; if `bare`, coordinates will do."""
-
-    def write_moved(
-        self, path: Path, out: Path, matrix: np.ndarray, frame: Path | None
-    ) -> list[str]:
-        """Copy the file with its points under a 4x4 similarity, and return notes for the user.
-
-        `frame` is the file whose coordinate system the points arrive in.
-        """
+Pieces = Iterable[tuple[int, Cloud]]  # valid points, each run with its station's number
 
 
 def joined(chunks: Iterable[Cloud]) -> Cloud:
@@ -69,12 +71,14 @@ def joined(chunks: Iterable[Cloud]) -> Cloud:
 
     def gather(name: str) -> Any:
         arrays = [getattr(part, name) for part in parts]
-        if arrays[0] is None:
+        if any(array is None for array in arrays):
             return None
         return np.concatenate([a if keep.all() else a[keep] for a, keep in zip(arrays, masks)])
 
     dropped = sum(int((~keep).sum()) for keep in masks)
-    return Cloud(gather("points"), gather("colors"), gather("normals"), dropped)
+    return Cloud(
+        gather("points"), gather("colors"), gather("normals"), dropped, gather("intensity")
+    )
 
 
 def valid(points: np.ndarray) -> np.ndarray:
@@ -105,10 +109,14 @@ def scale_of(matrix: np.ndarray) -> float:
     return float(np.cbrt(np.linalg.det(matrix[:3, :3])))
 
 
-def turn(matrix: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """Normals are rotated, and neither scaled nor shifted."""
-    with np.errstate(invalid="ignore"):
-        return directions @ matrix[:3, :3].T / scale_of(matrix)
+def floats_suffice(box: np.ndarray) -> bool:
+    """Whether float32 rounds these points by under 4 um, and by little beside their extent."""
+    return bool(np.abs(box).max() < min(128, 4 * np.ptp(box, axis=0).max()))
+
+
+def filled(values: np.ndarray | None, *shape: int) -> np.ndarray:
+    """An attribute that some pieces have, for one that may not."""
+    return np.zeros(shape) if values is None else values
 
 
 def bounds(chunks: Iterable[np.ndarray]) -> np.ndarray:

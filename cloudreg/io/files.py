@@ -55,7 +55,7 @@ def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
 def staged(outputs: Sequence[Path], inputs: Sequence[Path] = ()) -> Iterator[list[Path]]:
     """A temporary file for each output. They are renamed together if the block succeeds."""
     check_outputs(outputs, inputs)
-    drafts = [path.with_name(f".{uuid.uuid4().hex}.part") for path in outputs]
+    drafts = [path.with_name(f".{uuid.uuid4().hex}.part{path.suffix}") for path in outputs]
     new_folders = {folder for path in outputs for folder in path.parents if not folder.exists()}
     try:
         for path in outputs:

@@ -13,6 +13,7 @@ from cloudreg.io.files import check_readable
 from cloudreg_kernels.errors import CloudregError
 
 _MOST_BYTES = 64 << 20
+TYPED = 0.01  # a matrix typed with three decimals is still a rotation
 POSES = {"format": "cloudreg-poses", "version": 1}
 BENCH = {"format": "cloudreg-bench", "version": 1}
 STUDY = {"format": "cloudreg-study", "version": 1}
@@ -73,17 +74,36 @@ def transform_text(fields: dict[str, Any]) -> str:
     return json_text(TRANSFORM | fields) + "\n"
 
 
+def checked_matrix(label: str, value: Any) -> np.ndarray:
+    """A 4x4 similarity for column vectors, to the rounding of one that was typed."""
+    try:
+        matrix = np.array(value, float)
+    except (TypeError, ValueError, OverflowError):
+        matrix = np.empty(0)
+    if matrix.shape != (4, 4) or not (np.abs(matrix) < 1e15).all():
+        raise CloudregError(f"{label} must be a 4x4 matrix of finite numbers")
+    values = np.linalg.svd(matrix[:3, :3], compute_uv=False)
+    rigid = np.ptp(values) < TYPED * values[0] and np.linalg.det(matrix[:3, :3]) > 0
+    if not rigid or not np.allclose(matrix[3], [0, 0, 0, 1]):
+        raise CloudregError(f"{label} shears, mirrors or is transposed; its last row is 0 0 0 1")
+    return matrix
+
+
+def read_json(path: Path, most: int = _MOST_BYTES) -> Any:
+    check_readable(path)
+    if path.stat().st_size > most:
+        raise CloudregError(f"{path}: has over {most >> 20} MiB, and is no file of cloudreg's")
+    try:
+        return json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise CloudregError(f"{path}: is not valid JSON in Unicode ({error})") from error
+
+
 def read_saved(
     path: Path, kind: dict[str, Any], name: str, most: int = _MOST_BYTES
 ) -> dict[str, Any]:
     """A JSON file whose format and version are those of `kind`."""
-    check_readable(path)
-    if path.stat().st_size > most:
-        raise CloudregError(f"{path}: is not a {name}: it has over {most >> 20} MiB")
-    try:
-        saved = json.loads(path.read_bytes())
-    except (ValueError, RecursionError) as error:
-        raise CloudregError(f"{path}: is not valid JSON in Unicode ({error})") from error
+    saved = read_json(path, most)
     if not isinstance(saved, dict) or saved.get("format") != kind["format"]:
         raise CloudregError(f"{path}: is not a {name}: its format is not {kind['format']}")
     if saved.get("version") != kind["version"]:

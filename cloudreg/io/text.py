@@ -3,8 +3,12 @@
 import codecs
 import csv
 import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO, TypeVar
+
+import numpy as np
 
 from cloudreg_kernels.errors import CloudregError
 
@@ -12,7 +16,8 @@ COMMENT = ("#", "//")
 # Digits read the same in every code page; in the wrong one, names are misspelt but stay distinct.
 LEGACY_ENCODING = "cp1252"
 _MOST_BYTES = 256 << 20
-_LONGEST_LINE = 1 << 16
+LONGEST_LINE = 1 << 16
+Line = TypeVar("Line", str, bytes)
 _SAMPLE_LINES = 200
 _SEPARATORS = (
     "\t",
@@ -42,7 +47,12 @@ class Table:
         """The cells of a line, unquoted and trimmed."""
         if '"' in line:
             text = re.sub(r"\s", " ", line.strip()) if self.separator == " " else line
-            cells = next(csv.reader([text], delimiter=self.separator, skipinitialspace=True))
+            cells = next(
+                csv.reader(
+                    [text.replace("\r", " ")], delimiter=self.separator, skipinitialspace=True
+                ),
+                [],
+            )
         else:
             cells = line.split(None if self.separator == " " else self.separator)
         return [cell.strip() for cell in cells]
@@ -56,13 +66,27 @@ class Table:
 
 
 def read_table(path: Path) -> Table:
-    """The separator is the one that gives the most lines with three numbers."""
     if path.stat().st_size > _MOST_BYTES:
         raise CloudregError(f"a point list may hold {_MOST_BYTES >> 20} MiB; use PLY or LAZ")
     text, legacy = _decode(path.read_bytes())
-    text = text.replace("\ufeff", "").replace("\u2212", "-")
-    lines = re.split(r"\r*\n|\r", text.rstrip("\x1a\0"))
-    if any("\0" in line or len(line) > _LONGEST_LINE for line in lines):
+    return table_of_lines(re.split(r"\r*\n|\r", text), legacy)
+
+
+def bounded_lines(stream: IO[Line]) -> Iterator[Line]:
+    while line := stream.readline(LONGEST_LINE + 1):
+        if len(line) > LONGEST_LINE:
+            raise CloudregError(f"a line is longer than the limit of {LONGEST_LINE:,} characters")
+        yield line
+
+
+def cleaned(line: str) -> str:
+    return line.replace("\ufeff", "").replace("\u2212", "-").rstrip("\r\n\x1a\0")
+
+
+def table_of_lines(lines: list[str], legacy: bool = False) -> Table:
+    """The separator is the one that gives the most lines with three numbers."""
+    lines = [*map(cleaned, lines)]
+    if any("\0" in line or len(line) > LONGEST_LINE for line in lines):
         raise CloudregError("it is not a text file of points, one to a line")
     sample = [line for line in lines if line.strip() and not line.lstrip().startswith(COMMENT)]
     sample = sample[:: max(1, len(sample) // _SAMPLE_LINES)]
@@ -90,15 +114,31 @@ def from_inert(text: str) -> str:
     return text[1:] if text.startswith("'") and _ACTIVE.match(text) else text
 
 
+def listing(names: Sequence[str]) -> str:
+    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
+
+
 def printable(text: str) -> str:
     """With control characters, and bytes that are not Unicode, spelt out."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def _decode(data: bytes) -> tuple[str, bool]:
+def wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, by the mark or the zeros at the start of a file."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > min(len(data), 200) // 3:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    return encoding
+
+
+def decimals_text(values: np.ndarray, like: str = "") -> list[str]:
+    """The shortest text that gives back each value, with the decimal mark of `like`."""
+    texts = [*map(repr, values.ravel().tolist())]
+    return [text.replace(".", ",") for text in texts] if "," in like else texts
+
+
+def _decode(data: bytes) -> tuple[str, bool]:
+    encoding = wide_encoding(data)
     try:
         return data.decode(encoding or "utf-8"), False
     except UnicodeDecodeError:

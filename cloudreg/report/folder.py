@@ -4,17 +4,34 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from cloudreg.geodesy import tying
 from cloudreg.geodesy.tying import Tie
-from cloudreg.io import files, formats, merging, results
+from cloudreg.io import converting, files, formats, results, systems
+from cloudreg.io.cloud import Source
+from cloudreg.io.motion import Motion
+from cloudreg.io.systems import Arrival
 from cloudreg.report import control, records
 from cloudreg.report.page import survey_page
+from cloudreg.scans import sources
 from cloudreg.scans.names import station_names
 from cloudreg.scans.outcome import Survey
 from cloudreg.scans.survey import Options, run
 from cloudreg.scans.work import Work
 from cloudreg_kernels.errors import CloudregError
 from cloudreg_kernels.models import model_named
+
+
+@dataclass(frozen=True)
+class Files:
+    """What is read and written, besides the stations and the reports."""
+
+    poses_only: bool = False
+    merge: Path | None = None
+    control: tuple[Path, Path] | None = None  # the targets, and the control that they are tied to
+    crs: str | None = None
+    columns: str | None = None
 
 
 @dataclass(frozen=True)
@@ -26,94 +43,109 @@ class Written:
 
 
 def register_files(
-    inputs: Sequence[Path],
-    folder: Path,
-    options: Options,
-    work: Work,
-    poses_only: bool = False,
-    merge: Path | None = None,
-    control_files: tuple[Path, Path] | None = None,
+    inputs: Sequence[Path], folder: Path, options: Options, work: Work, wanted: Files | None = None
 ) -> Written:
-    """Register the files, and write `poses.json`, `report.html` and the placed stations.
-
-    Args:
-        control_files: The targets and the control that tie the survey to another frame.
-    """
+    """Register the files, and write `poses.json`, `report.html` and the placed stations."""
     files.check_distinct(inputs)
-    copies = _copies(inputs, folder)
-    reports, merged = [folder / "poses.json", folder / "report.html"], [merge] if merge else []
-    if merge:
-        merging.check_format(merge)
-        if str(merge.resolve()).casefold() in {str(copy.resolve()).casefold() for copy in copies}:
-            raise CloudregError(f"{merge}: is a moved station's name; choose another for --merge")
-    files.check_outputs(
-        [*reports, *([] if poses_only else copies), *merged],
-        kept := [*inputs, *(control_files or ())],
+    wanted = wanted or Files()
+    copies, kept = _copies(inputs, folder), [*inputs, *(wanted.control or ())]
+    reports, merged = (
+        [folder / "poses.json", folder / "report.html"],
+        [wanted.merge] if wanted.merge else [],
     )
-    model_named(options.model)
-    model = tying.tie_model(options.model, options.levelled)
+    for path in merged:
+        converting.check_format(path, numbered=True)
+        if str(path.resolve()).casefold() in {
+            str(copy.resolve()).casefold() for copy in copies.values()
+        }:
+            raise CloudregError(f"{path}: is a moved station's name; choose another for --merge")
+    files.check_outputs([*reports, *([] if wanted.poses_only else copies.values()), *merged], kept)
+    systems.arrival(wanted.crs, None)
+    notes = [] if model_named(options.model).scales else sources.different_units(inputs)
+    scans, model = (
+        sources.stations_in(inputs, wanted.columns),
+        tying.tie_model(options.model, options.levelled),
+    )
     targets = (
-        tying.read_targets(*control_files, station_names(inputs), model) if control_files else None
+        tying.read_targets(*wanted.control, station_names(scans), model) if wanted.control else None
     )
 
-    survey, stations = run(inputs, options, work)
-    tie = (
-        tying.tie(
-            survey,
-            targets,
-            [own.from_file.inverse().apply(own.centroid) for own in stations],
-            model,
-        )
-        if targets
-        else None
-    )
+    survey, stations = run(scans, options, work)
+    centroids = [own.from_file.inverse().apply(own.centroid) for own in stations]
+    tie = tying.tie(survey, targets, centroids, model) if targets else None
     survey, tied = (tie.survey, bool(tie.fit)) if tie else (survey, False)
     placed = {i: s.transform.matrix for i, s in enumerate(survey.stations) if s.placed}
     placed = placed if len(placed) > 1 or tied else {}  # the reference by itself is no result
-    moved = [] if poses_only else list(placed)
-    frame: Path | None = next(
-        p for p, s in zip(inputs, survey.stations) if s.name == survey.reference
-    )
-    frame = None if tied else frame
-    outputs = [*reports, *(copies[index] for index in moved), *(merged if placed else [])]
-    notes = [
+    home = next(scan.path for scan, s in zip(scans, survey.stations) if s.name == survey.reference)
+    arrival = systems.arrival(wanted.crs, None if tied else formats.system(home))
+    motions = {} if wanted.poses_only else _motions(scans, placed)
+    outputs = [*reports, *(copies[path] for path in motions), *(merged if placed else [])]
+    notes += tie.notes if tie else []
+    notes += [
         f"{path}: was there before, and does not belong to this result"
-        for path in (*copies, *merged)
+        for path in (*copies.values(), *merged)
         if path not in outputs and path.exists() and not any(map(path.samefile, inputs))
     ]
     with files.staged(outputs, kept) as staged:
         drafts = dict(zip(outputs, staged))
 
-        def write(index: int) -> list[str]:
-            said = formats.write_moved(inputs[index], drafts[copies[index]], placed[index], frame)
-            return [f"{copies[index]}: {note}" for note in said]
+        def write(path: Path) -> list[str]:
+            own = None if path == home and motions[path].still and not wanted.crs else arrival
+            said = formats.write_moved(
+                Source(path, None, wanted.columns), drafts[copies[path]], motions[path], own
+            )
+            left = [
+                str(scan.scan)
+                for scan in scans
+                if scan.path == path and not motions[path].of_scan(scan.scan or 0)
+            ]
+            said += [f"the scans that are not placed are left out: {', '.join(left)}"] * bool(left)
+            return [f"{copies[path]}: {note}" for note in said]
 
         def report(_: None) -> None:
-            drafts[reports[0]].write_text(_poses_text(survey, inputs, tie), encoding="utf-8")
-            drafts[reports[1]].write_text(
-                survey_page(survey, stations, inputs, tie), encoding="utf-8"
+            drafts[reports[0]].write_text(
+                _poses_text(survey, scans, tie, arrival), encoding="utf-8"
             )
+            page = survey_page(survey, stations, [scan.path for scan in scans], tie)
+            drafts[reports[1]].write_text(page, encoding="utf-8")
 
         work.each("drawing the report", report, [None])
-        notes += [note for said in work.each("writing", write, moved) for note in said]
-        if merge and placed:
-            parts = [merging.Part(index, inputs[index], placed[index]) for index in placed]
-            merging.write(drafts[merge], merge.suffix, parts, frame, work.progress)
-    return Written(survey, outputs, (tie.notes if tie else []) + notes, tie)
+        notes += [note for said in work.each("writing", write, list(motions)) for note in said]
+        for path in merged if placed else []:
+            parts = [
+                converting.Part(index, scans[index], Motion(placed[index])) for index in placed
+            ]
+            notes += [
+                f"{path}: {note}"
+                for note in converting.write(drafts[path], parts, arrival, True, work.progress)
+            ]
+    return Written(survey, outputs, notes, tie)
 
 
-def _copies(inputs: Sequence[Path], folder: Path) -> list[Path]:
+def _copies(inputs: Sequence[Path], folder: Path) -> dict[Path, Path]:
     """Each under its own file name, or under its station's name where that is taken."""
-    taken, copies = set(), []
+    taken, copies = set(), {}
     for name, path in zip(station_names(inputs), inputs):
-        copies.append(folder / (name + path.suffix if path.name.casefold() in taken else path.name))
+        copies[path] = folder / (name + path.suffix if path.name.casefold() in taken else path.name)
         taken.add(path.name.casefold())
     return copies
 
 
-def _poses_text(survey: Survey, inputs: Sequence[Path], tie: Tie | None) -> str:
-    stations = [records.station(own, str(path)) for own, path in zip(survey.stations, inputs)]
-    more = (
-        {"control": control.record(tie.fit, []) | {"doubts": tie.doubts}} if tie and tie.fit else {}
-    )
+def _motions(scans: Sequence[Source], placed: dict[int, np.ndarray]) -> dict[Path, Motion]:
+    by_file: dict[Path, dict[int | None, np.ndarray]] = {}
+    for index, matrix in placed.items():
+        by_file.setdefault(scans[index].path, {})[scans[index].scan] = matrix
+    return {
+        path: Motion(own[None]) if None in own else Motion.by_scan(own)  # type: ignore[arg-type]
+        for path, own in by_file.items()
+    }
+
+
+def _poses_text(survey: Survey, scans: Sequence[Source], tie: Tie | None, arrival: Arrival) -> str:
+    stations = [
+        records.station(own, str(s.path), s.scan or 0) for own, s in zip(survey.stations, scans)
+    ]
+    more: dict[str, object] = {"crs": (arrival.system and arrival.system.wkt) or None}
+    if tie and tie.fit:
+        more["control"] = control.record(tie.fit, []) | {"doubts": tie.doubts}
     return results.poses_text(survey.reference, stations, [*map(records.link, survey.links)], more)

@@ -11,13 +11,11 @@ from cloudreg.io import results
 from cloudreg.scans.outcome import Survey
 from cloudreg.scans.poses import IDENTITY
 from cloudreg.scans.station import Station
-from cloudreg_kernels.dtypes import host_array
 from cloudreg_kernels.errors import CloudregError
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 
 OWN_FRAMES = "files"
-_ROUNDING = 0.01  # a matrix typed with three decimals is still a rotation
 
 
 def initial_poses(initial: Any, names: Sequence[str], model: Model) -> dict[int, Similarity]:
@@ -44,7 +42,7 @@ def initial_poses(initial: Any, names: Sequence[str], model: Model) -> dict[int,
     }
     first = next(iter(poses.values()), IDENTITY).inverse()
     poses = {index: first @ pose for index, pose in poses.items()}
-    if not model.scales and any(abs(pose.scale - 1) > _ROUNDING for pose in poses.values()):
+    if not model.scales and any(abs(pose.scale - 1) > results.TYPED for pose in poses.values()):
         raise CloudregError(f"{label}: the poses differ in scale, which this model does not allow")
     return poses
 
@@ -65,11 +63,6 @@ def _by_name(label: str, known: dict[str, Any], names: Sequence[str]) -> list[An
 
 
 def _similarity(label: str, pose: Any) -> Similarity:
-    matrix = host_array(label, pose.matrix if isinstance(pose, Similarity) else pose).astype(float)
-    if matrix.shape != (4, 4) or not np.isfinite(matrix).all():
-        raise CloudregError(f"{label} must be a 4x4 matrix of finite numbers")
+    matrix = results.checked_matrix(label, pose.matrix if isinstance(pose, Similarity) else pose)
     u, values, vt = np.linalg.svd(matrix[:3, :3])
-    rigid = np.ptp(values) < _ROUNDING * values[0] and np.linalg.det(u @ vt) > 0
-    if not rigid or not np.allclose(matrix[3], [0, 0, 0, 1]):
-        raise CloudregError(f"{label} shears, mirrors or is transposed; its last row is 0 0 0 1")
     return Similarity(values.mean(), u @ vt, matrix[:3, 3])

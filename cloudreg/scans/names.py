@@ -12,8 +12,11 @@ from cloudreg_kernels.errors import CloudregError
 
 
 def station_names(clouds: Sequence[Any]) -> list[str]:
-    """A file's name without its suffix, or else the cloud's number. A repeat gets -2, -3, ..."""
-    wanted = [Path(c).stem if _is_path(c) else str(index) for index, c in enumerate(clouds)]
+    """A file's stem, with .0, .1 for several scans, or the cloud's number. A repeat gets -2, -3."""
+    wanted = [
+        Path(c).stem + _scan_mark(c) if _is_path(c) else str(index)
+        for index, c in enumerate(clouds)
+    ]
     # Some file systems ignore letter case, and a made-up name must not take a real one.
     real, used, names = {name.casefold() for name in wanted}, set[str](), []
     for name in wanted:
@@ -42,6 +45,10 @@ def find_reference(reference: Any, clouds: Sequence[Any], names: Sequence[str]) 
             if len(found) == 1:
                 return found[0]
     raise CloudregError(f"the reference {str(reference)!r} is not one of {', '.join(names)}")
+
+
+def _scan_mark(cloud: Any) -> str:
+    return "" if getattr(cloud, "scan", None) is None else f".{cloud.scan}"
 
 
 def _is_path(value: Any) -> bool:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from cloudreg.io import formats, open3d_bridge
-from cloudreg.io.cloud import CHUNK, Cloud, valid
+from cloudreg.io.cloud import CHUNK, Cloud, Source, valid
+from cloudreg.scans.sources import stored_pose
 from cloudreg.scans.thinning import distinct_rows, even_sample, subsample, thin, voxel_for
 from cloudreg_kernels.dtypes import host_array
 from cloudreg_kernels.errors import CloudregError
@@ -28,6 +29,7 @@ class Scan:
     chunks: Callable[[], Iterator[np.ndarray]]  # reads the valid points again
     centroid: np.ndarray
     centre: np.ndarray  # the median, which strays do not move
+    origin: np.ndarray  # of its own frame, where a scanner would have stood
     voxel: float  # leaves about COARSE_POINTS
     least_voxel: float  # leaves MOST_COARSE_POINTS, or shows the scan pattern
 
@@ -39,7 +41,11 @@ class Scan:
 def open_scan(label: str, cloud: Any) -> Scan:
     """Read a path, an (n, 3) array, a `Cloud` or an Open3D cloud from end to end."""
     if isinstance(cloud, str | os.PathLike):
-        label, chunks = os.fspath(cloud), partial(_of_file, Path(cloud))
+        label, chunks = (
+            os.fspath(cloud),
+            partial(_of_file, cloud if isinstance(cloud, Source) else Source(Path(cloud))),
+        )
+        label += "" if getattr(cloud, "scan", None) is None else f", scan {cloud.scan}"  # type: ignore[union-attr]
     else:
         chunks = partial(_of_array, _array(label, cloud))
     sample, centroid = even_sample(chunks(), _SAMPLE)
@@ -51,7 +57,7 @@ def open_scan(label: str, cloud: Any) -> Scan:
         )
     centre = np.median(subsample(sample, 20_000), axis=0)
     voxels = (voxel_for(sample - centre, kept) for kept in (COARSE_POINTS, MOST_COARSE_POINTS))
-    return Scan(label, chunks, centroid, centre, *voxels)
+    return Scan(label, chunks, centroid, centre, stored_pose(cloud)[:3, 3], *voxels)
 
 
 def shared_voxel(scans: Sequence[Scan], scales: np.ndarray) -> float:
@@ -84,8 +90,8 @@ def _array(label: str, cloud: Any) -> np.ndarray:
     return points
 
 
-def _of_file(path: Path) -> Iterator[np.ndarray]:
-    return (valid(chunk.points) for chunk in formats.chunks(path, bare=True))
+def _of_file(source: Source) -> Iterator[np.ndarray]:
+    return (valid(chunk.points) for chunk in formats.chunks(source, bare=True))
 
 
 def _of_array(points: np.ndarray) -> Iterator[np.ndarray]:

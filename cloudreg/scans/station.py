@@ -38,7 +38,7 @@ def into_voxels(scan: Scan, voxel: float) -> Similarity:
 def prepare(scan: Scan, voxel: float) -> Station:
     from_file = into_voxels(scan, voxel)
     fine = scan.thinned(FINE_VOXEL * voxel, MOST_POINTS) / voxel
-    sight = Sight.if_scanned_from(from_file.translation, fine)
+    sight = Sight.if_scanned_from(from_file.apply(scan.origin), fine)
     scanner = sight.scanner if sight else None
     surface = Surface.through(fine, NORMAL_RADIUS, scanner)
     return Station(

@@ -4,13 +4,11 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cloudreg.io import files
-from cloudreg.scans import network
+from cloudreg.scans import network, sources
 from cloudreg.scans.initial import in_voxels, initial_poses
 from cloudreg.scans.names import find_reference, station_names
 from cloudreg.scans.outcome import Pair, Survey
@@ -81,6 +79,7 @@ def register_pair(
     """
     if not (initial is None or isinstance(initial, str | os.PathLike | Survey)):
         initial = [np.eye(4), initial]
+    target, source = (_one_station(cloud) for cloud in (target, source))
     options = Options(0, initial, model, levelled, voxel)
     survey, _ = run([target, source], options, Work(), labels=("target", "source"))
     if not survey.links:
@@ -97,12 +96,15 @@ def run(
     clouds: Sequence[Any], options: Options, work: Work, labels: Sequence[str] = ()
 ) -> tuple[Survey, list[Station]]:
     """The survey, and the thinned stations that it was computed from."""
+    clouds = clouds if len(clouds) > MOST_STATIONS else sources.stations_in(clouds)
     _check(clouds, options)
     model = model_named(options.model)
     model = replace(model, tilts=model.tilts and not options.levelled)
     names = station_names(clouds)
     reference = find_reference(options.reference, clouds, names)
-    initial = initial_poses(options.initial, names, model)
+    initial = initial_poses(
+        sources.stored_start(clouds) if options.initial is None else options.initial, names, model
+    )
 
     labelled = list(zip(labels or [f"station {name}" for name in names], clouds))
     scans = work.each("reading", lambda item: open_scan(*item), labelled)
@@ -110,6 +112,14 @@ def run(
     stations = work.each("describing", lambda item: prepare(*item), list(zip(scans, voxels)))
     verdicts = network.connect(stations, in_voxels(initial, stations), model, work)
     return Placing(stations, names, verdicts, reference, model, work).survey(), stations
+
+
+def _one_station(cloud: Any) -> Any:
+    if len(found := sources.stations_in([cloud])) > 1:
+        raise CloudregError(
+            f"{cloud}: holds {len(found)} scans; use register, or read one with scan="
+        )
+    return cloud
 
 
 def _check(clouds: Sequence[Any], options: Options) -> None:
@@ -122,7 +132,6 @@ def _check(clouds: Sequence[Any], options: Options) -> None:
         raise CloudregError(f"voxel must be a positive length; got {voxel!r}")
     if not isinstance(options.levelled, bool | np.bool_):
         raise CloudregError(f"levelled must be True or False; got {options.levelled!r}")
-    files.check_distinct([Path(cloud) for cloud in clouds if isinstance(cloud, str | os.PathLike)])
 
 
 def _voxels(

@@ -7,7 +7,8 @@ from laspy.vlrs.vlrlist import VLRList
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
-from cloudreg.io.formats import describe, write_moved
+from cloudreg.io.formats import describe, system, write_moved
+from cloudreg.io.systems import Arrival
 from tests.support import UTM, assert_moved_las, moved, write_las, yaw_matrix
 
 
@@ -81,7 +82,15 @@ def test_the_coordinate_system_is_taken_kept_or_dropped(
         ((1, 0, 0), None, 32632, "kept"),
         (UTM, None, None, "dropped"),
     ):
-        assert word in write_moved(path, tmp_path / "out.las", yaw_matrix(0, shift), reference)[-1]
+        assert (
+            word
+            in write_moved(
+                path,
+                tmp_path / "out.las",
+                yaw_matrix(0, shift),
+                Arrival(reference and system(reference)),
+            )[-1]
+        )
         found = laspy.read(tmp_path / "out.las").header.parse_crs()
         assert (found and found.to_epsg()) == code
 

@@ -5,8 +5,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
-from cloudreg.io import merging
+from cloudreg.io import converting
+from cloudreg.io.cloud import Source
+from cloudreg.io.motion import Motion
 from cloudreg.io.ply import new as ply
+from cloudreg.io.systems import Arrival
 from tests.support import UTM, moved, write_las, yaw_matrix
 
 
@@ -18,12 +21,14 @@ def test_each_point_keeps_its_place_colour_and_station(suffix, tmp_path, rng):
     ply.write_points(tmp_path / "b.ply", np.vstack([rng.normal(0, 20, (30, 3)), [np.nan] * 3]))
     matrix, out = yaw_matrix(40, UTM), tmp_path / f"all{suffix}"
     parts = (
-        merging.Part(0, tmp_path / "a.las", np.eye(4)),
-        merging.Part(7, tmp_path / "b.ply", matrix),
+        converting.Part(0, Source(tmp_path / "a.las"), Motion(np.eye(4))),
+        converting.Part(7, Source(tmp_path / "b.ply"), Motion(matrix)),
     )
-    merging.write(out, suffix, parts, tmp_path / "a.las", lambda *_: None)
+    converting.write(out, parts, Arrival(), numbered=True)
 
-    a, b, merged = (cloudreg.read(path) for path in (parts[0].path, parts[1].path, out))
+    a, b, merged = (
+        cloudreg.read(path) for path in (parts[0].source.path, parts[1].source.path, out)
+    )
     assert_allclose(merged.points, np.vstack([a.points, moved(matrix, b.points)]), 0, 5e-5)
     assert_allclose(merged.colors, np.vstack([a.colors, np.zeros((30, 3))]), atol=1e-9)
     if suffix == ".ply":

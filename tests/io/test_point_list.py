@@ -82,3 +82,33 @@ def test_an_unclear_list_gets_a_message(text, message, tmp_path):
     (tmp_path / "bad.csv").write_text(text, encoding="utf-8")
     with pytest.raises(cloudreg.CloudregError, match=rf"bad\.csv: .*({message})"):
         read_point_list(tmp_path / "bad.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "sigmas"),
+    [
+        ("7,581200.412,934700.118,1110.25,IRON PIN NW", None),
+        ("7 581200.412 934700.118 1110.25 KERB 12", None),
+        ("7;581200,412;934700,118;1110,25;", None),
+        ("7,581200.412,934700.118,1110.25,0.02,0.03", [0.02, 0.02, 0.03]),
+        ("7 581200.412 934700.118 1110.25 0.002 0.002 0.004", [0.002, 0.002, 0.004]),
+        ("Name,X[m],Y[m],Z[m],Sigma [mm]\n7,581200.412,934700.118,1110.25,2", [0.002] * 3),
+        ("Point,Northing,Easting,Elevation\n7,934700.118,581200.412,1110.25", None),
+        (
+            "*110002+0000000000000007 81..10+0000000581200412 82..10+0000000934700118 "
+            "83..16+0000000011102500",
+            None,
+        ),
+    ],
+)
+def test_surveyors_layouts(text, sigmas, tmp_path):
+    (tmp_path / "a.txt").write_text(text)
+    listed = read_point_list(tmp_path / "a.txt")
+    assert (listed.ids, listed.points.tolist()) == (["7"], [[581200.412, 934700.118, 1110.25]])
+    assert listed.sigmas is None if sigmas is None else np.allclose(listed.sigmas, sigmas)
+
+
+def test_columns_settle_what_a_file_cannot(tmp_path):
+    (tmp_path / "a.txt").write_text("1.1 2.5 3.5 17.5")
+    listed = read_point_list(tmp_path / "a.txt", "id,y,x,z")
+    assert (listed.ids, listed.points.tolist()) == (["1.1"], [[3.5, 2.5, 17.5]])

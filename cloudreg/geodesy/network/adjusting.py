@@ -7,7 +7,6 @@ import numpy as np
 
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.control import LOOSEST_ROTATION
-from cloudreg.geodesy.matching import listing
 from cloudreg.geodesy.network import blunders, start
 from cloudreg.geodesy.network.blunders import station_slips
 from cloudreg.geodesy.network.observations import Observations, gather
@@ -15,6 +14,7 @@ from cloudreg.geodesy.network.outcome import CONTROL, Network, Rejection
 from cloudreg.geodesy.network.start import Group
 from cloudreg.geodesy.network.statistics import Statistics, statistics
 from cloudreg.geodesy.network.system import System, solved
+from cloudreg.io.text import listing
 from cloudreg.scans.outcome import Placement
 from cloudreg.scans.poses import NOWHERE
 from cloudreg_kernels.errors import CloudregError

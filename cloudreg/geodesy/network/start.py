@@ -1,4 +1,4 @@
-"""Starting values: stations are joined into groups, groups into larger ones, and those to control."""
+"""Starting values: stations are joined into groups, those into larger ones, and to control."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -85,7 +85,7 @@ def on_control(
 
 
 def _join(groups: list[Group], model: str) -> list[Group]:
-    """Grow each group in waves, firm joints first, so that a weak one is used only if it must be."""
+    """Grow each group in waves, firm joints first, so that a weak one is the last resort."""
     seers = defaultdict(list)
     for number, group in enumerate(groups):
         for target in group.points:

@@ -7,29 +7,35 @@ from typing import Any
 from laspy.vlrs.geotiff import create_geotiff_projection_vlrs
 from laspy.vlrs.known import WktCoordinateSystemVlr
 
-_WKT, _GEO_KEYS = 2112, 34735
+from cloudreg.io.systems import System, system_of
+
+_WKT, _GEO_KEYS, _LINEAR_UNIT = 2112, 34735, 3076
+_UNITS = {9001: "metre", 9002: "foot", 9003: "US survey foot"}
 
 
-def name_of(header: Any) -> str:
+def system_in(header: Any) -> System | None:
     if not _records(header):
-        return "none"
-    parsed = _parsed(header)
-    return "stated, but not understood" if parsed is None else parsed.name
+        return None
+    # The unit's own key overrules the one that the system's code implies.
+    keys = {
+        key.id: key.value_offset for r in _records(header) for key in getattr(r, "geo_keys", [])
+    }
+    return system_of(_parsed(header), header, _UNITS.get(keys.get(_LINEAR_UNIT, 0), ""))
 
 
-def settle(header: Any, frame: Any, overlaps_old_bounds: bool) -> list[str]:
-    """Take the system of the header `frame`; failing that, keep its own only if it stayed put."""
-    own = name_of(header)
-    if frame is not None and _records(frame):
-        remove_records(header, _describes_system)
-        _adopt(header, frame)
-        return [f"coordinate system taken from the reference: {name_of(header)}"]
-    if not _records(header):
-        return []
-    if overlaps_old_bounds:
-        return [f"coordinate system kept: {own}"]
+def state(header: Any, system: System | None) -> list[str]:
+    """Point formats from 6 on need WKT, and readers of LAS before 1.4 expect GeoTIFF keys."""
+    records = copy.deepcopy(_records(system.header)) if system and system.header else []
     remove_records(header, _describes_system)
-    return [f"coordinate system dropped, since the points have left their old place: {own}"]
+    kinds, parsed = {record.record_id for record in records}, system.crs if system else None
+    if header.version.minor < 4 and _GEO_KEYS not in kinds and _has_keys(parsed):
+        records = create_geotiff_projection_vlrs(parsed)
+    elif parsed is not None and _WKT not in kinds and (header.point_format.id >= 6 or not records):
+        records = [WktCoordinateSystemVlr(parsed.to_wkt("WKT1_GDAL") or parsed.to_wkt())]
+    header.vlrs.extend(records)
+    if header.version.minor >= 4 and records:
+        header.global_encoding.wkt = any(record.record_id == _WKT for record in records)
+    return ["that coordinate system cannot be stated in LAS"] * bool(system and not records)
 
 
 def remove_records(header: Any, unwanted: Callable[[Any], bool]) -> bool:
@@ -40,19 +46,6 @@ def remove_records(header: Any, unwanted: Callable[[Any], bool]) -> bool:
         removed |= len(kept) < len(records)
         records[:] = kept
     return removed
-
-
-def _adopt(header: Any, frame: Any) -> None:
-    """Point formats from 6 on need WKT, and readers of LAS before 1.4 expect GeoTIFF keys."""
-    records = copy.deepcopy(_records(frame))
-    kinds, parsed = {record.record_id for record in records}, _parsed(frame)
-    if parsed is not None and header.point_format.id >= 6 and _WKT not in kinds:
-        records = [WktCoordinateSystemVlr(parsed.to_wkt())]
-    elif header.version.minor < 4 and _GEO_KEYS not in kinds and _has_keys(parsed):
-        records = create_geotiff_projection_vlrs(parsed)
-    header.vlrs.extend(records)
-    if header.version.minor >= 4:
-        header.global_encoding.wkt = any(record.record_id == _WKT for record in records)
 
 
 def _has_keys(parsed: Any) -> bool:

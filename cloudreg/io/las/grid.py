@@ -20,6 +20,11 @@ def choose(
     while np.any(too_fine := np.ptp(box, axis=0) > 1.99 * _REACH * steps):
         steps = np.where(too_fine, steps * 10, steps)
 
-    reaches = np.abs(box - offsets).max(0) <= _REACH * steps
     round_number = 10.0 ** np.floor(np.log10(steps) + 6)
-    return steps, np.where(reaches, offsets, np.rint(box.mean(0) / round_number) * round_number)
+    return steps, np.where(
+        reaches(steps, offsets, box), offsets, np.rint(box.mean(0) / round_number) * round_number
+    )
+
+
+def reaches(steps: np.ndarray, offsets: np.ndarray, box: np.ndarray) -> np.ndarray:
+    return np.abs(box - offsets).max(0) <= _REACH * steps

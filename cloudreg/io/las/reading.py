@@ -7,11 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import laspy
+import lazrs
 import numpy as np
 
 from cloudreg.io.cloud import CHUNK
 from cloudreg_kernels.errors import CloudregError
 
+_NORMALS = (("nx", "ny", "nz"), ("normalx", "normaly", "normalz"))
+_MOST_CHUNK_BYTES = 1 << 30
 _SHORTEST_HEADER = 227
 _RECORD_HEADER, _EXTENDED_RECORD_HEADER = 54, 60
 
@@ -21,14 +24,12 @@ def header_of(path: Path) -> Any:
         return reader.header
 
 
-def header_if_las(path: Path | None) -> Any:
-    return header_of(path) if path and path.suffix.lower() in (".las", ".laz") else None
-
-
 def records(path: Path) -> Iterator[np.ndarray]:
     with _opened(path) as reader:
         found = 0
-        for chunk in reader.chunk_iterator(CHUNK):
+        for chunk in reader.chunk_iterator(
+            min(CHUNK, 1 + (1 << 26) // reader.header.point_format.size)
+        ):
             found += len(chunk)
             yield chunk.array
         if found != reader.header.point_count:
@@ -37,6 +38,21 @@ def records(path: Path) -> Iterator[np.ndarray]:
 
 def coordinates(header: Any, array: np.ndarray) -> np.ndarray:
     return np.stack([array[axis] for axis in "XYZ"], axis=1) * header.scales + header.offsets
+
+
+def columns(array: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+    return np.stack([array[name].astype(float) for name in names], axis=1)
+
+
+def normal_fields(header: Any) -> tuple[str, ...]:
+    """The extra dimensions that hold normals. Only their names tell."""
+    names = {
+        "".join(filter(str.isalpha, dimension.name.lower())): dimension.name
+        for dimension in header.point_format.extra_dimensions
+        if dimension.num_elements == 1 and dimension.dtype.kind in "fi"
+    }
+    found = next((triple for triple in _NORMALS if set(triple) <= names.keys()), ())
+    return tuple(names[name] for name in found)
 
 
 @contextmanager
@@ -51,6 +67,8 @@ def _opened(path: Path) -> Iterator[Any]:
                 raise _truncated(header, room)
             if not (np.isfinite([header.scales, header.offsets]).all() and header.scales.all()):
                 raise CloudregError("the header's scales or offsets are zero or not finite")
+            if header.are_points_compressed and header.point_count:
+                _check_chunks(path, header, size)
             yield reader
     except (CloudregError, GeneratorExit, KeyboardInterrupt):
         raise
@@ -84,3 +102,35 @@ def _check_layout(path: Path, size: int) -> None:
             place += _EXTENDED_RECORD_HEADER + int.from_bytes(stream.read(8), "little")
             if place > size:
                 raise CloudregError("the file is truncated: it ends before its last record does")
+
+
+def _check_chunks(path: Path, header: Any, size: int) -> None:
+    """The LAZ codec sets aside whatever memory a file asks for, and aborts if there is none."""
+    (record,) = header.vlrs.get("LasZipVlr")
+    layout = lazrs.LazVlr(record.record_data)
+    with path.open("rb") as stream:
+        stream.seek(header.offset_to_point_data)
+        (table,) = struct.unpack("<q", stream.read(8))
+        if table == -1:  # a writer that could not seek puts the table's place last
+            stream.seek(size - 8)
+            (table,) = struct.unpack("<q", stream.read(8))
+        stream.seek(min(max(table + 4, 0), size))
+        if (
+            not header.offset_to_point_data < table <= size - 8
+            or int.from_bytes(stream.read(4), "little") > size // 8
+        ):
+            raise CloudregError("the file is truncated or damaged: its table of chunks is missing")
+        stream.seek(header.offset_to_point_data)
+        counts, lengths = np.array(lazrs.read_chunk_table(stream, layout), float).reshape(-1, 2).T
+    if (
+        layout.item_size() != header.point_format.size
+        or lengths.sum() > size
+        or counts.sum() < header.point_count
+    ):
+        raise CloudregError(
+            f"the file is damaged: its chunks cannot hold {header.point_count} points"
+        )
+    if counts.max() * layout.item_size() > _MOST_CHUNK_BYTES:
+        raise CloudregError(
+            f"a LAZ chunk may unpack to {_MOST_CHUNK_BYTES >> 30} GiB; this is damaged"
+        )

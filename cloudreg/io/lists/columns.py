@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from cloudreg.io.cloud import IN_DEGREES
 from cloudreg.io.text import is_number
 from cloudreg_kernels.errors import CloudregError
 
@@ -38,11 +39,23 @@ _NAMES |= {
 _NAMES["sxy"] = "sxy sigmaxy accuracyhorz horizontalaccuracy accuracyhorizontal"
 _NAMES["sz"] += " accuracyvert verticalaccuracy accuracyvertical"
 _NAMES["sigma"] = "sigma std sd stddev"
+_CARRIED = {
+    "nx": "nx normalx",
+    "ny": "ny normaly",
+    "nz": "nz normalz",
+    "red": "red r",
+    "green": "green g",
+    "blue": "blue b",
+    "intensity": "intensity i scalarintensity",
+}
+_NAMES |= _CARRIED
 _DEGREES = {"lat", "lon", "long", "latitude", "longitude", "xlongitude", "ylatitude"}
 _UNIT = re.compile(r"\s*[\[(](.*?)[\])]|[ _](m|mm|cm|ft)$")
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "usft": 1200 / 3937}
-_ROLES = "station, id, x, y, z, sx, sy, sz, sxy, sigma, or - for one to skip"
-IN_DEGREES = "the coordinates are degrees, which cannot be rotated or scaled; project them first"
+_ROLES = (
+    "station, id, x, y, z, sx, sy, sz, sxy, sigma, nx, ny, nz, red, green, blue, intensity, or "
+    "- for one to skip"
+)
 
 
 @dataclass(frozen=True)
@@ -55,6 +68,22 @@ class Columns:
     unit: str = ""  # of the coordinates, where the header says
     sigma_factors: tuple[float, ...] = (1.0, 1.0, 1.0)  # into that unit
     assumed: list[str] = field(default_factory=list)
+    carried: dict[str, int] = field(default_factory=dict)  # a cloud's normals, colours, intensity
+
+    def others(self) -> list[str]:
+        """The columns that a `Cloud` does not hold."""
+        named = {self.id: "ids", self.station: "stations"} | dict.fromkeys(
+            self.sigmas, "standard deviations"
+        )
+        rest = (
+            place
+            for place in range(self.width)
+            if place not in (*self.coordinates, *self.carried.values())
+        )
+        return list(dict.fromkeys(named.get(place, f"column {place + 1}") for place in rest))
+
+    def places(self, *roles: str) -> list[int]:
+        return [self.carried[role] for role in roles] if set(roles) <= self.carried.keys() else []
 
 
 def from_header(cells: list[str]) -> Columns | None:
@@ -130,8 +159,39 @@ def from_rows(rows: list[list[str]]) -> Columns:
     return _assuming(replace(from_option(f"id,x,y,z,{names}"), width=widest), f"id,x,y,z,{names}")
 
 
+def of_a_cloud(rows: list[list[str]], suffix: str) -> Columns:
+    """Without a header, where the points need no ids: x y z come first unless an id does."""
+    first = [row[0] for row in rows]
+    counted = all(map(str.isdigit, first)) and len(set(first)) == len(first)
+    integers = all(re.fullmatch(r"[+-]?[0-9]+", cell) for row in rows for cell in row[:3])
+    if not all(map(is_number, first)) or (counted and not (integers and suffix.startswith(".xyz"))):
+        return from_rows(rows)
+    names = ["x", "y", "z", *"-" * (min(map(len, rows)) - 3)]
+    for start in range(3, len(names) - 2):
+        cells = [
+            row[start : start + 3] for row in rows if all(map(is_number, row[start : start + 3]))
+        ]
+        triples = np.array(
+            [[min(abs(float(c.replace(",", "."))), 9) for c in row] for row in cells]
+        ).reshape(-1, 3)
+        unit = len(triples) and np.mean(np.abs(np.linalg.norm(triples, axis=1) - 1) < 0.002) > 0.9
+        if suffix == ".xyzrgb" and start == 3:
+            names[3:6] = "red", "green", "blue"
+        elif (
+            (unit or suffix == ".xyzn")
+            and set(names[start : start + 3]) == {"-"}
+            and "nx" not in names
+        ):
+            names[start : start + 3] = "nx", "ny", "nz"
+    return _assuming(
+        replace(from_option(",".join(names)), width=max(map(len, rows))), ",".join(names)
+    )
+
+
 def _like_deviations(table: list[list[str]]) -> bool:
-    values = np.array([[float(c.replace(",", ".") or "nan") for c in col] for col in table[1:]])
+    values = np.array(
+        [[float(c.replace(",", ".") if is_number(c) else "nan") for c in col] for col in table[1:]]
+    )
     extent = np.nan_to_num(np.fmax.reduce(values[:3], 1) - np.fmin.reduce(values[:3], 1)).max()
     return not np.any((values[3:] < 0) | (values[3:] > min(0.05 * extent or 1, 1)))
 
@@ -154,7 +214,10 @@ def _of(places: dict[str, int], width: int) -> Columns:
     if len(sigmas) in (1, 2):
         raise CloudregError("standard deviations need all three columns: sx, sy and sz")
     coordinates = tuple(places[axis] for axis in "xyz")
-    return Columns(places.get("id"), coordinates, tuple(sigmas), width, places.get("station"))
+    carried = {role: place for role, place in places.items() if role in _CARRIED}
+    return Columns(
+        places.get("id"), coordinates, tuple(sigmas), width, places.get("station"), carried=carried
+    )
 
 
 def _with_units(layout: Columns, cells: list[str]) -> Columns:

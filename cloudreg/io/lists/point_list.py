@@ -2,18 +2,17 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from cloudreg.io.cloud import Cloud, looks_like_degrees, move
+from cloudreg.io.cloud import IN_DEGREES, looks_like_degrees
 from cloudreg.io.files import check_readable
 from cloudreg.io.lists import columns, gsi, workbook
 from cloudreg.io.text import (
     COMMENT,
-    LEGACY_ENCODING,
     Table,
     from_inert,
     inert,
@@ -68,51 +67,24 @@ def csv_text(header: Sequence[str], names: Sequence[Sequence[str]], numbers: np.
     return "".join(table.line(row) + "\n" for row in (list(header), *rows))
 
 
-def describe(path: Path) -> dict[str, str]:
-    listed = parse(table_of(path))
-    names = (
-        "id, " * (listed.ids is not None) + "x, y, z" + ", sx, sy, sz" * (listed.sigmas is not None)
-    )
-    assumed = {"assumed": "; ".join(listed.assumed)} if listed.assumed else {}
-    return {"format": "point list", "attributes": names} | assumed
-
-
-def chunks(path: Path, bare: bool = False) -> Iterator[Cloud]:
-    yield Cloud(parse(table_of(path)).points)
-
-
-def write_moved(path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -> list[str]:
-    table = read_table(path)
-    listed = parse(table)
-    lines = list(table.lines)
-    for number, point in zip(listed.lines, move(matrix, listed.points).tolist()):
-        cells = table.cells(lines[number])
-        comma = any("," in cells[place] for place in listed.layout.coordinates)
-        for place, value in zip(listed.layout.coordinates, point):
-            cells[place] = repr(value).replace(".", "," if comma else ".")
-        lines[number] = table.line(cells)
-    out.write_text(
-        "\n".join(lines), LEGACY_ENCODING if table.legacy else "utf-8", "surrogateescape"
-    )
-    return [] if listed.sigmas is None else ["its standard deviations still refer to the old axes"]
-
-
-def parse(table: Table, given: columns.Columns | None = None) -> PointList:
-    layout, rows = _rows(table, given)
+def parse(table: Table, given: columns.Columns | None = None, strict: bool = False) -> PointList:
+    """A layout that is `given` may name only the first columns, unless it is `strict`."""
+    layout, rows = point_rows(table, given)
+    layout = layout or columns.from_rows([*rows.values()])
     places = layout.coordinates + layout.sigmas
     needed = max(*places, layout.id or 0, layout.station or 0) + 1
     values = np.empty((len(rows), len(places)))
     for row, (number, cells) in enumerate(rows.items()):
-        surplus = table.separator != " " and not given and any(cells[layout.width :])
+        surplus = table.separator != " " and (strict or not given) and any(cells[layout.width :])
         if len(cells) < needed or surplus:
             raise CloudregError(
                 f"line {number + 1} has {len(cells)} columns where {layout.width} are expected; "
                 "the file is truncated, or a cell holds the separator"
             )
-        values[row] = [_number(cells[place], number) for place in places]
-    _check_decimal_marks(table, [cells[place] for cells in rows.values() for place in places])
+        values[row] = [number_in(cells[place], number) for place in places]
+    check_decimal_marks(table, [cells[place] for cells in rows.values() for place in places])
     if not (given or layout.unit) and looks_like_degrees(values[:, :3]):
-        raise CloudregError(f"{columns.IN_DEGREES}. If they are lengths, say so with --columns")
+        raise CloudregError(f"{IN_DEGREES}. If they are lengths, say so with --columns")
     ids, stations = (
         None if place is None else [_plain(cells[place]) for cells in rows.values()]
         for place in (layout.id, layout.station)
@@ -129,10 +101,10 @@ def _plain(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", from_inert(name)).split())
 
 
-def _rows(
+def point_rows(
     table: Table, given: columns.Columns | None
-) -> tuple[columns.Columns, dict[int, list[str]]]:
-    """The layout, and the cells of each point by line. Titles may stand above the first point."""
+) -> tuple[columns.Columns | None, dict[int, list[str]]]:
+    """The layout if it is stated, and each point's cells by line. Titles may stand above."""
     start, layout = 0, given
     if table.header:
         layout = columns.from_header(table.header)
@@ -158,8 +130,8 @@ def _rows(
         raise CloudregError("no points found: expected x,y,z or id,x,y,z in plain numbers")
     for number, cells in () if layout else rows.items():
         if _SPREADSHEET_ERROR.fullmatch(cells[0]):
-            _number(cells[0], number)
-    return layout or columns.from_rows([*rows.values()]), rows
+            number_in(cells[0], number)
+    return layout, rows
 
 
 def _height_only(cells: list[str]) -> bool:
@@ -184,8 +156,8 @@ def _names(table: Table, line: str) -> list[str]:
     return [cell for cell in cells if table.separator != " " or cell[:1] not in "[("]
 
 
-def _number(cell: str, line: int) -> float:
-    if cell.lower() in _NOT_MEASURED:
+def number_in(cell: str, line: int) -> float:
+    if cell.lower().lstrip("+-") in _NOT_MEASURED and cell not in ("+", "-"):
         return np.nan
     if cell == workbook.UNSAVED:
         raise CloudregError(
@@ -198,7 +170,7 @@ def _number(cell: str, line: int) -> float:
     return value
 
 
-def _check_decimal_marks(table: Table, cells: list[str]) -> None:
+def check_decimal_marks(table: Table, cells: list[str]) -> None:
     """A comma is a decimal mark, unless it might be grouping thousands."""
     with_comma = [cell for cell in cells if "," in cell]
     if with_comma and any("." in cell for cell in cells):

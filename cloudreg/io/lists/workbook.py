@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from cloudreg.io.text import Table, is_number
+from cloudreg.io.text import Table, is_number, printable
 from cloudreg_kernels.errors import CloudregError
 
 MOST_UNPACKED = 100 << 20
@@ -42,8 +42,10 @@ def write_workbook(out: Path, rows: list[list[str | float | None]]) -> None:
     book = openpyxl.Workbook()
     for number, row in enumerate(rows, 1):
         for column, value in enumerate(row, 1):
-            cell = book.active.cell(number, column, value)
-            if isinstance(value, str):
+            cell = book.active.cell(
+                number, column, printable(value) or None if isinstance(value, str) else value
+            )
+            if value and isinstance(value, str):
                 cell.data_type, cell.number_format = "s", "@"  # never a formula or a number
     with out.open("wb") as stream:
         book.save(stream)

@@ -2,29 +2,20 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
 
-import numpy as np
-
-from cloudreg.io.cloud import Cloud, bounds, move, turn
+from cloudreg.io.cloud import Cloud, Source, bounds, floats_suffice
+from cloudreg.io.motion import Motion
 from cloudreg.io.ply.header import Header, read_header
-from cloudreg.io.ply.rows import Rows, read_rows
+from cloudreg.io.ply.new import write_new
+from cloudreg.io.records import vertices
+from cloudreg.io.records.rows import read_rows
+from cloudreg.io.systems import Arrival
 
-_NORMALS = (("nx", "ny", "nz"), ("normal_x", "normal_y", "normal_z"))
-_COLORS = (
-    ("red", "green", "blue"),
-    ("diffuse_red", "diffuse_green", "diffuse_blue"),
-    ("r", "g", "b"),
-)
-
-# Floats stay floats below this size, where they round by under 4 µm, provided that the cloud is
-# no more than a few times its own extent from the origin.
-_FLOAT_REACH, _FLOAT_EXTENTS = 128.0, 4.0
+__all__ = ["chunks", "describe", "others", "write_moved", "write_new"]
 
 
-def describe(path: Path) -> dict[str, str]:
-    with path.open("rb") as stream:
-        header = read_header(stream)
+def describe(source: Source) -> dict[str, str]:
+    header = _header(source)
     return {
         "format": f"PLY, {header.encoding}",
         "elements": ", ".join(f"{element.name} ({element.count:,})" for element in header.elements),
@@ -32,51 +23,37 @@ def describe(path: Path) -> dict[str, str]:
     }
 
 
-def chunks(path: Path, bare: bool = False) -> Iterator[Cloud]:
-    with path.open("rb") as stream:
+def others(source: Source) -> list[str]:
+    header = _header(source)
+    elements = [
+        f"the {e.name} element" for e in header.elements if e is not header.vertex and e.count
+    ]
+    return vertices.others_of(header.vertex) + elements
+
+
+def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
+    with source.path.open("rb") as stream:
         header = read_header(stream)
-        normals, colors = header.vertex.find(*_NORMALS), header.vertex.find(*_COLORS)
-        for rows in read_rows(stream, header):
+        for rows in read_rows(stream, header.elements, header.byte_order):
             if rows.element is header.vertex:
-                yield Cloud(
-                    rows.values(header.coordinates),
-                    _colors(rows, colors) if colors and not bare else None,
-                    rows.values(normals) if normals and not bare else None,
-                )
+                yield vertices.cloud_of(rows, bare)
 
 
-def write_moved(path: Path, out: Path, matrix: np.ndarray, frame: Path | None) -> list[str]:
-    box = bounds(move(matrix, chunk.points) for chunk in chunks(path, bare=True))
-    floats_do = np.abs(box).max() < min(_FLOAT_REACH, _FLOAT_EXTENTS * np.ptp(box, axis=0).max())
-    with path.open("rb") as source, out.open("wb") as sink:
-        header = read_header(source)
-        fine = ("f8", "f4") if floats_do else ("f8",)
-        widened = [i for i in header.coordinates if header.vertex.properties[i].kind not in fine]
-        _copy(source, sink, header, matrix, widened)
+def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> list[str]:
+    box = bounds(motion.points(chunk.points) for chunk in chunks(source, bare=True))
+    with source.path.open("rb") as stream, out.open("wb") as sink:
+        header = read_header(stream)
+        widened = vertices.too_coarse(header.vertex, floats_suffice(box))
+        sink.write(header.with_doubles(widened))
+        for rows in read_rows(stream, header.elements, header.byte_order):
+            sink.write(
+                vertices.moved(rows, motion, widened)
+                if rows.element is header.vertex
+                else rows.encoded({})
+            )
     return ["coordinates are written as doubles, to keep their digits"] if widened else []
 
 
-def _copy(
-    source: BinaryIO, sink: BinaryIO, header: Header, matrix: np.ndarray, widened: list[int]
-) -> None:
-    sink.write(header.with_doubles(widened))
-    normals = header.vertex.find(*_NORMALS)
-    for rows in read_rows(source, header):
-        columns: dict[int, np.ndarray] = {}
-        if rows.element is header.vertex:
-            columns.update(zip(header.coordinates, move(matrix, rows.values(header.coordinates)).T))
-            if normals:
-                columns.update(zip(normals, turn(matrix, rows.values(normals)).T))
-        sink.write(rows.encoded({i: _typed(rows, i, v, widened) for i, v in columns.items()}))
-
-
-def _typed(rows: Rows, index: int, values: np.ndarray, widened: list[int]) -> np.ndarray:
-    kind = np.dtype("f8" if index in widened else rows.element.properties[index].kind)
-    if kind.kind != "f":
-        values = np.clip(np.rint(np.nan_to_num(values)), np.iinfo(kind).min, np.iinfo(kind).max)
-    return values.astype(kind)
-
-
-def _colors(rows: Rows, indices: list[int]) -> np.ndarray:
-    kind = rows.element.properties[indices[0]].kind
-    return rows.values(indices) / (1 if kind[0] == "f" else 65535 if kind == "u2" else 255)
+def _header(source: Source) -> Header:
+    with source.path.open("rb") as stream:
+        return read_header(stream)

@@ -1,13 +1,13 @@
 """The header of a PLY file."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import BinaryIO
 
+from cloudreg.io.records.elements import MOST_HEADER_BYTES, MOST_PROPERTIES, Element, Property
 from cloudreg_kernels.errors import CloudregError
 
-_MOST_BYTES = 1 << 20
-_BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+_BYTE_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
 _KINDS = {
     name: kind
     for kind, names in {
@@ -27,39 +27,11 @@ _KINDS = {
 
 
 @dataclass(frozen=True)
-class Property:
-    name: str
-    kind: str  # NumPy's code, without the byte order
-    length_kind: str | None  # that of the length, if it is a list
-    line: int  # its place in the header
-
-
-@dataclass(frozen=True)
-class Element:
-    name: str
-    count: int
-    properties: list[Property] = field(default_factory=list)
-
-    @property
-    def has_lists(self) -> bool:
-        return any(prop.length_kind for prop in self.properties)
-
-    def find(self, *spellings: tuple[str, str, str]) -> list[int]:
-        """The places of the first triple of scalars that is there, in any letter case."""
-        places = {p.name.lower(): i for i, p in enumerate(self.properties) if not p.length_kind}
-        for names in spellings:
-            if all(name in places for name in names):
-                return [places[name] for name in names]
-        return []
-
-
-@dataclass(frozen=True)
 class Header:
     lines: list[bytes]  # as they stand in the file
     encoding: str
     elements: list[Element]
     vertex: Element
-    coordinates: list[int]  # the places of x, y and z among the vertex's properties
 
     @property
     def byte_order(self) -> str:
@@ -98,12 +70,16 @@ def read_header(stream: BinaryIO) -> Header:
                 raise CloudregError(
                     f"header line {number + 1} is not PLY: {' '.join(words)[:60]!r}"
                 )
+    if sum(len(element.properties) for element in elements) > MOST_PROPERTIES:
+        raise CloudregError(
+            f"the header declares more than the limit of {MOST_PROPERTIES} properties"
+        )
     if not encoding:
         raise CloudregError("the PLY header has no format line")
     vertex = next((element for element in elements if element.name.lower() == "vertex"), None)
-    if vertex is None or not (coordinates := vertex.find(("x", "y", "z"))):
+    if vertex is None or not vertex.find(("x", "y", "z")):
         raise CloudregError("the PLY header declares no vertex element with x, y and z")
-    return Header(lines, encoding, elements, vertex, coordinates)
+    return Header(lines, encoding, elements, vertex)
 
 
 def _header_lines(stream: BinaryIO) -> list[bytes]:
@@ -115,9 +91,9 @@ def _header_lines(stream: BinaryIO) -> list[bytes]:
     if lines[0].removeprefix(b"\xef\xbb\xbf").strip().lower() != b"ply":
         raise CloudregError("it is not a PLY file: the first line must be 'ply'")
     while lines[-1].strip() != b"end_header":
-        lines.append(stream.readline(_MOST_BYTES))
+        lines.append(stream.readline(MOST_HEADER_BYTES))
         if not lines[-1]:
             raise CloudregError("the file is truncated: its header has no end_header")
-        if stream.tell() > _MOST_BYTES:
+        if stream.tell() > MOST_HEADER_BYTES:
             raise CloudregError("the PLY header is longer than the limit of 1 MiB")
     return lines

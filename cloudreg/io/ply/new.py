@@ -1,14 +1,15 @@
 """New binary PLY files."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
-from cloudreg.io.cloud import Cloud, Extent, whole_numbers
+from cloudreg.io.cloud import Extent, Pieces, whole_numbers
+from cloudreg.io.records.vertices import new_fields, new_rows
+from cloudreg.io.systems import System
 
 _TYPES = {"<f4": "float", "<f8": "double", "<i4": "int", "u1": "uchar"}
-_COLORS = ("red", "green", "blue")
+_COLORS, _NORMALS = ("red", "green", "blue"), ("nx", "ny", "nz")
 
 
 def write_points(out: Path, points: np.ndarray) -> None:
@@ -17,18 +18,17 @@ def write_points(out: Path, points: np.ndarray) -> None:
     out.write_bytes(_header(len(points), fields) + points.astype("<f4").tobytes())
 
 
-def write_stations(out: Path, pieces: Iterable[tuple[int, Cloud]], extent: Extent) -> None:
-    """Each piece's number becomes the property `station`."""
-    fields = [(axis, "<f8") for axis in "xyz"] + [("station", "<i4")]
-    fields += [(name, "u1") for name in _COLORS if extent.colored]
+def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) -> list[str]:
+    fields = new_fields(extent, "<f8", _NORMALS) + [
+        (name, "u1") for name in _COLORS if extent.colors
+    ]
     with out.open("wb") as sink:
         sink.write(_header(extent.count, fields))
-        for number, cloud in pieces:
-            rows = np.zeros(len(cloud.points), fields)
-            rows["x"], rows["y"], rows["z"], rows["station"] = *cloud.points.T, number
+        for rows, cloud in new_rows(pieces, fields, _NORMALS):
             if cloud.colors is not None:
                 rows["red"], rows["green"], rows["blue"] = whole_numbers(cloud.colors, 255).T
             sink.write(rows.tobytes())
+    return []
 
 
 def _header(count: int, fields: list[tuple[str, str]]) -> bytes:

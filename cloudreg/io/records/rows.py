@@ -1,4 +1,4 @@
-"""The body of a PLY file, as runs of rows that can be read, changed and written back."""
+"""A body, as runs of rows that can be read, changed and written back."""
 
 import os
 from collections.abc import Iterator
@@ -8,7 +8,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from cloudreg.io.ply.header import Element, Header
+from cloudreg.io.records.elements import Element
+from cloudreg.io.text import bounded_lines
 from cloudreg_kernels.errors import CloudregError
 
 _RUN_BYTES = 1 << 24
@@ -98,13 +99,16 @@ class TextRows:
 Rows = BinaryRows | TextRows
 
 
-def read_rows(stream: BinaryIO, header: Header) -> Iterator[Rows]:
-    """Every row of every element. A body shorter or longer than the header says is an error."""
-    for element in header.elements:
-        if element.properties and header.encoding == "ascii":
-            yield from _text_rows(stream, element)
-        elif element.properties:
-            yield from _binary_rows(stream, element, header.byte_order)
+def read_rows(stream: BinaryIO, elements: list[Element], order: str) -> Iterator[Rows]:
+    """Every row of every element, as text unless there is a byte order.
+
+    A body shorter or longer than the header says is an error.
+    """
+    for element in elements:
+        if element.properties:
+            yield from (
+                _binary_rows(stream, element, order) if order else _text_rows(stream, element)
+            )
     while rest := stream.read(_RUN_BYTES):
         if rest.strip(b" \t\r\n\0\x1a"):
             raise CloudregError("the file holds more data than its header declares")
@@ -118,10 +122,11 @@ def _truncated(element: Element, found: int) -> CloudregError:
 
 
 def _text_rows(stream: BinaryIO, element: Element) -> Iterator[TextRows]:
-    filled = (line for line in stream if not line.isspace())
+    filled = (line for line in bounded_lines(stream) if not line.isspace())
     width = -1 if element.has_lists else len(element.properties)
-    for first in range(0, element.count, _RUN_LINES):
-        wanted = min(_RUN_LINES, element.count - first)
+    run = max(_RUN_LINES * 8 // max(len(element.properties), 8), 1)
+    for first in range(0, element.count, run):
+        wanted = min(run, element.count - first)
         rows = TextRows(element, list(islice(filled, wanted)), first)
         if len(rows.lines) < wanted:
             raise _truncated(element, first + len(rows.lines))
@@ -153,7 +158,7 @@ def _binary_rows(stream: BinaryIO, element: Element, order: str) -> Iterator[Bin
 def _record_type(stream: BinaryIO, element: Element, order: str, end: int) -> np.dtype | None:
     """The type of the next row, or None where the file ends within it."""
     fields: list[tuple] = []
-    place = stream.tell()
+    start = place = stream.tell()
     for index, prop in enumerate(element.properties):
         kind, shape = np.dtype(order + prop.kind), (1,)
         if prop.length_kind:
@@ -163,7 +168,7 @@ def _record_type(stream: BinaryIO, element: Element, order: str, end: int) -> np
             if place > end:
                 return None
             shape = (int(np.frombuffer(stream.read(counter.itemsize), counter)[0]),)
-            if not 0 <= shape[0] <= _RUN_BYTES:
+            if not 0 <= shape[0] <= _RUN_BYTES or place - start > 4 * _RUN_BYTES:
                 raise CloudregError(f"a list in a {element.name} row has the length {shape[0]}")
             fields.append((f"n{index}", counter))
         fields.append((str(index), kind, shape) if prop.length_kind else (str(index), kind))

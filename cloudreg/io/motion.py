@@ -1,0 +1,81 @@
+"""How a file's points are to move: by a matrix, by a conformal map, or each scan by its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cloudreg.io.cloud import move, scale_of
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    matrix: np.ndarray  # 4x4; for a conformal map, the similarity at its centre
+    bend: Any = None  # that map
+    scans: Mapping[int, "Motion"] = field(default_factory=dict)  # if given, others are left out
+
+    @classmethod
+    def of(cls, transform: Any) -> "Motion":
+        """Of a 4x4 matrix, or anything that has one, or a `Conformal`."""
+        if isinstance(transform, Motion):
+            return transform
+        if not hasattr(transform, "pole"):
+            return cls(np.asarray(getattr(transform, "matrix", transform), float))
+        matrix = np.eye(4)
+        matrix[:3, :3] = transform.scale * transform.rotation
+        matrix[:3, 3] = transform.translation - matrix[:3, :3] @ transform.centre
+        return cls(matrix, transform)
+
+    @classmethod
+    def by_scan(cls, matrices: Mapping[int, np.ndarray]) -> "Motion":
+        return cls(next(iter(matrices.values())), None, {k: cls(m) for k, m in matrices.items()})
+
+    def of_scan(self, scan: int) -> "Motion | None":
+        return self.scans.get(scan) if self.scans else self
+
+    @property
+    def still(self) -> bool:
+        return self.bend is None and not self.scans and np.array_equal(self.matrix, np.eye(4))
+
+    def points(self, points: np.ndarray) -> np.ndarray:
+        if self.bend is None:
+            return move(self.matrix, points)
+        with np.errstate(all="ignore"):
+            return self.bend.apply(points)
+
+    def vectors(self, points: np.ndarray, vectors: np.ndarray, scaled: bool = False) -> np.ndarray:
+        """Directions at those points, which turn; or displacements, which are `scaled` too."""
+        with np.errstate(all="ignore"):
+            if self.bend is None:
+                return vectors @ self.matrix[:3, :3].T / (1 if scaled else scale_of(self.matrix))
+            points = np.where(np.isfinite(points), points, self.bend.centre)
+            turned = np.einsum("nij,nj->ni", self.bend.local_rotation(points), vectors)
+            return turned * self.bend.local_scale(points)[:, None] if scaled else turned
+
+    def posed(self, pose: np.ndarray) -> tuple[np.ndarray, "Within | None"]:
+        """A scan's new pose, and what is left for its points to do, since a pose holds no scale."""
+        linear = self.matrix[:3, :3]
+        if self.bend is None and np.abs(linear @ linear.T - np.eye(3)).max() < 1e-12:
+            return self.matrix @ pose, None
+        u, _, vt = np.linalg.svd(linear)
+        new = np.eye(4)
+        new[:3, :3], new[:3, 3] = u @ vt @ pose[:3, :3], self.points(pose[None, :3, 3])[0]
+        return new, Within(self, pose, new)
+
+
+@dataclass(frozen=True, eq=False)
+class Within:
+    """A motion, from the frame of a scan's old pose to that of its new one."""
+
+    motion: Motion
+    old: np.ndarray
+    new: np.ndarray
+
+    def points(self, points: np.ndarray) -> np.ndarray:
+        moved = self.motion.points(move(self.old, points)) - self.new[:3, 3]
+        return moved @ np.linalg.inv(self.new[:3, :3]).T
+
+    def vectors(self, points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        turned = self.motion.vectors(move(self.old, points), vectors @ self.old[:3, :3].T)
+        return turned @ np.linalg.inv(self.new[:3, :3]).T

@@ -1,0 +1,90 @@
+"""Coordinate systems: which one a moved file gets, and what unit it implies."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cloudreg_kernels.errors import CloudregError
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A file's system, or the one that moved points arrive in."""
+
+    name: str
+    crs: Any = None  # pyproj's, where it is understood
+    header: Any = (
+        None  # of the LAS file that states it, whose records can then be copied as they are
+    )
+    unit: str = ""
+
+    @property
+    def wkt(self) -> str:
+        return "" if self.crs is None else self.crs.to_wkt()
+
+    @property
+    def in_degrees(self) -> bool:
+        return self.crs is not None and self.crs.is_geographic
+
+
+@dataclass(frozen=True, eq=False)
+class Arrival:
+    """The target's system is taken; failing that, a file keeps its own if it stays put."""
+
+    system: System | None = None
+    keep: bool | None = None  # the user's word on the file's own
+    whose: str = "taken from the reference"
+
+    def settle(
+        self, own: System | None, before: np.ndarray, after: np.ndarray
+    ) -> tuple[System | None, list[str]]:
+        """The system for a file whose bounds (2, 3) change so, and a note on it."""
+        if self.system:
+            return self.system, [f"coordinate system {self.whose}: {self.system.name}"]
+        if own is None:
+            return None, ["there is no coordinate system to keep"] * bool(self.keep)
+        if self.keep or (self.keep is None and overlap(before, after)):
+            return own, [f"coordinate system kept: {own.name}"]
+        why = ", since the points have left their old place" * (self.keep is None)
+        return None, [f"coordinate system dropped{why}: {own.name}"]
+
+
+def arrival(option: str | None, target: System | None) -> Arrival:
+    """From `--crs`."""
+    if option is None:
+        return Arrival(target)
+    if option.lower() in ("keep", "none", "drop"):
+        return Arrival(keep=option.lower() == "keep")
+    system = system_named(option)
+    if system is None or system.crs is None:
+        raise CloudregError(
+            f"--crs must be keep, none, or a system such as EPSG:25832; got {option[:80]!r}"
+        )
+    if system.in_degrees:
+        raise CloudregError(f"--crs {option}: is in degrees, and the moved points are lengths")
+    return Arrival(system, whose="set")
+
+
+def system_named(text: str) -> System | None:
+    """Of WKT, an authority's code or a PROJ string."""
+    if not text.strip():
+        return None
+    import pyproj
+
+    try:
+        return system_of(pyproj.CRS.from_user_input(text))
+    except (pyproj.exceptions.CRSError, ValueError):
+        return System("stated, but not understood")
+
+
+def system_of(crs: Any, header: Any = None, unit: str = "") -> System:
+    if crs is None:
+        return System("stated, but not understood", None, header, unit)
+    return System(
+        crs.name, crs, header, unit or (crs.axis_info[0].unit_name if crs.axis_info else "")
+    )
+
+
+def overlap(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool(np.all((a[0] <= b[1]) & (b[0] <= a[1])))
