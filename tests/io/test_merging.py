@@ -33,7 +33,7 @@ def test_each_point_keeps_its_place_colour_and_station(suffix, tmp_path, rng):
     assert_allclose(merged.colors, np.vstack([a.colors, np.zeros((30, 3))]), atol=1e-9)
     if suffix == ".ply":
         body = out.read_bytes().split(b"end_header\n")[1]
-        stations = np.frombuffer(body, "3<f8,<i4,3u1")["f1"]
+        stations = np.frombuffer(body, "3<f8,<f4,<i4,3u1")["f2"]
     else:
         stations = laspy.read(out).point_source_id
         assert laspy.read(out).header.parse_crs().to_epsg() == 32632
