@@ -55,7 +55,7 @@ def fit(
     for name, text in (("target_sigma", sigma), ("source_sigma", source_sigma)):
         if text is not None:
             pairs = replace(pairs, **{name: np.tile(deviations(text), (len(pairs.ids), 1))})  # type: ignore[arg-type]
-    matching.check_weighted(pairs, "--sigma")
+    matching.check_weighted(pairs, str(source if pairs.target_sigma is None else target))
     for note in pairs.notes:
         warn(note)
     checks = [

@@ -15,7 +15,7 @@ from cloudreg.geodesy.partial import fit_partial, misfit_covariances, rivalry
 from cloudreg.geodesy.quality import GlobalTest, Quality, assess, inverse_where
 from cloudreg.geodesy.slips import slips
 from cloudreg.io.text import listing
-from cloudreg_kernels.conformal.chart import mikhail_terms
+from cloudreg_kernels.differential import mikhail_terms
 from cloudreg_kernels.dtypes import host_array
 from cloudreg_kernels.errors import CloudregError, check_choice
 from cloudreg_kernels.models import ADJUSTED_MODELS

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from cloudreg_kernels.conformal.chart import mikhail_terms
+from cloudreg_kernels.differential import mikhail_terms
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 

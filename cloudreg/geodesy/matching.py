@@ -86,9 +86,7 @@ def read_pairs(source: Path, target: Path, columns: Sequence[str] = ()) -> Pairs
     picks = [[own[name] for name in common] for own in rows]
     points = [listed.points[pick] for listed, pick in zip(lists, picks)]
     sigmas = [sigmas_of(path, listed, pick) for path, listed, pick in zip(paths, lists, picks)]
-    pairs = Pairs(common, points[0], points[1], sigmas[0], sigmas[1], notes + hint)
-    check_weighted(pairs, str(source if sigmas[1] is None else target))
-    return pairs
+    return Pairs(common, points[0], points[1], sigmas[0], sigmas[1], notes + hint)
 
 
 def check_weighted(pairs: Pairs, label: str) -> None:

@@ -1,6 +1,7 @@
 """PTX and PTS: scans as text, each a header and the number of lines that it promises."""
 
 import itertools
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -151,6 +152,9 @@ def _scans(path: Path) -> list[_Scan]:
 def _index(path: Path, *_: int) -> list[_Scan]:
     scans, widths = list[_Scan](), _PTX_WIDTHS if _is_ptx(path) else (1,)
     with path.open("rb") as stream:
+        if _is_ptx(path) and re.match(rb"[^\n]*\r[^\r\n]", stream.read(200)):
+            raise CloudregError("its lines end in a bare CR; save it with LF or CRLF")
+        stream.seek(0)
         if wide_encoding(stream.read(200)):
             raise CloudregError("it is UTF-16 text; save it as ASCII or UTF-8")
         stream.seek(0)

@@ -97,7 +97,7 @@ class Adjustment:
         problem = gauss_newton.Problem(
             residuals, chart.move, chart.unknowns, weights, loss, width_squared
         )
-        if chart.normal_equations and not errors.stated:
+        if not errors.stated:
             problem = replace(
                 problem, shortcut=lambda t, *rest: chart.normal_equations(t, x, *rest)
             )

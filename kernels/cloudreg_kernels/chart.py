@@ -1,12 +1,13 @@
 """Small steps from a similarity: the seven parameters that Gauss-Newton and covariances use."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cloudreg_kernels import vec3
+from cloudreg_kernels.differential import normal_equations
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.rotations import small_rotation
 from cloudreg_kernels.transforms import Similarity, matmul
@@ -23,9 +24,6 @@ class Chart:
     model: Model
     radius: Array
 
-    # Transform, source points, misfits, weights -> `gauss_newton.Problem.shortcut`'s result.
-    normal_equations: ClassVar[Any] = None
-
     @property
     def unknowns(self) -> int:
         return len(self.model.free)
@@ -41,6 +39,14 @@ class Chart:
     def linear(self, transform: Similarity, points: Array) -> Array:
         """The transform's derivative by the points (n, 3): one for all, or one for each."""
         return transform.scale * transform.rotation
+
+    def normal_equations(
+        self, transform: Similarity, source: Array, misfits: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """For misfits (n, 3) that are equally precise on every axis."""
+        linear = vec3.split_matrix(transform.scale * transform.rotation)
+        offsets = vec3.join(vec3.times(linear, vec3.split(source)))
+        return normal_equations(offsets, misfits, weights, self.radius, self.model)
 
     def covariance(self, transform: Similarity, of_step: Array) -> Array:
         """A step's covariance as 7x7, in the target's units, with zero rows where fixed."""

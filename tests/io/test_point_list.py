@@ -73,6 +73,7 @@ def test_deviations_and_empty_cells(tmp_path):
         ("1.5 2.5 3.5 17\n", "add a first line"),
         ("1 2 3\n4 5 6 7\n", "line 1 has 3 columns|--columns"),
         ("#DIV/0!,2,3\n4,5,6\n", "line 1: '#DIV/0!' is not a plain number"),
+        (CLEAN + "Total,1204.5,2.875,9\n", "looks like no point"),
         ("id,x,y,z,x\n1,2,3,4,5\n", "twice"),
         (CLEAN.replace("007", "#7"), "an id or a comment"),
         ("\0\1\2binary\0" * 9, "not a text file|not the utf"),

@@ -22,6 +22,7 @@ from cloudreg.io.text import (
 from cloudreg_kernels.errors import CloudregError
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_TOTALS = ("total", "sum", "summe", "mean", "average")
 _NOT_MEASURED = ("", "nan")
 
 
@@ -128,6 +129,10 @@ def point_rows(
             )
     if not rows:
         raise CloudregError("no points found: expected x,y,z or id,x,y,z in plain numbers")
+    if (last := rows[max(rows)][0]).casefold() in _TOTALS:
+        raise CloudregError(
+            f"line {max(rows) + 1}: {last!r} looks like no point; delete or rename it"
+        )
     for number, cells in () if layout else rows.items():
         if _SPREADSHEET_ERROR.fullmatch(cells[0]):
             number_in(cells[0], number)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from cloudreg_kernels.conformal.chart import mikhail_terms
 from cloudreg_kernels.conformal.transform import Conformal
+from cloudreg_kernels.differential import mikhail_terms
 from cloudreg_kernels.transforms import Similarity
 
 _STEPS = 6

@@ -7,7 +7,7 @@ from scipy.special import chdtri
 
 from cloudreg.batch.device import in_float64
 from cloudreg.simulation.studies.design import Design
-from cloudreg_kernels.conformal.chart import mikhail_terms
+from cloudreg_kernels.differential import mikhail_terms
 from cloudreg_kernels.errors import CloudregError
 from cloudreg_kernels.montecarlo import trials
 from cloudreg_kernels.montecarlo.tally import Gauge

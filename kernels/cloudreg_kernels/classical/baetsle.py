@@ -12,8 +12,8 @@ from cloudreg_kernels import vec3
 from cloudreg_kernels.batching import first_status
 from cloudreg_kernels.classical.pair import axial, unit
 from cloudreg_kernels.closed_form import Fit, input_status
-from cloudreg_kernels.conformal.chart import mikhail_terms
 from cloudreg_kernels.conformal.transform import Conformal
+from cloudreg_kernels.differential import mikhail_terms
 from cloudreg_kernels.models import MODELS
 from cloudreg_kernels.moments import centred
 from cloudreg_kernels.regression import regress

@@ -16,9 +16,10 @@ from jax import Array
 
 from cloudreg_kernels import adjustment, problems
 from cloudreg_kernels.adjustment import Adjustment
-from cloudreg_kernels.conformal.chart import ConformalChart, mikhail_terms
+from cloudreg_kernels.conformal.chart import ConformalChart
 from cloudreg_kernels.conformal.estimate import fit_conformal
 from cloudreg_kernels.conformal.transform import Conformal
+from cloudreg_kernels.differential import mikhail_terms
 from cloudreg_kernels.fisher import f_ratio, f_tail
 from cloudreg_kernels.losses import SQUARED
 from cloudreg_kernels.regression import regress
