@@ -24,12 +24,14 @@ def row(n: int, batch: int, repeats: int) -> list[str]:
     device, tensors = [*map(jnp.asarray, host)], [*map(torch.from_numpy, host)]
     ours = jax.jit(lambda x, y: cloudreg.fit(x, y).transform)
     theirs = jax.jit(partial(svd_fit, xp=jnp))
+    one_pass = jax.jit(lambda x, y: (x * y).sum((1, 2)))
     calls = {
         "NumPy": lambda: svd_fit(*host),
         "JAX": lambda: jax.block_until_ready(theirs(*device)),
         "RoMa": lambda: roma.rigid_points_registration(*tensors, compute_scaling=True),
         "jit": lambda: jax.block_until_ready(ours(*device)),
         "host": lambda: cloudreg.fit(*host).transform,
+        "one pass": lambda: jax.block_until_ready(one_pass(*device)),
     }
     timings = alternate(calls, repeats)
     fastest = min(timings[name].seconds for name in PEERS)
@@ -40,13 +42,15 @@ def row(n: int, batch: int, repeats: int) -> list[str]:
         f"{batch:,}",
         *(f"{timing.seconds / batch * 1e9:,.0f}" for timing in timings.values()),
         *(f"**{fastest / timings[name].seconds:.1f}**" for name in ("jit", "host")),
+        f"{timings['jit'].seconds / timings['one pass'].seconds:.2f}",
         f"{gap:.0e}",
         f"{timings['jit'].compiling:.1f} s",
     ]
 
 
 def run(options: Namespace) -> None:
-    header = ["Points", "Batch", *PEERS, "Ours, `jit`", "Ours, NumPy", "Ratio, `jit`"]
-    header += ["Ratio, NumPy", "Rotation against LAPACK", "Compiling"]
+    header = ["Points", "Batch", *PEERS, "Ours, `jit`", "Ours, NumPy", "One pass"]
+    header += ["Ratio, `jit`", "Ratio, NumPy", "`jit` over one pass"]
+    header += ["Rotation against LAPACK", "Compiling"]
     rows = (row(n, batch, options.repeats) for n, batch in SIZES)
     table("fit: nanoseconds a problem", header, rows)

@@ -66,6 +66,8 @@ def run(
         return vars(own)[name]
 
     def work(start: int) -> None:
+        if in_place:  # the last chunk overlaps its neighbour, so that it needs no padding
+            start = max(min(start, size - chunk), 0)
         stop = min(start + chunk, size)
         part = {name: window(name, start, stop) for name in arrays}
         if in_place:

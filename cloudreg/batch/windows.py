@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import lax
+from numpy.lib.stride_tricks import as_strided
 
 from cloudreg.batch.padding import ALIGNMENT, aligned_empty
 
@@ -31,14 +32,20 @@ def blank(shape: tuple[int, ...]) -> Window:
 
 
 def onto(array: np.ndarray, start: int, count: int) -> Window | None:
-    """A window on `count` numbers from `start`, or None if it would reach outside the array."""
+    """A window on `count` numbers from `start`, or None if they do not lie ready in the array.
+
+    It may overhang the array, but only within an aligned line that holds part of it. Memory is
+    mapped in whole pages, so such a line is always there.
+    """
     if array.dtype != np.float64 or not (array.flags.c_contiguous and array.flags.aligned):
         return None
-    skip = (array.ctypes.data // 8 + start) % _SPARE
-    first, last = start - skip, start - skip + count + _SPARE
-    if first < 0 or last > array.size:
+    before = array.ctypes.data // 8 % _SPARE
+    after = -(before + array.size) % _SPARE
+    skip = (before + start) % _SPARE
+    if start + count > array.size or start - skip + count + _SPARE > array.size + after:
         return None
-    return Window(array.reshape(-1)[first:last], np.int32(skip))
+    first = as_strided(array.reshape(-1)[start:], (skip + 1,), (-8,), writeable=False)[skip:]
+    return Window(as_strided(first, (count + _SPARE,), (8,), writeable=False), np.int32(skip))
 
 
 def call(

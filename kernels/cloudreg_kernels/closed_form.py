@@ -1,21 +1,23 @@
 """The least-squares fit in closed form. RANSAC and registration are built on this kernel."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cloudreg_kernels import vec3
 from cloudreg_kernels.batching import first_status, nan_unless
-from cloudreg_kernels.fusion import stored, sum_together
+from cloudreg_kernels.fusion import in_one_loop, stored_together
 from cloudreg_kernels.models import Model
-from cloudreg_kernels.moments import Moments, moments, offsets
-from cloudreg_kernels.rotations import best_rotation, best_yaw, stiffness_floor
+from cloudreg_kernels.moments import Moments, offsets, sum_over_points, unstored_moments
+from cloudreg_kernels.rotations import as_best, best_yaw, horn, stiffness_floor, umeyama
 from cloudreg_kernels.status import Status, has_transform
 from cloudreg_kernels.transforms import AnyArray, Similarity
-from cloudreg_kernels.vec3 import Mat
+from cloudreg_kernels.vec3 import Mat, Vec
 
 
 @jax.tree_util.register_dataclass
@@ -24,6 +26,14 @@ class Fit:
     transform: Any  # a Similarity, unless the function that gives it names another map
     rmse: AnyArray  # (...,), weighted RMS of the residuals' lengths, in the target's units
     status: AnyArray  # (...,), int32 values of Status
+
+
+class _Pose(NamedTuple):
+    scale: Array
+    rotation: Mat
+    translation: Vec
+    source_mean: Vec
+    target_mean: Vec
 
 
 def solve(
@@ -42,39 +52,88 @@ def solve(
         target: The y_i, of the same shape and dtype.
         weights: The w_i, shape (..., n).
     """
-    sums = moments(source, target, weights)
-    status = input_status(sums, model)
-    one = jnp.ones_like(sums.total)
-    factor = one
-    rotation: Mat = [[one * float(i == j) for j in range(3)] for i in range(3)]
-
-    if model.turns:
-        source_radius, target_radius = jnp.sqrt(sums.source_spread), jnp.sqrt(sums.target_spread)
-        unit = stored(1 / (source_radius * target_radius))
-        m = stored([[entry * unit for entry in row] for row in sums.cross])
-        rotation, stiffness = best_rotation(m, method) if model.tilts else best_yaw(m)
-        correlation = stored(vec3.inner(rotation, m))
-        cases = [(_leaves_rotation_free(sums, stiffness, correlation), Status.COLLINEAR)]
-        if model.scales and scale == "symmetric":
-            factor = target_radius / source_radius
-        elif model.scales:
-            factor = correlation * target_radius / source_radius
-            cases.insert(0, (correlation <= stiffness_floor(one.dtype), Status.SINGULAR))
-        sound = status == Status.OK.value
-        status = first_status(*((sound & holds, why) for holds, why in cases), otherwise=status)
-
-    gate = stored(nan_unless(has_transform(status), one))
-    factor = stored(factor * gate)
-    linear = [[factor * entry for entry in row] for row in rotation]
-    translation = stored(vec3.subtract(sums.target_mean, vec3.times(linear, sums.source_mean)))
-    rotation = [[gate * entry for entry in row] for row in rotation]
+    sums = unstored_moments(source, target, weights)
+    pose, status, _ = _solved(sums, model, method, scale)
 
     # From the residuals themselves: the moments would give only half the digits of a good fit.
-    x, y = offsets(source, sums.source_mean, weights), offsets(target, sums.target_mean, weights)
-    r = vec3.subtract(y, vec3.times([[entry[..., None] for entry in row] for row in linear], x))
-    squares = sum_together([(a if weights is None else weights * a) * a for a in r])
-    rmse = vec3.safe_sqrt((squares[0] + squares[1] + squares[2]) / sums.total)
-    return Fit(Similarity(factor, vec3.join_matrix(rotation), vec3.join(translation)), rmse, status)
+    def squares(x: Vec, y: Vec, w: Array | None) -> list[Array]:
+        linear = [[(pose.scale * entry)[..., None] for entry in row] for row in pose.rotation]
+        x, y = offsets(x, pose.source_mean, w), offsets(y, pose.target_mean, w)
+        return [(a if w is None else w * a) * a for a in vec3.subtract(y, vec3.times(linear, x))]
+
+    along = sum_over_points(squares, source, target, weights)
+    rmse = vec3.safe_sqrt((along[0] + along[1] + along[2]) / sums.total)
+    transform = Similarity(pose.scale, vec3.join_matrix(pose.rotation), vec3.join(pose.translation))
+    return Fit(transform, rmse, status)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
+def _solved(sums: Moments, model: Model, method: str, scale: str) -> tuple[_Pose, Array, Array]:
+    """The pose, NaN where there is none; its status; and the stiffness of its rotation."""
+
+    def formula(sums: Moments, found: tuple[Mat, Array] | None) -> tuple[_Pose, Array, Array]:
+        m = _correlations(sums)
+        rotation, stiffness = found or (horn(m) if model.tilts else _level_rotation(m, model))
+        status = _status(sums, stiffness, vec3.inner(rotation, m), model, scale)
+        pose = _pose(sums, rotation, model, scale)
+        return nan_unless(has_transform(status), pose), status, stiffness
+
+    by_svd = model.tilts and method == "umeyama"
+    sums = stored_together(sums) if by_svd else sums
+    return in_one_loop(formula, sums, umeyama(_correlations(sums)) if by_svd else None)
+
+
+@_solved.defjvp
+def _solved_jvp(
+    model: Model, method: str, scale: str, primals: tuple[Moments], tangents: tuple[Moments]
+) -> tuple[Any, Any]:
+    sums = stored_together(*primals)
+    pose, status, stiffness = _solved(sums, model, method, scale)
+
+    def follow(sums: Moments) -> _Pose:
+        m = _correlations(sums)
+        if model.tilts:
+            return _pose(sums, as_best(pose.rotation, stiffness, m), model, scale)
+        return _pose(sums, _level_rotation(m, model)[0], model, scale)
+
+    fixed = np.zeros(status.shape, jax.dtypes.float0), jnp.zeros_like(stiffness)
+    return (pose, status, stiffness), (jax.jvp(follow, (sums,), tangents)[1], *fixed)
+
+
+def _correlations(sums: Moments) -> Mat:
+    """The cross-covariance over both radii, so that its singular values sum to at most 1."""
+    unit = 1 / (jnp.sqrt(sums.source_spread) * jnp.sqrt(sums.target_spread))
+    return [[entry * unit for entry in row] for row in sums.cross]
+
+
+def _level_rotation(m: Mat, model: Model) -> tuple[Mat, Array]:
+    if model.turns:
+        return best_yaw(m)
+    one = jnp.ones_like(m[0][0])
+    return [[one * float(i == j) for j in range(3)] for i in range(3)], one
+
+
+def _pose(sums: Moments, rotation: Mat, model: Model, scale: str) -> _Pose:
+    if not model.scales:
+        factor = jnp.ones_like(sums.total)
+    elif scale == "symmetric":
+        factor = jnp.sqrt(sums.target_spread) / jnp.sqrt(sums.source_spread)
+    else:
+        factor = vec3.inner(rotation, sums.cross) / sums.source_spread
+    moved = [factor * a for a in vec3.times(rotation, sums.source_mean)]
+    translation = vec3.subtract(sums.target_mean, moved)
+    return _Pose(factor, rotation, translation, sums.source_mean, sums.target_mean)
+
+
+def _status(sums: Moments, stiffness: Array, correlation: Array, model: Model, scale: str) -> Array:
+    status = input_status(sums, model)
+    if not model.turns:
+        return status
+    cases = [(_leaves_rotation_free(sums, stiffness, correlation), Status.COLLINEAR)]
+    if model.scales and scale != "symmetric":
+        cases.insert(0, (correlation <= stiffness_floor(stiffness.dtype), Status.SINGULAR))
+    sound = status == Status.OK.value
+    return first_status(*((sound & holds, why) for holds, why in cases), otherwise=status)
 
 
 def input_status(sums: Moments, model: Model) -> Array:

@@ -17,8 +17,10 @@ from cloudreg_kernels.rotations import SOLVERS
 METHODS = (*SOLVERS, *classical.METHODS)
 SCALES = ("least-squares", "symmetric")
 
+# The closed form is one loop, which gains nothing from a cache; its tiles only bound the memory.
+_CLOSED_FORM_TILE = 1 << 18
 # XLA shares a loop among the cores only when each gets some hundred kilobytes of it.
-_TILE_PER_CORE = 16384
+_CLASSICAL_TILE_PER_CORE = 16384
 
 
 def fit(
@@ -56,8 +58,10 @@ def check_size(method: str, inputs: problems.Inputs) -> None:
 def _fit(inputs: problems.Inputs, model: Model, method: str, scale: str) -> Fit:
     flat, batch = problems.flatten(inputs)
     solve: Callable[..., Fit] = closed_form.solve
-    tile = tile_size(_TILE_PER_CORE * cores(), 1024 + 64 * flat["source"].shape[1])
+    bytes_each = 1024 + 64 * flat["source"].shape[1]
+    tile = tile_size(_CLOSED_FORM_TILE, bytes_each)
     if method not in SOLVERS:
+        tile = tile_size(_CLASSICAL_TILE_PER_CORE * cores(), bytes_each)
         solve, tile = classical.solve, max(tile // classical.METHODS[method].bulk, 1)
     result = solve_each(lambda p: solve(**p, model=model, method=method, scale=scale), flat, tile)
     return problems.unflatten(result, batch, inputs)

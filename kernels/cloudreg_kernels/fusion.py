@@ -1,13 +1,14 @@
-"""Control over which loops XLA fuses. Neither function changes a value.
+"""Control over which loops XLA fuses. None of this changes a value.
 
 On a CPU, XLA emits one loop per output and repeats in each whatever cheap arithmetic leads to
 it. For a long formula with many outputs, that multiplies the work.
 """
 
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -15,6 +16,48 @@ Tree = TypeVar("Tree")
 
 # Longer sums go block by block: one running float32 sum would lose digits, and use one core.
 _BLOCK = 1024
+_EMPTY, _RAW, _DONE = np.arange(3, dtype=np.int32)
+
+
+def in_one_loop(formula: Callable[..., Tree], *arguments: Any) -> Tree:
+    """An element-wise `formula`, with all its outputs from one pass. It has no derivative.
+
+    The only loop with several outputs on a CPU is a reduction, so the formula is made the reducer
+    of two copies of its input. In whatever order they are joined with each other and with the
+    empty value, one step has a raw copy on its right, and that step does the work.
+
+    Args:
+        arguments: Pytrees of float arrays of one shape and dtype. Outputs may be small integers.
+    """
+    inputs, structure = jax.tree.flatten(lax.stop_gradient(arguments))
+    shape, dtype = inputs[0].shape, inputs[0].dtype
+    # As a call, the formula is spared a pass of the compiler that walks every path through it.
+    scalar = jax.jit(lambda leaves: formula(*jax.tree.unflatten(structure, leaves)))
+    wanted = scalar.eval_shape([jax.ShapeDtypeStruct((), dtype)] * len(inputs))
+    kinds, layout = jax.tree.flatten(wanted)
+    zeros = [np.zeros((), dtype)] * max(len(inputs), len(kinds))
+
+    def join(left: list[Array], right: list[Array]) -> list[Array]:
+        outputs = [a.astype(dtype) for a in jax.tree.leaves(scalar(right[1:][: len(inputs)]))]
+        raw, empty = right[0] == _RAW, right[0] == _EMPTY
+        done = [_DONE, *outputs, *zeros[len(outputs) :]]
+        return [lax.select(raw, a, lax.select(empty, b, c)) for a, b, c in zip(done, left, right)]
+
+    slots = [_RAW, *inputs, *zeros[len(inputs) :]]
+    twice = [jnp.broadcast_to(jnp.asarray(slot)[..., None], (*shape, 2)) for slot in slots]
+    results = lax.optimization_barrier(lax.reduce(twice, [_EMPTY, *zeros], join, (len(shape),)))
+    return jax.tree.unflatten(layout, [a.astype(kind.dtype) for a, kind in zip(results[1:], kinds)])
+
+
+@jax.custom_jvp
+def stored_together(values: Tree) -> Tree:
+    """`stored`, in one pass, for float arrays of one shape that share their arithmetic."""
+    return in_one_loop(lambda same: same, values)
+
+
+@stored_together.defjvp
+def _stored_together_jvp(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
+    return stored_together(*primals), tangents[0]
 
 
 def stored(values: Tree) -> Tree:

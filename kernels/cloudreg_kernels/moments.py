@@ -1,13 +1,17 @@
 """Weighted centroids and second moments of two point sets, in one pass over them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from cloudreg_kernels import vec3
-from cloudreg_kernels.fusion import stored, sum_together
+from cloudreg_kernels.fusion import stored_together, sum_together
 from cloudreg_kernels.vec3 import Mat, Vec
+
+# Sums over so few points are written out, which leaves the batch as the loop that vectorises.
+_UNROLLED = 8
 
 
 class Moments(NamedTuple):
@@ -23,34 +27,64 @@ class Moments(NamedTuple):
 
 
 def moments(source: Array, target: Array, weights: Array | None) -> Moments:
-    """Moments of points (..., n, 3) with weights (..., n).
+    """Moments of points (..., n, 3) with weights (..., n)."""
+    return stored_together(unstored_moments(source, target, weights))
+
+
+def unstored_moments(source: Array, target: Array, weights: Array | None) -> Moments:
+    """`moments` for a caller that reads them all in one loop.
 
     The sums are taken about the heaviest point. It lies within sqrt(n) radii of the centroid
     wherever the origin is, so geocentric coordinates lose nothing to cancellation.
     """
-    source_pivot, target_pivot = (vec3.split(_heaviest(p, weights)) for p in (source, target))
-    x, y = offsets(source, source_pivot, weights), offsets(target, target_pivot, weights)
-    wx, wy = (x, y) if weights is None else ([weights * a for a in v] for v in (x, y))
-    terms = [*wx, *wy, *(a * b for a in wy for b in x), vec3.dot(wx, x), vec3.dot(wy, y)]
+    pivots = [vec3.split(_heaviest(points, weights)) for points in (source, target)]
+    # Read from far apart, they would keep the loops that use them from vectorising.
+    source_pivot, target_pivot = stored_together(pivots) if source.shape[-2] > _UNROLLED else pivots
+
+    def terms(x: Vec, y: Vec, w: Array | None) -> list[Array]:
+        x, y = offsets(x, source_pivot, w), offsets(y, target_pivot, w)
+        both = [*x, *y]
+        weighted = both if w is None else [w * a for a in both]
+        # A sum for each square makes every step of the loop one multiply-add.
+        squares = [a * b for a, b in zip(weighted, both)]
+        counts = [] if w is None else [(w != 0).astype(w.dtype), jnp.where(w < 0, jnp.nan, w)]
+        return [*weighted, *(a * b for a in weighted[3:] for b in x), *squares, *counts]
+
+    sums = sum_over_points(terms, source, target, weights)
     if weights is None:
-        sums = sum_together(terms)
         count = total = jnp.full_like(sums[0], source.shape[-2])
     else:
-        counted = (weights != 0).astype(weights.dtype)
-        *sums, count, total = sum_together(
-            [*terms, counted, jnp.where(weights < 0, jnp.nan, weights)]
-        )
-    means = [value / total for value in sums]
+        *sums, count, total = sums
+    share = 1 / total
+    means = [value * share for value in sums]
     mx, my = means[0:3], means[3:6]
     return Moments(
         count=count,
         total=total,
-        source_mean=stored([a + b for a, b in zip(mx, source_pivot)]),
-        target_mean=stored([a + b for a, b in zip(my, target_pivot)]),
+        source_mean=[a + b for a, b in zip(mx, source_pivot)],
+        target_mean=[a + b for a, b in zip(my, target_pivot)],
         cross=[[means[6 + 3 * i + j] - my[i] * mx[j] for j in range(3)] for i in range(3)],
-        source_spread=means[15] - vec3.dot(mx, mx),
-        target_spread=means[16] - vec3.dot(my, my),
+        source_spread=means[15] + means[16] + means[17] - vec3.dot(mx, mx),
+        target_spread=means[18] + means[19] + means[20] - vec3.dot(my, my),
     )
+
+
+def sum_over_points(
+    terms: Callable[[Vec, Vec, Array | None], list[Array]],
+    source: Array,
+    target: Array,
+    weights: Array | None,
+) -> list[Array]:
+    """The sums of `terms`, which gets components and weights that end with an axis of points."""
+    n = source.shape[-2]
+    if n > _UNROLLED:
+        return sum_together(terms(vec3.split(source), vec3.split(target), weights))
+
+    def of_point(i: int) -> list[Array]:
+        x, y = ([points[..., i : i + 1, k] for k in range(3)] for points in (source, target))
+        return terms(x, y, None if weights is None else weights[..., i : i + 1])
+
+    return [sum(column[1:], column[0])[..., 0] for column in zip(*map(of_point, range(n)))]
 
 
 def centred(
@@ -58,8 +92,8 @@ def centred(
 ) -> tuple[Array, Array, Array, Array, Moments]:
     """Both sets (..., n, 3) about their centroids, the two centroids (..., 3), and the moments."""
     sums = moments(source, target, weights)
-    x = vec3.join(offsets(source, sums.source_mean, weights))
-    y = vec3.join(offsets(target, sums.target_mean, weights))
+    x = vec3.join(offsets(vec3.split(source), sums.source_mean, weights))
+    y = vec3.join(offsets(vec3.split(target), sums.target_mean, weights))
     return x, y, vec3.join(sums.source_mean), vec3.join(sums.target_mean), sums
 
 
@@ -72,9 +106,9 @@ def _heaviest(points: Array, weights: Array | None) -> Array:
     return jnp.take_along_axis(points, index, axis=-2, mode="clip")[..., 0, :]
 
 
-def offsets(points: Array, origin: Vec, weights: Array | None) -> Vec:
+def offsets(points: Vec, origin: Vec, weights: Array | None) -> Vec:
     """points - origin, with zero for a coordinate that is not finite and has no weight."""
-    shifted = [a - b[..., None] for a, b in zip(vec3.split(points), origin)]
+    shifted = [a - b[..., None] for a, b in zip(points, origin)]
     if weights is None:
         return shifted
     return [jnp.where((weights != 0) | jnp.isfinite(a), a, 0) for a in shifted]

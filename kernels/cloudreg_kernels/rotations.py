@@ -2,18 +2,18 @@
 
 Each solver takes the cross-covariance M = sum_i w_i y_i x_i^T, scaled so that its singular
 values sum to at most 1, and maximises trace(R^T M). It also returns the stiffness: the curvature
-of that trace about the softest axis, which is zero where the points leave a rotation free.
+of that trace about the softest axis, s2 + s3 sign(det M), which is zero where the points leave a
+rotation free.
 """
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from cloudreg_kernels import vec3
 from cloudreg_kernels.eigen import isolated_eigenvector, unit_or_x
-from cloudreg_kernels.fusion import stored
 from cloudreg_kernels.transforms import quaternion_matrix
 from cloudreg_kernels.vec3 import Mat
 
@@ -25,12 +25,6 @@ def stiffness_floor(dtype: jnp.dtype) -> float:
     return 32 * float(jnp.finfo(dtype).eps)
 
 
-def best_rotation(m: Mat, method: str) -> tuple[Mat, Array]:
-    """The best proper rotation, and its stiffness s2 + s3 sign(det M)."""
-    rotation, stiffness = (_horn if method == "horn" else _umeyama)(lax.stop_gradient(m))
-    return as_best(rotation, stiffness, m), stiffness
-
-
 @jax.custom_jvp
 def as_best(rotation: Mat, stiffness: Array, m: Mat) -> Mat:
     """`rotation` itself, with the derivative that the best rotation for M has, however found."""
@@ -39,7 +33,7 @@ def as_best(rotation: Mat, stiffness: Array, m: Mat) -> Mat:
 
 def best_yaw(m: Mat) -> tuple[Mat, Array]:
     """The best rotation about z, and its stiffness."""
-    along, across = stored((m[0][0] + m[1][1], m[1][0] - m[0][1]))
+    along, across = m[0][0] + m[1][1], m[1][0] - m[0][1]
     length = vec3.safe_sqrt(along * along + across * across)
     free = length <= stiffness_floor(length.dtype)
     divisor = jnp.where(free, 1, length)
@@ -53,7 +47,7 @@ def small_rotation(w: Array) -> Array:
     return quaternion_matrix(jnp.asarray(2, w.dtype), w)
 
 
-def _horn(m: Mat) -> tuple[Mat, Array]:
+def horn(m: Mat) -> tuple[Mat, Array]:
     """Horn, Hilden and Negahdaripour (1988) take R from the eigenvectors of M^T M.
 
     Only the isolated one, v, is needed. R takes it to the matching left singular vector u, and
@@ -63,27 +57,26 @@ def _horn(m: Mat) -> tuple[Mat, Array]:
     columns = vec3.transpose(m)
     gram = [[vec3.dot(columns[min(i, j)], columns[max(i, j)]) for j in range(3)] for i in range(3)]
     v, largest = isolated_eigenvector(gram)
-    v = stored(v)
     v2, v3 = vec3.complete_basis(v)
     m1, m2, m3 = (vec3.times(m, axis) for axis in (v, v2, v3))
     # For the smallest singular value M v may vanish, or point the way of a mirror image.
     # The cross product of the other two images does neither.
-    u = stored(unit_or_x([jnp.where(largest, a, b) for a, b in zip(m1, vec3.cross(m2, m3))]))
+    u = unit_or_x([jnp.where(largest, a, b) for a, b in zip(m1, vec3.cross(m2, m3))])
     u2, u3 = vec3.complete_basis(u)
 
-    p22, p23, p32, p33 = stored([vec3.dot(a, b) for a in (u2, u3) for b in (m2, m3)])
+    p22, p23, p32, p33 = [vec3.dot(a, b) for a in (u2, u3) for b in (m2, m3)]
     along, across = p22 + p33, p32 - p23
     c, s = unit_or_x([along, across])
-    w2 = stored([c * a + s * b for a, b in zip(u2, u3)])
+    w2 = [c * a + s * b for a, b in zip(u2, u3)]
     w3 = vec3.cross(u, w2)
     rotation = [[u[i] * v[j] + w2[i] * v2[j] + w3[i] * v3[j] for j in range(3)] for i in range(3)]
 
     total = c * along + s * across  # the sum of the plane's two singular values
     gap = jnp.sqrt((p22 - p33) ** 2 + (p32 + p23) ** 2)  # and their difference
-    return stored((rotation, jnp.where(largest, total, (total - gap) / 2 + vec3.dot(u, m1))))
+    return rotation, jnp.where(largest, total, (total - gap) / 2 + vec3.dot(u, m1))
 
 
-def _umeyama(m: Mat) -> tuple[Mat, Array]:
+def umeyama(m: Mat) -> tuple[Mat, Array]:
     """Umeyama (1991): R = U diag(1, 1, det U det V) V^T."""
     u, values, vt = jnp.linalg.svd(jnp.nan_to_num(vec3.join_matrix(m), posinf=0, neginf=0))
     sign = jnp.sign(jnp.linalg.det(u) * jnp.linalg.det(vt))

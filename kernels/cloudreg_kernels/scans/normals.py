@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from cloudreg_kernels import vec3
+from cloudreg_kernels.batching import nan_unless
 from cloudreg_kernels.eigen import smallest_eigenvector
-from cloudreg_kernels.fusion import stored
-from cloudreg_kernels.moments import moments
+from cloudreg_kernels.fusion import in_one_loop
+from cloudreg_kernels.moments import Moments, unstored_moments
 
 _FEWEST_NEIGHBOURS = 5
 _NARROWEST = 0.02  # the second eigenvalue's share of the trace; below it, the points are a line
@@ -22,15 +23,17 @@ def local_planes(points: Array, neighbours: Array) -> tuple[Array, Array]:
         are NaN where the neighbours define no plane.
     """
     patches = points[neighbours]
-    sums = moments(patches, patches, (neighbours >= 0).astype(points.dtype))
-    scatter = stored([[entry / sums.source_spread for entry in row] for row in sums.cross])
-    normal = stored(smallest_eigenvector(scatter))
+    weights = (neighbours >= 0).astype(points.dtype)
+    normal, roughness = in_one_loop(_plane, unstored_moments(patches, patches, weights))
+    return vec3.join(normal), roughness
+
+
+def _plane(sums: Moments) -> tuple[vec3.Vec, Array]:
+    scatter = [[entry / sums.source_spread for entry in row] for row in sums.cross]
+    normal = smallest_eigenvector(scatter)
     flatness = jnp.maximum(vec3.dot(normal, vec3.times(scatter, normal)), 0)
     minors = vec3.cofactors(scatter)
     breadth = minors[0][0] + minors[1][1] + minors[2][2]  # about the second eigenvalue, if small
     defined = (sums.count >= _FEWEST_NEIGHBOURS) & (breadth > _NARROWEST)
     roughness = jnp.sqrt(flatness * sums.source_spread * sums.count / (sums.count - 3))
-    return (
-        jnp.where(defined[:, None], vec3.join(normal), jnp.nan),
-        jnp.where(defined, roughness, jnp.nan),
-    )
+    return nan_unless(defined, (normal, roughness))
