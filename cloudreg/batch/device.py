@@ -17,6 +17,7 @@ Result = TypeVar("Result")
 
 # On a CPU, LAPACK's batch takes every core, and two at once can wait on each other for ever.
 LAPACK = threading.Lock()
+_worker = threading.local()  # has a `company` in the threads of `each_in_float64`
 
 
 def each_in_float64(
@@ -28,22 +29,34 @@ def each_in_float64(
     the caller's flag is never touched, and a `jit` around the call cannot narrow the numbers.
     """
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def scoped(item: Item) -> Any:
-        with jax.enable_x64(True), jax.default_device(device):
-            return jax.tree.map(_to_host, work(item))
-
     # Two threads keep a GPU fed: one copies while the other computes.
-    pool = ThreadPoolExecutor(min(cores() if on_cpu() else 2, most))
+    threads = min(cores() if on_cpu() else 2, most)
+    unfinished = set(range(len(items)))
+
+    def scoped(index: int) -> Any:
+        _worker.company = lambda: min(threads, len(unfinished))
+        with jax.enable_x64(True), jax.default_device(device):
+            result = jax.tree.map(_to_host, work(items[index]))
+        unfinished.remove(index)
+        return result
+
+    pool = ThreadPoolExecutor(threads)
     try:
-        return list(pool.map(scoped, items))
+        return list(pool.map(scoped, range(len(items))))
     finally:
         pool.shutdown(cancel_futures=True)  # waits, so that nothing writes after a failure
 
 
 def in_float64(kernel: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
     """One call of a kernel, NumPy in and out."""
+    if hasattr(_worker, "company"):
+        return jax.tree.map(_to_host, kernel(*arguments, **options))
     return each_in_float64(lambda _: kernel(*arguments, **options), [None])[0]
+
+
+def own_cores() -> int:
+    """The caller's share of the cores, beside the others that `each_in_float64` keeps busy."""
+    return max(cores() // _worker.company(), 1) if hasattr(_worker, "company") else cores()
 
 
 def devices_named(name: str | None) -> list[Any]:

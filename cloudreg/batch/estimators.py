@@ -1,13 +1,16 @@
 """The public estimators: NumPy in and float64 out, or JAX in and JAX out."""
 
+from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from cloudreg.batch import chunks
 from cloudreg.batch.device import LAPACK
 from cloudreg_kernels import adjustment, fitting, problems, refinement
 from cloudreg_kernels.adjustment import Refined
+from cloudreg_kernels.batching import cores
 from cloudreg_kernels.classical.methods import THREE_POINT
 from cloudreg_kernels.closed_form import Fit
 from cloudreg_kernels.conformal import estimate as conformal
@@ -17,7 +20,7 @@ from cloudreg_kernels.consensus.estimate import RobustFit
 from cloudreg_kernels.dtypes import holds_jax, host_array
 from cloudreg_kernels.transforms import Similarity
 
-_FIT_CHUNK, _ADJUSTMENT_CHUNK = 1 << 19, 1 << 14
+_FIT_CHUNK, _RANSAC_CHUNK_A_CORE, _ADJUSTMENT_CHUNK = 1 << 20, 1 << 17, 1 << 14  # points
 
 
 def fit(
@@ -91,9 +94,11 @@ def ransac(
     inputs = problems.given(source=source, target=target, weights=weights, threshold=threshold)
     problems.check_range("threshold", threshold)
     options = {"confidence": confidence, "seed": seed, "max_samples": max_samples}
-    return chunks.run(
-        estimate.ransac, inputs, 1 << 15, False, model=model, method=method, **options
-    )
+    chunk = tile = estimate.SHARED_TILE
+    if isinstance(source, np.ndarray) and source.size >= 3 * _RANSAC_CHUNK_A_CORE * cores():
+        chunk, tile = _RANSAC_CHUNK_A_CORE, estimate.OWN_TILE
+    kernel = partial(estimate.in_tiles, tile)
+    return chunks.run(kernel, inputs, chunk, False, model=model, method=method, **options)
 
 
 def refine(

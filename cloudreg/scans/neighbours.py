@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from scipy.spatial import cKDTree
 
+from cloudreg.batch.device import own_cores
 from cloudreg.batch.padding import pad_rows, padded_size
-from cloudreg_kernels.batching import cores, on_cpu
+from cloudreg_kernels.batching import on_cpu
 from cloudreg_kernels.scans import search
 
 _BLOCK, _QUERIES = 2048, 4096
@@ -30,7 +31,7 @@ class Tree:
 
     def nearest(self, queries: np.ndarray, count: int, radius: float) -> np.ndarray:
         _, found = self._tree.query(
-            queries, range(1, count + 1), distance_upper_bound=radius, workers=cores()
+            queries, range(1, count + 1), distance_upper_bound=radius, workers=own_cores()
         )
         return np.where(found < self._tree.n, found, -1).astype(np.int32)
 

@@ -59,7 +59,8 @@ def solve(
     def squares(x: Vec, y: Vec, w: Array | None) -> list[Array]:
         linear = [[(pose.scale * entry)[..., None] for entry in row] for row in pose.rotation]
         x, y = offsets(x, pose.source_mean, w), offsets(y, pose.target_mean, w)
-        return [(a if w is None else w * a) * a for a in vec3.subtract(y, vec3.times(linear, x))]
+        r = [a - row[0] * x[0] - row[1] * x[1] - row[2] * x[2] for a, row in zip(y, linear)]
+        return [(a if w is None else w * a) * a for a in r]
 
     along = sum_over_points(squares, source, target, weights)
     rmse = vec3.safe_sqrt((along[0] + along[1] + along[2]) / sums.total)

@@ -3,7 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
 
 from cloudreg_kernels import vec3
@@ -43,18 +43,11 @@ def _log_chance_of_a_hit(
     dtype = matches.source.dtype
     ranks = jnp.arange(_PROBES, dtype=jnp.int32) * jnp.sum(inliers, dtype=jnp.int32) // _PROBES
     probes = front(inliers)[ranks]
-    landed = [a[:, None] for a in moved(transform, matches.source[probes])]
-    gaps = vec3.subtract(vec3.split(matches.target), landed)
+    landed = [a[:, None] for a in moved(transform, vec3.split(matches.source[probes]))]
+    gaps = vec3.subtract(matches.columns[1], landed)
     others = jnp.arange(len(inliers), dtype=jnp.int32) != probes[:, None]
     squares = jnp.where(others, vec3.dot(gaps, gaps), jnp.nan)
-    inside, nearest = lax.reduce(
-        (
-            (squares <= radius_squared).astype(dtype),
-            jnp.where(squares > radius_squared, squares, jnp.inf),
-        ),
-        (dtype.type(0), dtype.type(jnp.inf)),
-        lambda a, b: (a[0] + b[0], jnp.minimum(a[1], b[1])),
-        (1,),
-    )
+    inside = jnp.sum((squares <= radius_squared).astype(dtype), 1)
+    nearest = jnp.min(jnp.where(squares > radius_squared, squares, jnp.inf), 1)
     chance = (inside + radius_squared / nearest) / (matches.size - 1).astype(dtype)
     return jnp.mean(jnp.log(jnp.clip(chance, float(jnp.finfo(dtype).tiny), 1)))

@@ -1,6 +1,6 @@
 """RANSAC from end to end: search, refit until the inliers settle, and judge."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -25,15 +25,18 @@ from cloudreg_kernels.consensus.matches import Matches, pack, squared_residuals,
 from cloudreg_kernels.consensus.search import Settings, samples_needed, search
 from cloudreg_kernels.errors import CloudregError, check_choice
 from cloudreg_kernels.fitting import check_options
+from cloudreg_kernels.fusion import stored
 from cloudreg_kernels.models import Model, model_named
-from cloudreg_kernels.moments import moments
+from cloudreg_kernels.moments import unstored_moments
 from cloudreg_kernels.status import Status, has_transform
 from cloudreg_kernels.transforms import AnyArray, Similarity
 
 MAX_SAMPLES = 20_000_000  # twice what 10 inliers among 1,000 need at a confidence of 0.999
+# Points: enough for XLA to share a loop among the cores, and few enough for one core's cache.
+SHARED_TILE, OWN_TILE = 1 << 15, 1 << 13
 
 _MOST_REFITS = 30
-_TILE_POINTS, _BYTES_A_POINT = 1 << 15, 1024
+_BYTES_A_POINT = 1024
 
 
 @jax.tree_util.register_dataclass
@@ -59,22 +62,35 @@ def ransac(
     max_samples: int = MAX_SAMPLES,
 ) -> RobustFit:
     """`cloudreg.ransac` on JAX arrays, in their dtype."""
+    inputs = problems.given(source=source, target=target, weights=weights, threshold=threshold)
+    return in_tiles(SHARED_TILE, model, method, confidence, seed, max_samples, **inputs)
+
+
+def in_tiles(
+    tile_points: int,
+    model: str,
+    method: str,
+    confidence: Any,
+    seed: Any,
+    max_samples: int,
+    **inputs: Any,
+) -> RobustFit:
+    """`ransac`, with a choice of tiles that changes only its speed."""
     check_choice("method", method, ("horn", *THREE_POINT))
     check_options(model, method)
-    problems.check_range("threshold", threshold)
+    problems.check_range("threshold", inputs["threshold"])
     problems.check_range("confidence", confidence, 1)
     problems.check_range("max_samples", max_samples, 1e9)
     if np.ndim(confidence) or np.ndim(max_samples):
         raise CloudregError("confidence and max_samples must be single numbers")
-    inputs = problems.checked(
-        problems.given(source=source, target=target, weights=weights, threshold=threshold)
-    )
+    inputs = problems.checked(inputs)
     log1p = jnp.log1p if isinstance(confidence, Array) else np.log1p
     settings = Settings(
         jnp.asarray(log1p(-confidence), inputs["source"].dtype),
         jnp.asarray(max_samples, jnp.int32),
         _seed_word(seed),
         method,
+        tile_points,
     )
     return _ransac(inputs, settings, model_named(model))
 
@@ -96,7 +112,7 @@ def _ransac(inputs: problems.Inputs, settings: Settings, model: Model) -> Robust
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _estimate(inputs: problems.Inputs, settings: Settings, model: Model) -> RobustFit:
     n = max(inputs["source"].shape[1], 64)
-    tile = tile_size(_TILE_POINTS // n, _BYTES_A_POINT * n)
+    tile = tile_size(settings.tile_points // n, _BYTES_A_POINT * n)
     return map_tiles(partial(_estimate_tile, settings=settings, model=model), inputs, tile)
 
 
@@ -118,7 +134,7 @@ def _estimate_jvp(
 
 def _estimate_tile(inputs: problems.Inputs, settings: Settings, model: Model) -> RobustFit:
     source, target, weights = inputs["source"], inputs["target"], inputs["weights"]
-    status = input_status(moments(source, target, weights), model)
+    status = input_status(unstored_moments(source, target, weights), model)
     sound = status == Status.OK.value
     matches = jax.vmap(pack)(**inputs)
     found = search(matches, sound, model, settings)
@@ -146,25 +162,25 @@ def _refit(start: Similarity, matches: Matches, model: Model) -> tuple[Fit, Arra
     """
     State = tuple[Array, Fit, Array, Array]
 
-    def agreeing(transform: Similarity) -> Array:
-        return jax.vmap(squared_residuals)(transform, matches) <= matches.threshold[:, None] ** 2
+    limit = matches.threshold[:, None] ** 2
+
+    def squares(transform: Similarity) -> Array:
+        return jax.vmap(squared_residuals)(transform, matches)
 
     def step(state: State) -> State:
         count, _, _, inliers = state
         weights = jnp.where(inliers, matches.weights, 0)
         fit = solve(matches.source, matches.target, weights, model=model)
-        return (
-            count + 1,
-            fit,
-            inliers,
-            select(has_transform(fit.status), agreeing(fit.transform), inliers),
-        )
+        misfits = stored(squares(fit.transform))  # which spare the fit its own pass for the rmse
+        rmse = jnp.sqrt(jnp.sum(jnp.where(inliers, weights * misfits, 0), -1) / weights.sum(-1))
+        chosen = select(has_transform(fit.status), misfits <= limit, inliers)
+        return count + 1, replace(fit, rmse=rmse), inliers, chosen
 
     def moving(state: State) -> Array:
         count, _, inliers, chosen = state
         return (count < _MOST_REFITS) & jnp.any(inliers != chosen)
 
-    first = agreeing(start)
+    first = squares(start) <= limit
     unfitted = Fit(start, start.scale, jnp.zeros_like(matches.size))
     _, fit, inliers, chosen = lax.while_loop(moving, step, (jnp.int32(0), unfitted, ~first, first))
     return fit, inliers, jnp.all(inliers == chosen, -1)

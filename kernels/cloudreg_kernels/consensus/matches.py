@@ -6,8 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from cloudreg_kernels import vec3
-from cloudreg_kernels.fusion import stored
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.fusion import stored, stored_together
+from cloudreg_kernels.transforms import Similarity, matmul
+from cloudreg_kernels.vec3 import Vec
+
+_RUN = 32
 
 
 class Matches(NamedTuple):
@@ -18,13 +21,22 @@ class Matches(NamedTuple):
     weights: Array  # (n,)
     size: Array  # (), int32
     threshold: Array  # ()
+    columns: tuple[Vec, Vec]  # the source and the target again, as a loop over them vectorises
 
 
 def front(mask: Array) -> Array:
     """The indices where a mask (n,) holds, in order, followed by zeros."""
     n = len(mask)
-    places = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, n)
+    places = jnp.where(mask, _running_count(mask) - 1, n)
     return jnp.zeros(n, jnp.int32).at[places].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
+
+
+def _running_count(mask: Array) -> Array:
+    """`cumsum`. Within short runs, a product with a triangle of ones is several times faster."""
+    runs = jnp.pad(mask, (0, -len(mask) % _RUN)).reshape(-1, _RUN).astype(jnp.float32)
+    within = matmul(runs, jnp.tri(_RUN, dtype=jnp.float32).T).astype(jnp.int32)
+    before = jnp.cumsum(within[:, -1], dtype=jnp.int32) - within[:, -1]
+    return (within + before[:, None]).reshape(-1)[: len(mask)]
 
 
 def rows(array: Array, indices: Array) -> Array:
@@ -37,22 +49,24 @@ def pack(source: Array, target: Array, weights: Array, threshold: Array) -> Matc
     order, size = stored((front(weights > 0), jnp.sum(weights > 0, dtype=jnp.int32)))
     x, y = rows(source, order), rows(target, order)
     used = jnp.arange(len(order), dtype=jnp.int32)[:, None] < size
-    return Matches(x, jnp.where(used, y, jnp.nan), rows(weights, order), size, threshold)
+    y = jnp.where(used, y, jnp.nan)
+    columns = stored_together((vec3.split(x), vec3.split(y)))
+    return Matches(x, y, rows(weights, order), size, threshold, columns)
 
 
 def unpack(mask: Array, weights: Array) -> Array:
     """A mask over packed matches, in the order of the input."""
-    return (weights > 0) & mask[jnp.cumsum(weights > 0, dtype=jnp.int32) - 1]
+    return (weights > 0) & mask[_running_count(weights > 0) - 1]
 
 
-def moved(transform: Similarity, source: Array) -> vec3.Vec:
-    """Points (n, 3) under transforms (...,), as components (..., n)."""
+def moved(transform: Similarity, source: Vec) -> Vec:
+    """Components (n,) under transforms (...,), as components (..., n)."""
     linear = stored(transform.scale[..., None, None] * transform.rotation)[..., None, :, :]
-    turned = vec3.times(vec3.split_matrix(linear), vec3.split(source))
+    turned = vec3.times(vec3.split_matrix(linear), source)
     return [a + b for a, b in zip(turned, vec3.split(transform.translation[..., None, :]))]
 
 
 def squared_residuals(transform: Similarity, matches: Matches) -> Array:
     """Shape (..., n) for transforms (...,)."""
-    r = vec3.subtract(vec3.split(matches.target), moved(transform, matches.source))
+    r = vec3.subtract(matches.columns[1], moved(transform, matches.columns[0]))
     return vec3.dot(r, r)

@@ -15,6 +15,7 @@ from cloudreg_kernels.consensus.matches import Matches, rows, squared_residuals
 from cloudreg_kernels.consensus.samples import screened_samples
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.vec3 import Vec
 
 # Hypotheses a round, and tries for each. The opening round settles problems with up to about
 # 60% of wrong matches; the later ones suit a screen that stops nearly every sample.
@@ -31,6 +32,7 @@ class Settings:
     max_samples: Array  # int32
     seed: Array  # uint32
     method: str = field(metadata={"static": True})  # the solver of a sample
+    tile_points: int = field(metadata={"static": True})  # over all problems under way, on a CPU
 
 
 class Search(NamedTuple):
@@ -120,17 +122,15 @@ def _hypotheses(source: Array, target: Array, model: Model, method: str) -> Simi
 def _scores(hypotheses: Similarity, matches: Matches) -> Array:
     """MSAC's truncated quadratic score, a block of matches at a time."""
 
-    def of_block(block: tuple[Array, Array]) -> Array:
-        part = matches._replace(source=block[0], target=block[1])
+    def of_block(columns: tuple[Vec, Vec]) -> Array:
+        part = matches._replace(columns=columns)
         margin = matches.threshold**2 - squared_residuals(hypotheses, part)
         return jnp.sum(jnp.where(margin > 0, margin, 0), -1)
 
-    n = len(matches.source)
-    if n <= _SCORED_AT_ONCE:
-        return of_block((matches.source, matches.target))
-    padding = ((0, -n % _SCORED_AT_ONCE), (0, 0))
-    blocks = tuple(
-        jnp.pad(points, padding, constant_values=jnp.nan).reshape(-1, _SCORED_AT_ONCE, 3)
-        for points in (matches.source, matches.target)
-    )
-    return lax.map(of_block, blocks).sum(0)
+    def in_blocks(column: Array) -> Array:
+        padded = jnp.pad(column, (0, -len(column) % _SCORED_AT_ONCE), constant_values=jnp.nan)
+        return padded.reshape(-1, _SCORED_AT_ONCE)
+
+    if len(matches.source) <= _SCORED_AT_ONCE:
+        return of_block(matches.columns)
+    return lax.map(of_block, jax.tree.map(in_blocks, matches.columns)).sum(0)
