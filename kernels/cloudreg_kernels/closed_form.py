@@ -1,7 +1,8 @@
 """The least-squares fit in closed form. RANSAC and registration are built on this kernel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -71,7 +72,14 @@ def solve(
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
 def _solved(sums: Moments, model: Model, method: str, scale: str) -> tuple[_Pose, Array, Array]:
     """The pose, NaN where there is none; its status; and the stiffness of its rotation."""
+    by_svd = model.tilts and method == "umeyama"
+    sums = stored_together(sums) if by_svd else sums
+    found = umeyama(_correlations(sums)) if by_svd else None
+    return in_one_loop(_formula(model, scale), sums, found)
 
+
+@cache
+def _formula(model: Model, scale: str) -> Callable[..., tuple[_Pose, Array, Array]]:
     def formula(sums: Moments, found: tuple[Mat, Array] | None) -> tuple[_Pose, Array, Array]:
         m = _correlations(sums)
         rotation, stiffness = found or (horn(m) if model.tilts else _level_rotation(m, model))
@@ -79,9 +87,7 @@ def _solved(sums: Moments, model: Model, method: str, scale: str) -> tuple[_Pose
         pose = _pose(sums, rotation, model, scale)
         return nan_unless(has_transform(status), pose), status, stiffness
 
-    by_svd = model.tilts and method == "umeyama"
-    sums = stored_together(sums) if by_svd else sums
-    return in_one_loop(formula, sums, umeyama(_correlations(sums)) if by_svd else None)
+    return formula
 
 
 @_solved.defjvp

@@ -14,8 +14,7 @@ from cloudreg_kernels.transforms import AnyArray, matmul
 def normal_equations(
     offsets: Array, misfits: Array, weights: Array, radius: Array, model: Model
 ) -> tuple[Array, Array]:
-    """J^T W J and J^T W r for a step, in units of `radius`, that moves images at those offsets (n,
-    3).
+    """J^T W J and J^T W r for a step in units of `radius`, about images at `offsets` (n, 3).
 
     They follow from 17 or 24 sums over the points, where the Jacobian's product would take 330.
     """

@@ -27,13 +27,18 @@ def in_one_loop(formula: Callable[..., Tree], *arguments: Any) -> Tree:
     empty value, one step has a raw copy on its right, and that step does the work.
 
     Args:
+        formula: The same object is traced only once.
         arguments: Pytrees of float arrays of one shape and dtype. Outputs may be small integers.
     """
     inputs, structure = jax.tree.flatten(lax.stop_gradient(arguments))
     shape, dtype = inputs[0].shape, inputs[0].dtype
     # As a call, the formula is spared a pass of the compiler that walks every path through it.
-    scalar = jax.jit(lambda leaves: formula(*jax.tree.unflatten(structure, leaves)))
-    wanted = scalar.eval_shape([jax.ShapeDtypeStruct((), dtype)] * len(inputs))
+    call = jax.jit(formula)
+
+    def scalar(leaves: list[Any]) -> Tree:
+        return call(*jax.tree.unflatten(structure, leaves))
+
+    wanted = jax.eval_shape(scalar, [jax.ShapeDtypeStruct((), dtype)] * len(inputs))
     kinds, layout = jax.tree.flatten(wanted)
     zeros = [np.zeros((), dtype)] * max(len(inputs), len(kinds))
 

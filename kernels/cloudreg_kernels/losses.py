@@ -9,6 +9,8 @@ from jax.scipy.special import ndtri
 
 from cloudreg_kernels.errors import check_choice
 
+_RANKED_BY_COUNTING = 128  # up to here, comparing all pairs beats XLA's sort
+
 
 @dataclass(frozen=True)
 class Loss:
@@ -52,7 +54,11 @@ def majority_bound(squares: Array, counted: Array, min_points: int) -> tuple[Arr
     """
     n = jnp.sum(counted, dtype=jnp.int32)
     rank = jnp.minimum((n + min_points + 1) // 2, n)
-    return jnp.sort(jnp.where(counted, squares, jnp.inf))[rank - 1], rank
+    squares = jnp.where(counted, squares, jnp.inf)
+    if len(squares) > _RANKED_BY_COUNTING:
+        return jnp.sort(squares)[rank - 1], rank
+    reached = jnp.sum((squares[:, None] <= squares).astype(jnp.float32), 0) >= rank.astype("f4")
+    return squares[jnp.argmin(jnp.where(reached, squares, jnp.inf))], rank
 
 
 def robust_variance(squares: Array, counted: Array, min_points: int, unknowns: int) -> Array:
