@@ -1,16 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test fuzz bench
+.PHONY: demo test test-all fuzz bench
 
 demo: .venv/has-base
 	$(BIN)/cloudreg demo demo
 
-test: .venv/has-test
+test: CHOSEN = -m "not thorough"
+test test-all: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(CHOSEN)
 
 fuzz: .venv/has-test
 	CLOUDREG_FUZZ_CASES=5000 $(BIN)/pytest -n auto --maxprocesses 4 tests/io/test_fuzz.py

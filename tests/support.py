@@ -18,6 +18,7 @@ from cloudreg.io import open3d_bridge
 from cloudreg.simulation import scanner, site
 
 ROOT = Path(__file__).resolve().parents[1]
+RELEASED = ROOT / "tests/released/0.1.0"
 REFERENCE = Path(os.environ.get("CLOUDREG_REFERENCE", ROOT.parent / "shared"))
 UTM = np.array([500_000.0, 5_400_000.0, 300.0])
 CUBE = np.array([[x, y, z] for x in (-1.0, 1) for y in (-1, 1) for z in (-1, 1)])

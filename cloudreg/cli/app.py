@@ -4,12 +4,13 @@ import io
 import signal
 import sys
 import threading
+from typing import Annotated
 
 import typer
 
 from cloudreg.cli import adjust, apply, bench, demo, fit, info, register, simulate, view
 from cloudreg.cli.cache import keep_compiled_kernels
-from cloudreg.cli.console import BAD_INPUT, warn
+from cloudreg.cli.console import BAD_INPUT, say, warn
 from cloudreg_kernels.errors import CloudregError
 
 app = typer.Typer(
@@ -20,6 +21,26 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        say(f"cloudreg {version('cloudreg-jax')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Typer reads the program's own options from this signature."""
+
+
 for command in (
     register.register,
     fit.fit,
@@ -37,9 +58,7 @@ for command in (
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot spell
-    if (
-        threading.current_thread() is threading.main_thread()
-    ):  # so that a kill clears its drafts away
+    if threading.current_thread() is threading.main_thread():  # a kill then clears drafts away
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     keep_compiled_kernels()
     try:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from cloudreg.io.text import printable
+from cloudreg.io.names import printable
 
 if TYPE_CHECKING:
     from cloudreg.report.document import Document

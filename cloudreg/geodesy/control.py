@@ -14,7 +14,7 @@ from cloudreg.geodesy.matching import Pairs, check_weighted, left_out
 from cloudreg.geodesy.partial import fit_partial, misfit_covariances, rivalry
 from cloudreg.geodesy.quality import GlobalTest, Quality, assess, inverse_where
 from cloudreg.geodesy.slips import slips
-from cloudreg.io.text import listing
+from cloudreg.io.names import listing
 from cloudreg_kernels.differential import mikhail_terms
 from cloudreg_kernels.dtypes import host_array
 from cloudreg_kernels.errors import CloudregError, check_choice

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from cloudreg.geodesy import differential
-from cloudreg.io.text import listing
+from cloudreg.io.names import listing
 from cloudreg_kernels.dtypes import host_array
 from cloudreg_kernels.errors import CloudregError, check_choice
 from cloudreg_kernels.models import Model, model_named

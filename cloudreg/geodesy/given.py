@@ -8,8 +8,9 @@ import numpy as np
 
 from cloudreg.io import files, formats, results
 from cloudreg.io.motion import Motion
+from cloudreg.io.names import listing
 from cloudreg.io.systems import System, system_named
-from cloudreg.io.text import COMMENT, is_number, listing, read_table, table_of_lines
+from cloudreg.io.text import COMMENT, is_number, read_table, table_of_lines
 from cloudreg_kernels.errors import CloudregError
 
 _PROJ = re.compile(r"\s*\+?(proj|towgs84)\s*=|\s*\+\w+=")

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from cloudreg.io.lists.point_list import PointList, read_point_list
-from cloudreg.io.text import listing
+from cloudreg.io.names import listing
 from cloudreg_kernels.errors import CloudregError
 
 

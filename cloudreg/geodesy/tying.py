@@ -11,7 +11,7 @@ from cloudreg.geodesy import differential
 from cloudreg.geodesy.control import ControlFit, NoFit, adjust_pairs
 from cloudreg.geodesy.matching import Pairs
 from cloudreg.geodesy.network.observations import Observations, gather
-from cloudreg.io.text import listing
+from cloudreg.io.names import listing
 from cloudreg.scans.outcome import Placement, Survey
 from cloudreg_kernels.errors import CloudregError
 from cloudreg_kernels.models import MODELS

@@ -3,13 +3,14 @@
 import codecs
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TypeVar
 
 import numpy as np
 
+from cloudreg.io.names import printable
 from cloudreg_kernels.errors import CloudregError
 
 COMMENT = ("#", "//")
@@ -19,13 +20,8 @@ _MOST_BYTES = 256 << 20
 LONGEST_LINE = 1 << 16
 Line = TypeVar("Line", str, bytes)
 _SAMPLE_LINES = 200
-_SEPARATORS = (
-    "\t",
-    ";",
-    "|",
-    ",",
-    " ",
-)  # the order breaks ties; a blank stands for any run of them
+# The order breaks ties; a blank stands for any run of them.
+_SEPARATORS = ("\t", ";", "|", ",", " ")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -112,15 +108,6 @@ def inert(text: str) -> str:
 
 def from_inert(text: str) -> str:
     return text[1:] if text.startswith("'") and _ACTIVE.match(text) else text
-
-
-def listing(names: Sequence[str]) -> str:
-    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
-
-
-def printable(text: str) -> str:
-    """With control characters, and bytes that are not Unicode, spelt out."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def wide_encoding(data: bytes) -> str | None:

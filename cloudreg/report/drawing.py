@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from cloudreg.io.text import printable
+from cloudreg.io.names import printable
 
 PLANE_95 = 2.4477  # standard deviations that hold 95% in two dimensions
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 
-from cloudreg.io.text import printable
+from cloudreg.io.names import printable
 from cloudreg.report import colours, wording
 
 

@@ -41,11 +41,9 @@ class Scan:
 def open_scan(label: str, cloud: Any) -> Scan:
     """Read a path, an (n, 3) array, a `Cloud` or an Open3D cloud from end to end."""
     if isinstance(cloud, str | os.PathLike):
-        label, chunks = (
-            os.fspath(cloud),
-            partial(_of_file, cloud if isinstance(cloud, Source) else Source(Path(cloud))),
-        )
-        label += "" if getattr(cloud, "scan", None) is None else f", scan {cloud.scan}"  # type: ignore[union-attr]
+        source = cloud if isinstance(cloud, Source) else Source(Path(cloud))
+        label = os.fspath(cloud) + ("" if source.scan is None else f", scan {source.scan}")
+        chunks = partial(_of_file, source)
     else:
         chunks = partial(_of_array, _array(label, cloud))
     sample, centroid = even_sample(chunks(), _SAMPLE)

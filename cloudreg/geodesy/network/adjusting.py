@@ -14,7 +14,7 @@ from cloudreg.geodesy.network.outcome import CONTROL, Network, Rejection
 from cloudreg.geodesy.network.start import Group
 from cloudreg.geodesy.network.statistics import Statistics, statistics
 from cloudreg.geodesy.network.system import System, solved
-from cloudreg.io.text import listing
+from cloudreg.io.names import listing
 from cloudreg.scans.outcome import Placement
 from cloudreg.scans.poses import NOWHERE
 from cloudreg_kernels.errors import CloudregError

@@ -8,7 +8,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from cloudreg.io.text import Table, is_number, printable
+from cloudreg.io.names import printable
+from cloudreg.io.text import Table, is_number
 from cloudreg_kernels.errors import CloudregError
 
 MOST_UNPACKED = 100 << 20

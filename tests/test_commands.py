@@ -1,0 +1,61 @@
+"""The commands in the manual run as they stand, on simulated files of the names that they use."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support import RELEASED, ROOT, UTM, moved, write_las, yard_scans, yaw_matrix
+
+COMMANDS = [
+    pytest.param(line, marks=[pytest.mark.thorough] * (line.split()[1] != "apply"))
+    for page in sorted(ROOT.glob("docs/*.md"))
+    for block in re.findall(r"```sh\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+    for line in block.splitlines()
+    if line.startswith("cloudreg ")
+]
+
+
+def write_list(name, points, stations=()):
+    rows = [f"T{k},{x},{y},{z}" for k, (x, y, z) in enumerate(points.reshape(-1, 3))]
+    if stations:
+        rows = [
+            f"{station},T{k},{x},{y},{z}"
+            for station, seen in zip(stations, points)
+            for k, (x, y, z) in enumerate(seen)
+        ]
+    Path(name).write_text("\n".join(["station," * bool(stations) + "id,x,y,z", *rows]))
+
+
+def write_inputs(command, cli, rng):
+    places = rng.uniform(-12, 12, (8, 3)) * [1, 1, 0.3]
+    write_list("control.csv", moved(yaw_matrix(40, UTM), places))
+    for name in ("local.csv", "strip.csv", "targets.csv"):
+        write_list(name, rng.normal(places, 0.0005))
+    if command in ("register", "adjust"):
+        clouds, poses = yard_scans(2)
+        seen = [moved(np.linalg.inv(pose), places) for pose in poses]
+        write_list("targets.csv", rng.normal(seen, 0.0005), ["s0", "s1"])
+        for index, cloud in enumerate(clouds):
+            write_las(f"s{index}.laz", cloud)
+    if command == "apply":
+        shutil.copy(RELEASED / "transform.json", ".")
+        shutil.copytree(RELEASED, "out")
+        np.savetxt("matrix.txt", yaw_matrix(10))
+        write_las("scan.laz", places)
+        for pair in (("scan.laz", "s1.e57"), ("scan.laz", "in.pcd"), ("local.csv", "points.xlsx")):
+            assert cli("apply", "matrix.txt", *pair).status == 0
+
+
+@pytest.mark.parametrize("line", COMMANDS)
+def test_a_command_succeeds_and_writes_its_output(line, cli, rng):
+    words = shlex.split(line, comments=True)[1:]
+    write_inputs(words[0], cli, rng)
+    output = Path(words[words.index("-o") + 1 if "-o" in words else 3])
+    assert not output.exists()
+    run = cli(*(name for w in words for name in (sorted(Path().glob(w)) if "*" in w else [w])))
+    assert run.status == 0, run.err
+    assert output.exists()
