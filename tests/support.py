@@ -63,6 +63,11 @@ def quick_jit(function, **options):
     return jax.jit(function, compiler_options=_quick_options(), **options)
 
 
+def thorough(*values):
+    """A case of a parametrised test that is left to `make test-all`."""
+    return pytest.param(*values, marks=pytest.mark.thorough)
+
+
 def planted(rng, count, model="similarity"):
     vectors = Rotation.from_quat(rng.normal(size=(count, 4))).as_rotvec()
     mask = [1, 1, 1] if model in MODELS[:2] else [0, 0, model != "translation"]

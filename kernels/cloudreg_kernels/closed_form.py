@@ -12,7 +12,7 @@ from jax import Array
 
 from cloudreg_kernels import vec3
 from cloudreg_kernels.batching import first_status, nan_unless
-from cloudreg_kernels.fusion import in_one_loop, stored_together
+from cloudreg_kernels.fusion import in_one_loop, stored, stored_change, stored_together
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.moments import Moments, offsets, sum_over_points, unstored_moments
 from cloudreg_kernels.rotations import as_best, best_yaw, horn, stiffness_floor, umeyama
@@ -55,18 +55,18 @@ def solve(
     """
     sums = unstored_moments(source, target, weights)
     pose, status, _ = _solved(sums, model, method, scale)
-
     # From the residuals themselves: the moments would give only half the digits of a good fit.
-    def squares(x: Vec, y: Vec, w: Array | None) -> list[Array]:
-        linear = [[(pose.scale * entry)[..., None] for entry in row] for row in pose.rotation]
-        x, y = offsets(x, pose.source_mean, w), offsets(y, pose.target_mean, w)
-        r = [a - row[0] * x[0] - row[1] * x[1] - row[2] * x[2] for a, row in zip(y, linear)]
-        return [(a if w is None else w * a) * a for a in r]
-
-    along = sum_over_points(squares, source, target, weights)
+    along = sum_over_points(_squared_residuals, source, target, weights, pose)
     rmse = vec3.safe_sqrt((along[0] + along[1] + along[2]) / sums.total)
     transform = Similarity(pose.scale, vec3.join_matrix(pose.rotation), vec3.join(pose.translation))
     return Fit(transform, rmse, status)
+
+
+def _squared_residuals(x: Vec, y: Vec, w: Array | None, pose: _Pose) -> list[Array]:
+    linear = [[(pose.scale * entry)[..., None] for entry in row] for row in pose.rotation]
+    x, y = offsets(x, pose.source_mean, w), offsets(y, pose.target_mean, w)
+    r = [a - row[0] * x[0] - row[1] * x[1] - row[2] * x[2] for a, row in zip(y, linear)]
+    return [(a if w is None else w * a) * a for a in r]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
@@ -98,13 +98,14 @@ def _solved_jvp(
     pose, status, stiffness = _solved(sums, model, method, scale)
 
     def follow(sums: Moments) -> _Pose:
-        m = _correlations(sums)
+        m = stored(_correlations(sums))
         if model.tilts:
             return _pose(sums, as_best(pose.rotation, stiffness, m), model, scale)
         return _pose(sums, _level_rotation(m, model)[0], model, scale)
 
     fixed = np.zeros(status.shape, jax.dtypes.float0), jnp.zeros_like(stiffness)
-    return (pose, status, stiffness), (jax.jvp(follow, (sums,), tangents)[1], *fixed)
+    change = jax.jvp(follow, (sums,), stored_change(tangents, stiffness))[1]
+    return (pose, status, stiffness), (change, *fixed)
 
 
 def _correlations(sums: Moments) -> Mat:

@@ -78,9 +78,18 @@ def stored(values: Tree) -> Tree:
 def _stored(x: Array) -> Array:
     # JAX 0.10 drops barriers before it fuses, but never repeats a division. The inner barrier
     # hides the divisor until then; afterwards the code generator sees 1, and emits nothing.
-    ones = lax.full_like(x, 1)
-    ones = lax.select(lax.eq(x, ones), ones, ones)  # so that `vmap` gives it the full shape too
-    return lax.optimization_barrier(lax.div(x, lax.optimization_barrier(ones)))
+    return lax.optimization_barrier(lax.div(x, _hidden_ones(x)))
+
+
+def stored_change(tangents: Tree, like: Array) -> Tree:
+    """`stored` for tangents. It is linear, so it holds in the reverse pass too."""
+    return jax.tree.map(lambda tangent: lax.div(tangent, _hidden_ones(like)), tangents)
+
+
+def _hidden_ones(like: Array) -> Array:
+    ones = lax.full_like(like, 1)
+    ones = lax.select(lax.eq(like, ones), ones, ones)  # so that `vmap` gives it the full shape too
+    return lax.optimization_barrier(ones)
 
 
 @_stored.defjvp

@@ -1,17 +1,20 @@
 """Weighted centroids and second moments of two point sets, in one pass over them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from cloudreg_kernels import vec3
-from cloudreg_kernels.fusion import stored_together, sum_together
+from cloudreg_kernels.fusion import stored_change, stored_together, sum_together
 from cloudreg_kernels.vec3 import Mat, Vec
 
 # Sums over so few points are written out, which leaves the batch as the loop that vectorises.
 _UNROLLED = 8
+_Terms = Callable[[Vec, Vec, Array | None, Any], list[Array]]
 
 
 class Moments(NamedTuple):
@@ -40,17 +43,7 @@ def unstored_moments(source: Array, target: Array, weights: Array | None) -> Mom
     pivots = [vec3.split(_heaviest(points, weights)) for points in (source, target)]
     # Read from far apart, they would keep the loops that use them from vectorising.
     source_pivot, target_pivot = stored_together(pivots) if source.shape[-2] > _UNROLLED else pivots
-
-    def terms(x: Vec, y: Vec, w: Array | None) -> list[Array]:
-        x, y = offsets(x, source_pivot, w), offsets(y, target_pivot, w)
-        both = [*x, *y]
-        weighted = both if w is None else [w * a for a in both]
-        # A sum for each square makes every step of the loop one multiply-add.
-        squares = [a * b for a, b in zip(weighted, both)]
-        counts = [] if w is None else [(w != 0).astype(w.dtype), jnp.where(w < 0, jnp.nan, w)]
-        return [*weighted, *(a * b for a in weighted[3:] for b in x), *squares, *counts]
-
-    sums = sum_over_points(terms, source, target, weights)
+    sums = sum_over_points(_terms, source, target, weights, (source_pivot, target_pivot))
     if weights is None:
         count = total = jnp.full_like(sums[0], source.shape[-2])
     else:
@@ -69,22 +62,43 @@ def unstored_moments(source: Array, target: Array, weights: Array | None) -> Mom
     )
 
 
+def _terms(x: Vec, y: Vec, w: Array | None, pivots: tuple[Vec, Vec]) -> list[Array]:
+    x, y = offsets(x, pivots[0], w), offsets(y, pivots[1], w)
+    both = [*x, *y]
+    weighted = both if w is None else [w * a for a in both]
+    # A sum for each square makes every step of the loop one multiply-add.
+    squares = [a * b for a, b in zip(weighted, both)]
+    counts = [] if w is None else [(w != 0).astype(w.dtype), jnp.where(w < 0, jnp.nan, w)]
+    return [*weighted, *(a * b for a in weighted[3:] for b in x), *squares, *counts]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def sum_over_points(
-    terms: Callable[[Vec, Vec, Array | None], list[Array]],
-    source: Array,
-    target: Array,
-    weights: Array | None,
+    terms: _Terms, source: Array, target: Array, weights: Array | None, shared: Any
 ) -> list[Array]:
-    """The sums of `terms`, which gets components and weights that end with an axis of points."""
+    """The sums of `terms(x, y, w, shared)`, whose first three end with an axis of points."""
     n = source.shape[-2]
     if n > _UNROLLED:
-        return sum_together(terms(vec3.split(source), vec3.split(target), weights))
+        return _in_a_loop(terms, source, target, weights, shared)
 
     def of_point(i: int) -> list[Array]:
         x, y = ([points[..., i : i + 1, k] for k in range(3)] for points in (source, target))
-        return terms(x, y, None if weights is None else weights[..., i : i + 1])
+        return jax.jit(terms)(x, y, None if weights is None else weights[..., i : i + 1], shared)
 
-    return [sum(column[1:], column[0])[..., 0] for column in zip(*map(of_point, range(n)))]
+    return [reduce(lax.add, column)[..., 0] for column in zip(*map(of_point, range(n)))]
+
+
+@sum_over_points.defjvp
+def _sum_over_points_jvp(terms: _Terms, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Written out, the derivative would take many times as long to compile."""
+    sums, changes = jax.jvp(partial(_in_a_loop, terms), primals, tangents)
+    return sums, stored_change(changes, sums[0])
+
+
+def _in_a_loop(
+    terms: _Terms, source: Array, target: Array, weights: Array | None, shared: Any
+) -> list[Array]:
+    return sum_together(terms(vec3.split(source), vec3.split(target), weights, shared))
 
 
 def centred(

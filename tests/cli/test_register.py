@@ -46,6 +46,7 @@ def test_two_real_stations(cli):
     assert Path("out/s0.ply").read_bytes() == Path("s0.ply").read_bytes()
 
 
+@pytest.mark.thorough
 def test_a_station_of_the_same_name_lands_in_the_references_system(cli):
     (first, second), poses = yard_scans(2)
     frame = yaw_matrix(0.01, UTM)

@@ -65,6 +65,7 @@ def test_every_figure_is_that_of_a_dense_adjustment(rng):
     assert (network.points[rows["T0"]] == truth["T0"]).all()
 
 
+@pytest.mark.thorough
 def test_a_blunder_is_named_in_every_seed_and_sigma0_is_one():
     sigma0 = []
     for seed in range(40):
@@ -197,6 +198,7 @@ def test_the_command_writes_three_files_in_which_ids_stay_text(cli):
     assert cli(*arguments, "--keep-all").status == 3
 
 
+@pytest.mark.thorough
 def test_the_predicted_covariances_are_those_of_trials(rng):
     """The connection is linear in its inputs, so differences of it stand for 20,000 runs."""
     points = rng.uniform(0, 2000, (7, 2))

@@ -206,6 +206,7 @@ def test_open3d_and_we_read_each_others_pcd(options, tmp_path):
     assert_allclose(far, moved(MATRIX, cloud.points), atol=1e-6, rtol=0)
 
 
+@pytest.mark.thorough
 def test_meshes_keep_their_faces(cli):
     open3d = open3d_or_skip()
     box = open3d.geometry.TriangleMesh.create_box().compute_vertex_normals()

@@ -174,6 +174,7 @@ def test_two_points_and_a_height_give_both_answers(rng):
     assert (np.diff(found.transform.rotation[2:, :, 2, 2]) <= 0).all()
 
 
+@pytest.mark.thorough
 def test_ransac_with_hashemis_solver(rng):
     source, truth = rng.normal(size=(32, 3)), planted(rng, 1)
     target = np.r_[truth.apply(source)[0, :16], rng.normal(size=(16, 3))]
@@ -182,6 +183,7 @@ def test_ransac_with_hashemis_solver(rng):
 
 
 @pytest.mark.parametrize("method", ["schut-iterative", "hashemi"])
+@pytest.mark.thorough
 def test_gradients_match_differences_beside_a_collinear_problem(method, rng, x64, monkeypatch):
     monkeypatch.undo()
     source = np.stack([CUBE[[0, 3, 5]], np.arange(9.0).reshape(3, 3)])

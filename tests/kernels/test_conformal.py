@@ -111,6 +111,7 @@ def test_a_pole_and_each_degenerate_layout_has_its_status(rng):
     assert np.isnan(found.transform.c[[0, 2, 3, 4]]).all() and found.rmse[1] < 1e-9
 
 
+@pytest.mark.thorough
 def test_a_robust_loss_with_errors_in_both_systems_ignores_blunders(rng):
     exact, truth = bent(rng, count=64)
     sigma = np.array([0.01, 0.01, 0.03])
@@ -123,6 +124,7 @@ def test_a_robust_loss_with_errors_in_both_systems_ignores_blunders(rng):
     assert np.abs(found.transform.apply(exact) - truth.apply(exact)).max() < 0.3
 
 
+@pytest.mark.thorough
 def test_gradients_match_central_differences(rng, x64, monkeypatch):
     monkeypatch.undo()
     truth = Conformal(np.zeros(3), np.array([0.1, -0.05, 0.02]), 2.0, np.eye(3), np.ones(3))

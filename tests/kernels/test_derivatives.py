@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
-from tests.support import CUBE, SQUARE, central_differences, planted, quick_jit
+from tests.support import CUBE, SQUARE, central_differences, planted, quick_jit, thorough
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -48,9 +48,9 @@ def test_first_derivatives(name, derivative, shape, noise, rng):
 @pytest.mark.parametrize(
     "options",
     [
-        {"method": "umeyama", "scale": "symmetric"},
+        thorough({"method": "umeyama", "scale": "symmetric"}),
         {"model": "levelled-scale"},
-        {"model": "translation"},
+        thorough({"model": "translation"}),
     ],
     ids=str,
 )
@@ -59,6 +59,7 @@ def test_other_fits(options, rng):
     check("fit", jax.jacrev, (x, planted(rng, 1, "levelled").apply(x)[0], w), **options)
 
 
+@pytest.mark.thorough
 def test_a_robust_refinement_with_errors_in_both_systems_and_a_width_from_the_data(rng):
     x, y, _ = problem("random", 0.1, rng)
     y[0] += 1
@@ -74,7 +75,7 @@ def test_a_robust_refinement_with_errors_in_both_systems_and_a_width_from_the_da
         assert_allclose(analytic, numeric, atol=1e-6, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["fit", "refine"])
+@pytest.mark.parametrize("name", ["fit", thorough("refine")])
 def test_second_derivatives_on_aligned_data(name, rng):
     mix, direction = rng.normal(size=(4, 4)), rng.normal(size=(8, 3))
 
@@ -88,7 +89,7 @@ def test_second_derivatives_on_aligned_data(name, rng):
     assert_allclose(slope_and_curvature(0.0)[1], numeric, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["fit", "refine"])
+@pytest.mark.parametrize("name", ["fit", thorough("refine")])
 def test_failures_and_padding_add_nothing_to_a_gradient(name, rng):
     x, y, w = problem("random", 0.1, rng)
     w[7] = 0

@@ -11,7 +11,7 @@ import cloudreg
 from cloudreg import Status
 from cloudreg_kernels.consensus import matches, samples, search
 from cloudreg_kernels.models import MODELS
-from tests.support import ROOT, UTM, lapack_fit, planted, python, quick_jit
+from tests.support import ROOT, UTM, lapack_fit, planted, python, quick_jit, thorough
 
 B, N = 64, 100  # one shape for most tests, so that it compiles once
 
@@ -28,7 +28,7 @@ def worst_miss(found, truth, x):
     return np.linalg.norm(found.transform.apply(x) - truth.apply(x), axis=-1).max(-1)
 
 
-@pytest.mark.parametrize("model", ["rigid", "levelled-scale", "translation"])
+@pytest.mark.parametrize("model", [thorough("rigid"), "levelled-scale", thorough("translation")])
 def test_finds_the_planted_inliers(model, rng, quickly_compiled):
     x, y, truth = problems(rng, 80, model=model)
     found = cloudreg.ransac(x, y, threshold=0.05, model=model)
@@ -49,6 +49,7 @@ def test_the_result_is_the_weighted_fit_of_settled_inliers(rng):
     assert_allclose(found.rmse, np.sqrt(np.average(lengths**2, -1, weights * found.inliers)))
 
 
+@pytest.mark.thorough
 def test_one_right_match_in_a_hundred(rng, quickly_compiled):
     x, y, truth = problems(rng, 990, count=1, n=1000)
     found = cloudreg.ransac(x + UTM, y + UTM, threshold=0.05)
@@ -106,7 +107,7 @@ def test_a_search_cut_short_says_so(rng):
 def test_the_search_stops_at_the_stated_confidence_and_each_problem_at_its_own(rng, monkeypatch):
     x, y, _ = problems(rng, 0, count=3, n=200)
     y[1, :194] = rng.uniform(-5, 5, (194, 3))
-    settings = search.Settings(jnp.log(0.01), jnp.int32(10**8), jnp.uint32(0), "horn")
+    settings = search.Settings(jnp.log(0.01), jnp.int32(10**8), jnp.uint32(0), "horn", 1)
 
     def run():
         packed = jax.vmap(matches.pack)(x, y, jnp.ones((3, 200)), jnp.full(3, 0.1))
@@ -143,6 +144,7 @@ def test_the_screen_passes_every_sample_of_inliers_and_few_others(model, rng):
     assert model == "translation" or passing(rng.permutation(y)) < 0.1
 
 
+@pytest.mark.thorough
 def test_memory_stays_bounded_and_the_cores_do_not_change_the_result():
     code = """if True:
         import os

@@ -60,6 +60,7 @@ def test_tilt_unit_origin_and_density_do_not_matter(yard):
     assert pair.accepted and abs(pair.transform.apply(far[0] * 1000) / 1000 - right).max() < 0.01
 
 
+@pytest.mark.thorough
 def test_open3d_clouds_and_a_levelled_exact_copy(yard):
     open3d_or_skip()
     points, matrix = yard[0], yaw_matrix(130, (4, 5, 6))

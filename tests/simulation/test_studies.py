@@ -168,6 +168,7 @@ def quick_trials(monkeypatch):
     monkeypatch.setattr(trials, "sensitivities", quick)
 
 
+@pytest.mark.thorough
 def test_a_scanners_errors_and_covariances_through_the_conformal_adjustment(rng, quick_trials):
     root = rng.normal(0, 0.001, (8, 3, 3))
     found = study(
@@ -196,6 +197,7 @@ def test_a_scanners_covariance_is_that_of_its_polar_measurements(rng):
     assert covariance_error(np.cov(seen), stated[0]) < 0.01
 
 
+@pytest.mark.thorough
 def test_a_method_that_is_not_least_squares_has_its_own_theory(quick_trials):
     found = study(
         points=POINTS[:3], method="triad", model="rigid", source_sigma=0.001, trials=20_000
@@ -205,6 +207,7 @@ def test_a_method_that_is_not_least_squares_has_its_own_theory(quick_trials):
     assert abs(found.coverage - 0.95) < 0.01 and not found.covariance[6].any()
 
 
+@pytest.mark.thorough
 def test_failed_trials_are_counted_and_blunders_come_at_their_rate(quick_trials):
     options = {"model": "translation", "estimator": "ransac", "threshold": 0.02, "trials": 4000}
     found = study(points=POINTS[:4], target_noise=Noise(blunders=0.4, blunder_size=30), **options)
