@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cloudreg
 from cloudreg import CloudregError, Status
 from cloudreg.batch import windows
-from tests.support import CUBE, UTM, lapack_fit, planted, python, quick_jit, thorough
+from tests.support import CUBE, UTM, lapack_fit, planted, python, quick_jit
 
 
 def test_lists_in_give_float64_out_and_the_parts_rebuild_the_matrix():
@@ -50,7 +50,8 @@ def test_jax_in_gives_jax_out_under_jit_and_vmap(rng):
     assert_allclose(found.transform.matrix, truth.matrix, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", [thorough("ransac"), "refine"])
+@pytest.mark.parametrize("name", ["ransac", "refine"])
+@pytest.mark.thorough
 def test_float32_stays_float32_with_x64_on(name, rng, x64):
     x, truth = rng.normal(size=(20, 3)), planted(rng, 3)
     options = {"threshold": 0.01} if name == "ransac" else {"loss": "cauchy", "target_sigma": 0.01}
@@ -105,6 +106,7 @@ def test_memory_beyond_the_result_stays_flat(rng, monkeypatch):
     assert_allclose(found.transform.rotation[-1], lapack_fit(x[-1], y).rotation, atol=1e-10)
 
 
+@pytest.mark.thorough
 def test_many_chunks_of_svds_do_not_deadlock():
     code = """if True:
         import numpy as np, cloudreg

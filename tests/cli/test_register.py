@@ -182,6 +182,7 @@ def test_the_demo_replaces_its_own_stations_and_nobody_elses(cli):
     assert Path("s0.ply").read_text() == "a day's work"
 
 
+@pytest.mark.thorough
 def test_a_survey_is_tied_to_four_control_points(cli, rng, quickly_compiled):
     clouds, poses = yard_scans(2)
     frame, places = (

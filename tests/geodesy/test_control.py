@@ -21,6 +21,7 @@ TRUTH = Similarity(1.2, Rotation.from_rotvec([0.02, -0.03, 2]).as_matrix(), UTM)
 TARGET = TRUTH.apply(SOURCE)
 
 
+@pytest.mark.thorough
 def test_a_detectable_bias_is_found_four_times_in_five_and_noise_once_in_a_thousand(rng):
     assert pytest.approx((10.828, 17.075), abs=1e-3) == (CRITICAL**2, NON_CENTRALITY)
     fit = fit_control(SOURCE, first := rng.normal(TARGET, 0.002), target_sigma=0.002)

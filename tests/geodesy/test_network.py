@@ -110,6 +110,7 @@ def test_nothing_but_the_covariance_depends_on_the_base():
     assert len(values[0]) == 3 * 48 - 6 and fields[2].sigmas[fields[2].rows(["T0"])].max() < 1e-9
 
 
+@pytest.mark.thorough
 def test_models_in_two_steps_and_strip_by_strip_equal_the_simultaneous_adjustment(rng):
     layout = grid(3, 4, rng)
     seen, frames = observed(*layout, SIGMA, rng)[0], planted(rng, 12)
@@ -221,6 +222,7 @@ def test_the_predicted_covariances_are_those_of_trials(rng):
     assert (field.coordinates[:4] == points[:4] + trials[0, 14:].reshape(4, 2)).all()
 
 
+@pytest.mark.thorough
 def test_the_interior_control_shows_a_bulge_that_the_perimeter_does_not(rng):
     points = np.r_[
         [[0, 0, 0], [100, 0, 0], [0, 100, 0], [100, 100, 2]], rng.uniform(30, 70, (3, 3))

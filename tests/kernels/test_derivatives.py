@@ -75,7 +75,8 @@ def test_a_robust_refinement_with_errors_in_both_systems_and_a_width_from_the_da
         assert_allclose(analytic, numeric, atol=1e-6, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["fit", thorough("refine")])
+@pytest.mark.parametrize("name", ["fit", "refine"])
+@pytest.mark.thorough
 def test_second_derivatives_on_aligned_data(name, rng):
     mix, direction = rng.normal(size=(4, 4)), rng.normal(size=(8, 3))
 

@@ -104,6 +104,7 @@ def test_a_search_cut_short_says_so(rng):
     assert worst_miss(found, truth, x)[lucky].max() < 0.1
 
 
+@pytest.mark.thorough
 def test_the_search_stops_at_the_stated_confidence_and_each_problem_at_its_own(rng, monkeypatch):
     x, y, _ = problems(rng, 0, count=3, n=200)
     y[1, :194] = rng.uniform(-5, 5, (194, 3))

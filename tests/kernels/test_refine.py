@@ -72,7 +72,8 @@ def test_errors_in_both_systems_match_an_adjustment_of_every_coordinate(rng):
     )
 
 
-@pytest.mark.parametrize("model", ["similarity", thorough("levelled")])
+@pytest.mark.parametrize("model", ["similarity", "levelled"])
+@pytest.mark.thorough
 def test_the_95_per_cent_region_covers_95_per_cent(model, rng):
     points, truth = rng.uniform(-10, 10, (N, 3)) + 50, planted(rng, 10_000, model)
     sigmas = 0.002 * rng.uniform(0.5, 2, (2, N, 3))
@@ -101,6 +102,7 @@ def test_robust_losses_shrug_off_blunders_with_no_width_given(loss, rng):
     assert exact.rmse.max() < 1e-12
 
 
+@pytest.mark.thorough
 def test_a_given_width_and_start_reach_scipys_minimum(rng):
     x, y, truth = problems(rng, 0.05)
     y[:, :2] += 0.4

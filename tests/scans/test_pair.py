@@ -77,6 +77,7 @@ def test_furniture_settles_a_symmetric_room():
     assert pair.accepted and pose_error(pair.transform.matrix, truth, source)[1] < 0.001
 
 
+@pytest.mark.thorough
 def test_a_bare_room_is_ambiguous_until_an_initial_pose_settles_it():
     source, target, truth = two_scans(room(10, 6))
     pair = cloudreg.register_pair(source, target)
@@ -113,6 +114,7 @@ def test_a_scan_in_another_unit_or_with_no_surface_is_refused(yard):
         assert not cloudreg.register_pair(other, yard[1]).accepted
 
 
+@pytest.mark.thorough
 def test_a_mirror_image_is_named_though_a_whole_building_fits():
     target, source = yard_scans(21, step=0.6)[0]
     pair = cloudreg.register_pair(source * [1, -1, 1] + UTM, target + UTM)
@@ -124,6 +126,7 @@ def test_ground_and_a_corner_are_no_match_even_with_no_scanner_position_to_go_by
     assert not cloudreg.register_pair(there, here).accepted
 
 
+@pytest.mark.thorough
 def test_an_unknown_scale_is_found(yard):
     source, target, truth = yard
     tilt = Rotation.from_euler("x", 70, degrees=True).as_matrix()

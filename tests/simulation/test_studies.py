@@ -127,6 +127,7 @@ def test_an_interrupted_study_goes_on_where_it_stopped(tmp_path):
         cloudreg.read_study(path)
 
 
+@pytest.mark.thorough
 def test_four_devices_give_the_same_study(tmp_path):
     code = f"""
         import jax, cloudreg
