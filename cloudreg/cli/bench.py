@@ -41,9 +41,7 @@ def bench(
     devices = devices_named(device) if device else all_devices()
     outputs = [output / "bench.json", output / "bench.png"] if output else []
     files.check_outputs(outputs, [])
-    jax.config.update(
-        "jax_enable_compilation_cache", False
-    )  # compiling is part of what is measured
+    jax.config.update("jax_enable_compilation_cache", False)  # compiling is measured too
     with progress() as shown:
         rows = measure(only or list(TASKS), batch or [], dtype or _DTYPES, devices, repeats, shown)
 

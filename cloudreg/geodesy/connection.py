@@ -94,8 +94,7 @@ def deformation_test(
 def adjust_strips(
     strips: Sequence[Field], control: Field | None = None, *, model: str = "similarity"
 ) -> list[Connection]:
-    """Connect each freely adjusted strip to all that came before (3.2); the last field is the
-    whole.
+    """Connect each freely adjusted strip to all before it (3.2); the last field is the whole.
 
     The control comes first. If it does not fix the first strip, it comes last instead.
     """

@@ -55,9 +55,7 @@ class Quality:
     p_value: np.ndarray  # (m, d)
     point_test: np.ndarray  # (m,), for an error in any direction: chi-square per degree, or F
     point_p_value: np.ndarray  # (m,)
-    errors: (
-        np.ndarray
-    )  # (m, d), the error of this point alone that would best explain the residuals
+    errors: np.ndarray  # (m, d), the error of this point alone that best explains the residuals
     degrees: np.ndarray  # (m,), the directions that other observations check
     detectable: np.ndarray  # (m, d), the least bias that w finds in 80% of cases; else infinite
     effect: np.ndarray  # (m, d), how far that bias would move the adjusted point

@@ -18,18 +18,8 @@ from cloudreg.io.systems import Arrival, System
 from cloudreg.io.text import Table, bounded_lines, cleaned, wide_encoding
 from cloudreg_kernels.errors import CloudregError
 
-_PTX_WIDTHS = (
-    1,
-    1,
-    3,
-    3,
-    3,
-    3,
-    4,
-    4,
-    4,
-    4,
-)  # grid, scanner, its axes, and the matrix for row vectors
+# The grid, scanner, its axes, and the matrix for row vectors.
+_PTX_WIDTHS = (1, 1, 3, 3, 3, 3, 4, 4, 4, 4)
 _LAYOUTS = {4: "x,y,z,i", 6: "x,y,z,r,g,b", 7: "x,y,z,i,r,g,b", 10: "x,y,z,i,r,g,b,nx,ny,nz"}
 _MOST_SCANS = 10_000
 

@@ -49,26 +49,18 @@ def register_files(
     files.check_distinct(inputs)
     wanted = wanted or Files()
     copies, kept = _copies(inputs, folder), [*inputs, *(wanted.control or ())]
-    reports, merged = (
-        [folder / "poses.json", folder / "report.html"],
-        [wanted.merge] if wanted.merge else [],
-    )
+    poses, page = folder / "poses.json", folder / "report.html"
+    merged = [wanted.merge] if wanted.merge else []
     for path in merged:
-        converting.check_format(path, numbered=True)
-        if str(path.resolve()).casefold() in {
-            str(copy.resolve()).casefold() for copy in copies.values()
-        }:
-            raise CloudregError(f"{path}: is a moved station's name; choose another for --merge")
-    files.check_outputs([*reports, *([] if wanted.poses_only else copies.values()), *merged], kept)
+        _check_merged(path, copies)
+    files.check_outputs(
+        [poses, page, *([] if wanted.poses_only else copies.values()), *merged], kept
+    )
     systems.arrival(wanted.crs, None)
     notes = [] if model_named(options.model).scales else sources.different_units(inputs)
-    scans, model = (
-        sources.stations_in(inputs, wanted.columns),
-        tying.tie_model(options.model, options.levelled),
-    )
-    targets = (
-        tying.read_targets(*wanted.control, station_names(scans), model) if wanted.control else None
-    )
+    scans = sources.stations_in(inputs, wanted.columns)
+    model = tying.tie_model(options.model, options.levelled)
+    targets = wanted.control and tying.read_targets(*wanted.control, station_names(scans), model)
 
     survey, stations = run(scans, options, work)
     centroids = [own.from_file.inverse().apply(own.centroid) for own in stations]
@@ -79,7 +71,7 @@ def register_files(
     home = next(scan.path for scan, s in zip(scans, survey.stations) if s.name == survey.reference)
     arrival = systems.arrival(wanted.crs, None if tied else formats.system(home))
     motions = {} if wanted.poses_only else _motions(scans, placed)
-    outputs = [*reports, *(copies[path] for path in motions), *(merged if placed else [])]
+    outputs = [poses, page, *(copies[path] for path in motions), *(merged if placed else [])]
     notes += tie.notes if tie else []
     notes += [
         f"{path}: was there before, and does not belong to this result"
@@ -94,32 +86,33 @@ def register_files(
             said = formats.write_moved(
                 Source(path, None, wanted.columns), drafts[copies[path]], motions[path], own
             )
-            left = [
-                str(scan.scan)
-                for scan in scans
-                if scan.path == path and not motions[path].of_scan(scan.scan or 0)
-            ]
-            said += [f"the scans that are not placed are left out: {', '.join(left)}"] * bool(left)
+            said += _left_out([scan for scan in scans if scan.path == path], motions[path])
             return [f"{copies[path]}: {note}" for note in said]
 
         def report(_: None) -> None:
-            drafts[reports[0]].write_text(
-                _poses_text(survey, scans, tie, arrival), encoding="utf-8"
-            )
-            page = survey_page(survey, stations, [scan.path for scan in scans], tie)
-            drafts[reports[1]].write_text(page, encoding="utf-8")
+            drafts[poses].write_text(_poses_text(survey, scans, tie, arrival), encoding="utf-8")
+            html = survey_page(survey, stations, [scan.path for scan in scans], tie)
+            drafts[page].write_text(html, encoding="utf-8")
 
         work.each("drawing the report", report, [None])
         notes += [note for said in work.each("writing", write, list(motions)) for note in said]
         for path in merged if placed else []:
-            parts = [
-                converting.Part(index, scans[index], Motion(placed[index])) for index in placed
-            ]
-            notes += [
-                f"{path}: {note}"
-                for note in converting.write(drafts[path], parts, arrival, True, work.progress)
-            ]
+            parts = [converting.Part(k, scans[k], Motion(placed[k])) for k in placed]
+            said = converting.write(drafts[path], parts, arrival, True, work.progress)
+            notes += [f"{path}: {note}" for note in said]
     return Written(survey, outputs, notes, tie)
+
+
+def _check_merged(path: Path, copies: dict[Path, Path]) -> None:
+    converting.check_format(path, numbered=True)
+    taken = {str(copy.resolve()).casefold() for copy in copies.values()}
+    if str(path.resolve()).casefold() in taken:
+        raise CloudregError(f"{path}: is a moved station's name; choose another for --merge")
+
+
+def _left_out(scans: Sequence[Source], motion: Motion) -> list[str]:
+    left = [str(scan.scan) for scan in scans if not motion.of_scan(scan.scan or 0)]
+    return [f"the scans that are not placed are left out: {', '.join(left)}"] if left else []
 
 
 def _copies(inputs: Sequence[Path], folder: Path) -> dict[Path, Path]:

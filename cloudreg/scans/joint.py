@@ -118,7 +118,8 @@ class _System:
         starts, shape = np.arange(0, len(blocks) + 1, 2), (7 * len(links), 7 * len(poses))
         design = sparse.bsr_array((np.array(blocks), columns, starts), shape).tocsc()
         self.design = design[:, np.flatnonzero(self._free)]
-        normal = self.design.T @ sparse.block_diag([link.normal for link in links]) @ self.design
+        blocks = sparse.block_diag([sparse.coo_array(link.normal) for link in links])
+        normal = self.design.T @ blocks @ self.design
         # A trace of damping lets a refused link, which may be singular, have a covariance too.
         damping = sparse.diags_array(1e-12 * normal.diagonal() + 1e-9)
         self.factors: SuperLU = splu(sparse.csc_array(normal + damping))

@@ -114,9 +114,7 @@ class System:
         return _sums(values, self.seen.target, len(self.points))
 
     def step(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """Gauss-Newton's for the stations and the targets, and the fall in squares that it
-        promises.
-        """
+        """Gauss-Newton's for the stations and the targets, and the promised fall in squares."""
         r, a, _ = self.equations
         on_stations = _sums(
             np.einsum("mip,mi->mp", a, self.weights * r), self.seen.station, len(self.moving)

@@ -48,9 +48,8 @@ def copy_moved(path: Path, out: Path, motion: Motion, system: str | None) -> lis
 class _Copier:
     old: Any
     new: Any
-    pending: list[Callable[[], None]] = field(
-        default_factory=list
-    )  # data can only fill attached nodes
+    # Data can only fill nodes that are attached already.
+    pending: list[Callable[[], None]] = field(default_factory=list)
     rewrote: bool = False
 
     def scan(self, scan: Any, motion: Motion) -> Any:

@@ -28,9 +28,7 @@ Boxes = tuple[np.ndarray, np.ndarray]  # the bounds before and after
 
 
 def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> list[str]:
-    """A large file's header is taken at its word on the bounds; if that misled, it is written
-    again.
-    """
+    """A large file's stated bounds are trusted. If they misled, it is written again."""
     path, old = source.path, header_of(source.path)
     stated = np.array([old.mins, old.maxs])
     if old.point_count > CHUNK and motion.bend is None and np.abs(stated).max() < 1e15:

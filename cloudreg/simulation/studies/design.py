@@ -154,9 +154,7 @@ def _truth(transform: Similarity | None, model_name: str) -> Similarity:
         raise CloudregError(f"transform must be a Similarity; got {type(transform).__name__}")
     scale, rotation, shift = (host_array(*named).astype(float) for named in vars(transform).items())
     model = ADJUSTED_MODELS[model_name]
-    fixed = (
-        0 if model.tilts else 1 if model.turns else 3
-    )  # the last rows, which stay the identity's
+    fixed = 0 if model.tilts else 1 if model.turns else 3  # last rows that stay the identity's
     if not (
         rotation.shape[-2:] == (3, 3)
         and np.allclose(rotation @ rotation.mT, np.eye(3), 0, 1e-9)
