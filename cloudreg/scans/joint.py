@@ -100,11 +100,15 @@ def covariances(
     gather = sparse.csr_array(
         (np.ones(len(cube)), (cube, np.arange(len(cube)))), (len(cubes), len(cube))
     )
-    pulls = gather @ sparse.block_diag([link.gradients for link in links]) @ system.design
+    pulls = gather @ _diagonal([link.gradients for link in links]) @ system.design
     inverse = system.factors.solve(np.eye(system.design.shape[1]))
     left, right = system.expand(inverse), system.expand(inverse @ (pulls.T @ pulls))
     blocks = left @ right.mT
     return dict(zip(poses, (blocks + blocks.mT) / 2))
+
+
+def _diagonal(blocks: Sequence[np.ndarray]) -> sparse.coo_array:
+    return sparse.block_diag([sparse.coo_array(block) for block in blocks])
 
 
 class _System:
@@ -118,8 +122,7 @@ class _System:
         starts, shape = np.arange(0, len(blocks) + 1, 2), (7 * len(links), 7 * len(poses))
         design = sparse.bsr_array((np.array(blocks), columns, starts), shape).tocsc()
         self.design = design[:, np.flatnonzero(self._free)]
-        blocks = sparse.block_diag([sparse.coo_array(link.normal) for link in links])
-        normal = self.design.T @ blocks @ self.design
+        normal = self.design.T @ _diagonal([link.normal for link in links]) @ self.design
         # A trace of damping lets a refused link, which may be singular, have a covariance too.
         damping = sparse.diags_array(1e-12 * normal.diagonal() + 1e-9)
         self.factors: SuperLU = splu(sparse.csc_array(normal + damping))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from cloudreg.geodesy.network.inverse import BandInverse
 from cloudreg.geodesy.network.system import System
@@ -26,7 +27,7 @@ class Statistics:
     def full_cofactors(self, targets: np.ndarray) -> np.ndarray:
         places = (3 * targets[:, None] + np.arange(3)).ravel()
         gains = self.system.gains.tocsc()[:, places].toarray()
-        own = sparse.block_diag(list(self.system.target_inverses[targets])).toarray()
+        own = block_diag(*self.system.target_inverses[targets])
         return own + gains.T @ self.inverse.solve(gains)
 
 
