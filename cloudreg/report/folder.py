@@ -53,9 +53,8 @@ def register_files(
     merged = [wanted.merge] if wanted.merge else []
     for path in merged:
         _check_merged(path, copies)
-    files.check_outputs(
-        [poses, page, *([] if wanted.poses_only else copies.values()), *merged], kept
-    )
+    moved = [] if wanted.poses_only else copies.values()
+    files.check_outputs([poses, page, *moved, *merged], kept)
     systems.arrival(wanted.crs, None)
     notes = [] if model_named(options.model).scales else sources.different_units(inputs)
     scans = sources.stations_in(inputs, wanted.columns)
