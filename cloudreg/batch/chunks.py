@@ -19,7 +19,8 @@ Result = TypeVar("Result")
 
 _BYTES_A_POINT = 512  # inputs and results, of the two chunks that are under way
 _LEAST_IN_PLACE = 32  # points; smaller problems cost far more than their copy
-_MOST_PROBLEMS = 8192  # for small problems, the solver's temporaries are what fills the cache
+_MOST_PROBLEMS = 8192  # more would add padding to a batch, and no speed
+_TINY, _MOST_IF_TINY = 8, 32768  # points and problems; fewer would be outweighed by the call
 
 
 def run(
@@ -44,7 +45,8 @@ def run(
     if width != n:
         arrays.setdefault("weights", np.ones(()))
 
-    most = min(chunk_points // padded_size(width), _MOST_PROBLEMS)
+    most = _MOST_IF_TINY if width <= _TINY else _MOST_PROBLEMS
+    most = min(chunk_points // padded_size(width), most)
     most = tile_size(most, _BYTES_A_POINT * width)
     chunk = min(most, padded_size(size, base=8))
     shapes = {name: (chunk, *problems.core_shape(name, width)) for name in arrays}
