@@ -45,7 +45,7 @@ def run(
     if width != n:
         arrays.setdefault("weights", np.ones(()))
 
-    most = _MOST_IF_TINY if width <= _TINY else _MOST_PROBLEMS
+    most = _MOST_IF_TINY if width <= _TINY and size >= 4 * _MOST_IF_TINY else _MOST_PROBLEMS
     most = min(chunk_points // padded_size(width), most)
     most = tile_size(most, _BYTES_A_POINT * width)
     chunk = min(most, padded_size(size, base=8))
