@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 _BYTES_A_POINT = 512  # inputs and results, of the two chunks that are under way
 _LEAST_IN_PLACE = 32  # points; smaller problems cost far more than their copy
 _MOST_PROBLEMS = 8192  # more would add padding to a batch, and no speed
-_TINY, _MOST_IF_TINY = 8, 32768  # points and problems; fewer would be outweighed by the call
+_TINY, _MOST_IF_TINY = 8, 16384  # points and problems; fewer would be outweighed by the call
 
 
 def run(
