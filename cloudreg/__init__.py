@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from cloudreg.io.cloud import Cloud
     from cloudreg.io.formats import read
     from cloudreg.io.transforms import read_transform
-    from cloudreg.scans.survey import register, register_pair
+    from cloudreg.registration.survey.run import register, register_pair
     from cloudreg.simulation.studies.noise import Noise
     from cloudreg.simulation.studies.running import simulate
     from cloudreg.simulation.studies.study import read_study
@@ -61,6 +61,6 @@ __getattr__, __dir__ = exports(
     simulate="cloudreg.simulation.studies.running",
     read_transform="cloudreg.io.transforms",
     refine="cloudreg.batch.estimators",
-    register="cloudreg.scans.survey",
-    register_pair="cloudreg.scans.survey",
+    register="cloudreg.registration.survey.run",
+    register_pair="cloudreg.registration.survey.run",
 )

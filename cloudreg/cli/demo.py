@@ -14,10 +14,10 @@ def demo(
 ) -> None:
     """Scan a simulated site, register its stations, and print the errors against the truth."""
     from cloudreg.io.formats import read
+    from cloudreg.registration.survey.run import Options
+    from cloudreg.registration.work import Work
     from cloudreg.report.folder import register_files
     from cloudreg.report.wording import headline
-    from cloudreg.scans.survey import Options
-    from cloudreg.scans.work import Work
     from cloudreg.simulation.demo import RESULTS, pose_error, write_stations
     from cloudreg.simulation.scanner import RANGE_NOISE
 

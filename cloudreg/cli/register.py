@@ -10,7 +10,7 @@ from cloudreg.cli.options import Columns, Crs, Device, use_device
 from cloudreg_kernels.errors import CloudregError
 
 if TYPE_CHECKING:
-    from cloudreg.scans.outcome import Survey
+    from cloudreg.registration.outcome import Survey
 
 _REFERENCE = "The station whose frame is kept. [default: the first of the largest linked group]"
 _INITIAL = "Rough poses: an earlier poses.json, or the word 'files' for the files' own frames."
@@ -41,9 +41,9 @@ def register(
     device: Device = None,
 ) -> None:
     """Place stations in one frame with no initial guess, and say which can be trusted."""
+    from cloudreg.registration.survey.run import Options
+    from cloudreg.registration.work import Work
     from cloudreg.report.folder import Files, register_files
-    from cloudreg.scans.survey import Options
-    from cloudreg.scans.work import Work
 
     if (control is None) != (targets is None):
         raise CloudregError("--control and --targets go together")

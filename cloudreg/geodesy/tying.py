@@ -12,7 +12,7 @@ from cloudreg.geodesy.control import ControlFit, NoFit, adjust_pairs
 from cloudreg.geodesy.matching import Pairs
 from cloudreg.geodesy.network.observations import Observations, gather
 from cloudreg.io.names import listing
-from cloudreg.scans.outcome import Placement, Survey
+from cloudreg.registration.outcome import Placement, Survey
 from cloudreg_kernels.errors import CloudregError
 from cloudreg_kernels.models import MODELS
 

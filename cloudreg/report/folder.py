@@ -12,13 +12,13 @@ from cloudreg.io import converting, files, formats, results, systems
 from cloudreg.io.cloud import Source
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import Arrival
+from cloudreg.registration.names import station_names
+from cloudreg.registration.outcome import Survey
+from cloudreg.registration.station import sources
+from cloudreg.registration.survey.run import Options, run
+from cloudreg.registration.work import Work
 from cloudreg.report import control, records
 from cloudreg.report.page import survey_page
-from cloudreg.scans import sources
-from cloudreg.scans.names import station_names
-from cloudreg.scans.outcome import Survey
-from cloudreg.scans.survey import Options, run
-from cloudreg.scans.work import Work
 from cloudreg_kernels.errors import CloudregError
 from cloudreg_kernels.models import model_named
 

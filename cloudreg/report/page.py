@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cloudreg.geodesy.tying import Tie
+from cloudreg.registration.outcome import Survey
+from cloudreg.registration.station.station import Station
 from cloudreg.report import control, quality, wording
 from cloudreg.report.html import render
 from cloudreg.report.plan import plan
 from cloudreg.report.scene import Scene
 from cloudreg.report.slices import slices
-from cloudreg.scans.outcome import Survey
-from cloudreg.scans.station import Station
 
 
 def survey_page(

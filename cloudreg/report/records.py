@@ -3,7 +3,7 @@
 import numpy as np
 
 from cloudreg.io.results import LinkRecord, StationRecord
-from cloudreg.scans.outcome import Link, Placement
+from cloudreg.registration.outcome import Link, Placement
 
 
 def station(placement: Placement, file: str, scan: int = 0) -> StationRecord:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cloudreg.scans.outcome import Survey
-from cloudreg.scans.station import Station
+from cloudreg.registration.outcome import Survey
+from cloudreg.registration.station.station import Station
 
 _MOST_POINTS = 2_000_000
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from cloudreg.io import formats, open3d_bridge
 from cloudreg.io.cloud import valid
+from cloudreg.registration.station.thinning import even_sample
 from cloudreg.report import colours
-from cloudreg.scans.thinning import even_sample
 from cloudreg_kernels.errors import CloudregError
 
 _MOST_POINTS = 10_000_000  # on the screen, of all files together

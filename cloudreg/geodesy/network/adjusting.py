@@ -15,8 +15,8 @@ from cloudreg.geodesy.network.start import Group
 from cloudreg.geodesy.network.statistics import Statistics, statistics
 from cloudreg.geodesy.network.system import System, solved
 from cloudreg.io.names import listing
-from cloudreg.scans.outcome import Placement
-from cloudreg.scans.poses import NOWHERE
+from cloudreg.registration.outcome import Placement
+from cloudreg.registration.pair.poses import NOWHERE
 from cloudreg_kernels.errors import CloudregError
 from cloudreg_kernels.models import MODELS, model_named
 from cloudreg_kernels.transforms import Similarity

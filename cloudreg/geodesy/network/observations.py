@@ -11,7 +11,7 @@ import numpy as np
 from cloudreg.geodesy import matching
 from cloudreg.io import files
 from cloudreg.io.lists.point_list import read_point_list
-from cloudreg.scans.names import station_names
+from cloudreg.registration.names import station_names
 from cloudreg_kernels.errors import CloudregError
 
 MOST_OBSERVATIONS = 1_000_000

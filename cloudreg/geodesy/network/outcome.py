@@ -8,7 +8,7 @@ import numpy as np
 
 from cloudreg.geodesy.datum import MOST_COORDINATES, Field
 from cloudreg.geodesy.quality import GlobalTest, Quality
-from cloudreg.scans.outcome import Placement
+from cloudreg.registration.outcome import Placement
 from cloudreg_kernels.errors import CloudregError
 
 CONTROL = "control"  # stands for the station, where an observation is a control point

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from cloudreg.scans.planes import largest_corner, lie_on
-from cloudreg.scans.station import FINE_VOXEL, Station
-from cloudreg.scans.surface import Surface
-from cloudreg.scans.thinning import subsample
+from cloudreg.registration.station.planes import largest_corner, lie_on
+from cloudreg.registration.station.station import FINE_VOXEL, Station
+from cloudreg.registration.station.surface import Surface
+from cloudreg.registration.station.thinning import subsample
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from cloudreg.io import results
-from cloudreg.scans.outcome import Survey
-from cloudreg.scans.poses import IDENTITY
-from cloudreg.scans.station import Station
+from cloudreg.registration.outcome import Survey
+from cloudreg.registration.pair.poses import IDENTITY
+from cloudreg.registration.station.station import Station
 from cloudreg_kernels.errors import CloudregError
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cloudreg.scans import evidence
-from cloudreg.scans.alignment import Alignment, align_finely
-from cloudreg.scans.evidence import MANY, Closeness, Hold
-from cloudreg.scans.poses import NOWHERE
-from cloudreg.scans.station import Station
+from cloudreg.registration.pair import evidence
+from cloudreg.registration.pair.alignment import Alignment, align_finely
+from cloudreg.registration.pair.evidence import MANY, Closeness, Hold
+from cloudreg.registration.pair.poses import NOWHERE
+from cloudreg.registration.station.station import Station
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 

@@ -6,7 +6,7 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from cloudreg import Similarity
-from cloudreg.scans import joint
+from cloudreg.registration.survey import joint
 from cloudreg_kernels.models import MODELS
 from tests.support import planted
 

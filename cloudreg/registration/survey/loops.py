@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cloudreg.scans import evidence, linking
-from cloudreg.scans.graph import Edge, Graph, edges_of, pose_along
-from cloudreg.scans.poses import distance
-from cloudreg.scans.station import Station
-from cloudreg.scans.verdict import LEAST_HOLD, MOST_SEEN_THROUGH, Verdict
-from cloudreg.scans.work import Work
+from cloudreg.registration.pair import evidence, linking
+from cloudreg.registration.pair.poses import distance
+from cloudreg.registration.pair.verdict import LEAST_HOLD, MOST_SEEN_THROUGH, Verdict
+from cloudreg.registration.station.station import Station
+from cloudreg.registration.survey.graph import Edge, Graph, edges_of, pose_along
+from cloudreg.registration.work import Work
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 

@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.scans import network, sources
-from cloudreg.scans.initial import in_voxels, initial_poses
-from cloudreg.scans.names import find_reference, station_names
-from cloudreg.scans.outcome import Pair, Survey
-from cloudreg.scans.placing import Placing
-from cloudreg.scans.poses import NOWHERE
-from cloudreg.scans.scales import unit_lengths
-from cloudreg.scans.scan import Scan, check_voxel, open_scan, shared_voxel
-from cloudreg.scans.station import Station, prepare
-from cloudreg.scans.verdict import NO_POSE
-from cloudreg.scans.work import Work
+from cloudreg.registration.names import find_reference, station_names
+from cloudreg.registration.outcome import Pair, Survey
+from cloudreg.registration.pair.poses import NOWHERE
+from cloudreg.registration.pair.scales import unit_lengths
+from cloudreg.registration.pair.verdict import NO_POSE
+from cloudreg.registration.station import sources
+from cloudreg.registration.station.scan import Scan, check_voxel, open_scan, shared_voxel
+from cloudreg.registration.station.station import Station, prepare
+from cloudreg.registration.survey import network
+from cloudreg.registration.survey.initial import in_voxels, initial_poses
+from cloudreg.registration.survey.placing import Placing
+from cloudreg.registration.work import Work
 from cloudreg_kernels.errors import CloudregError
 from cloudreg_kernels.models import Model, model_named
 from cloudreg_kernels.transforms import Similarity

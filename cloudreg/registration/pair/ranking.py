@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cloudreg.scans import evidence
-from cloudreg.scans.alignment import align_roughly
-from cloudreg.scans.evidence import FEW, MANY
-from cloudreg.scans.poses import DISTINCT, distance, distinct, take
-from cloudreg.scans.station import Station
-from cloudreg.scans.verdict import LEAST_SUPPORT, NO_POSE, Verdict, judge, score
+from cloudreg.registration.pair import evidence
+from cloudreg.registration.pair.alignment import align_roughly
+from cloudreg.registration.pair.evidence import FEW, MANY
+from cloudreg.registration.pair.poses import DISTINCT, distance, distinct, take
+from cloudreg.registration.pair.verdict import LEAST_SUPPORT, NO_POSE, Verdict, judge, score
+from cloudreg.registration.station.station import Station
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 

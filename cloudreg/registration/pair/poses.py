@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cloudreg.scans.surface import Surface
+from cloudreg.registration.station.surface import Surface
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 

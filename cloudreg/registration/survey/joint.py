@@ -14,9 +14,9 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import pad_rows
-from cloudreg.scans.alignment import FINE_POINTS, TUKEY, robust_sigma, shared_sample
-from cloudreg.scans.surface import Surface
-from cloudreg.scans.thinning import cell_totals
+from cloudreg.registration.pair.alignment import FINE_POINTS, TUKEY, robust_sigma, shared_sample
+from cloudreg.registration.station.surface import Surface
+from cloudreg.registration.station.thinning import cell_totals
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.scans import icp
 from cloudreg_kernels.transforms import Similarity

@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
 
-from cloudreg.scans.poses import IDENTITY
+from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg_kernels.transforms import Similarity
 
 Edge = tuple[int, int]  # source and target; the source has the higher number

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cloudreg.scans.scan import Scan
-from cloudreg.scans.sight import Sight
-from cloudreg.scans.sketch import NORMAL_RADIUS, Sketch
-from cloudreg.scans.surface import MOST_POINTS, Surface
+from cloudreg.registration.station.keypoints import NORMAL_RADIUS, Sketch
+from cloudreg.registration.station.panorama import Sight
+from cloudreg.registration.station.scan import Scan
+from cloudreg.registration.station.surface import MOST_POINTS, Surface
 from cloudreg_kernels.scans.descriptors import in_a_mirror
 from cloudreg_kernels.transforms import Similarity
 

@@ -11,8 +11,14 @@ import numpy as np
 
 from cloudreg.io import formats, open3d_bridge
 from cloudreg.io.cloud import CHUNK, Cloud, Source, valid
-from cloudreg.scans.sources import stored_pose
-from cloudreg.scans.thinning import distinct_rows, even_sample, subsample, thin, voxel_for
+from cloudreg.registration.station.sources import stored_pose
+from cloudreg.registration.station.thinning import (
+    distinct_rows,
+    even_sample,
+    subsample,
+    thin,
+    voxel_for,
+)
 from cloudreg_kernels.dtypes import host_array
 from cloudreg_kernels.errors import CloudregError
 

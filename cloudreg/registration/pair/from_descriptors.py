@@ -6,9 +6,9 @@ import numpy as np
 
 from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import pad_rows
-from cloudreg.scans.poses import distinct, take
-from cloudreg.scans.sketch import Sketch
-from cloudreg.scans.thinning import subsample
+from cloudreg.registration.pair.poses import distinct, take
+from cloudreg.registration.station.keypoints import Sketch
+from cloudreg.registration.station.thinning import subsample
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.scans.hypotheses import propose
 from cloudreg_kernels.scans.matching import nearest_descriptors

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cloudreg.scans import joint
-from cloudreg.scans.graph import Edge, Graph
-from cloudreg.scans.joint import Equations, Poses
-from cloudreg.scans.poses import IDENTITY
-from cloudreg.scans.station import Station
-from cloudreg.scans.verdict import LEAST_HOLD, Verdict
-from cloudreg.scans.work import Work
+from cloudreg.registration.pair.poses import IDENTITY
+from cloudreg.registration.pair.verdict import LEAST_HOLD, Verdict
+from cloudreg.registration.station.station import Station
+from cloudreg.registration.survey import joint
+from cloudreg.registration.survey.graph import Edge, Graph
+from cloudreg.registration.survey.joint import Equations, Poses
+from cloudreg.registration.work import Work
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 

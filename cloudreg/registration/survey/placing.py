@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from cloudreg.scans import joint, loops
-from cloudreg.scans.adjustment import Adjustment, Estimate
-from cloudreg.scans.graph import Edge, Graph, pose_along
-from cloudreg.scans.outcome import Link, Placement, Survey
-from cloudreg.scans.poses import NOWHERE
-from cloudreg.scans.station import Station
-from cloudreg.scans.verdict import Verdict
-from cloudreg.scans.work import Work
+from cloudreg.registration.outcome import Link, Placement, Survey
+from cloudreg.registration.pair.poses import NOWHERE
+from cloudreg.registration.pair.verdict import Verdict
+from cloudreg.registration.station.station import Station
+from cloudreg.registration.survey import joint, loops
+from cloudreg.registration.survey.adjustment import Adjustment, Estimate
+from cloudreg.registration.survey.graph import Edge, Graph, pose_along
+from cloudreg.registration.work import Work
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import pad_into
-from cloudreg.scans.poses import concatenate, distance, take
-from cloudreg.scans.surface import Surface
-from cloudreg.scans.thinning import subsample
+from cloudreg.registration.pair.poses import concatenate, distance, take
+from cloudreg.registration.station.surface import Surface
+from cloudreg.registration.station.thinning import subsample
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.scans import icp
 from cloudreg_kernels.transforms import Similarity

@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import cloudreg
-from cloudreg.scans import linking, network
-from cloudreg.scans.names import station_names
+from cloudreg.registration.names import station_names
+from cloudreg.registration.pair import linking
+from cloudreg.registration.survey import network
 from cloudreg.simulation import site
 from cloudreg.simulation.demo import pose_error
 from tests.support import moved, room, scans_of, yard_scans, yaw_matrix

@@ -10,16 +10,16 @@ from functools import partial
 
 import numpy as np
 
-from cloudreg.scans import evidence
-from cloudreg.scans.alignment import align_roughly
-from cloudreg.scans.poses import take
-from cloudreg.scans.proposals import QUICK, THOROUGH, Effort, proposals
-from cloudreg.scans.scan import Scan, shared_voxel
-from cloudreg.scans.sketch import Sketch
-from cloudreg.scans.station import into_voxels, prepare
-from cloudreg.scans.surface import MOST_POINTS
-from cloudreg.scans.verdict import judge
-from cloudreg.scans.work import Work
+from cloudreg.registration.pair import evidence
+from cloudreg.registration.pair.alignment import align_roughly
+from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort, proposals
+from cloudreg.registration.pair.poses import take
+from cloudreg.registration.pair.verdict import judge
+from cloudreg.registration.station.keypoints import Sketch
+from cloudreg.registration.station.scan import Scan, shared_voxel
+from cloudreg.registration.station.station import into_voxels, prepare
+from cloudreg.registration.station.surface import MOST_POINTS
+from cloudreg.registration.work import Work
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cloudreg.scans.neighbours import Slabs, Tree, neighbours_among
+from cloudreg.registration.station.neighbours import Slabs, Tree, neighbours_among
 from cloudreg_kernels import batching
 
 

@@ -5,12 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
-from cloudreg.scans import linking, loops
-from cloudreg.scans.graph import Edge, Graph
-from cloudreg.scans.poses import within
-from cloudreg.scans.station import Station
-from cloudreg.scans.verdict import Verdict
-from cloudreg.scans.work import Work
+from cloudreg.registration.pair import linking
+from cloudreg.registration.pair.poses import within
+from cloudreg.registration.pair.verdict import Verdict
+from cloudreg.registration.station.station import Station
+from cloudreg.registration.survey import loops
+from cloudreg.registration.survey.graph import Edge, Graph
+from cloudreg.registration.work import Work
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 

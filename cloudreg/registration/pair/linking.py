@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from cloudreg.scans import evidence
-from cloudreg.scans.alignment import align_roughly
-from cloudreg.scans.evidence import FEW
-from cloudreg.scans.poses import DISTINCT, concatenate, distance, take
-from cloudreg.scans.proposals import QUICK, THOROUGH, Proposals, proposals
-from cloudreg.scans.ranking import WIDE_RADII, choose, rank, underdog
-from cloudreg.scans.station import Station, mirrored
-from cloudreg.scans.verdict import LEAST_SUPPORT, STRONG_SUPPORT, Verdict, judge
+from cloudreg.registration.pair import evidence
+from cloudreg.registration.pair.alignment import align_roughly
+from cloudreg.registration.pair.evidence import FEW
+from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Proposals, proposals
+from cloudreg.registration.pair.poses import DISTINCT, concatenate, distance, take
+from cloudreg.registration.pair.ranking import WIDE_RADII, choose, rank, underdog
+from cloudreg.registration.pair.verdict import LEAST_SUPPORT, STRONG_SUPPORT, Verdict, judge
+from cloudreg.registration.station.station import Station, mirrored
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 

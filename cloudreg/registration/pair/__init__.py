@@ -1,0 +1,1 @@
+"""Two stations: the poses that might join them, and what the clouds say of each."""

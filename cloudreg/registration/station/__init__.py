@@ -1,0 +1,1 @@
+"""One station: read, thinned, and made ready to be compared with others."""

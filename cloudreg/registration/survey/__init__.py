@@ -1,0 +1,1 @@
+"""All stations: which poses to accept, and the adjustment that follows."""
