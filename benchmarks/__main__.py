@@ -21,6 +21,7 @@ SUITES = (
     "apply",
     "sites",
     "pairs",
+    "buildings",
     "precision",
     "large",
 )

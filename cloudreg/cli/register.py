@@ -85,6 +85,6 @@ def _summarise(survey: "Survey", frame: str) -> None:
         link = survey.links[0]
         moved = next(one for one in survey.stations if one.name != survey.reference)
         fit = f"overlap {link.overlap:.0%}, rmse {figure(link.rmse)}"
-        say(f"{fit}; ICP came to rest after {link.iterations} iterations")
+        say(f"{fit}; ICP took {link.iterations} iterations")
         say(f"matrix, from the coordinates of {moved.name} to those of {frame}")
         table(matrix_rows(moved.transform.matrix), names=1)

@@ -2,8 +2,8 @@
 
 A format's module has `describe(source)`, `chunks(source, bare)`, `others(source)`, which names what
 a `Cloud` does not hold, and `write_moved(source, out, motion, arrival)`. It may have
-`write_new(out, pieces, extent, system)`, `stored_poses(path)` and `system(path)`. Writers return
-notes for the user.
+`write_new(out, pieces, extent, system)`, `stored_poses(path)`, `viewpoints(path)` and
+`system(path)`. Writers return notes for the user.
 """
 
 import importlib
@@ -75,6 +75,14 @@ def stored_poses(path: Path) -> list[np.ndarray]:
     """A 4x4 matrix for each of the file's scans."""
     with _opened(path) as (module, _):
         return module.stored_poses(path) if hasattr(module, "stored_poses") else [np.eye(4)]
+
+
+def viewpoints(path: Path) -> list[np.ndarray]:
+    """Where each scan's scanner stood, as far as the file says; otherwise the origin."""
+    with _opened(path) as (module, _):
+        if hasattr(module, "viewpoints"):
+            return module.viewpoints(path)
+    return [pose[:3, 3] for pose in stored_poses(path)]
 
 
 def system(path: Path) -> System | None:

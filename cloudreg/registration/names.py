@@ -1,6 +1,7 @@
 """A name for each station, which is also safe as a file name beside the others."""
 
 import os
+import re
 from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
@@ -53,3 +54,14 @@ def _scan_mark(cloud: Any) -> str:
 
 def _is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
+
+
+def walk_order(names: Sequence[str]) -> list[int]:
+    """Each station's place in the walk, going by the numbers or times in the names."""
+
+    def key(index: int) -> list[str | tuple[int, str]]:
+        parts = re.split(r"0*([0-9]+)", names[index].casefold())
+        return [(len(part), part) if place % 2 else part for place, part in enumerate(parts)]
+
+    ordered = sorted(range(len(names)), key=key)
+    return sorted(range(len(names)), key=ordered.__getitem__)

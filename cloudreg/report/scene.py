@@ -26,10 +26,10 @@ class Scene:
         for index in placed:
             station = stations[index]
             pose = survey.stations[index].transform @ station.from_file.inverse()
-            fine = station.fine.sample(_MOST_POINTS // len(placed))
+            fine = station.surface.sample(_MOST_POINTS // len(placed))
             numbers = np.full(len(fine), index)
             parts.append((pose.apply(fine.points), fine.normals @ pose.rotation.T, numbers))
-            places[index] = pose.apply(station.sight.scanner if station.sight else np.zeros(3))
+            places[index] = pose.apply(np.zeros(3))
         points, normals, numbers = map(np.concatenate, zip(*parts))
         order = np.random.default_rng(0).permutation(len(points))
         return cls(points[order], normals[order], numbers[order], places, survey.voxel)

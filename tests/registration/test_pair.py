@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 from scipy.spatial.transform import Rotation
 
 import cloudreg
+from cloudreg.registration.station.thinning import thin
 from cloudreg.simulation.demo import pose_error
 from cloudreg.simulation.site import Box
 from tests.support import (
@@ -77,7 +78,6 @@ def test_furniture_settles_a_symmetric_room():
     assert pair.accepted and pose_error(pair.transform.matrix, truth, source)[1] < 0.001
 
 
-@pytest.mark.thorough
 def test_a_bare_room_is_ambiguous_until_an_initial_pose_settles_it():
     source, target, truth = two_scans(room(10, 6))
     pair = cloudreg.register_pair(source, target)
@@ -88,6 +88,51 @@ def test_a_bare_room_is_ambiguous_until_an_initial_pose_settles_it():
         pair = cloudreg.register_pair(*clouds, initial=initial)
         placed = pair.transform.apply(clouds[0])
         assert pair.accepted and abs(placed - moved(truth, source)).max() < 0.002
+
+
+def test_an_initial_pose_that_slides_far_must_face_its_rivals():
+    source, target, truth = two_scans(room(10, 6))
+    pair = cloudreg.register_pair(source, target, initial=yaw_matrix(0, (0.7, 0, 0)) @ truth)
+    assert not pair.accepted and "another pose fits as well" in pair.reason
+
+
+def test_noisy_scans_saved_to_the_centimetre_are_placed(rng):
+    furniture = [Box((3, 2, 0.9), (2, 1, 1.8)), Box((-1, -2, 0.5), (1.5, 1, 1), 30)]
+    *clouds, truth = two_scans(room(10, 6) + furniture, apart=2)
+    source, target = (np.round(x + rng.normal(0, 0.012, x.shape), 2) for x in clouds)
+    pair = cloudreg.register_pair(source, target)
+    assert pair.accepted and pose_error(pair.transform.matrix, truth, source)[1] < 0.005
+
+
+def test_clouds_with_no_viewpoint_are_placed_with_a_word_on_empty_space(yard):
+    source, target = (thin([points], 0.15) + UTM for points in yard[:2])
+    pair = cloudreg.register_pair(source, target)
+    assert pair.accepted and "empty space was not checked" in pair.reason
+    assert abs(pair.transform.apply(source) - UTM - moved(yard[2], source - UTM)).max() < 0.02
+
+
+def test_a_bare_corner_is_no_match():
+    corner = [
+        Box((0, 0, -0.5), (12, 12, 1)),
+        Box((4, 0, 2), (1, 12, 4)),
+        Box((0, 3, 2), (12, 1, 4)),
+    ]
+    source, target, _ = two_scans(corner, apart=1)
+    pair = cloudreg.register_pair(source, target)
+    assert not pair.accepted and "little agrees but a floor and two walls" in pair.reason
+
+
+def test_a_scan_that_is_a_little_too_large_does_not_match(yard):
+    source, target, truth = yard
+    pair = cloudreg.register_pair(source * 1.005, target, initial=truth)
+    assert not pair.accepted and "farther apart than the noise explains" in pair.reason
+
+
+def test_scans_that_share_a_sliver_have_too_little_overlap(yard):
+    source, target, truth = yard
+    source, target = source[moved(truth, source)[:, 0] > 11], target[target[:, 0] < 11.3]
+    pair = cloudreg.register_pair(source, target, initial=truth)
+    assert not pair.accepted and "scan another station between the two" in pair.reason
 
 
 def test_a_corridor_is_flagged_along_its_axis():
@@ -110,11 +155,11 @@ def test_the_two_faces_of_a_thin_wall_are_not_pulled_together():
 
 
 def test_a_scan_in_another_unit_or_with_no_surface_is_refused(yard):
-    for other in (yard[0] * 2, np.linspace(0, 20, 500)[:, None] * [1, 2, 3]):
-        assert not cloudreg.register_pair(other, yard[1]).accepted
+    assert not cloudreg.register_pair(yard[0] * 2, yard[1]).accepted
+    pair = cloudreg.register_pair(np.linspace(0, 20, 500)[:, None] * [1, 2, 3], yard[1])
+    assert not pair.accepted and pair.reason == "the scans have no shapes in common"
 
 
-@pytest.mark.thorough
 def test_a_mirror_image_is_named_though_a_whole_building_fits():
     target, source = yard_scans(21, step=0.6)[0]
     pair = cloudreg.register_pair(source * [1, -1, 1] + UTM, target + UTM)

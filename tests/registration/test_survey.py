@@ -5,12 +5,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import cloudreg
-from cloudreg.registration.names import station_names
-from cloudreg.registration.pair import linking
+from cloudreg.registration.names import station_names, walk_order
 from cloudreg.registration.survey import network
 from cloudreg.simulation import site
 from cloudreg.simulation.demo import pose_error
-from tests.support import moved, room, scans_of, yard_scans, yaw_matrix
+from tests.support import moved, room, scans_of, yard_scans
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +46,7 @@ def test_the_stated_precision_is_within_three_times_the_errors(district):
 
 
 @pytest.mark.thorough
-def test_a_separate_group_is_reported_as_one_and_the_largest_holds_the_reference(monkeypatch):
+def test_a_separate_group_is_reported_as_one_and_the_largest_holds_the_reference():
     furnished = [
         *room(30, 20),
         site.Box((8, 5, 1), (4, 3, 2), 20),
@@ -55,7 +54,6 @@ def test_a_separate_group_is_reported_as_one_and_the_largest_holds_the_reference
     ]
     indoors = scans_of(furnished, [(-3, 0), (3, 1)])[0]
     outdoors = yard_scans(3, 3)[0]
-    monkeypatch.setattr(network, "_MOST_FAILURES", 2)  # each one is a whole search
     survey = cloudreg.register([indoors[0], *outdoors, indoors[1]], voxel=1.0)
     assert survey.reference == "1"
     assert [station.group for station in survey.stations] == [1, 0, 0, 0, 1]
@@ -64,30 +62,19 @@ def test_a_separate_group_is_reported_as_one_and_the_largest_holds_the_reference
         assert np.isnan(station.transform.matrix[:3]).all() and np.isnan(station.position_sigma)
 
 
-def test_a_wrong_link_that_passes_by_itself_is_dropped_by_its_loops(monkeypatch):
-    clouds, poses = yard_scans(6, 4)
-    search, first = linking.search, []
-
-    def gullible(*arguments):
-        """The first link that is found comes back a quarter turn out, and still accepted."""
-        verdict = search(*arguments)
-        first.append(verdict)
-        if first[0] is verdict:
-            turn = cloudreg.Similarity(1.0, yaw_matrix(90)[:3, :3], np.zeros(3))
-            object.__setattr__(verdict.alignment, "pose", verdict.pose @ turn)
-        return verdict
-
-    monkeypatch.setattr(linking, "search", gullible)
-    survey = cloudreg.register(clouds, voxel=1.0)
-    assert first[0].fault is None and len(first) > 3
-    for station, points, pose in zip(survey.stations, clouds, poses):
-        truth = np.linalg.solve(poses[0], pose)
-        assert station.placed and pose_error(station.transform.matrix, truth, points)[1] < 0.002
+def test_a_stray_first_file_keeps_no_scale_from_being_found():
+    clouds, poses = yard_scans(1)
+    stray = np.linspace(0, 20, 500)[:, None] * [1, 2, 3]
+    survey = cloudreg.register([stray, clouds[0], 3 * clouds[1]], model="similarity")
+    assert [station.placed for station in survey.stations] == [False, True, True]
+    assert "next to no surface" in survey.stations[0].reason
+    placed = survey.stations[2].transform.apply(3 * clouds[1])
+    assert abs(placed - moved(np.linalg.solve(*poses), clouds[1])).max() < 0.005
 
 
 def test_aligned_clouds_stay_without_any_search(monkeypatch):
     clouds, poses = yard_scans(6, 3)
-    monkeypatch.delattr(linking, "glance")
+    monkeypatch.delattr(network, "search")
     aligned = [moved(pose, points) + 1000 for pose, points in zip(poses, clouds)]
     survey = cloudreg.register(aligned, reference=2)
     assert survey.reference == "2"
@@ -98,6 +85,10 @@ def test_aligned_clouds_stay_without_any_search(monkeypatch):
 def test_no_two_stations_get_one_name():
     paths = ["a/s.laz", "b/S.ply", "s-2.las", "c/s.laz", np.zeros((1, 3))]
     assert station_names(paths) == ["s", "S-3", "s-2", "s-4", "4"]
+
+
+def test_the_walk_follows_the_numbers_in_the_names():
+    assert walk_order(["Scan10", "scan2", "scan001", "scan9", "hall", "0"]) == [5, 3, 2, 4, 1, 0]
 
 
 @pytest.mark.parametrize(

@@ -43,6 +43,10 @@ def describe(source: Source) -> dict[str, str]:
     }
 
 
+def viewpoints(path: Path) -> list[np.ndarray]:
+    return [_header(Source(path)).viewpoint[:3, 3]]
+
+
 def others(source: Source) -> list[str]:
     return [
         name

@@ -22,6 +22,12 @@ class Header:
     points: Element  # with a property for each value of a field; its `line` is the field's number
     encoding: str
 
+    @property
+    def viewpoint(self) -> np.ndarray:
+        """The sensor's pose, as a 4x4 matrix."""
+        stated = self.entries.get("VIEWPOINT")
+        return _viewpoint(stated[1]) if stated else np.eye(4)
+
     def moved(self, motion: Motion, widened: list[int]) -> bytes:
         """With those properties declared double, and the viewpoint moved."""
         lines, fields = list(self.lines), {self.points.properties[place].line for place in widened}
@@ -35,7 +41,7 @@ class Header:
         for key, value in (("SIZE", "8"), ("TYPE", "F")):
             put(key, [value if i in fields else old for i, old in enumerate(self.entries[key][1])])
         if "VIEWPOINT" in self.entries and not motion.still:
-            pose = motion.posed(_viewpoint(self.entries["VIEWPOINT"][1]))[0]
+            pose = motion.posed(self.viewpoint)[0]
             turn = Rotation.from_matrix(pose[:3, :3]).as_quat(canonical=True, scalar_first=True)
             put("VIEWPOINT", [*map(repr, np.r_[pose[:3, 3], turn].tolist())])
         return b"".join(lines)

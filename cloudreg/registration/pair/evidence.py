@@ -1,134 +1,112 @@
-"""What the clouds themselves say about a pose. Each figure looks both ways."""
+"""What the clouds say of poses between two stations, as areas of surface."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
 
-from cloudreg.registration.station.planes import largest_corner, lie_on
-from cloudreg.registration.station.station import FINE_VOXEL, Station
-from cloudreg.registration.station.surface import Surface
-from cloudreg.registration.station.thinning import subsample
+from cloudreg.batch.device import in_float64
+from cloudreg.registration import limits
+from cloudreg.registration.pair.poses import in_batches
+from cloudreg.registration.station.station import Station
 from cloudreg_kernels.models import Model
+from cloudreg_kernels.scans import evidence
+from cloudreg_kernels.scans.evidence import Areas, Tolerances
 from cloudreg_kernels.transforms import Similarity
 
-FEW, MANY = 768, 3072  # points: to rank many poses, and to judge one
-_FINE_SAMPLE, _CORNER_SAMPLE = 6144, 256
-_NEAR, _ON_PLANE, _PARALLEL = 1.5, 0.25, 0.9  # voxels, voxels, cosine
-_GROSS = 0.3  # voxels; more than a scanner warps
-_RESOLUTION = 0.01  # voxels; keeps rounding from counting in scans that have no noise
+_OVERLAP_SAMPLES = 2048
 
 
-def support(poses: Similarity, source: Surface, target: Surface, points: int) -> np.ndarray:
-    """The geometric mean of the eigenvalues of the agreeing normals' scatter, per point.
+def pair_voxel(source: Station, target: Station) -> float:
+    """The length that a pair's tolerances follow: the voxel of the smaller station."""
+    return min(source.voxel, target.voxel)
 
-    It is 1/3 where everything agrees and faces every way. Ground on ground earns nothing.
+
+def measure(
+    poses: Similarity, slack: np.ndarray, source: Station, target: Station, samples: int
+) -> Areas:
+    """The areas under each pose, with turns and scale measured at a radius of 1.
+
+    Args:
+        slack: For each pose, a standard deviation for what the scans' noise does not explain.
     """
-    shares = []
-    for pose, ours, theirs in ((poses, source, target), (poses.inverse(), target, source)):
-        sample = ours.sample(points)
-        normals = sample.normals * _agreeing(pose, sample, theirs)[..., None]
-        shares.append(np.cbrt(np.abs(np.linalg.det(normals.mT @ normals / len(sample)))))
-    return np.mean(shares, axis=0)
+    voxel, radius = pair_voxel(source, target), np.float32(target.radius)
+    lengths = [limits.LEAST_SLACK, limits.CLEARANCE, limits.DOUBLED_WITHIN]
 
+    def some(poses: Similarity, slack: np.ndarray) -> Areas:
+        within = Tolerances(
+            np.float32(limits.AGREEMENT), slack, *(np.float32(x * voxel) for x in lengths)
+        )
+        sides = source.side, target.side
+        return in_float64(evidence.measure, poses, *sides, within, radius, samples)
 
-def seen_through(poses: Similarity, source: Station, target: Station, points: int) -> np.ndarray:
-    """The larger share of points that lie where the other scanner saw empty space, if known."""
-    shares = [
-        theirs.sight.sees_through(pose.apply(ours.coarse.sample(points).points)).mean(-1)
-        for pose, ours, theirs in _both_ways(poses, source, target)
-        if theirs.sight is not None
-    ]
-    return np.max([np.zeros(np.shape(poses.scale)), *shares], axis=0)
-
-
-class Closeness(NamedTuple):
-    """Shares of points. "Beyond" leaves out the three planes that any pose could have fitted."""
-
-    doubled: float  # of those over the other's surface: off it by more than roughness explains
-    doubled_beyond: float
-    agreeing_beyond: float  # of all
-    doubled_grossly: float  # like `doubled`, but far off
-
-
-def closeness(pose: Similarity, source: Station, target: Station) -> Closeness:
-    """A wrong pose can lay walls on walls, but seldom many to within the scans' roughness."""
-    off, off_beyond, agreeing_beyond, far_off = [], [], [], []
-    for way, ours, theirs in _both_ways(pose, source, target):
-        coarse, fine = ours.coarse.sample(MANY), ours.fine.sample(_FINE_SAMPLE)
-        agreeing = _agreeing(way, coarse, theirs.coarse)
-        some = coarse[subsample(np.flatnonzero(agreeing), _CORNER_SAMPLE)]
-        corner = largest_corner(some.points, some.normals)
-        agreeing_beyond.append(agreeing & ~lie_on(corner, coarse.points, coarse.normals).any(0))
-
-        index, gaps, heights = _partners(way, fine, theirs.fine, 1.0)
-        over = (index >= 0) & ((gaps**2).sum(-1) - heights**2 < 2 * FINE_VOXEL**2)
-        # Not at edges and on lone scan lines, which have poor planes, nor across a thin wall.
-        over &= _cosines(way, fine, theirs.fine, index) > _PARALLEL
-        noise = np.hypot(fine.roughness, theirs.fine.roughness[index])
-        apart = heights > np.hypot(3 * noise, _RESOLUTION)
-        off.append(apart[over])
-        off_beyond.append(apart[over & ~lie_on(corner, fine.points, fine.normals).any(0)])
-        far_off.append((apart & (heights > _GROSS))[over])
-    flags = map(np.concatenate, (off, off_beyond, agreeing_beyond, far_off))
-    return Closeness(*(float(flag.sum() / max(len(flag), 1)) for flag in flags))
-
-
-def overlap(pose: Similarity, source: Surface, target: Surface, points: int) -> float:
-    """The share of the source's occupied voxels that have target points within one voxel."""
-    return float(
-        np.mean(target.search.nearest(pose.apply(source.sample(points).points), 1, 1) >= 0)
+    areas = in_batches(some, samples, poses, slack)
+    motion, place = np.repeat([1, radius], [3, 4]), np.repeat([radius, 1], [3, 1])
+    return areas._replace(
+        resistance=areas.resistance * np.outer(motion, motion),
+        moments=areas.moments * np.outer(place, place),
     )
 
 
 class Hold(NamedTuple):
-    """The motions of the source, from the one that the shared surface resists least."""
+    """The motions of the source, from the one that the agreeing surface resists least."""
 
-    shares: np.ndarray  # (m,) of the agreeing surface that resists each
-    motions: np.ndarray  # (m, 7) shift of `pivot`, turn and scale; each moves that surface by 1 RMS
-    pivot: np.ndarray  # in the target's frame
-
-
-def hold(pose: Similarity, source: Surface, target: Surface, model: Model) -> Hold:
-    sample, free = source.sample(MANY), np.array(model.free)
-    agreeing = sample[np.flatnonzero(_agreeing(pose, sample, target))]
-    if len(agreeing) <= len(free):
-        return Hold(np.zeros(len(free)), np.eye(7)[free], pose.translation)
-    points, normals = pose.apply(agreeing.points), agreeing.normals @ pose.rotation.T
-    arms = points - points.mean(0)
-    rows = np.column_stack([normals, np.cross(arms, normals), (arms * normals).sum(1)])[:, free]
-    # Each turn is measured by how far it moves the points, so that a long site is not called loose.
-    movement = np.eye(7)
-    movement[3:, 3:] *= 3 * np.mean(arms**2) + 1e-9
-    movement[3:6, 3:6] -= arms.T @ arms / len(arms)
-    shares, motions = eigh(rows.T @ rows / len(rows), movement[np.ix_(free, free)])
-    return Hold(shares, motions.T @ np.eye(7)[free], points.mean(0))
+    areas: np.ndarray  # (..., m) of the surface that resists each
+    motions: np.ndarray  # (..., m, 7) shift, turn and scale about the target's origin
+    middle: np.ndarray  # (..., 3) of the agreeing surface
 
 
-def _both_ways(
-    poses: Similarity, source: Station, target: Station
-) -> list[tuple[Similarity, Station, Station]]:
-    return [(poses, source, target), (poses.inverse(), target, source)]
+def hold(areas: Areas, model: Model) -> Hold:
+    """Each motion moves the agreeing surface by 1 RMS, so that a long site is not called loose."""
+    moments = areas.moments / (areas.moments[..., 3:, 3:] + 1e-9) + 1e-6 * np.eye(4)
+    # A motion moves the point x by v + w x x + k x, which is linear in (x, 1).
+    moves = np.zeros((7, 3, 4))
+    moves[:3, :, 3], moves[6, :, :3] = np.eye(3), np.eye(3)
+    moves[3:6, :, :3] = np.cross(np.eye(3)[:, None], np.eye(3)).mT
+    free = list(model.free)
+    movement = np.tensordot(moments, np.einsum("aij,bik->jkab", moves[free], moves[free]), 2)
+    sizes, axes = np.linalg.eigh(movement)
+    unit = axes / np.sqrt(np.maximum(sizes, 1e-9))[..., None, :]
+    resisting, motions = np.linalg.eigh(unit.mT @ areas.resistance[..., free, :][..., free] @ unit)
+    return Hold(
+        np.maximum(resisting, 0), (unit @ motions).mT @ np.eye(7)[free], moments[..., 3, :3]
+    )
 
 
-def _partners(
-    poses: Similarity, ours: Surface, theirs: Surface, radius: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each moved point's nearest neighbour, the vector from it, and the height over its plane."""
-    points = poses.apply(ours.points)
-    index = theirs.search.nearest(points, 1, radius)[..., 0]
-    gaps = points - theirs.points.take(index, 0)
-    return index, gaps, np.abs(np.einsum("...i,...i", gaps, theirs.normals.take(index, 0)))
+class Balance(NamedTuple):
+    """The areas that speak for a pose and against it. Those of several pairs add up."""
+
+    agreeing: float
+    detail: float  # the part of that which is on no large plane
+    against: float  # seen through or doubled
+    fixed: float  # the part of that which is too high to have been moved
+
+    @classmethod
+    def of(cls, areas: Areas, index: int) -> "Balance":
+        against = areas.seen_through[index] + areas.doubled[index]
+        detail = areas.by_plane[index, :, -1].sum()
+        return cls(*map(float, (areas.agreeing[index], detail, against, areas.fixed[index])))
+
+    def plus(self, other: "Balance") -> "Balance":
+        return Balance(*(ours + theirs for ours, theirs in zip(self, other)))
+
+    @property
+    def contradiction(self) -> float:
+        return self.against / self.agreeing if self.agreeing else np.inf
+
+    @property
+    def clashes(self) -> bool:
+        """Whether more speaks against the pose than things that moved could explain."""
+        return self.against > limits.MOST_AGAINST * self.detail + limits.CHANCE * self.agreeing
 
 
-def _agreeing(poses: Similarity, ours: Surface, theirs: Surface) -> np.ndarray:
-    index, _, heights = _partners(poses, ours, theirs, _NEAR)
-    parallel = _cosines(poses, ours, theirs, index) > _PARALLEL
-    return (index >= 0) & (heights < _ON_PLANE) & parallel
+def overlap(pose: Similarity, source: Station, target: Station) -> float:
+    """The share of the source's surface that has points of the target within the survey's voxel."""
+    points = pose.apply(source.drawn.points[:_OVERLAP_SAMPLES])
+    near = target.surface.search.nearest(points, 1, 1.0)[:, 0] >= 0
+    return float(np.average(near, weights=source.areas[:_OVERLAP_SAMPLES]))
 
 
-def _cosines(poses: Similarity, ours: Surface, theirs: Surface, index: np.ndarray) -> np.ndarray:
-    """Between partners' normals; negative only where both know which way they face."""
-    turned = ours.normals @ poses.rotation.mT
-    cosines = np.einsum("...i,...i", turned, theirs.normals.take(index, 0))
-    return cosines if ours.sided and theirs.sided else np.abs(cosines)
+def beyond_corner(areas: Areas) -> np.ndarray:
+    """The agreeing area that lies on none of the three planes that hold the most of it."""
+    largest = np.sort(areas.by_plane[..., :-1], axis=-1)[..., -3:].sum(-1)
+    return (areas.by_plane.sum(-1) - largest).sum(-1)

@@ -7,7 +7,7 @@ import numpy as np
 from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import pad_rows
 from cloudreg.registration.pair.poses import distinct, take
-from cloudreg.registration.station.keypoints import Sketch
+from cloudreg.registration.station.keypoints import Keypoints
 from cloudreg.registration.station.thinning import subsample
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.scans.hypotheses import propose
@@ -15,6 +15,7 @@ from cloudreg_kernels.scans.matching import nearest_descriptors
 from cloudreg_kernels.transforms import Similarity
 
 _QUERIES_AT_ONCE = 512
+_APART = 3.0  # voxels RMS; ICP takes closer poses to the same place
 
 
 @dataclass(frozen=True)
@@ -28,21 +29,18 @@ QUICK = Effort(queries=512, matches=512, poses=16)
 THOROUGH = Effort(queries=1 << 15, matches=3072, poses=48)
 
 
-@dataclass(frozen=True, eq=False)
-class Proposals:
-    poses: Similarity  # distinct, the best first, and possibly none
-    votes: np.ndarray  # of the matches that each one suits
-
-
 def proposals(
-    source: Sketch,
-    target: Sketch,
+    source: Keypoints,
+    target: Keypoints,
     model: Model,
     effort: Effort,
     levelled: bool,
     stretch: float = 0.0,
-) -> Proposals:
-    """The poses that most matches support. The scale is 1 unless it may `stretch` by a share."""
+) -> Similarity:
+    """The distinct poses that most matches support, in voxels: the best first, and possibly none.
+
+    The scale is 1 unless it may `stretch` by a share.
+    """
     ours, theirs = _matches(source, target, effort, levelled)
     a, b = source.surface[ours], target.surface[theirs]
     padded = (
@@ -51,11 +49,10 @@ def proposals(
     options = np.bool_(levelled), np.float64(stretch), replace(model, scales=stretch > 0)
     poses, votes = in_float64(propose, *padded, *options)
     order = np.argsort(-votes, kind="stable")[: np.count_nonzero(votes)]
-    order = order[distinct(take(poses, order), source.surface, effort.poses)]
-    return Proposals(take(poses, order), votes[order])
+    return take(poses, order[distinct(take(poses, order), source.surface, _APART, effort.poses)])
 
 
-def _matches(source: Sketch, target: Sketch, effort: Effort, levelled: bool) -> np.ndarray:
+def _matches(source: Keypoints, target: Keypoints, effort: Effort, levelled: bool) -> np.ndarray:
     """Nearest descriptors in both directions. Those with the fewest lookalikes are kept."""
     pairs, crowds = [], []
     for ours, theirs, step in ((source, target, 1), (target, source, -1)):

@@ -1,14 +1,17 @@
 """Batches of poses, and how far apart they put a surface."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
+import jax
 import numpy as np
 
 from cloudreg.registration.station.surface import Surface
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 
-DISTINCT = 3.0  # voxels RMS; ICP takes poses closer than this to the same place
+Result = TypeVar("Result")
+_POINTS_AT_ONCE = 1 << 14
 
 IDENTITY = Similarity(np.float64(1), np.eye(3), np.zeros(3))
 NOWHERE = Similarity(np.float64(np.nan), np.full((3, 3), np.nan), np.full(3, np.nan))
@@ -19,19 +22,47 @@ def take(poses: Similarity, index: np.ndarray | int | slice | None) -> Similarit
     return Similarity(*(np.asarray(part)[index] for part in vars(poses).values()))
 
 
+def from_matrix(matrix: np.ndarray) -> Similarity:
+    scale = np.cbrt(np.linalg.det(matrix[:3, :3]))
+    return Similarity(scale, matrix[:3, :3] / scale, matrix[:3, 3])
+
+
 def concatenate(batches: Iterable[Similarity]) -> Similarity:
     return Similarity(*map(np.concatenate, zip(*(vars(batch).values() for batch in batches))))
 
 
-def within(model: Model, pose: Similarity) -> Similarity:
-    """The nearest pose that the model allows. The source's origin stays where it was put."""
-    rotation = pose.rotation
-    if not model.tilts:
-        (a, b, _), (c, d, _), _ = rotation
+def in_batches(
+    kernel: Callable[..., Result], samples: int, poses: Similarity, *more: np.ndarray
+) -> Result:
+    """A float32 kernel's results for one pose or more, from batches of few sizes, in float64.
+
+    Args:
+        samples: How many points the kernel moves for each pose.
+        more: Further arguments with a row for each pose.
+    """
+    count = len(poses.scale)
+    size = max(_POINTS_AT_ONCE // samples, 1) if count > 1 or samples < 1024 else 1
+    rows = np.resize(np.arange(count), (-(-count // size), size))
+    found = [
+        kernel(*jax.tree.map(lambda part, some=some: np.float32(part[some]), (poses, *more)))
+        for some in rows
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *found)
+
+
+def within(model: Model, poses: Similarity) -> Similarity:
+    """The nearest poses that the model allows. The source's origin stays where it was put."""
+    rotation = poses.rotation
+    if model.tilts:
+        for _ in range(2):  # Newton's step towards an exact rotation, from one in float32
+            rotation = rotation @ (3 * np.eye(3) - rotation.mT @ rotation) / 2
+    else:
+        (a, b, _), (c, d, _), _ = np.moveaxis(rotation, (-2, -1), (0, 1))
         yaw = np.arctan2(c - b, a + d) * model.turns
-        cos, sin = np.cos(yaw), np.sin(yaw)
-        rotation = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
-    return Similarity(pose.scale if model.scales else np.float64(1), rotation, pose.translation)
+        cos, sin, zero = np.cos(yaw), np.sin(yaw), np.zeros_like(yaw)
+        rows = [[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]]
+        rotation = np.moveaxis(np.array(rows), (0, 1), (-2, -1))
+    return Similarity(poses.scale ** int(model.scales), rotation, poses.translation)
 
 
 def distance(poses: Similarity, other: Similarity, source: Surface) -> np.ndarray:
@@ -40,12 +71,12 @@ def distance(poses: Similarity, other: Similarity, source: Surface) -> np.ndarra
     return np.sqrt((gaps**2).sum(-1).mean(-1))
 
 
-def distinct(poses: Similarity, source: Surface, most: int) -> np.ndarray:
-    """The indices, in order, of poses that move the source elsewhere than each earlier one kept."""
+def distinct(poses: Similarity, source: Surface, apart: float, most: int) -> np.ndarray:
+    """The indices, in order, of poses that put the source `apart` from each earlier one kept."""
     places = poses.apply(source.outline).reshape(-1, source.outline.size)
     left, kept = np.flatnonzero(np.isfinite(places).all(1)), list[int]()
     while len(left) and len(kept) < most:
         kept.append(left[0])
         gaps = places[left] - places[left[0]]
-        left = left[np.einsum("ij,ij->i", gaps, gaps) > len(source.outline) * DISTINCT**2]
+        left = left[np.einsum("ij,ij->i", gaps, gaps) > len(source.outline) * apart**2]
     return np.array(kept, int)

@@ -10,96 +10,87 @@ from functools import partial
 
 import numpy as np
 
-from cloudreg.registration.pair import evidence
-from cloudreg.registration.pair.alignment import align_roughly
+from cloudreg.registration.pair import verdict
+from cloudreg.registration.pair.alignment import ROUGH, align
+from cloudreg.registration.pair.fits import Fit, fits, shortlist
 from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort, proposals
 from cloudreg.registration.pair.poses import take
-from cloudreg.registration.pair.verdict import judge
-from cloudreg.registration.station.keypoints import Sketch
-from cloudreg.registration.station.scan import Scan, shared_voxel
-from cloudreg.registration.station.station import into_voxels, prepare
-from cloudreg.registration.station.surface import MOST_POINTS
+from cloudreg.registration.station.scan import Scan
+from cloudreg.registration.station.station import Station, prepare
 from cloudreg.registration.work import Work
 from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
 
 _RUNG, _STRETCH = 2**0.25, 0.1  # descriptors and links bear half a rung of error
 _FINEST = -4  # rungs below a cloud's own voxel
 _NEAR, _FAR = range(-3, 4), [*range(-9, -3), *range(4, 10)]
 _STAGES = ((_NEAR, QUICK), (_FAR, QUICK), (_NEAR, THOROUGH), (_FAR, THOROUGH))
-_RADII = (3.0, 3.0, 2.0, 2.0, 1.5, 1.5, 1.0, 1.0)
-_POSES, _JUDGED, _MOST_PARTNERS = 8, 2, 4
+_POSES, _FINISHED, _MOST_PARTNERS = 8, 2, 4
 _STAGE = "looking for the scale"
 
 
 def unit_lengths(
     scans: Sequence[Scan], given: dict[int, float], model: Model, work: Work
 ) -> np.ndarray:
-    """The length of each scan's unit, starting from those `given`; 1 where no match tells."""
+    """The length of each scan's unit, starting from those `given`.
+
+    Scans that match none of those start afresh from a unit of their own, so that a stray file
+    keeps no others apart.
+    """
+    stations = work.each(_STAGE, lambda scan: prepare(scan, scan.voxel, model.tilts), scans)
     known, queue, tries = dict(given), list(given), np.zeros(len(scans))
-    while queue:
+    while left := [index for index in range(len(scans)) if index not in known]:
+        if not queue:
+            first = min(given)
+            known[left[0]] = given[first] * scans[first].voxel / scans[left[0]].voxel
+            queue.append(left.pop(0))
+            tries = np.minimum(tries, _MOST_PARTNERS - 1)
         target = queue.pop(0)
-        theirs = _Ladder(scans[target])
-        for source in range(len(scans)):
-            if source not in known and tries[source] < _MOST_PARTNERS:
+        for source in left:
+            if tries[source] < _MOST_PARTNERS:
                 tries[source] += 1
-                if scale := _scale(_Ladder(scans[source]), theirs, model, work):
-                    known[source] = scale * known[target]
+                if scale := _scale(stations[source], stations[target], model, work):
+                    in_files = scale * scans[target].voxel / scans[source].voxel
+                    known[source] = in_files * known[target]
                     queue.append(source)
-    return np.array([known.get(index, 1.0) for index in range(len(scans))])
+    return np.array([known[index] for index in range(len(scans))])
 
 
-class _Ladder:
-    """One scan, described at voxels that are whole rungs from its own."""
-
-    def __init__(self, scan: Scan) -> None:
-        self.scan = scan
-        self.finest = max(_FINEST, round(np.log(scan.least_voxel / scan.voxel) / np.log(_RUNG)))
-        self.sketches: dict[int, Sketch] = {}
-
-    def voxel(self, level: int) -> float:
-        return self.scan.voxel * _RUNG**level
-
-    def describe(self, levels: set[int], work: Work) -> None:
-        if new := sorted(levels - self.sketches.keys()):
-            points = self.scan.thinned(self.voxel(new[0]) / 3, MOST_POINTS)
-            found = work.each(_STAGE, lambda level: Sketch.of(points / self.voxel(level)), new)
-            self.sketches.update(zip(new, found))
-
-
-def _scale(source: _Ladder, target: _Ladder, model: Model, work: Work) -> float | None:
-    """The scale of the first pose that earns a good verdict."""
+def _scale(source: Station, target: Station, model: Model, work: Work) -> float | None:
+    """The scale of the first pose that has no fault. Each station is in its own voxels."""
+    if source.is_blank or target.is_blank:
+        return None
+    finest = [
+        max(_FINEST, round(np.log(one.scan.least_voxel / one.scan.voxel) / np.log(_RUNG)))
+        for one in (source, target)
+    ]
     for rungs, effort in _STAGES:
-        theirs = [max(-rung // 2, target.finest, source.finest - rung) for rung in rungs]
-        levels = [(level + rung, level) for level, rung in zip(theirs, rungs)]
-        source.describe({ours for ours, _ in levels}, work)
-        target.describe(set(theirs), work)
-        found = work.each(_STAGE, partial(_best_pose, source, target, model, effort), levels)
-        for _, pose in sorted(filter(None, found), key=lambda best: -best[0])[:_JUDGED]:
-            scans, scales = (source.scan, target.scan), np.array([pose.scale, 1])
-            voxels = shared_voxel(scans, scales) / scales
-            a, b = work.each(_STAGE, lambda both: prepare(*both), list(zip(scans, voxels)))
-            if a.is_blank or b.is_blank:
-                continue
-            verdict = judge(b.from_file @ pose @ a.from_file.inverse(), a, b, model)
-            if verdict.fault is None:
-                return float(verdict.pose.scale * pose.scale)
+        theirs = [max(-rung // 2, finest[1], finest[0] - rung) for rung in rungs]
+        voxels = [(_RUNG ** (level + rung), _RUNG**level) for level, rung in zip(theirs, rungs)]
+        for station, sizes in zip((source, target), zip(*voxels)):
+            work.each(_STAGE, station.keypoints, sorted(set(sizes)))
+        found = work.each(_STAGE, partial(_fits, source, target, model, effort), voxels)
+        if good := [fit for some in found for fit in some if verdict.fault(fit) is None]:
+            return float(min(good, key=lambda fit: fit.cost).pose.scale)
     return None
 
 
-def _best_pose(
-    source: _Ladder, target: _Ladder, model: Model, effort: Effort, levels: tuple[int, int]
-) -> tuple[float, Similarity] | None:
-    """The support of one rung's best pose, and that pose between the files' coordinates."""
-    ours, theirs = source.sketches[levels[0]], target.sketches[levels[1]]
+def _fits(
+    source: Station, target: Station, model: Model, effort: Effort, voxels: tuple[float, float]
+) -> list[Fit]:
+    """The best fits at one rung: with the two stations described at these voxels."""
+    ours, theirs = source.keypoints(voxels[0]), target.keypoints(voxels[1])
     if ours.surface.is_blank or theirs.surface.is_blank:
-        return None
-    levelled = not model.tilts or (ours.levelled and theirs.levelled and effort is QUICK)
-    poses = proposals(ours, theirs, model, replace(effort, poses=_POSES), levelled, _STRETCH).poses
-    poses = align_roughly(poses, ours.surface, theirs.surface, model, _RADII)
-    poses = take(poses, np.abs(np.log(poses.scale)) < np.log(_RUNG))
+        return []
+    levelled = not model.tilts or (source.stands_on_z and target.stands_on_z and effort is QUICK)
+    poses = proposals(ours, theirs, model, replace(effort, poses=_POSES), levelled, _STRETCH)
     if len(poses.scale) == 0:
-        return None
-    support = evidence.support(poses, ours.surface, theirs.surface, evidence.FEW)
-    a, b = (into_voxels(x.scan, x.voxel(level)) for x, level in zip((source, target), levels))
-    return float(support.max()), b.inverse() @ take(poses, int(support.argmax())) @ a
+        return []
+    rung = voxels[1] / voxels[0]
+    poses = replace(poses, scale=poses.scale * rung, translation=poses.translation * voxels[1])
+    source = replace(source, voxel=rung)  # as long as it is in the target's frame
+    poses, _ = align(poses, source, target, model, ROUGH._replace(steps=10))
+    poses = take(poses, np.abs(np.log(poses.scale / rung)) < np.log(_RUNG))
+    if len(poses.scale) == 0:
+        return []
+    found = fits(shortlist(poses, source, target, model, _FINISHED), source, target, model)
+    return [fit for fit in found if abs(np.log(fit.pose.scale / rung)) < np.log(_RUNG)]

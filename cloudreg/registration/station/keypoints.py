@@ -1,4 +1,4 @@
-"""A scan at the size of the voxel, described for matching."""
+"""A point for each voxel of a scan, with a descriptor of the shape round it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,31 +13,24 @@ from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.station.thinning import thin
 from cloudreg_kernels.scans.descriptors import blend, histograms
 
-NORMAL_RADIUS = 2.5
+_NORMAL_RADIUS = 2.5
 MOST_POINTS = 1 << 15
 _ROWS_AT_ONCE = 512
 _DESCRIPTOR_RADIUS, _DESCRIPTOR_NEIGHBOURS = 5.0, 96
-# Floors and walls are within 10° of flat or 5° of upright. By chance, a tenth of all normals are.
-_FLAT, _UPRIGHT = np.cos(np.radians(10)), np.sin(np.radians(5))
-_LEAST_FLAT, _LEAST_PLUMB = 0.04, 0.25
 _SLOPE_WEIGHT = 0.2  # slopes 15° apart then differ by more than most matches do
 
 
 @dataclass(frozen=True, eq=False)
-class Sketch:
+class Keypoints:
     surface: Surface  # a point to a voxel
     shapes: np.ndarray  # (n, 32) float32 unit descriptors
-    levelled: bool  # whether z looks like the plumb line
     _descriptors: dict[bool, np.ndarray] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def of(cls, points: np.ndarray, scanner: np.ndarray | None = None) -> "Sketch":
-        """From centred points, in units of the voxel."""
-        surface = Surface.through(thin([points], 1.0, MOST_POINTS), NORMAL_RADIUS, scanner)
-        rise = np.abs(surface.normals[:, 2])
-        flat, upright = (np.sum(f) / max(len(rise), 1) for f in (rise > _FLAT, rise < _UPRIGHT))
-        levelled = bool(flat > _LEAST_FLAT and flat + upright > _LEAST_PLUMB)
-        return cls(surface, _shapes(surface), levelled)
+    def of(cls, points: np.ndarray, sided: bool) -> "Keypoints":
+        """From centred points in units of the voxel; `sided` if a scanner is at the origin."""
+        surface = Surface.through(thin([points], 1.0, MOST_POINTS), _NORMAL_RADIUS, sided)
+        return cls(surface, _shapes(surface))
 
     def descriptors(self, levelled: bool) -> np.ndarray:
         """Unit descriptors (MOST_POINTS, 34). Levelled scans keep each surface's slope too."""

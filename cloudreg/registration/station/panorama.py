@@ -1,46 +1,57 @@
-"""What a scanner saw: a range image, which tells where space is known to be empty."""
-
-from dataclasses import dataclass
+"""What a scanner saw in each direction: how far space is empty, and which surface ends it."""
 
 import numpy as np
-from scipy.ndimage import minimum_filter
+from scipy.ndimage import distance_transform_edt
 
-_CELL = np.radians(2.0)
-_SHAPE = (round(np.pi / _CELL), round(2 * np.pi / _CELL))
-_LEAST_FILLED = 0.1  # of all directions; a station surrounds its scanner
-_MOST_HIDDEN = 0.15  # of the points; some are, behind foliage and railings
-_MARGIN = 2.0  # voxels
+from cloudreg_kernels.scans.panorama import CELL_ANGLE, SIDE, cell_of
+
+_LEVELS = 5  # images, each with cells twice as wide as the last
 
 
-@dataclass(frozen=True, eq=False)
-class Sight:
-    scanner: np.ndarray  # (3,)
-    clear: np.ndarray  # per direction, the range up to which it and its neighbours are empty
+def clear_ranges(points: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """For each cell, the least range of the points whose surface may reach into it.
 
-    @classmethod
-    def if_scanned_from(cls, scanner: np.ndarray, points: np.ndarray) -> "Sight | None":
-        """None unless the cloud looks like one scan from there, in which no point hides another."""
-        cells, ranges = _directions(points - scanner)
-        nearest = np.full(_SHAPE, np.inf)
-        np.minimum.at(nearest, cells, ranges)
-        if np.isfinite(nearest).mean() < _LEAST_FILLED:
-            return None
-        # A point is hidden if there are nearer ones on every side; an edge has them on one.
-        cover = -minimum_filter(-nearest, 3, mode=("nearest", "wrap"))
-        if np.mean(ranges > 1.1 * cover[cells] + _MARGIN) > _MOST_HIDDEN:
-            return None
-        # A direction with no return says nothing: it may be sky, glass, or cut from the file.
-        clear = minimum_filter(nearest, 3, mode=("nearest", "wrap"))
-        return cls(scanner, np.where(np.isfinite(nearest), clear, 0))
+    A point's surface may go on for its `spacing`, so a sparse point covers more cells. A cell that
+    points do not surround is 0, and says nothing: it may be sky, glass, or cut from the file.
+    """
+    ranges = np.linalg.norm(points, axis=1).astype(np.float32)
+    cells_wide = spacing / np.maximum(ranges * CELL_ANGLE, 1e-30)
+    levels = np.clip(np.rint(np.log2(cells_wide)), 0, _LEVELS - 1)
+    rows, columns = np.divmod(cell_of(points.T), SIDE)
+    clear, known = np.full((1, 1), np.inf, np.float32), np.zeros((1, 1), bool)
+    for level in reversed(range(_LEVELS)):
+        side, chosen = SIDE >> level, levels == level
+        cells = (rows >> level) * side + (columns >> level)
+        nearest, empty = np.full(side * side, np.inf, np.float32), np.ones(side * side, bool)
+        np.minimum.at(nearest, cells[chosen], ranges[chosen])
+        empty[cells] = False
+        nearest = _least_around(nearest.reshape(side, side))
+        # Close the gaps between points, and then draw back from the edges of what is left.
+        inside = _least_around(_least_around(~_least_around(empty.reshape(side, side))))
+        clear, known = (
+            x.repeat(side // len(x), 0).repeat(side // len(x), 1) for x in (clear, known)
+        )
+        clear, known = np.minimum(clear, nearest), known | (inside & np.isfinite(nearest))
+    return np.where(known, clear, 0).ravel()
 
-    def sees_through(self, points: np.ndarray) -> np.ndarray:
-        """Which points lie where the scanner's beams passed unhindered."""
-        cells, ranges = _directions(points - self.scanner)
-        return ranges < self.clear[cells] - _MARGIN
+
+def nearest_by_direction(points: np.ndarray) -> np.ndarray:
+    """For each cell, the number of its nearest point, or that of the closest cell with one."""
+    cells = np.full(SIDE * SIDE, -1, np.int32)
+    order = np.argsort(-np.einsum("ij,ij->i", points, points))
+    cells[cell_of(points[order].T)] = order
+    return filled(cells.reshape(SIDE, SIDE))
 
 
-def _directions(rays: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
-    x, y, z = np.moveaxis(rays, -1, 0)
-    row = np.minimum((np.arctan2(np.hypot(x, y), z) / _CELL).astype(int), _SHAPE[0] - 1)
-    column = ((np.arctan2(y, x) + np.pi) / _CELL).astype(int) % _SHAPE[1]
-    return (row, column), np.linalg.norm(rays, axis=-1)
+def filled(cells: np.ndarray) -> np.ndarray:
+    """An image or a grid, flattened, with each -1 replaced by the closest other value."""
+    closest = distance_transform_edt(cells < 0, return_distances=False, return_indices=True)
+    return np.maximum(cells[tuple(closest)].ravel(), 0)
+
+
+def _least_around(image: np.ndarray) -> np.ndarray:
+    """Over each 3x3 block. Across an edge of the image lies that same edge, reversed."""
+    image = np.vstack([image[:1, ::-1], image, image[-1:, ::-1]])
+    image = np.hstack([image[::-1, :1], image, image[::-1, -1:]])
+    image = np.minimum(np.minimum(image[:-2], image[2:]), image[1:-1])
+    return np.minimum(np.minimum(image[:, :-2], image[:, 2:]), image[:, 1:-1])

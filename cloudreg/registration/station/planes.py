@@ -1,34 +1,53 @@
-"""The three planes that a pose can be bent to fit.
+"""A station's largest planes: its floors, ceilings and walls."""
 
-A floor and two walls use up all six parameters, and nearly any two built sites have them. Their
-agreement proves nothing; what lies beyond them is the check.
-"""
+from dataclasses import dataclass
 
 import numpy as np
 
-_PARALLEL, _THICKNESS = 0.9, 0.75  # a cosine, and voxels
-
-Planes = tuple[np.ndarray, np.ndarray]  # a point (k, 3) and a unit normal (k, 3) of each
-
-
-def largest_corner(points: np.ndarray, normals: np.ndarray) -> Planes:
-    """Three planes among a few thousand points: each the largest that faces a new way."""
-    together = lie_on((points, normals), points, normals)
-    left, unfixed = np.ones(len(points)), normals
-    found = np.zeros((2, 3 if len(points) else 0, 3))
-    for plane in range(found.shape[1]):
-        seed = np.argmax((together @ left) * (unfixed**2).sum(1))
-        members = together[seed]
-        scatter = normals[members].T @ normals[members]
-        found[:, plane] = points[members].mean(0), np.linalg.eigh(scatter)[1][:, -1]
-        left[members] = 0
-        way = unfixed[seed] / max(np.linalg.norm(unfixed[seed]), 1e-9)
-        unfixed = unfixed - np.outer(unfixed @ way, way)
-    return found[0], found[1]
+_PARALLEL, _THICKNESS = 0.9, 0.5  # a cosine, and voxels
+_SEEDS, _VOTERS = 256, 2048
 
 
-def lie_on(planes: Planes, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
+@dataclass(frozen=True, eq=False)
+class Planes:
+    """The points x of plane k have normals[k] . x = offsets[k]. The largest comes first."""
+
+    normals: np.ndarray  # (k, 3)
+    offsets: np.ndarray  # (k,)
+
+    def numbers(self, points: np.ndarray, normals: np.ndarray, voxel: float) -> np.ndarray:
+        """The first plane that each point lies on, or -1."""
+        on = np.vstack([np.zeros(len(points), bool), _lie_on(self, points, normals, voxel)])
+        return on.argmax(0) - 1
+
+
+def largest_planes(
+    points: np.ndarray, normals: np.ndarray, areas: np.ndarray, voxel: float, most: int
+) -> Planes:
+    """From points in random order. Each plane is fitted to what the larger ones left."""
+    points, normals, left = points[:_VOTERS], normals[:_VOTERS], areas[:_VOTERS].copy()
+    seeds = Planes(normals[:_SEEDS], (normals * points).sum(1)[:_SEEDS])
+    together = _lie_on(seeds, points, normals, voxel).astype(np.float32)
+    found = []
+    for _ in range(most):
+        seed = int(np.argmax(together @ left.astype(np.float32)))
+        members, normal = together[seed] * left, normals[seed]
+        if np.count_nonzero(members) < 8:
+            break
+        for _ in range(2):
+            signs = np.sign(normals @ normal)
+            normal = (members * signs) @ normals
+            normal /= np.linalg.norm(normal)
+            offset = np.median((points @ normal)[members > 0])
+            fitted = Planes(normal[None], offset[None])
+            members = np.maximum(_lie_on(fitted, points, normals, voxel)[0], together[seed]) * left
+        left[members > 0] = 0
+        found.append([*normal, offset])
+    table = np.reshape(found, (-1, 4))
+    return Planes(table[:, :3], table[:, 3])
+
+
+def _lie_on(planes: Planes, points: np.ndarray, normals: np.ndarray, voxel: float) -> np.ndarray:
     """Shape (planes, points)."""
-    anchors, axes = planes
-    heights = axes @ points.T - (axes * anchors).sum(1)[:, None]
-    return (np.abs(axes @ normals.T) > _PARALLEL) & (np.abs(heights) < _THICKNESS)
+    near = np.abs(planes.normals @ points.T - planes.offsets[:, None]) < _THICKNESS * voxel
+    return near & (np.abs(planes.normals @ normals.T) > _PARALLEL)

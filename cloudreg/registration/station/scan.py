@@ -1,9 +1,8 @@
-"""A cloud as the user gives it, read a chunk at a time so that its size does not matter."""
+"""A cloud as the user gives it, read once and a chunk at a time, whatever its size."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,37 +10,41 @@ import numpy as np
 
 from cloudreg.io import formats, open3d_bridge
 from cloudreg.io.cloud import CHUNK, Cloud, Source, valid
-from cloudreg.registration.station.sources import stored_pose
+from cloudreg.registration.station.sources import stated_viewpoint
+from cloudreg.registration.station.surface import MOST_POINTS
 from cloudreg.registration.station.thinning import (
     distinct_rows,
     even_sample,
+    storage_step,
     subsample,
     thin,
+    thin_by_range,
     voxel_for,
 )
+from cloudreg.registration.station.viewpoint import find_viewpoint
 from cloudreg_kernels.dtypes import host_array
 from cloudreg_kernels.errors import CloudregError
 
 _FEWEST_POINTS = 100
-_SAMPLE = 200_000
+_KEPT_POINTS = 1_000_000  # several for each cell of a panorama
+_MEASURED_POINTS = 150_000  # to choose voxels by
 COARSE_POINTS, MOST_COARSE_POINTS = 6000, 30_000
+FINE_VOXEL = 0.25  # voxels
+_THINNING_ANGLE = np.radians(0.8)
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """What one reading tells of a cloud. Lengths are in its own unit."""
+    """What is kept of a cloud. Lengths are in its own unit."""
 
     label: str  # for messages
-    chunks: Callable[[], Iterator[np.ndarray]]  # reads the valid points again
-    centroid: np.ndarray
-    centre: np.ndarray  # the median, which strays do not move
-    origin: np.ndarray  # of its own frame, where a scanner would have stood
+    points: np.ndarray  # (n, 3) thinned finely, about `centre`
+    centre: np.ndarray  # the scanner if that is known, and otherwise the median of the points
+    has_viewpoint: bool
+    centroid: np.ndarray  # of all the file's points
+    step: float  # to which the file rounds its coordinates; 0 if it does not
     voxel: float  # leaves about COARSE_POINTS
     least_voxel: float  # leaves MOST_COARSE_POINTS, or shows the scan pattern
-
-    def thinned(self, voxel: float, most: float = np.inf) -> np.ndarray:
-        """Voxel centroids, about `centre`."""
-        return thin((points - self.centre for points in self.chunks()), voxel, most)
 
 
 def open_scan(label: str, cloud: Any) -> Scan:
@@ -49,19 +52,26 @@ def open_scan(label: str, cloud: Any) -> Scan:
     if isinstance(cloud, str | os.PathLike):
         source = cloud if isinstance(cloud, Source) else Source(Path(cloud))
         label = os.fspath(cloud) + ("" if source.scan is None else f", scan {source.scan}")
-        chunks = partial(_of_file, source)
+        chunks = _of_file(source)
     else:
-        chunks = partial(_of_array, _array(label, cloud))
-    sample, centroid = even_sample(chunks(), _SAMPLE)
-    sample = distinct_rows(sample)
+        chunks = _of_array(_array(label, cloud))
+    points, centroid = even_sample(chunks, _KEPT_POINTS)
+    sample = distinct_rows(subsample(points, _MEASURED_POINTS))
     if len(sample) < _FEWEST_POINTS:
         raise CloudregError(
             f"{label}: has {len(sample)} distinct valid points, "
             f"and registration needs {_FEWEST_POINTS}"
         )
-    centre = np.median(subsample(sample, 20_000), axis=0)
-    voxels = (voxel_for(sample - centre, kept) for kept in (COARSE_POINTS, MOST_COARSE_POINTS))
-    return Scan(label, chunks, centroid, centre, stored_pose(cloud)[:3, 3], *voxels)
+    median = np.median(subsample(sample, 20_000), axis=0)
+    voxel, least = (voxel_for(sample - median, n) for n in (COARSE_POINTS, MOST_COARSE_POINTS))
+    viewpoint = find_viewpoint(sample - median, stated_viewpoint(cloud) - median, voxel)
+    if viewpoint is None:
+        centre, thinned = median, thin([points - median], FINE_VOXEL * voxel, MOST_POINTS)
+    else:
+        centre = median + viewpoint
+        thinned = thin_by_range(points - centre, _THINNING_ANGLE, FINE_VOXEL * voxel, MOST_POINTS)
+    known = viewpoint is not None
+    return Scan(label, thinned, centre, known, centroid, storage_step(sample), voxel, least)
 
 
 def shared_voxel(scans: Sequence[Scan], scales: np.ndarray) -> float:

@@ -36,6 +36,13 @@ def stored_pose(cloud: Any) -> np.ndarray:
     )
 
 
+def stated_viewpoint(cloud: Any) -> np.ndarray:
+    """Where the file says that its scanner stood; otherwise the origin."""
+    if isinstance(cloud, Source):
+        return formats.viewpoints(cloud.path)[cloud.scan or 0]
+    return np.zeros(3)
+
+
 def stored_start(clouds: Sequence[Any]) -> list[Any] | None:
     """Reading applies the stored poses, so the stations that have one start where they are."""
     posed = [not np.array_equal(stored_pose(cloud), np.eye(4)) for cloud in clouds]

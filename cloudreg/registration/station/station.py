@@ -1,61 +1,117 @@
-"""A scan made ready for registration: centred, in units of the voxel, thinned and described."""
+"""A scan made ready to be compared with others: centred, in the survey's unit, and tabulated."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
+import jax
 import numpy as np
 
-from cloudreg.registration.station.keypoints import NORMAL_RADIUS, Sketch
-from cloudreg.registration.station.panorama import Sight
+from cloudreg.registration.station.firmness import firmness
+from cloudreg.registration.station.ghosts import ranges_to_panes
+from cloudreg.registration.station.keypoints import Keypoints
+from cloudreg.registration.station.level import find_up
+from cloudreg.registration.station.panorama import clear_ranges
+from cloudreg.registration.station.plan import FloorPlan
+from cloudreg.registration.station.planes import largest_planes
+from cloudreg.registration.station.samples import draw, for_kernels
 from cloudreg.registration.station.scan import Scan
-from cloudreg.registration.station.surface import MOST_POINTS, Surface
-from cloudreg_kernels.scans.descriptors import in_a_mirror
+from cloudreg.registration.station.surface import Surface
+from cloudreg.registration.station.table import table_of
+from cloudreg_kernels.scans.alignment import Side
+from cloudreg_kernels.scans.evidence import PLANES
 from cloudreg_kernels.transforms import Similarity
 
-FINE_VOXEL = 0.25
+_NORMAL_RADIUS = 2.5  # voxels
+_LEVELLED = np.cos(np.radians(3))
 
 
 @dataclass(frozen=True, eq=False)
 class Station:
-    from_file: Similarity  # the file's coordinates into those of the fields below
-    centroid: np.ndarray  # of all the file's points
-    sketch: Sketch
-    fine: Surface
-    sight: Sight | None  # None where the scanner did not stand at the file's origin
+    """Lengths are in the survey's unit: the voxel at which stations are usually matched."""
 
-    @property
-    def coarse(self) -> Surface:
-        return self.sketch.surface
+    scan: Scan
+    from_file: Similarity  # the file's coordinates into those of the fields below
+    voxel: float  # the station's own, which follows its size
+    surface: Surface  # without ghosts
+    drawn: Surface  # its samples
+    areas: np.ndarray  # that each of those stands for
+    side: Side | None  # what the kernels read; None if the scan has next to no surface
+    plan: FloorPlan | None  # None unless it has level floors
+    _keypoints: dict[float, Keypoints] = field(default_factory=dict, repr=False)
 
     @property
     def is_blank(self) -> bool:
-        return self.coarse.is_blank or self.fine.is_blank
+        return self.side is None
+
+    @property
+    def has_viewpoint(self) -> bool:
+        """Whether the scanner stood at the origin, so that empty space is known."""
+        return self.scan.has_viewpoint
+
+    @property
+    def stands_on_z(self) -> bool:
+        """Whether its plumb line is the z axis, within a few degrees."""
+        return self.plan is not None and self.plan.levelling[2, 2] > _LEVELLED
+
+    @property
+    def centroid(self) -> np.ndarray:
+        """Of all the file's points."""
+        return self.from_file.apply(self.scan.centroid)
+
+    @cached_property
+    def radius(self) -> float:
+        """About the origin, without the farthest hundredth of the samples."""
+        return float(np.quantile(np.linalg.norm(self.drawn.points, axis=1), 0.99))
+
+    @cached_property
+    def area(self) -> float:
+        return float(self.areas.sum())
+
+    def keypoints(self, voxel: float) -> Keypoints:
+        """The station described for matching at that voxel."""
+        if voxel not in self._keypoints:
+            points = self.scan.points * (self.from_file.scale / voxel)
+            self._keypoints[voxel] = Keypoints.of(points, self.has_viewpoint)
+        return self._keypoints[voxel]
 
 
-def into_voxels(scan: Scan, voxel: float) -> Similarity:
-    return Similarity(np.float64(1 / voxel), np.eye(3), -scan.centre / voxel)
+def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
+    """The station for a survey whose unit has this length in the scan's.
+
+    Args:
+        tilts: Whether the plumb line may differ from z.
+    """
+    from_file = Similarity(np.float64(1 / unit), np.eye(3), -scan.centre / unit)
+    voxel, sided = scan.voxel / unit, scan.has_viewpoint
+    every = Surface.at_every_point(scan.points / unit, _NORMAL_RADIUS * voxel, sided)
+    rounding = scan.step / unit / np.sqrt(12)
+    every = replace(every, roughness=np.maximum(every.roughness, rounding))
+    surface = every.with_planes()
+    if surface.is_blank:
+        return Station(scan, from_file, voxel, surface, surface, np.zeros(0), None, None)
+
+    clear = clear_ranges(every.points, every.spacing) if sided else None
+    drawn, areas = draw(surface, voxel)
+    planes = largest_planes(drawn.points, drawn.normals, areas, voxel, PLANES - 1)
+    table = table_of(surface, clear)
+    if sided:
+        samples = for_kernels(drawn, areas, areas, areas)
+        panes = ranges_to_panes(every, drawn, samples, table, planes, voxel)
+        if (ghosts := np.isfinite(panes)).any():
+            shortened = np.where(ghosts, panes / np.linalg.norm(every.points, axis=1), 1)
+            clear = clear_ranges(every.points * shortened[:, None], every.spacing * shortened)
+            surface = every[np.flatnonzero(~ghosts)].with_planes()
+            (drawn, areas), table = draw(surface, voxel), table_of(surface, clear)
+
+    up = find_up(drawn.normals, areas, planes, clear) if tilts else np.array([0.0, 0.0, 1.0])
+    plan = None if up is None else FloorPlan.of(up, drawn.points, drawn.normals, areas, clear)
+    numbers = planes.numbers(drawn.points, drawn.normals, voxel) % PLANES
+    samples = for_kernels(drawn, areas, firmness(drawn, surface, plan, voxel), numbers)
+    side = jax.device_put(Side(samples, table))
+    return Station(scan, from_file, voxel, surface, drawn, areas, side, plan)
 
 
-def prepare(scan: Scan, voxel: float) -> Station:
-    from_file = into_voxels(scan, voxel)
-    fine = scan.thinned(FINE_VOXEL * voxel, MOST_POINTS) / voxel
-    sight = Sight.if_scanned_from(from_file.apply(scan.origin), fine)
-    scanner = sight.scanner if sight else None
-    surface = Surface.through(fine, NORMAL_RADIUS, scanner)
-    return Station(
-        from_file, from_file.apply(scan.centroid), Sketch.of(fine, scanner), surface, sight
-    )
-
-
-def mirrored(station: Station) -> Station:
+def mirrored(station: Station, tilts: bool) -> Station:
     """The station with y reversed, as a left-handed system would give it."""
-    flip, sight, sketch = np.array([1, -1, 1]), station.sight, station.sketch
-    coarse, fine = (
-        Surface(one.points * flip, one.normals * flip, one.roughness, one.sided)
-        for one in (station.coarse, station.fine)
-    )
-    return replace(
-        station,
-        sketch=Sketch(coarse, in_a_mirror(sketch.shapes), sketch.levelled),
-        fine=fine,
-        sight=sight and Sight(sight.scanner * flip, sight.clear[:, ::-1]),
-    )
+    scan = replace(station.scan, points=station.scan.points * [1, -1, 1])
+    return prepare(scan, float(1 / station.from_file.scale), tilts)

@@ -19,39 +19,51 @@ _NEIGHBOURS = 16
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """Lengths are in voxels."""
-
     points: np.ndarray  # (n, 3)
     normals: np.ndarray  # (n, 3)
     roughness: np.ndarray  # (n,), the RMS distance of the neighbours from each plane
-    sided: bool  # whether the normals face the scanner, or have any sign
+    reach: np.ndarray  # (n,), the distance to the farthest of those neighbours
+    sided: bool  # whether the normals face a scanner at the origin, or have any sign
     _samples: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def through(
-        cls, points: np.ndarray, radius: float, scanner: np.ndarray | None = None
-    ) -> "Surface":
+    def through(cls, points: np.ndarray, radius: float, sided: bool = False) -> "Surface":
         """Fit planes within `radius`, and keep the points that have one."""
+        return cls.at_every_point(points, radius, sided).with_planes()
+
+    @classmethod
+    def at_every_point(cls, points: np.ndarray, radius: float, sided: bool) -> "Surface":
+        """Fit planes within `radius`. A point that has none gets NaN for its roughness."""
         search, table = neighbours_among(points), aligned_table(points, MOST_POINTS)
 
         def planes(rows: np.ndarray) -> np.ndarray:
-            found = pad_rows(search.nearest(rows, _NEIGHBOURS, radius), _ROWS_AT_ONCE, -1)
-            return np.column_stack(in_float64(local_planes, table, found))[: len(rows)]
+            found = search.nearest(rows, _NEIGHBOURS, radius)
+            fitted = in_float64(local_planes, table, pad_rows(found, _ROWS_AT_ONCE, -1))
+            farthest = np.linalg.norm(points.take(found[:, -1], 0) - rows, axis=1)
+            reach = np.where(found[:, -1] < 0, radius, farthest)
+            return np.column_stack([*(part[: len(rows)] for part in fitted), reach])
 
         starts = range(0, max(len(points), 1), _ROWS_AT_ONCE)
         fitted = np.concatenate([planes(points[i : i + _ROWS_AT_ONCE]) for i in starts])
-        kept = np.isfinite(fitted[:, 3])
-        points, normals = points[kept], fitted[kept, :3]
-        if scanner is not None:
-            normals[np.einsum("ij,ij->i", normals, scanner - points) < 0] *= -1
-        return cls(points, normals, fitted[kept, 3], scanner is not None)
+        normals = fitted[:, :3]
+        if sided:
+            normals = normals * np.where(np.einsum("ij,ij->i", normals, points) > 0, -1, 1)[:, None]
+        return cls(points, normals, fitted[:, 3], fitted[:, 4], sided)
+
+    def with_planes(self) -> "Surface":
+        return self[np.flatnonzero(np.isfinite(self.roughness))]
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: np.ndarray) -> "Surface":
         points, normals = self.points.take(rows, 0), self.normals.take(rows, 0)
-        return Surface(points, normals, self.roughness[rows], self.sided)
+        return Surface(points, normals, self.roughness[rows], self.reach[rows], self.sided)
+
+    @property
+    def spacing(self) -> np.ndarray:
+        """The side of the square of surface that each point stands for."""
+        return self.reach * np.sqrt(np.pi / _NEIGHBOURS)
 
     @property
     def is_blank(self) -> bool:
@@ -59,17 +71,8 @@ class Surface:
         return len(self) < _NEIGHBOURS
 
     @cached_property
-    def radius(self) -> float:
-        """About the origin, without the farthest hundredth of the points."""
-        return float(np.quantile(np.linalg.norm(self.points, axis=1), 0.99))
-
-    @cached_property
     def search(self) -> Neighbours:
         return neighbours_among(self.points)
-
-    @cached_property
-    def table(self) -> icp.Surface:
-        return self.padded(MOST_POINTS)
 
     @cached_property
     def outline(self) -> np.ndarray:

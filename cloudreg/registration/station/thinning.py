@@ -24,7 +24,9 @@ def thin(chunks: Iterable[np.ndarray], voxel: float, most: float = np.inf) -> np
     keys, sums, sieve = np.empty(0, np.int64), np.empty((4, 0)), 0
     for points in chunks:
         new, added = cell_totals(points, voxel, [*points.T, np.ones(len(points))])
-        keys, sums = _totals(np.concatenate([keys, new]), np.hstack([sums, added]))
+        if len(keys):
+            new, added = _totals(np.concatenate([keys, new]), np.hstack([sums, added]))
+        keys, sums = new, added
         while True:
             kept = _scrambled(keys) >= sieve
             keys, sums = keys[kept], sums[:, kept]
@@ -32,6 +34,37 @@ def thin(chunks: Iterable[np.ndarray], voxel: float, most: float = np.inf) -> np
                 break
             sieve += ((1 << 32) - sieve) // 8
     return np.ascontiguousarray((sums[:3] / sums[3]).T)
+
+
+def thin_by_range(points: np.ndarray, angle: float, widest: float, most: int) -> np.ndarray:
+    """Voxel centroids for a scan about its scanner, with voxels that look about `angle` wide.
+
+    So a small room keeps its detail in a station that also sees a street. No voxel is wider than
+    `widest`, and none is narrower than at the median range, where more detail would be noise.
+    """
+    squares = np.einsum("ij,ij->i", points, points)
+    narrowest = min(angle * float(np.sqrt(np.median(subsample(squares, 10_000)))), widest)
+    # The voxels grow by steps of sqrt(2), down from the widest.
+    deepest = round(2 * np.log2(widest / narrowest))
+    with np.errstate(divide="ignore"):
+        wanted = np.log2((widest / angle) ** 2 / squares.astype(np.float32))
+    levels = np.clip(np.rint(wanted), 0, deepest).astype(np.int8)
+    shells = [
+        thin([points.compress(levels == k, 0)], widest * 2 ** (-k / 2), most)
+        for k in range(deepest + 1)
+    ]
+    return subsample(np.concatenate(shells), most)
+
+
+def storage_step(points: np.ndarray) -> float:
+    """The step to which the coordinates were rounded, or 0 if they show none."""
+    steps = []
+    for along in subsample(points, 20_000).T:
+        gaps = np.diff(np.unique(along))
+        # On a lattice most neighbouring values are one step apart, give or take float32.
+        usual = float(np.median(gaps)) if len(gaps) >= 10 else 0.0
+        steps.append(usual if usual and np.mean(abs(gaps - usual) < 0.01 * usual) > 0.5 else 0.0)
+    return min(steps)
 
 
 def cell_totals(points: np.ndarray, voxel: float, values: Iterable[np.ndarray]) -> _Cells:
@@ -79,7 +112,8 @@ def even_sample(chunks: Iterable[np.ndarray], count: int) -> Sample:
         drawn = rng.random(len(points))
         every = np.concatenate([lots, drawn])
         bar = np.partition(every, count)[count] if len(every) > count else 1.0
-        sample = np.concatenate([sample[lots < bar], points[drawn < bar]])
+        kept = sample.compress(lots < bar, 0), points.compress(drawn < bar, 0)
+        sample = np.concatenate(kept)
         lots = every[every < bar]
     return Sample(sample, total / max(seen, 1))
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cloudreg.registration.pair.poses import IDENTITY
-from cloudreg.registration.pair.verdict import LEAST_HOLD, Verdict
+from cloudreg.registration.pair.poses import IDENTITY, distance
+from cloudreg.registration.pair.verdict import Verdict, free_motions
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey import joint
 from cloudreg.registration.survey.graph import Edge, Graph
@@ -17,6 +17,7 @@ from cloudreg_kernels.transforms import Similarity
 
 # Each way, for each link. A station with few links has more points in each.
 _LEAST_POINTS, _POINTS_A_STATION = 4096, 16_384
+_MOST_ROUNDS, _SETTLED = 4, 0.01  # of ICP for one link, and voxels RMS that it may still move
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +34,19 @@ class Adjustment:
     work: Work
 
     def run(self, start: Poses, fixed: int) -> tuple[dict[int, Estimate], dict[Edge, Estimate]]:
-        """The stations of `start`, and every link that has a pose."""
-        found = {pair: one.pose for pair, one in self.verdicts.items() if one.figures}
+        """The stations of `start`, and every link."""
+        found = {pair: one.fit.pose for pair, one in self.verdicts.items()}
         own = self._observe(found, start)
         links = {pair: self._alone(pair, ways) for pair, ways in own.items()}
+        for _ in range(_MOST_ROUNDS):  # on sparse surfaces, a look-up finds poorer partners
+            moved = {
+                pair: links[pair].pose
+                for pair in self._accepted()
+                if distance(links[pair].pose, own[pair][0].pose, self.stations[pair[0]].drawn)
+                > _SETTLED
+            }
+            own |= self._observe(moved, start)
+            links |= {pair: self._alone(pair, own[pair]) for pair in moved}
         used = [pair for pair in self._accepted() if pair[0] in start]
         if not used:
             return {fixed: Estimate(IDENTITY, np.zeros((7, 7)))}, links
@@ -64,7 +74,9 @@ class Adjustment:
             points = max(_POINTS_A_STATION >> (fewest - 1).bit_length(), _LEAST_POINTS)
             ways = (pair, pose, frame @ pose), (pair[::-1], pose.inverse(), frame)
             return [
-                joint.observe((a, b), way, self.stations[a].fine, self.stations[b].fine, at, points)
+                joint.observe(
+                    (a, b), way, self.stations[a].surface, self.stations[b].surface, at, points
+                )
                 for (a, b), way, at in ways
             ]
 
@@ -72,17 +84,17 @@ class Adjustment:
 
     def _alone(self, pair: Edge, ways: list[Equations]) -> Estimate:
         (source, target), verdict = pair, self.verdicts[pair]
-        poses: Poses = {source: verdict.pose, target: IDENTITY}
-        if not verdict.figures or not all(len(way.blocks) for way in ways):
-            return Estimate(verdict.pose, np.full((7, 7), np.nan))
+        pose = ways[0].pose
+        poses: Poses = {source: pose, target: IDENTITY}
+        if not all(len(way.blocks) for way in ways):
+            return Estimate(pose, np.full((7, 7), np.nan))
         covariance = joint.covariances(ways, poses, target, self.model)[source]
         if verdict.fault is None:
             return Estimate(joint.solve(ways, poses, target, self.model, 1)[source], covariance)
         # Noise in the normals seems to hold a direction that nothing holds.
-        shares, motions, pivot = verdict.figures.hold
-        loose = motions[shares < LEAST_HOLD] @ joint.about(verdict.pose.translation - pivot).T
-        unheld = loose.T @ loose * self.stations[source].coarse.radius ** 2
-        return Estimate(verdict.pose, covariance + unheld)
+        loose = free_motions(verdict.fit) @ joint.about(pose.translation).T
+        unheld = loose.T @ loose * self.stations[source].radius ** 2
+        return Estimate(pose, covariance + unheld)
 
     def _variance_factor(self, links: Mapping[Edge, Estimate], poses: Poses) -> float:
         """sigma0^2 of the links against the adjusted poses, and at least 1.

@@ -13,15 +13,17 @@ from scipy.sparse.linalg import SuperLU, splu
 from scipy.spatial.transform import Rotation
 
 from cloudreg.batch.device import in_float64
-from cloudreg.batch.padding import pad_rows
-from cloudreg.registration.pair.alignment import FINE_POINTS, TUKEY, robust_sigma, shared_sample
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.station.thinning import cell_totals
+from cloudreg.registration.survey.sharing import shared_sample
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.scans import icp
 from cloudreg_kernels.transforms import Similarity
 
 _BLOCK = 4.0  # voxels; errors within a cube of this side are not taken to be independent
+_ROWS_AT_ONCE = 4096
+_TUKEY, _MEDIAN_TO_SIGMA = 4.685, 1.4826  # for normal errors in one dimension
+_LEAST_SIGMA = 1e-6  # voxels; exact copies have no residual at all
 
 Poses = Mapping[int, Similarity]  # from each station into the fixed one
 
@@ -50,26 +52,29 @@ def observe(
     sample, partners = shared_sample(pose, ours, theirs, points)
 
     def rows(start: int) -> np.ndarray:
-        part = np.arange(start, min(start + FINE_POINTS, len(sample)))
-        padded = sample[part].padded(FINE_POINTS), theirs.table
-        found = in_float64(icp.equations, pose, *padded, pad_rows(partners[part], FINE_POINTS, -1))
-        return np.column_stack(found)
+        part = np.arange(start, min(start + _ROWS_AT_ONCE, len(sample)))
+        padded = (some.padded(_ROWS_AT_ONCE) for some in (sample[part], theirs[partners[part]]))
+        return np.column_stack(in_float64(icp.equations, pose, *padded))
 
-    table = np.concatenate([rows(start) for start in range(0, max(len(sample), 1), FINE_POINTS)])
+    table = np.concatenate([rows(start) for start in range(0, max(len(sample), 1), _ROWS_AT_ONCE)])
     paired = np.flatnonzero(np.isfinite(table[:, 0]))
     if len(paired) == 0:
         return Equations(*ends, pose, np.zeros((7, 7)), np.empty(0, np.int64), np.empty((0, 7)))
     distances, jacobian = table[paired, 0], table[paired, 1:]
     # A point on an edge or in a hedge has a poor plane, and its roughness says so.
     roughness = np.hypot(sample.roughness[paired], theirs.roughness[partners[paired]])
-    sigmas = np.hypot(roughness, robust_sigma(roughness))
-    sigmas *= robust_sigma(distances / sigmas)
-    weights = (np.maximum(1 - (distances / (TUKEY * sigmas)) ** 2, 0) / sigmas) ** 2
+    sigmas = np.hypot(roughness, _robust_sigma(roughness))
+    sigmas *= _robust_sigma(distances / sigmas)
+    weights = (np.maximum(1 - (distances / (_TUKEY * sigmas)) ** 2, 0) / sigmas) ** 2
     weighted = jacobian.T * weights
     blocks, gradients = cell_totals(
         frame.apply(sample.points[paired]), _BLOCK, weighted * distances
     )
     return Equations(*ends, pose, weighted @ jacobian, blocks, gradients.T)
+
+
+def _robust_sigma(residuals: np.ndarray) -> float:
+    return max(_MEDIAN_TO_SIGMA * float(np.median(np.abs(residuals))), _LEAST_SIGMA)
 
 
 def solve(

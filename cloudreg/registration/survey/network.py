@@ -1,126 +1,202 @@
-"""Which pairs of a survey to try, until the stations hang together or nothing likely is left."""
+"""Which pairs of a survey to search, and how hard, until nothing likely is left."""
 
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from itertools import combinations
 
-from cloudreg.registration.pair import linking
+from cloudreg.registration import limits
+from cloudreg.registration.names import walk_order
+from cloudreg.registration.pair import expected, verdict
 from cloudreg.registration.pair.poses import within
+from cloudreg.registration.pair.search import DEEP, PLANS, SHAPES, Depth, mirror_image, search
 from cloudreg.registration.pair.verdict import Verdict
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.survey import loops
-from cloudreg.registration.survey.graph import Edge, Graph
+from cloudreg.registration.survey import loops, refusals
+from cloudreg.registration.survey.graph import Edge, edge
+from cloudreg.registration.survey.groups import Candidate, Group
+from cloudreg.registration.survey.joining import Joining
 from cloudreg.registration.work import Work
 from cloudreg_kernels.models import Model
 from cloudreg_kernels.transforms import Similarity
 
-_MOST_FAILURES = 8  # of one group of stations, before it is left on its own
+# Pairs that a group may try in vain at each stage, before it is left on its own.
+_TRIES_EXPECTED, _TRIES_SHAPES, _TRIES_DEEP = 8, 8, 3
+_LEAST_PROMISE = 0.02
 
 
-def connect(
-    stations: Sequence[Station], initial: Mapping[int, Similarity], model: Model, work: Work
-) -> dict[Edge, Verdict]:
-    """A verdict on each pair that was tried.
+class Network:
+    """Finds the links of a survey. The order of the walk only says which pairs to try first."""
 
-    What is known comes before any search: first the `initial` poses, then the files' own frames.
-    """
-    network = _Network(stations, model, work)
-
-    def ends(pair: Edge) -> tuple[Station, Station]:
-        return stations[pair[0]], stations[pair[1]]
-
-    given = {
-        (source, target): within(model, initial[target].inverse() @ initial[source])
-        for source, target in network.apart()
-        if source in initial and target in initial
-    }
-    network.grow(
-        "following the initial poses",
-        {pair: loops.mutual_overlap(pose, *ends(pair)) for pair, pose in given.items()},
-        lambda pair: linking.follow(given[pair], *ends(pair), model),
-    )
-    network.grow(
-        "trying the files' own frames",
-        {pair: linking.sign_of_alignment(*ends(pair)) for pair in network.apart()},
-        lambda pair: linking.stay(*ends(pair), model),
-    )
-    pairs = network.apart()
-    found = work.each("comparing pairs", lambda pair: linking.glance(*ends(pair), model), pairs)
-    glances = dict(zip(pairs, found))
-    network.grow(
-        "matching likely pairs",
-        {pair: 1 + linking.promise(glance, *ends(pair)) for pair, glance in glances.items()},
-        lambda pair: linking.search(*ends(pair), model, glances[pair]),
-    )
-    return dict(sorted(network.verdicts().items(), key=lambda item: item[0]))
-
-
-class _Network:
-    """A forest of accepted links, the loops that check it, and the pairs that were refused."""
-
-    def __init__(self, stations: Sequence[Station], model: Model, work: Work) -> None:
-        self._stations, self._model, self._work = stations, model, work
-        self._tree: dict[Edge, Verdict] = {}
-        self._checks: dict[Edge, loops.Check] = {}
-        self._refused: dict[Edge, Verdict] = {}
-
-    def verdicts(self) -> dict[Edge, Verdict]:
-        checks = {pair: check.verdict for pair, check in self._checks.items()}
-        return self._refused | checks | self._tree
-
-    def apart(self) -> list[Edge]:
-        """The pairs that no chain of links joins yet."""
-        groups = self._groups()
-        usable = [index for index, station in enumerate(self._stations) if not station.is_blank]
-        return [(b, a) for a, b in combinations(usable, 2) if b not in groups[a]]
-
-    def grow(
-        self, stage: str, promise: Mapping[Edge, float], attempt: Callable[[Edge], Verdict | None]
+    def __init__(
+        self,
+        stations: Sequence[Station],
+        names: Sequence[str],
+        model: Model,
+        fixed_voxel: bool,
+        work: Work,
     ) -> None:
-        """Kruskal's algorithm over the pairs of some promise, with its result put to the loops."""
-        left = sorted((pair for pair in promise if promise[pair] > 0), key=lambda p: -promise[p])
-        failures: Counter[frozenset[int]] = Counter()
-        changed = False
-        while True:
-            if batch := self._next(left, failures):
-                left = [pair for pair in left if pair not in batch]
-                found = dict(zip(batch, self._work.each(stage, attempt, batch)))
-                changed |= self._record(found, failures)
-            elif not (changed and self._drop_one()):
-                return
+        self._stations, self._model, self._work = stations, model, work
+        self._names, self._walk, self._fixed_voxel = names, walk_order(names), fixed_voxel
+        self._joining = Joining(stations, model)
+        self._best: dict[Edge, Candidate] = {}  # of each pair that was tried, good or not
+        self._mirrored: set[Edge] = set()
 
-    def _groups(self) -> list[frozenset[int]]:
-        return Graph(self._tree).groups(len(self._stations))
-
-    def _next(self, ranked: list[Edge], failures: Counter[frozenset[int]]) -> list[Edge]:
-        """The best pairs that would join the groups if all succeeded."""
-        groups, batch = self._groups(), []
-        hoped = list(groups)
-        for pair in ranked:
-            smaller = min((groups[node] for node in pair), key=len)
-            if pair[0] not in hoped[pair[1]] and failures[smaller] < _MOST_FAILURES:
-                batch.append(pair)
-                joined = hoped[pair[0]] | hoped[pair[1]]
-                hoped = [joined if node in joined else old for node, old in enumerate(hoped)]
-        return batch
-
-    def _record(self, found: dict[Edge, Verdict | None], failures: Counter[frozenset[int]]) -> bool:
-        """Whether any link was accepted."""
-        accepted = {pair: one for pair, one in found.items() if one and one.fault is None}
-        self._tree |= accepted
-        self._refused |= {pair: one for pair, one in found.items() if one and one.fault}
-        groups = self._groups()
-        for pair in found.keys() - accepted.keys():
-            failures[min((groups[node] for node in pair), key=len)] += 1
-        return bool(accepted)
-
-    def _drop_one(self) -> bool:
-        """Check the tree, and whether a link had to go."""
-        self._checks = loops.check(
-            self._tree, self._checks, self._stations, self._model, self._work
+    def connect(self, initial: Mapping[int, Similarity]) -> dict[Edge, Verdict]:
+        """The accepted links, and the best try of each group that is left apart."""
+        self._follow(
+            "following the initial poses",
+            {
+                (a, b): (
+                    within(self._model, initial[b].inverse() @ initial[a]),
+                    limits.INITIAL_WITHIN,
+                )
+                for a, b in self._apart()
+                if a in initial and b in initial
+            },
         )
-        if worst := loops.outvoted(self._tree, self._checks):
-            reason = "it fits by itself, but not with the stations that overlap these two"
-            self._refused[worst] = replace(self._tree.pop(worst), fault=reason)
-        return worst is not None
+        stored = {pair: expected.stored_pose(*self._ends(pair)) for pair in self._apart()}
+        self._follow("trying the files' own frames", stored)
+        self._search()
+        braces = self._finish()
+        refused = self._work.alone(
+            lambda: refusals.of(
+                self._joining, self._best, self._mirrored, self._stations, self._names
+            )
+        )
+        links = {link.pair: link for link in [*braces, *self._joining.tree.values()]}
+        accepted = {pair: Verdict(link.fit, None, link.expected) for pair, link in links.items()}
+        return dict(sorted((refused | accepted).items()))
+
+    def _follow(self, stage: str, poses: Mapping[Edge, tuple[Similarity, float]]) -> None:
+        """Accept the poses that hold up. One that slides away must face the search's rivals."""
+
+        def promise(pair: Edge) -> float:
+            return expected.promise(poses[pair][0], *self._ends(pair), poses[pair][1])
+
+        def attempt(pair: Edge) -> list[Candidate]:
+            pose, reach = poses[pair]
+            found = expected.follow(pose, *self._ends(pair), self._model, reach)
+            return [Candidate(pair, fit, stayed) for fit, stayed in found]
+
+        promises = dict(zip(poses, self._work.each(stage, promise, list(poses))))
+        likely = [pair for pair in poses if promises[pair] > _LEAST_PROMISE]
+        tried: list[Edge] = []
+        likely.sort(key=lambda pair: -promises[pair])
+        while pairs := self._next(likely, tried, _TRIES_EXPECTED, self._joining.groups):
+            self._try(stage, attempt, pairs, lambda candidate: candidate.expected)
+
+    def _search(self) -> None:
+        """Every pair gets a quick search, so that a rival is found wherever it is."""
+
+        def has_plans(pair: Edge) -> bool:
+            return all(station.plan for station in self._ends(pair))
+
+        def sure(candidate: Candidate) -> bool:
+            return verdict.is_beyond_doubt(candidate.fit)
+
+        def at(depth: Depth) -> Callable[[Edge], list[Candidate]]:
+            return lambda pair: self._candidates(pair, depth)
+
+        pairs = self._apart()
+        self._try(
+            "comparing pairs", lambda p: at(PLANS if has_plans(p) else SHAPES)(p), pairs, sure
+        )
+        for depth, tries, among in (
+            (SHAPES, _TRIES_SHAPES, list(filter(has_plans, pairs))),
+            (DEEP, _TRIES_DEEP, pairs),
+        ):
+            tried: list[Edge] = []
+            among = sorted(among, key=self._rank)
+            while some := self._next(among, tried, tries, self._wanting()):
+                self._try("searching likely pairs", at(depth), some, sure)
+        self._find_mirror_images(sorted(self._best, key=self._rank))
+
+    def _find_mirror_images(self, ranked: Sequence[Edge]) -> None:
+        """Buildings are symmetric, so a fair part of a mirror image fits too."""
+
+        def fits_better(pair: Edge) -> bool:
+            image = mirror_image(*self._ends(pair), self._model, self._fixed_voxel)
+            best = self._best[pair]
+            return (
+                image is not None
+                and (
+                    best.fault is not None
+                    or best.fit.contradiction > verdict.about_as_good(image.contradiction)
+                )
+                and image.beyond_corner > best.fit.beyond_corner
+            )
+
+        pairs = self._next(ranked, [], 1, self._wanting())
+        for pair, better in zip(pairs, self._work.each("trying mirror images", fits_better, pairs)):
+            if better:
+                self._mirrored.add(pair)
+                self._joining.remove(pair)
+
+    def _finish(self) -> list[Candidate]:
+        """Join what is left, check the whole, and return the links that close its loops.
+
+        A loop that ICP will not close gives a rival, and then the whole is checked again.
+        """
+        for _ in range(2):
+            self._work.alone(self._joining.finish)
+            braces = loops.braces(self._joining, self._stations, self._model, self._work)
+            if not (
+                astray := [x for x in braces if not x.expected and verdict.could_be_right(x.fit)]
+            ):
+                break
+            self._joining.add(astray)
+        return [brace for brace in braces if brace.expected and brace.fault is None]
+
+    def _candidates(self, pair: Edge, depth: Depth) -> list[Candidate]:
+        found = search(*self._ends(pair), self._model, depth, self._fixed_voxel)
+        return [Candidate(pair, fit) for fit in found]
+
+    def _try(
+        self,
+        stage: str,
+        attempt: Callable[[Edge], list[Candidate]],
+        pairs: Sequence[Edge],
+        ready: Callable[[Candidate], bool],
+    ) -> None:
+        found = [one for some in self._work.each(stage, attempt, pairs) for one in some]
+        for one in found:
+            self._best[one.pair] = min(self._best.get(one.pair, one), one, key=lambda x: x.rank)
+        self._joining.add(x for x in found if x.fault is None or verdict.could_be_right(x.fit))
+        self._work.alone(lambda: self._joining.grow(ready))
+
+    def _next(
+        self, ranked: Sequence[Edge], tried: list[Edge], tries: int, groups: Sequence[Group]
+    ) -> list[Edge]:
+        """The best new pair out of each group that has `tries` left. They are added to `tried`."""
+        chosen: list[Edge] = []
+        for group in groups:
+            if sum(map(group.is_left_by, tried)) < tries:
+                fresh = (pair for pair in ranked if group.is_left_by(pair) and pair not in tried)
+                if (pair := next(fresh, None)) and pair not in chosen:
+                    chosen.append(pair)
+        tried += chosen
+        return chosen
+
+    def _wanting(self) -> list[Group]:
+        """The groups that more search may help: not the largest, nor one with two good places."""
+
+        def is_tied(group: Group) -> bool:
+            ways = self._joining.ways_out(group)
+            sure = (way for way in ways if verdict.is_beyond_doubt(way.candidate.fit))
+            return any(self._joining.rivals.trial(way).is_passed for way in sure)
+
+        smaller = sorted(self._joining.groups, key=len, reverse=True)[1:]
+        return self._work.alone(lambda: [group for group in smaller if not is_tied(group)])
+
+    def _rank(self, pair: Edge) -> tuple[bool, bool, float]:
+        """Pairs with a pose that passes, then neighbours in the walk, then by their best fit."""
+        best = self._best.get(pair)
+        failed, _, cost = best.rank if best else (True, True, float("inf"))
+        return failed, abs(self._walk[pair[0]] - self._walk[pair[1]]) > 1, cost
+
+    def _apart(self) -> list[Edge]:
+        """The pairs that no chain of links joins yet."""
+        ends = combinations(self._joining.groups, 2)
+        return sorted(edge(a, b) for ours, theirs in ends for a in ours.poses for b in theirs.poses)
+
+    def _ends(self, pair: Edge) -> tuple[Station, Station]:
+        return self._stations[pair[0]], self._stations[pair[1]]

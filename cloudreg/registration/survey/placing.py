@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from cloudreg.registration.outcome import Link, Placement, Survey
+from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.poses import NOWHERE
-from cloudreg.registration.pair.verdict import Verdict
+from cloudreg.registration.pair.verdict import NOT_CHECKED, Verdict
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey import joint, loops
 from cloudreg.registration.survey.adjustment import Adjustment, Estimate
@@ -50,7 +51,7 @@ class Placing:
 
     @cached_property
     def _accepted(self) -> dict[Edge, Similarity]:
-        return {pair: one.pose for pair, one in self.verdicts.items() if one.fault is None}
+        return {pair: one.fit.pose for pair, one in self.verdicts.items() if one.fault is None}
 
     @cached_property
     def _groups(self) -> list[frozenset[int]]:
@@ -76,12 +77,12 @@ class Placing:
         return Link(
             transform=transform,
             accepted=verdict.fault is None,
-            reason=verdict.fault or verdict.grounds,
-            overlap=verdict.overlap,
-            rmse=verdict.alignment.rmse * voxel,
+            reason=verdict.reason,
+            overlap=evidence.overlap(verdict.fit.pose, *(self.stations[end] for end in pair)),
+            rmse=verdict.fit.rmse * voxel,
             covariance=covariance,
             voxel=voxel,
-            iterations=verdict.alignment.iterations,
+            iterations=verdict.fit.iterations,
             source=self.names[pair[0]],
             target=self.names[pair[1]],
             checked_by_loop=bool(np.isfinite(misclosure)),
@@ -92,16 +93,24 @@ class Placing:
         if node == self._reference:
             return "it is the reference"
         if self._reference in group:
-            return "loops confirm it" if looped else "it hangs on a link that no loop checks"
+            return self._grounds(node, looped)
         if self.stations[node].is_blank:
             return "it has next to no surface at the survey's voxel: check its unit"
         outward = [p for p in self.verdicts if (p[0] in group) != (p[1] in group)]
         why = "no other station has a surface to match it with"
-        if best := max(outward, key=lambda pair: self.verdicts[pair].score, default=None):
+        if best := min(outward, key=lambda pair: self.verdicts[pair].fit.cost, default=None):
             why = f"{' on '.join(self.names[end] for end in best)}: {self.verdicts[best].fault}"
         if len(group) == 1:
             return why
         return f"in a separate group of {len(group)} stations, whose best try was {why}"
+
+    def _grounds(self, node: int, looped: bool) -> str:
+        links = [self.verdicts[pair] for pair in self._accepted if node in pair]
+        searched = any(not link.expected for link in links)
+        grounds = ["no other place fits as well" if searched else "it fits where it was expected"]
+        grounds += [] if looped else ["it hangs on a link that no loop checks"]
+        grounds += [] if any(link.fit.viewpoints for link in links) else [NOT_CHECKED]
+        return "; ".join(grounds)
 
     def _voxel(self, node: int) -> float:
         return float(1 / self.stations[node].from_file.scale)

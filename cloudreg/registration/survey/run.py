@@ -16,8 +16,8 @@ from cloudreg.registration.pair.verdict import NO_POSE
 from cloudreg.registration.station import sources
 from cloudreg.registration.station.scan import Scan, check_voxel, open_scan, shared_voxel
 from cloudreg.registration.station.station import Station, prepare
-from cloudreg.registration.survey import network
 from cloudreg.registration.survey.initial import in_voxels, initial_poses
+from cloudreg.registration.survey.network import Network
 from cloudreg.registration.survey.placing import Placing
 from cloudreg.registration.work import Work
 from cloudreg_kernels.errors import CloudregError
@@ -85,7 +85,7 @@ def register_pair(
     survey, _ = run([target, source], options, Work(), labels=("target", "source"))
     if not survey.links:
         unknown = np.full((7, 7), np.nan)
-        return Pair(NOWHERE, False, str(NO_POSE.fault), 0.0, np.nan, unknown, survey.voxel, 0)
+        return Pair(NOWHERE, False, NO_POSE, 0.0, np.nan, unknown, survey.voxel, 0)
     pair = Pair(*(getattr(survey.links[0], field.name) for field in fields(Pair)))
     if not pair.accepted:
         return pair
@@ -110,8 +110,11 @@ def run(
     labelled = list(zip(labels or [f"station {name}" for name in names], clouds))
     scans = work.each("reading", lambda item: open_scan(*item), labelled)
     voxels = _voxels(scans, reference or 0, initial, options.voxel, model, work)
-    stations = work.each("describing", lambda item: prepare(*item), list(zip(scans, voxels)))
-    verdicts = network.connect(stations, in_voxels(initial, stations), model, work)
+    stations = work.each(
+        "describing", lambda item: prepare(*item, model.tilts), list(zip(scans, voxels))
+    )
+    network = Network(stations, names, model, options.voxel is not None, work)
+    verdicts = network.connect(in_voxels(initial, stations))
     return Placing(stations, names, verdicts, reference, model, work).survey(), stations
 
 

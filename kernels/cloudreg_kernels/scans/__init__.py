@@ -1,4 +1,5 @@
-"""The arithmetic of scan registration. Kernels take neighbour indices, and never search.
+"""The arithmetic of scan registration. No kernel searches for neighbours in a tree.
 
-Lengths are in voxels. An index of -1 means that there is no neighbour.
+A kernel is either given neighbour indices, where -1 means that there is none, or reads them from
+a station's look-up table.
 """

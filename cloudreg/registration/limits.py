@@ -1,0 +1,84 @@
+"""Every number that decides whether a pose is accepted, with its unit and its reason.
+
+A voxel is the pair's: the grid that leaves about 6,000 points of the smaller station. So a station
+has about 6,000 square voxels of surface, in any unit and at any density. Areas count both stations.
+Numbers that only steer the search stand beside it.
+"""
+
+# What agrees, and what contradicts
+
+# Standard deviations of the two surfaces' noise. Few points of one surface lie farther apart.
+AGREEMENT = 3.0
+# Voxels, as a standard deviation beside the noise. The least is for a well calibrated scanner. A
+# pair gets what its residuals ask for up to the most, which covers a hand-held camera's warp.
+LEAST_SLACK, MOST_SLACK = 0.015, 0.1
+# Voxels that a point must lie inside empty space, beyond twice the tolerance. Edges are blurred.
+CLEARANCE = 0.1
+# Voxels. Parallel surfaces that are closer than this, and do not agree, are one surface doubled.
+DOUBLED_WITHIN = 1.0
+# Times the scan's median roughness or bend, and degrees of bend in half a voxel that any scan is
+# allowed. What has more, as people and leaves do, contradicts nothing.
+ROUGHEST_FLAT, MOST_BEND = 2.5, 8.0
+# Cosine between a beam and its surface's normal. Mixed pixels form sheets along their beams.
+LEAST_INCIDENCE = 0.1
+# Scanner heights over the floor, and the weight of what is lower. Cars, chairs and doors move.
+MOVABLE_HEIGHT, MOVABLE_WEIGHT = 1.4, 0.25
+
+# One pose by itself
+
+# Area against the pose, for each unit that agrees off the large planes. Like rooms have the same
+# walls, so only what stands in them can make up for what differs.
+MOST_AGAINST = 0.15
+# Area against the pose, for each unit that agrees. Edges and stray points give a right pose this.
+CHANCE = 0.001
+# Voxels. Surfaces that merely cross leave an RMS distance of about a third.
+MOST_RMSE = 0.25
+# Share of the agreeing area that is off by more than the noise. A wrong pose lays wall on wall,
+# but seldom many of them exactly. The second is for scans that warp, and needs plenty of detail.
+MOST_MISFIT, MOST_MISFIT_IF_WARPED = 0.06, 0.4
+# Square voxels that agree off the large planes. Unrelated surfaces do not reach this.
+PLENTY_OF_DETAIL = 500.0
+# Share of the agreeing area that resists the weakest motion. Noise in the normals gives less.
+LEAST_HOLD = 0.003
+# Square voxels that agree beyond three planes, which fit between any two sites. Twice this is
+# asked where neither scanner's place is known, and half of it makes a rival.
+LEAST_BEYOND_CORNER = 120.0
+
+# One pose against others
+
+# A rival is about as good unless it has this many times the contradiction, and the margin more.
+# The area is in the survey's square voxels, and keeps a few stray samples from deciding.
+RIVAL_FACTOR, RIVAL_MARGIN, STRAY_AREA = 2.0, 0.0003, 2.0
+# Area against a rival that is excused for each unit of detail that it has more. Ghosts give this.
+EXCUSED = 0.03
+# Share of the agreeing area: the margin for its misfit, which few right poses reach.
+MISFIT_MARGIN = 0.02
+# Times the agreeing detail that outweighs a rival with under twice LEAST_BEYOND_CORNER. A true view
+# through a door has more than that, and is never outweighed by a like room.
+DWARFING = 4.0
+# Contradiction. With more than this, a pose waits until a longer search has looked for rivals.
+BEYOND_DOUBT = 0.01
+# Voxels RMS within which two poses are one, and how much more for each voxel between the places
+# where they were measured, since a chain of links drifts.
+SAME_PLACE, DRIFT = 0.5, 0.01
+# Voxels RMS that ICP may move a pose and leave it the expected one: an initial pose, the files'
+# own frames, and those of two scanners at one place, which agree only by a like set-up.
+INITIAL_WITHIN, ALIGNED_WITHIN, COINCIDENT_WITHIN = 3.0, 1.0, 0.1
+
+# Where the scanner stood
+
+# Share of all directions that hold points. Seen from far enough, any sheet hides nothing.
+LEAST_VIEW = 0.1
+# Share of the points that others hide. Glass and thinning hide a few; a merged cloud hides more.
+MOST_HIDDEN = 0.15
+# Share of the variance of the log density that beams from one place must explain.
+LEAST_DENSITY_EXPLAINED = 0.8
+# Share of the view through an opening that must be the station's own scene, reflected, to count
+# as a ghost. The rest may be what only the mirror shows.
+LEAST_REFLECTED = 0.35
+# Failing that, the view through a pane is dropped if under this share of its reflection lies in
+# empty space.
+MOST_UNLIKE_REFLECTION = 0.02
+# Share of the way round a pane that its wall must be seen, in each of those two cases. What lies
+# past the end of a wall is no ghost.
+LEAST_FRAMED_IF_SURE, LEAST_FRAMED = 0.5, 0.75

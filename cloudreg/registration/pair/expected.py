@@ -1,0 +1,66 @@
+"""Poses that are known beforehand: the user's, the files' own, or those that other links imply."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cloudreg.registration import limits
+from cloudreg.registration.pair import evidence
+from cloudreg.registration.pair.alignment import FINE, ROUGH, align
+from cloudreg.registration.pair.evidence import Balance, pair_voxel
+from cloudreg.registration.pair.fits import RANKING_SAMPLES, Fit, fits
+from cloudreg.registration.pair.poses import concatenate, distance, take
+from cloudreg.registration.station.samples import SAMPLES
+from cloudreg.registration.station.station import Station
+from cloudreg_kernels.models import Model
+from cloudreg_kernels.transforms import Similarity
+
+
+def promise(pose: Similarity, source: Station, target: Station, within: float) -> float:
+    """The share of the smaller station that lies `within` so many voxels of the other's surface."""
+    if np.linalg.norm(pose.translation) > pose.scale * source.radius + target.radius:
+        return 0.0
+    slack = np.array([within * pair_voxel(source, target) / limits.AGREEMENT])
+    areas = evidence.measure(take(pose, None), slack, source, target, RANKING_SAMPLES)
+    return float(areas.agreeing[0]) / (2 * min(source.area, target.area))
+
+
+def follow(
+    pose: Similarity, source: Station, target: Station, model: Model, within: float
+) -> list[tuple[Fit, bool]]:
+    """The fits next to a pose, and whether each stayed `within` so many of the source's voxels."""
+    starts = take(pose, None)
+    if within > FINE.widest:
+        # A wide loss may also lead a good pose astray, so that one is tried as it is too.
+        wide = ROUGH._replace(widest=2 * within, steps=12)
+        near, _ = align(starts, source, target, replace(model, scales=False), wide)
+        starts = concatenate([starts, near])
+    found = fits(starts, source, target, model)
+    stayed = (distance(fit.pose, pose, source.drawn) < within * source.voxel for fit in found)
+    return list(zip(found, map(bool, stayed)))
+
+
+def implied_balance(pose: Similarity, source: Station, target: Station, model: Model) -> Balance:
+    """The areas under a pose that a chain of other links implies.
+
+    A chain drifts. So where enough agrees, ICP may move the pose a little if that helps it.
+    """
+    voxel, start = pair_voxel(source, target), take(pose, None)
+    slack = np.array([limits.MOST_SLACK * voxel])
+    loosely = Balance.of(evidence.measure(start, slack, source, target, SAMPLES), 0)
+    if loosely.agreeing < 2 * limits.LEAST_BEYOND_CORNER * voxel**2:
+        return loosely
+    moved, rmse = align(start, source, target, replace(model, scales=False), FINE)
+    stayed = distance(moved, pose, source.drawn)[0] < limits.ALIGNED_WITHIN * source.voxel
+    slack = np.clip(rmse, 2 * limits.LEAST_SLACK * voxel, slack).repeat(2)
+    areas = evidence.measure(concatenate([start, moved]), slack, source, target, SAMPLES)
+    both = (Balance.of(areas, index) for index in range(1 + stayed))
+    return min(both, key=lambda balance: balance.contradiction)
+
+
+def stored_pose(source: Station, target: Station) -> tuple[Similarity, float]:
+    """The pose that leaves the files as they are, and the voxels that it may be off by."""
+    pose = replace(target.from_file @ source.from_file.inverse(), scale=np.float64(1))
+    at_one_place = np.linalg.norm(pose.translation) < source.voxel
+    coincident = source.has_viewpoint and target.has_viewpoint and at_one_place
+    return pose, limits.COINCIDENT_WITHIN if coincident else limits.ALIGNED_WITHIN

@@ -1,0 +1,83 @@
+"""Every pose that might join two stations, with no initial guess."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cloudreg.registration.pair import from_descriptors, from_structure, verdict
+from cloudreg.registration.pair.evidence import pair_voxel
+from cloudreg.registration.pair.fits import Fit, fits, shortlist
+from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort
+from cloudreg.registration.pair.poses import concatenate, within
+from cloudreg.registration.station.scan import shared_voxel
+from cloudreg.registration.station.station import Station, mirrored
+from cloudreg_kernels.models import Model
+from cloudreg_kernels.transforms import Similarity
+
+
+@dataclass(frozen=True)
+class Depth:
+    """How hard to look."""
+
+    turns: int  # from the floor plans
+    shifts: int  # for each four turns
+    matching: Effort | None  # of descriptors
+    kept: int  # poses that are finished and measured
+
+
+PLANS = Depth(turns=4, shifts=64, matching=None, kept=8)
+SHAPES = Depth(turns=0, shifts=0, matching=QUICK, kept=8)
+DEEP = Depth(turns=12, shifts=128, matching=THOROUGH, kept=24)
+
+
+def search(
+    source: Station, target: Station, model: Model, depth: Depth, fixed_voxel: bool = False
+) -> list[Fit]:
+    """Fits at distinct poses, good or not.
+
+    Args:
+        fixed_voxel: Match descriptors at the survey's voxel, and not at one that suits the pair.
+    """
+    found = []
+    if source.plan and target.plan and depth.turns:
+        voxel = pair_voxel(source, target)
+        found.append(
+            from_structure.proposals(source.plan, target.plan, voxel, depth.turns, depth.shifts)
+        )
+    if depth.matching:
+        found += _by_descriptors(source, target, model, depth.matching, fixed_voxel)
+    found = [
+        shortlist(within(model, poses), source, target, model, depth.kept)
+        for poses in found
+        if len(poses.scale)
+    ]
+    return fits(concatenate(found), source, target, model) if found else []
+
+
+def mirror_image(source: Station, target: Station, model: Model, fixed_voxel: bool) -> Fit | None:
+    """The best fit of the source's mirror image, if one is beyond doubt."""
+    image = mirrored(source, model.tilts)
+    if image.is_blank:
+        return None
+    found = search(image, target, model, replace(PLANS, matching=QUICK), fixed_voxel)
+    good = (fit for fit in found if not verdict.fault(fit) and verdict.is_beyond_doubt(fit))
+    return min(good, key=lambda fit: fit.cost, default=None)
+
+
+def _by_descriptors(
+    source: Station, target: Station, model: Model, effort: Effort, fixed_voxel: bool
+) -> list[Similarity]:
+    scales = np.array([station.from_file.scale for station in (source, target)])
+    wanted = 1.0 if fixed_voxel else shared_voxel([source.scan, target.scan], scales)
+    # Whole steps, so that a station is described once for many partners.
+    voxel = float(2 ** (np.round(2 * np.log2(wanted)) / 2))
+    ours, theirs = source.keypoints(voxel), target.keypoints(voxel)
+    if ours.surface.is_blank or theirs.surface.is_blank:
+        return []
+    levelled = not model.tilts or (source.stands_on_z and target.stands_on_z)
+    # Scans that look levelled may still lie on their side, so a long search tries both ways.
+    ways = {levelled, not model.tilts} if effort is THOROUGH else {levelled}
+    poses = concatenate(
+        from_descriptors.proposals(ours, theirs, model, effort, way) for way in ways
+    )
+    return [replace(poses, translation=poses.translation * voxel)]

@@ -1,0 +1,45 @@
+"""A station's surface, arranged so that the kernels find a point's partner without a search."""
+
+import numpy as np
+
+from cloudreg.batch.padding import aligned_table
+from cloudreg.registration.station.panorama import filled, nearest_by_direction
+from cloudreg.registration.station.surface import MOST_POINTS, Surface
+from cloudreg_kernels.scans.lookup import Table
+from cloudreg_kernels.scans.panorama import SIDE
+
+_CELLS = 1 << 20
+
+
+def table_of(surface: Surface, clear: np.ndarray | None) -> Table:
+    """A panorama where the `clear` ranges of a scanner at the origin are known, or else a grid."""
+    columns = surface.points, surface.normals, surface.roughness, surface.reach
+    planes = aligned_table(np.column_stack(columns).astype(np.float32), MOST_POINTS)
+    if clear is not None:
+        cells, grid = nearest_by_direction(surface.points), (np.zeros(3), np.ones(3), 1.0)
+    else:
+        cells, *grid = _nearest_in_space(surface.points)  # type: ignore[assignment]
+    known = np.zeros(0, np.float32) if clear is None else clear
+    return Table(
+        planes,
+        aligned_table(cells, _CELLS),
+        aligned_table(known, SIDE * SIDE),
+        np.bool_(clear is not None),
+        np.float32(grid[0]),
+        np.int32(grid[1]),
+        np.float32(grid[2]),
+    )
+
+
+def _nearest_in_space(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The point closest to each cell of a grid, with the grid's corner, shape and step."""
+    low, high = np.quantile(points, [0.001, 0.999], axis=0)
+    step = float(np.max(high - low)) / 1024 + 1e-9
+    while np.prod(shape := ((high - low) / step).astype(int) + 1) > _CELLS:
+        step *= 1.03
+    places = (points - low) / step
+    index = np.clip(places.astype(int), 0, shape - 1)
+    order = np.argsort(-((places - index - 0.5) ** 2).sum(1))
+    cells = np.full(shape, -1, np.int32)
+    cells[tuple(index[order].T)] = order
+    return filled(cells), low, shape, step

@@ -1,0 +1,115 @@
+"""Groups of linked stations, and the ways to join two of them.
+
+Poses here are 4x4 matrices, since many thousands are multiplied.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cloudreg.registration import limits
+from cloudreg.registration.pair import verdict
+from cloudreg.registration.pair.fits import Fit
+from cloudreg.registration.station.station import Station
+from cloudreg.registration.survey.graph import Edge
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A pose that may link two stations."""
+
+    pair: Edge
+    fit: Fit
+    expected: bool = False  # whether it was known beforehand, and is not the luckiest of many
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        return self.fit.pose.matrix
+
+    @cached_property
+    def fault(self) -> str | None:
+        """What is wrong with it by itself."""
+        return verdict.fault(self.fit, self.expected)
+
+    @cached_property
+    def rank(self) -> tuple[bool, bool, float]:
+        """Lower is better."""
+        return self.fault is not None, not self.expected, self.fit.cost
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    poses: Mapping[int, np.ndarray]  # from each station into the group's frame
+
+    def __len__(self) -> int:
+        return len(self.poses)
+
+    def __contains__(self, node: int) -> bool:
+        return node in self.poses
+
+    def is_left_by(self, pair: Edge) -> bool:
+        """Whether just one of the two stations is in the group."""
+        return (pair[0] in self.poses) != (pair[1] in self.poses)
+
+    def part(self, nodes: Iterable[int]) -> "Group":
+        return Group({node: self.poses[node] for node in sorted(nodes)})
+
+
+@dataclass(frozen=True, eq=False)
+class Join:
+    """Two groups, put together by a candidate from a station of `source` to one of `target`."""
+
+    candidate: Candidate
+    source: Group
+    target: Group
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """From the frame of `source` into that of `target`."""
+        ours, theirs = self.candidate.pair
+        back = np.linalg.inv(self.source.poses[ours])
+        return self.target.poses[theirs] @ self.candidate.matrix @ back
+
+    def other(self, group: Group) -> Group:
+        return self.target if group is self.source else self.source
+
+    def out_of(self, group: Group) -> np.ndarray:
+        """From the frame of one of the two groups into that of the other."""
+        return self.matrix if group is self.source else np.linalg.inv(self.matrix)
+
+    def end_in(self, group: Group) -> int:
+        return self.candidate.pair[group is not self.source]
+
+    def joined(self) -> Group:
+        """The larger group keeps its frame."""
+        small = min(self.source, self.target, key=len)
+        moved = {node: self.out_of(small) @ pose for node, pose in small.poses.items()}
+        return Group({**self.other(small).poses, **moved})
+
+
+def same_place(
+    join: Join, group: Group, matrix: np.ndarray, lever: float, stations: Sequence[Station]
+) -> bool:
+    """Whether a pose out of one of the join's groups is, at the join's link, the join's own.
+
+    Args:
+        lever: How far from that link the pose was measured, since a chain of links drifts.
+    """
+    node = join.end_in(group)
+    gaps = ((matrix - join.out_of(group)) @ group.poses[node])[:3]
+    station = stations[node]
+    moves = station.drawn.outline @ gaps[:, :3].T + gaps[:, 3]
+    return bool(np.sum(moves**2) / len(moves) < tolerance(station, lever) ** 2)
+
+
+def tolerance(station: Station, lever: float) -> float:
+    """The RMS distance within which two poses of a station are one."""
+    return limits.SAME_PLACE * station.voxel + limits.DRIFT * lever
+
+
+def apart_in(group: Group, a: Join, b: Join) -> float:
+    """The distance between the two joins' stations in a group that both have."""
+    first, second = (group.poses[join.end_in(group)][:3, 3] for join in (a, b))
+    return float(np.linalg.norm(first - second))
