@@ -21,6 +21,8 @@ DOUBLED_WITHIN = 1.0
 ROUGHEST_FLAT, MOST_BEND = 2.5, 8.0
 # Cosine between a beam and its surface's normal. Mixed pixels form sheets along their beams.
 LEAST_INCIDENCE = 0.1
+# Voxels between points, or twice the scan's median if that is more. Sparser ones give poor planes.
+MOST_SPACING = 0.5
 # Scanner heights over the floor, and the weight of what is lower. Cars, chairs and doors move.
 MOVABLE_HEIGHT, MOVABLE_WEIGHT = 1.4, 0.25
 

@@ -15,7 +15,7 @@ class Pair:
     overlap: float  # the share of the source's surface that the target has too
     rmse: float  # of the matched points from the target's planes, in its units
     covariance: np.ndarray  # (7, 7): shift of the source's centroid, rotation, relative scale
-    voxel: float  # the grid that was chosen for matching; ICP ends on one a quarter as wide
+    voxel: float  # the survey's, which leaves about 6,000 points of its median station
     iterations: int  # of that last ICP
 
 
@@ -53,6 +53,6 @@ class Placement:
 @dataclass(frozen=True, eq=False)
 class Survey:
     stations: list[Placement]  # in the order given
-    links: list[Link]  # every pair that was tried
+    links: list[Link]  # those accepted, and the best try of each group that is left out
     reference: str
     voxel: float

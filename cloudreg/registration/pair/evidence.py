@@ -99,6 +99,9 @@ class Balance(NamedTuple):
         return self.against > limits.MOST_AGAINST * self.detail + limits.CHANCE * self.agreeing
 
 
+NOTHING = Balance(0, 0, 0, 0)
+
+
 def overlap(pose: Similarity, source: Station, target: Station) -> float:
     """The share of the source's surface that has points of the target within the survey's voxel."""
     points = pose.apply(source.drawn.points[:_OVERLAP_SAMPLES])

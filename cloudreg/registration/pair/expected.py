@@ -46,16 +46,23 @@ def implied_balance(pose: Similarity, source: Station, target: Station, model: M
     A chain drifts. So where enough agrees, ICP may move the pose a little if that helps it.
     """
     voxel, start = pair_voxel(source, target), take(pose, None)
-    slack = np.array([limits.MOST_SLACK * voxel])
-    loosely = Balance.of(evidence.measure(start, slack, source, target, SAMPLES), 0)
-    if loosely.agreeing < 2 * limits.LEAST_BEYOND_CORNER * voxel**2:
-        return loosely
+
+    def balance(pose: Similarity, slack: float) -> Balance:
+        areas = evidence.measure(pose, np.array([slack * voxel]), source, target, SAMPLES)
+        return Balance.of(areas, 0)
+
+    loose = np.array([limits.MOST_SLACK * voxel])
+    areas = evidence.measure(start, loose, source, target, RANKING_SAMPLES)
+    glance = Balance.of(areas, 0)
+    if glance.agreeing < 2 * limits.LEAST_BEYOND_CORNER * voxel**2:
+        return balance(start, limits.MOST_SLACK) if glance.against else glance
+    if areas.misfit[0] < limits.MISFIT_MARGIN / 2 * glance.agreeing:  # no drift
+        return balance(start, 2 * limits.LEAST_SLACK)
     moved, rmse = align(start, source, target, replace(model, scales=False), FINE)
+    slack = float(np.clip(rmse[0] / voxel, 2 * limits.LEAST_SLACK, limits.MOST_SLACK))
     stayed = distance(moved, pose, source.drawn)[0] < limits.ALIGNED_WITHIN * source.voxel
-    slack = np.clip(rmse, 2 * limits.LEAST_SLACK * voxel, slack).repeat(2)
-    areas = evidence.measure(concatenate([start, moved]), slack, source, target, SAMPLES)
-    both = (Balance.of(areas, index) for index in range(1 + stayed))
-    return min(both, key=lambda balance: balance.contradiction)
+    tried = [start, moved] if stayed else [start]
+    return min((balance(one, slack) for one in tried), key=lambda found: found.contradiction)
 
 
 def stored_pose(source: Station, target: Station) -> tuple[Similarity, float]:

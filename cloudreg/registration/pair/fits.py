@@ -17,7 +17,7 @@ from cloudreg_kernels.transforms import Similarity
 
 _MOST_ROUNDS = 3  # of ICP
 _AT_REST = 0.1  # voxels RMS that a round may move the pose
-_HOPELESS = 0.25  # contradicting area for each unit that agrees; more ICP would be wasted
+_HOPELESS = 0.1  # contradicting area for each unit that agrees; more ICP would be wasted
 RANKING_SAMPLES, _RANKING_HOLD = 1024, 0.7  # square voxels
 
 
@@ -88,14 +88,27 @@ def _measured(
 
 
 def shortlist(
-    poses: Similarity, source: Station, target: Station, model: Model, most: int
+    poses: Similarity,
+    source: Station,
+    target: Station,
+    model: Model,
+    most: int,
+    worst: float = np.inf,
 ) -> Similarity:
-    """The best distinct poses after a short ICP on a few samples."""
+    """The best distinct poses after a short ICP on a few samples.
+
+    Args:
+        worst: The most contradiction and looseness that a pose may have over the best.
+    """
     voxel, rigid = pair_voxel(source, target), replace(model, scales=False)
     poses, _ = align(poses, source, target, rigid, ROUGH)  # a wrong pose would shrink to a point
+    poses = take(poses, distinct(poses, source.drawn, voxel / 2, len(poses.scale)))
+    if len(poses.scale) == 0:
+        return poses
     slack = np.full(len(poses.scale), ROUGH.narrowest * voxel / 5)
     areas = evidence.measure(poses, slack, source, target, RANKING_SAMPLES)
     contradiction = (areas.seen_through + areas.doubled) / (areas.agreeing + 1e-9)
     looseness = _RANKING_HOLD * voxel**2 / (evidence.hold(areas, rigid).areas[:, 0] + 1e-9)
-    order = np.argsort(contradiction + looseness)
+    costs = np.nan_to_num(contradiction + looseness, nan=np.inf)
+    order = np.argsort(costs)[: np.count_nonzero(costs <= costs.min() + worst)]
     return take(poses, order[distinct(take(poses, order), source.drawn, voxel, most)])

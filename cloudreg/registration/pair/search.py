@@ -23,9 +23,10 @@ class Depth:
     shifts: int  # for each four turns
     matching: Effort | None  # of descriptors
     kept: int  # poses that are finished and measured
+    worst: float = np.inf  # see `shortlist`
 
 
-PLANS = Depth(turns=4, shifts=64, matching=None, kept=8)
+PLANS = Depth(turns=4, shifts=64, matching=None, kept=8, worst=0.04)
 SHAPES = Depth(turns=0, shifts=0, matching=QUICK, kept=8)
 DEEP = Depth(turns=12, shifts=128, matching=THOROUGH, kept=24)
 
@@ -47,10 +48,11 @@ def search(
     if depth.matching:
         found += _by_descriptors(source, target, model, depth.matching, fixed_voxel)
     found = [
-        shortlist(within(model, poses), source, target, model, depth.kept)
+        shortlist(within(model, poses), source, target, model, depth.kept, depth.worst)
         for poses in found
         if len(poses.scale)
     ]
+    found = [poses for poses in found if len(poses.scale)]
     return fits(concatenate(found), source, target, model) if found else []
 
 

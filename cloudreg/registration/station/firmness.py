@@ -1,7 +1,7 @@
 """How much each sample counts against a pose that puts it where it cannot be.
 
-People and leaves are not flat, and count for nothing, nor do the mixed pixels behind an edge.
-Cars, chairs and doors are flat but low.
+People and leaves are not flat, and count for nothing, nor do the mixed pixels behind an edge,
+nor far points that are too sparse to be told from those. Cars, chairs and doors are flat but low.
 """
 
 import numpy as np
@@ -18,6 +18,7 @@ def firmness(drawn: Surface, surface: Surface, plan: FloorPlan | None, voxel: fl
     bends = _bends(drawn, surface, _STEP * voxel)
     flat = bends <= max(np.radians(limits.MOST_BEND), limits.ROUGHEST_FLAT * np.median(bends))
     flat &= drawn.roughness <= limits.ROUGHEST_FLAT * np.median(drawn.roughness)
+    flat &= drawn.spacing <= max(limits.MOST_SPACING * voxel, 2 * np.median(drawn.spacing))
     if drawn.sided:
         along_beam = np.abs(np.einsum("ij,ij->i", drawn.points, drawn.normals))
         flat &= along_beam > limits.LEAST_INCIDENCE * np.linalg.norm(drawn.points, axis=1)

@@ -3,6 +3,7 @@
 Poses here are 4x4 matrices, since many thousands are multiplied.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -49,6 +50,10 @@ class Group:
     def __contains__(self, node: int) -> bool:
         return node in self.poses
 
+    @cached_property
+    def stacked(self) -> np.ndarray:
+        return np.array(list(self.poses.values()))
+
     def is_left_by(self, pair: Edge) -> bool:
         """Whether just one of the two stations is in the group."""
         return (pair[0] in self.poses) != (pair[1] in self.poses)
@@ -72,12 +77,16 @@ class Join:
         back = np.linalg.inv(self.source.poses[ours])
         return self.target.poses[theirs] @ self.candidate.matrix @ back
 
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.matrix)
+
     def other(self, group: Group) -> Group:
         return self.target if group is self.source else self.source
 
     def out_of(self, group: Group) -> np.ndarray:
         """From the frame of one of the two groups into that of the other."""
-        return self.matrix if group is self.source else np.linalg.inv(self.matrix)
+        return self.matrix if group is self.source else self._inverse
 
     def end_in(self, group: Group) -> int:
         return self.candidate.pair[group is not self.source]
@@ -101,7 +110,7 @@ def same_place(
     gaps = ((matrix - join.out_of(group)) @ group.poses[node])[:3]
     station = stations[node]
     moves = station.drawn.outline @ gaps[:, :3].T + gaps[:, 3]
-    return bool(np.sum(moves**2) / len(moves) < tolerance(station, lever) ** 2)
+    return bool(np.vdot(moves, moves) / len(moves) < tolerance(station, lever) ** 2)
 
 
 def tolerance(station: Station, lever: float) -> float:
@@ -112,4 +121,4 @@ def tolerance(station: Station, lever: float) -> float:
 def apart_in(group: Group, a: Join, b: Join) -> float:
     """The distance between the two joins' stations in a group that both have."""
     first, second = (group.poses[join.end_in(group)][:3, 3] for join in (a, b))
-    return float(np.linalg.norm(first - second))
+    return math.dist(first.tolist(), second.tolist())

@@ -3,15 +3,18 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import combinations
+from weakref import WeakSet
 
 import numpy as np
 
+from cloudreg.registration.pair.verdict import is_slight
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, Graph
 from cloudreg.registration.survey.groups import Candidate, Group, Join
 from cloudreg.registration.survey.rivals import Rivals, Tie
 from cloudreg_kernels.models import Model
 
+Condition = Callable[[Candidate], bool]
 _MOST_UNDOINGS = 2  # of one link; joining and undoing must come to an end
 
 
@@ -25,6 +28,7 @@ class Joining:
             Group({node: np.eye(4)}) for node, one in enumerate(stations) if not one.is_blank
         ]
         self._ties: dict[Join, Tie] = {}
+        self._put_off: WeakSet[Join] = WeakSet()  # by a rival between the same two groups
         self._undone: Counter[Candidate] = Counter()
 
     def add(self, candidates: Iterable[Candidate]) -> None:
@@ -38,12 +42,13 @@ class Joining:
     def group_of(self, node: int) -> Group:
         return next(group for group in self.groups if node in group)
 
-    def grow(self, ready: Callable[[Candidate], bool] = lambda candidate: True) -> None:
+    def grow(self, ready: Condition = lambda candidate: True) -> None:
         """Make every join that passes its trial and has no rival, by candidates that are `ready`.
 
-        A tie is only put off: as groups grow, a wrong pose clashes with more stations.
+        A tie is only put off: as groups grow, a wrong pose clashes with more stations. Rivals by
+        way of third groups are many, so for all but slight poses they are left to `finish`.
         """
-        self._grow(ready, self.tie)
+        self._grow(ready, lambda link: is_slight(link.fit))
 
     def finish(self) -> None:
         """Join what is left, and then judge each link and each station against all the others.
@@ -52,9 +57,9 @@ class Joining:
         made in spite of third groups, and what then does not hold is undone.
         """
         self.grow()
-        self._grow(lambda candidate: True, lambda join: self.rivals.tie(join, []))
-        while self._undo_one():
-            self.grow()
+        self._grow(lambda candidate: True, lambda link: False)
+        while self._review():
+            pass
 
     def ways_out(self, group: Group) -> list[Join]:
         """The joins to other groups whose candidates pass by themselves, from the best."""
@@ -72,7 +77,7 @@ class Joining:
             self._ties[join] = found
         return found
 
-    def _open(self, ready: Callable[[Candidate], bool]) -> list[Join]:
+    def _open(self, ready: Condition) -> list[Join]:
         joins = (join for ends in combinations(self.groups, 2) for join in self.rivals.joins(*ends))
         joins = (join for join in joins if join.candidate.fault is None)
         usable = (
@@ -80,28 +85,34 @@ class Joining:
         )
         return sorted(usable, key=lambda join: join.candidate.rank)
 
-    def _grow(self, ready: Callable[[Candidate], bool], tie: Callable[[Join], Tie | None]) -> None:
+    def _grow(self, ready: Condition, heeds_third_groups: Condition) -> None:
         def holds(join: Join) -> bool:
-            return self.rivals.trial(join).is_passed and (join.candidate.expected or not tie(join))
+            link = join.candidate
+            if join in self._put_off or not self.rivals.trial(join).is_passed:
+                return False
+            if not link.expected and self.rivals.tie(join, []):
+                self._put_off.add(join)
+                return False
+            return link.expected or not (heeds_third_groups(link) and self.tie(join))
 
         while join := next(filter(holds, self._open(ready)), None):
             self.tree[join.candidate.pair] = join.candidate
             self._replace((join.source, join.target), (join.joined(),))
 
-    def _undo_one(self) -> bool:
-        """Find a link or a station that is in doubt, the latest first, and undo its links."""
-        graph, latest = Graph(self.tree), list(self.tree.values())[::-1]
-        for link in latest:
-            if self._is_doubtful(link, graph.paths(link.pair[0], without=link.pair)):
-                return self._undo([link])
+    def _review(self) -> bool:
+        """Undo the links of what is in doubt, the latest first, and say whether there were any."""
+        before = self._undone.total()
+        for link in list(self.tree.values())[::-1]:
+            if self._is_doubtful(link, Graph(self.tree).paths(link.pair[0], without=link.pair)):
+                self._undo([link])
         # A station in the wrong room may hold two right ones together, and no cut frees it.
-        for node in (node for node, around in graph.neighbours.items() if len(around) > 1):
-            links = [link for link in latest if node in link.pair]
-            best = min(links, key=lambda link: link.rank)
-            others = self.group_of(node).poses.keys() - {node}
-            if self._is_doubtful(best, {node} if node == best.pair[0] else others):
-                return self._undo(links)
-        return False
+        for node in sorted(Graph(self.tree).neighbours):
+            if len(links := [link for pair, link in self.tree.items() if node in pair]) > 1:
+                best = min(links, key=lambda link: link.rank)
+                others = self.group_of(node).poses.keys() - {node}
+                if self._is_doubtful(best, {node} if node == best.pair[0] else others):
+                    self._undo(links)
+        return self._undone.total() > before
 
     def _is_doubtful(self, link: Candidate, with_source: Collection[int]) -> bool:
         """Whether the link would not join these stations to the rest of their group today."""
@@ -113,7 +124,7 @@ class Joining:
         self.rivals.forget(*sides)
         return not holds
 
-    def _undo(self, links: Sequence[Candidate]) -> bool:
+    def _undo(self, links: Sequence[Candidate]) -> None:
         whole = self.group_of(links[0].pair[0])
         for link in links:
             del self.tree[link.pair]
@@ -121,7 +132,7 @@ class Joining:
         graph = Graph(self.tree)
         ends = sorted({node for link in links for node in link.pair})
         self._replace((whole,), [whole.part(graph.paths(node)) for node in ends])
-        return True
+        self._grow(lambda link: True, lambda link: True)
 
     def _replace(self, old: Sequence[Group], new: Sequence[Group]) -> None:
         self.groups = [*(group for group in self.groups if group not in old), *new]

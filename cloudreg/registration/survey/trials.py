@@ -1,13 +1,14 @@
 """How far the stations of two groups contradict each other under a pose."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from cloudreg.registration import limits
-from cloudreg.registration.pair import evidence
-from cloudreg.registration.pair.evidence import Balance
+from cloudreg.registration.pair.evidence import NOTHING, Balance
 from cloudreg.registration.pair.expected import implied_balance
 from cloudreg.registration.pair.poses import from_matrix
 from cloudreg.registration.pair.verdict import about_as_good
@@ -16,7 +17,8 @@ from cloudreg.registration.survey.graph import Edge, edge
 from cloudreg.registration.survey.groups import Group
 from cloudreg_kernels.models import Model
 
-_SHIFT_STEP, _TURN_STEP = 0.1, 0.002  # voxels and radians; closer poses share a measurement
+_SAME = 0.3  # voxels RMS; closer poses share a measurement, which begins with ICP
+_PAIRS_AT_ONCE = 32
 
 
 class Comparisons:
@@ -24,33 +26,35 @@ class Comparisons:
 
     def __init__(self, stations: Sequence[Station], model: Model) -> None:
         self._stations, self._model = stations, model
-        self._known: dict[tuple[Edge, bytes], Balance] = {}
+        self._known: defaultdict[Edge, list[tuple[list[float], Balance]]] = defaultdict(list)
 
     def across(
         self, ours: Group, theirs: Group, matrix: np.ndarray, without: Edge | None = None
     ) -> Iterator[Balance]:
         """The balance of each pair that is within sight, from the nearest."""
         a, b = list(ours.poses), list(theirs.poses)
-        here = matrix @ np.array(list(ours.poses.values()))
-        there = np.array(list(theirs.poses.values()))
+        here, there = matrix @ ours.stacked, theirs.stacked
         distances = np.linalg.norm(here[:, None, :3, 3] - there[:, :3, 3], axis=-1)
-        reach = np.add.outer(*([self._stations[node].radius for node in x] for x in (a, b)))
-        for index in np.argsort(distances, axis=None, kind="stable"):
-            i, j = divmod(index, len(b))
-            pair = edge(a[i], b[j])
-            if distances[i, j] < reach[i, j] and pair != without:
-                source, target = (here[i], there[j]) if a[i] > b[j] else (there[j], here[i])
-                yield self.balance(pair, np.linalg.solve(target, source))
+        order = np.argsort(distances, axis=None, kind="stable")
+        for some in np.split(order, range(_PAIRS_AT_ONCE, len(order), _PAIRS_AT_ONCE)):
+            rows, columns = np.divmod(some, len(b))
+            forth = np.linalg.solve(there[columns], here[rows])
+            for i, j, one_way, other_way in zip(rows, columns, forth, np.linalg.inv(forth)):
+                if (pair := edge(a[i], b[j])) != without:
+                    yield self.balance(pair, one_way if a[i] > b[j] else other_way)
 
     def balance(self, pair: Edge, matrix: np.ndarray) -> Balance:
-        source, target = (self._stations[node] for node in pair)
-        if np.linalg.norm(matrix[:3, 3]) > source.radius + target.radius:
-            return Balance(0, 0, 0, 0)
-        steps = np.array([_TURN_STEP] * 3 + [_SHIFT_STEP * evidence.pair_voxel(source, target)])
-        key = pair, np.rint(matrix[:3] / steps).astype(int).tobytes()
-        if key not in self._known:
-            self._known[key] = implied_balance(from_matrix(matrix), source, target, self._model)
-        return self._known[key]
+        source, target = self._stations[pair[0]], self._stations[pair[1]]
+        if math.hypot(*matrix[:3, 3].tolist()) > source.radius + target.radius:
+            return NOTHING
+        places = (source.drawn.outline @ matrix[:3, :3].T + matrix[:3, 3]).ravel().tolist()
+        limit = _SAME * source.voxel * len(source.drawn.outline) ** 0.5
+        for earlier, balance in self._known[pair]:
+            if math.dist(places, earlier) < limit:
+                return balance
+        balance = implied_balance(from_matrix(matrix), source, target, self._model)
+        self._known[pair].append((places, balance))
+        return balance
 
 
 class Trial:
@@ -74,10 +78,11 @@ class Trial:
         A pose that meets more of the other stations also meets more of their ghosts, and more
         things that moved. So detail that it has over the other makes up for some contradiction.
         """
-        if not any(map(passed.beats, self._running())):
-            return True
-        more = self.is_passed and self._detail - passed._detail
-        return more > 0 and not passed.beats(self._sums[-1], more)
+        if any(passed.beats(total, 2 * total.detail) for total in self._running()):
+            return False  # more than the rest could make up for
+        more = self._detail - passed._detail
+        excused = more > 0 and self.is_passed and not passed.beats(self._sums[-1], more)
+        return excused or not any(map(passed.beats, self._sums))
 
     def dwarfs(self, other: "Trial") -> bool:
         """Whether it is no worse than a trial that keeps up, and far more bears it out."""
@@ -86,11 +91,11 @@ class Trial:
 
     def beats(self, theirs: Balance, more_detail: float = 0.0) -> bool:
         """Where cars come and go, only the walls tell two poses apart, so they count apart too."""
-        overall, by_walls = (
-            against > about_as_good(ours) * theirs.agreeing + _excused(more_detail)
-            for against, ours in zip((theirs.against, theirs.fixed), self._worst)
-        )
-        return overall or (by_walls and self._worst[0] <= theirs.contradiction)
+        (overall, fixed), excused = self._worst, limits.STRAY_AREA + limits.EXCUSED * more_detail
+        if theirs.against > about_as_good(overall) * theirs.agreeing + excused:
+            return True
+        by_walls = theirs.fixed > about_as_good(fixed) * theirs.agreeing + excused
+        return by_walls and overall <= theirs.contradiction
 
     @property
     def _detail(self) -> float:
@@ -108,7 +113,3 @@ class Trial:
         for more in self._pairs:
             self._sums.append(self._sums[-1].plus(more))
             yield self._sums[-1]
-
-
-def _excused(more_detail: float) -> float:
-    return limits.STRAY_AREA + limits.EXCUSED * more_detail

@@ -15,7 +15,7 @@ from cloudreg_kernels.fusion import stored
 from cloudreg_kernels.scans.panorama import CELL_ANGLE, cell_of
 from cloudreg_kernels.transforms import AnyArray, Similarity
 
-_GRAZING = 0.1  # a cosine
+_GRAZING = 0.1  # a cosine; a beam that meets a surface with less may not return from it
 
 
 class Table(NamedTuple):
@@ -79,8 +79,8 @@ def partners(poses: Similarity, samples: Samples, sided: Array, table: Table) ->
     cell_size = jnp.where(table.has_viewpoint, CELL_ANGLE * distance, table.grid_step)
     variance = (scale * samples.noise) ** 2 + noise * noise
     # Along a beam that grazes the sample's surface, a small error across it would be a long way.
-    steepness = jnp.maximum(jnp.abs(vec3.dot(ours, points)) / (distance + 1e-30), _GRAZING)
-    in_front = (_read(table.clear, direction) - distance) * steepness
+    steepness = jnp.abs(vec3.dot(ours, points)) / (distance + 1e-30)
+    in_front = (_read(table.clear, direction) - distance) * steepness * (steepness > _GRAZING)
     return Partners(
         points, normals, height, 2 * sign * cosine, sideways, radius + cell_size, variance, in_front
     )
