@@ -97,7 +97,7 @@ def _shared_spots(scene: Scene) -> list[int]:
     for spot in tried:
         near = np.abs(points[:, 0] - points[spot, 0]) < _PATCH * scene.voxel
         near[near] = np.abs(points[near] - points[spot]).max(1) < _PATCH / 2 * scene.voxel
-        flat = np.mean(np.abs(normals[near] @ normals[spot]) > 0.95) > 0.9
+        flat = np.mean(np.abs(normals[near] @ normals[spot]) > 0.95) > 0.98
         seen[spot] = flat * np.count_nonzero(np.bincount(stations[near]) > 0.1 * near.sum())
     tried = tried[seen > 1]
     size = np.ptp(scene.box(), axis=0).max()

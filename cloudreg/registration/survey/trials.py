@@ -1,6 +1,7 @@
 """How far the stations of two groups contradict each other under a pose."""
 
 import math
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -87,11 +88,12 @@ class Trial:
     def dwarfs(self, other: "Trial") -> bool:
         """Whether it is no worse than a trial that keeps up, and far more bears it out."""
         much_more = self._detail > limits.DWARFING * other._detail
-        return much_more and self._worst[0] <= about_as_good(other._worst[0])
+        return much_more and self._worst()[0] <= about_as_good(other._worst()[0])
 
     def beats(self, theirs: Balance, more_detail: float = 0.0) -> bool:
         """Where cars come and go, only the walls tell two poses apart, so they count apart too."""
-        (overall, fixed), excused = self._worst, limits.STRAY_AREA + limits.EXCUSED * more_detail
+        overall, fixed = self._worst(theirs.agreeing)
+        excused = limits.STRAY_AREA + limits.EXCUSED * more_detail
         if theirs.against > about_as_good(overall) * theirs.agreeing + excused:
             return True
         by_walls = theirs.fixed > about_as_good(fixed) * theirs.agreeing + excused
@@ -101,11 +103,19 @@ class Trial:
     def _detail(self) -> float:
         return self._sums[-1].detail
 
+    def _worst(self, agreeing: float = 0.0) -> list[float]:
+        """The highest contradiction, and that of the fixed surfaces alone, once so much agrees.
+
+        One bad pair weighs less among many, so a rival's large sum is held against as large a one.
+        """
+        areas, highest = self._highest_from_each_sum
+        return highest[0 if agreeing > 2 * areas[-1] else bisect_left(areas, agreeing / 2)]
+
     @cached_property
-    def _worst(self) -> tuple[float, float]:
-        """The highest contradiction on the way, and that of the fixed surfaces alone."""
-        sums = list(self._running())
-        return max(x.contradiction for x in sums), max(x.fixed / x.agreeing for x in sums)
+    def _highest_from_each_sum(self) -> tuple[list[float], list[list[float]]]:
+        agreeing, _, *against = np.array(list(self._running())).T
+        ratios = (against / agreeing).T
+        return agreeing.tolist(), np.maximum.accumulate(ratios[::-1])[::-1].tolist()
 
     def _running(self) -> Iterator[Balance]:
         """The sums so far, and then new ones for as long as they are asked for."""

@@ -105,6 +105,7 @@ def _classes(found: Partners, table: Table, within: Tolerances) -> Classes:
     through = ~agrees & (found.in_front > 2 * tolerance + clearance)
     # What lies behind a surface was hidden from that scanner, and contradicts nothing.
     off = jnp.where(table.has_viewpoint, found.height, jnp.abs(found.height))
-    doubled = over & ~through & (off > 2 * tolerance) & (off < near)
+    # A wide patch of sparse points blurs edges, and its plane says little of what is near it.
+    doubled = over & ~through & (off > 2 * tolerance) & (off < near) & (found.reach < 2 * near)
     misfit = agrees & (found.height**2 > within.sigmas**2 * (found.variance + least**2))
     return Classes(agrees, through, doubled, misfit)
