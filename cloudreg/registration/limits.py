@@ -78,8 +78,10 @@ LEAST_DENSITY_EXPLAINED = 0.8
 # Share of the view through an opening that must be the station's own scene, reflected, to count
 # as a ghost. The rest may be what only the mirror shows.
 LEAST_REFLECTED = 0.35
-# Failing that, the view through a pane is dropped if under this share of its reflection lies in
-# empty space.
+# Area of a ghost's reflection in empty space, for each unit that matches. Ghosts have ghosts.
+MOST_AGAINST_REFLECTION = 0.2
+# Where little matches, the view through a pane is dropped if under this share of its reflection
+# lies in empty space.
 MOST_UNLIKE_REFLECTION = 0.02
 # Share of the way round a pane that its wall must be seen, in each of those two cases. What lies
 # past the end of a wall is no ghost.
