@@ -25,6 +25,8 @@ LEAST_INCIDENCE = 0.1
 MOST_SPACING = 0.5
 # Scanner heights over the floor, and the weight of what is lower. Cars, chairs and doors move.
 MOVABLE_HEIGHT, MOVABLE_WEIGHT = 1.4, 0.25
+# Square scanner heights. So much of the foot of a pair's walls may be a door that was opened.
+DOOR_AREA = 1.0
 
 # One pose by itself
 

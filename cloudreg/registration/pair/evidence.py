@@ -26,6 +26,8 @@ def measure(
 ) -> Areas:
     """The areas under each pose, with turns and scale measured at a radius of 1.
 
+    The area of one door is taken off that of the walls, since it may have been opened.
+
     Args:
         slack: For each pose, a standard deviation for what the scans' noise does not explain.
     """
@@ -41,7 +43,9 @@ def measure(
 
     areas = in_batches(some, samples, poses, slack)
     motion, place = np.repeat([1, radius], [3, 4]), np.repeat([radius, 1], [3, 1])
+    door = limits.DOOR_AREA * max(source.scanner_height, target.scanner_height) ** 2
     return areas._replace(
+        walls=np.maximum(areas.walls - door, 0),
         resistance=areas.resistance * np.outer(motion, motion),
         moments=areas.moments * np.outer(place, place),
     )
@@ -78,13 +82,14 @@ class Balance(NamedTuple):
     agreeing: float
     detail: float  # the part of that which is on no large plane
     against: float  # seen through or doubled
-    fixed: float  # the part of that which is too high to have been moved
+    fixed: float  # such area that cannot have moved: what is high, and walls
 
     @classmethod
     def of(cls, areas: Areas, index: int) -> "Balance":
         against = areas.seen_through[index] + areas.doubled[index]
         detail = areas.by_plane[index, :, -1].sum()
-        return cls(*map(float, (areas.agreeing[index], detail, against, areas.fixed[index])))
+        fixed = areas.fixed[index] + areas.walls[index]
+        return cls(*map(float, (areas.agreeing[index], detail, against, fixed)))
 
     def plus(self, other: "Balance") -> "Balance":
         return Balance(*(ours + theirs for ours, theirs in zip(self, other)))

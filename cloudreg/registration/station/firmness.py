@@ -4,6 +4,8 @@ People and leaves are not flat, and count for nothing, nor do the mixed pixels b
 nor far points that are too sparse to be told from those. Cars, chairs and doors are flat but low.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cloudreg.registration import limits
@@ -11,10 +13,16 @@ from cloudreg.registration.station.plan import FloorPlan
 from cloudreg.registration.station.surface import Surface
 
 _STEP = 0.5  # voxels, over which a surface's bend is measured
+_UPRIGHT = 0.1  # the most that a wall's normal rises
 
 
-def firmness(drawn: Surface, surface: Surface, plan: FloorPlan | None, voxel: float) -> np.ndarray:
-    """From 0 to 1, for each of the samples `drawn` from the surface."""
+class Firmness(NamedTuple):
+    weights: np.ndarray  # from 0 to 1
+    in_wall: np.ndarray  # whether a low sample's surface goes on above all that moves
+
+
+def firmness(drawn: Surface, surface: Surface, plan: FloorPlan | None, voxel: float) -> Firmness:
+    """For each of the samples `drawn` from the surface."""
     bends = _bends(drawn, surface, _STEP * voxel)
     flat = bends <= max(np.radians(limits.MOST_BEND), limits.ROUGHEST_FLAT * np.median(bends))
     flat &= drawn.roughness <= limits.ROUGHEST_FLAT * np.median(drawn.roughness)
@@ -23,9 +31,19 @@ def firmness(drawn: Surface, surface: Surface, plan: FloorPlan | None, voxel: fl
         along_beam = np.abs(np.einsum("ij,ij->i", drawn.points, drawn.normals))
         flat &= along_beam > limits.LEAST_INCIDENCE * np.linalg.norm(drawn.points, axis=1)
     if plan is None or not drawn.sided:
-        return flat * 1.0
-    low = drawn.points @ plan.levelling[2] < (limits.MOVABLE_HEIGHT - 1) * plan.scanner_height
-    return flat * np.where(low, limits.MOVABLE_WEIGHT, 1)
+        return Firmness(flat * 1.0, np.zeros_like(flat))
+    up = plan.levelling[2]
+    rises = (limits.MOVABLE_HEIGHT - 1) * plan.scanner_height - drawn.points @ up
+    in_wall = flat & (rises > 0) & (np.abs(drawn.normals @ up) < _UPRIGHT)
+    feet = np.flatnonzero(in_wall)
+    in_wall[feet] = _goes_on(drawn[feet], np.outer(rises[feet], up), surface, _STEP * voxel)
+    return Firmness(flat * np.where(rises > 0, limits.MOVABLE_WEIGHT, 1), in_wall)
+
+
+def _goes_on(samples: Surface, steps: np.ndarray, surface: Surface, within: float) -> np.ndarray:
+    """Whether a step from each sample ends on a surface that faces the same way."""
+    found = surface.search.nearest(samples.points + steps, 1, within)[:, 0]
+    return (found >= 0) & (np.einsum("ij,ij->i", surface.normals[found], samples.normals) > 0.9)
 
 
 def _bends(drawn: Surface, surface: Surface, step: float) -> np.ndarray:

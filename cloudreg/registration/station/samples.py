@@ -3,6 +3,7 @@
 import numpy as np
 
 from cloudreg.batch.padding import aligned_table
+from cloudreg.registration.station.firmness import Firmness
 from cloudreg.registration.station.surface import Surface
 from cloudreg_kernels.scans.lookup import Samples
 
@@ -30,11 +31,11 @@ def draw(surface: Surface, voxel: float) -> tuple[Surface, np.ndarray]:
 
 
 def for_kernels(
-    drawn: Surface, areas: np.ndarray, firmness: np.ndarray, planes: np.ndarray
+    drawn: Surface, areas: np.ndarray, firmness: Firmness, planes: np.ndarray
 ) -> Samples:
     def padded(values: np.ndarray) -> np.ndarray:
         table = aligned_table(values.astype(np.float32), SAMPLES)
         return np.ascontiguousarray(table.T)
 
-    parts = drawn.points, drawn.normals, drawn.roughness, areas, firmness, planes
+    parts = drawn.points, drawn.normals, drawn.roughness, areas, *firmness, planes
     return Samples(*map(padded, parts))

@@ -6,7 +6,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from cloudreg.registration.station.firmness import firmness
+from cloudreg.registration.station.firmness import Firmness, firmness
 from cloudreg.registration.station.ghosts import ranges_to_panes
 from cloudreg.registration.station.keypoints import Keypoints
 from cloudreg.registration.station.level import find_up
@@ -53,6 +53,11 @@ class Station:
         """Whether its plumb line is the z axis, within a few degrees."""
         return self.plan is not None and self.plan.levelling[2, 2] > _LEVELLED
 
+    @cached_property
+    def scanner_height(self) -> float:
+        """Over its floor; 0 if that is not known."""
+        return self.plan.scanner_height if self.plan and self.has_viewpoint else 0.0
+
     @property
     def centroid(self) -> np.ndarray:
         """Of all the file's points."""
@@ -95,7 +100,8 @@ def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
     planes = largest_planes(drawn.points, drawn.normals, areas, voxel, PLANES - 1)
     table = table_of(surface, clear)
     if sided:
-        samples = for_kernels(drawn, areas, areas, areas)
+        unused = np.zeros(len(drawn))
+        samples = for_kernels(drawn, areas, Firmness(unused, unused), unused)
         panes = ranges_to_panes(every, drawn, samples, table, planes, voxel)
         if (ghosts := np.isfinite(panes)).any():
             shortened = np.where(ghosts, panes / np.linalg.norm(every.points, axis=1), 1)

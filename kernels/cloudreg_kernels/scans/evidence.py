@@ -32,6 +32,7 @@ class Areas(NamedTuple):
     seen_through: AnyArray  # where the other scanner saw empty space; weighted by firmness
     doubled: AnyArray  # parallel to the other's surface and just off it; weighted by firmness
     fixed: AnyArray  # the part of those two that is wholly firm
+    walls: AnyArray  # the part of those two that is at the foot of a wall; not weighted
     misfit: AnyArray  # the part of `agreeing` that needs more than the least slack
     by_plane: AnyArray  # (p, 2, PLANES) the agreeing area on each large plane of each station
     resistance: AnyArray  # (p, 7, 7) J'AJ of the agreeing surface, for `lookup.derivatives`
@@ -65,11 +66,13 @@ def measure(
         through, doubled = (
             jnp.sum(jnp.where(flag, area * samples.firmness, 0), -1) for flag in classes[1:3]
         )
-        against = (classes.seen_through | classes.doubled) & (samples.firmness == 1)
-        fixed = jnp.sum(jnp.where(against, area, 0), -1)
+        fixed, walls = (
+            jnp.sum(jnp.where(classes.seen_through | classes.doubled, area * chosen, 0), -1)
+            for chosen in (samples.firmness == 1, samples.in_wall)
+        )
         misfit = jnp.sum(jnp.where(classes.misfit, area, 0), -1)
         by_plane = matmul(agreeing, on_plane)
-        totals = sums[:, 10, 10], through, doubled, fixed, misfit
+        totals = sums[:, 10, 10], through, doubled, fixed, walls, misfit
         return Areas(*totals, by_plane, sums[:, :7, :7], sums[:, 7:, 7:])
 
     scale = poses.scale
@@ -84,6 +87,7 @@ def measure(
         there.seen_through + back.seen_through,
         there.doubled + back.doubled,
         there.fixed + back.fixed,
+        there.walls + back.walls,
         there.misfit + back.misfit,
         jnp.stack([there.by_plane, back.by_plane], 1),
         there.resistance + matmul(change.mT, matmul(back.resistance, change)),
