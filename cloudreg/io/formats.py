@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.io.cloud import IN_DEGREES, Cloud, Source, joined, looks_like_degrees
+from cloudreg.io.cloud import IN_DEGREES, Cloud, Source, joined, looks_like_degrees, valid
 from cloudreg.io.files import check_readable
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import Arrival, System
@@ -90,12 +90,17 @@ def system(path: Path) -> System | None:
         return module.system(path) if hasattr(module, "system") else None
 
 
-def check_lengths(source: Source) -> None:
-    """Refuse degrees: where the file's system says so and its points agree, or they alone do."""
+def check_lengths(source: Source, first: Cloud | None = None) -> None:
+    """Refuse degrees: where the file's system says so and its points agree, or they alone do.
+
+    Args:
+        first: The file's first chunk, if that has been read.
+    """
     own = system(source.path)
     if (own and own.crs and not own.in_degrees) or source.columns:
         return
-    points = joined([next(chunks(source, bare=True), Cloud(np.empty((0, 3))))]).points[:100_000]
+    first = first or next(chunks(source, bare=True), Cloud(np.empty((0, 3))))
+    points = valid(first.points)[:100_000]
     stated = own and own.in_degrees and len(points) and np.abs(points[:, :2]).max() <= 360
     if stated or looks_like_degrees(points):
         raise CloudregError(f"{source.path}: {IN_DEGREES}")

@@ -73,15 +73,17 @@ def _close_ups(scene: Scene) -> list[Picture]:
     figure = Figure((_INCHES, 2.3 * -(-len(spots) // 3)), layout="constrained")
     for number, spot in enumerate(spots):
         point = scene.points[spot]
-        patch = scene.points[np.abs(scene.points - point).max(1) < _PATCH / 2 * scene.voxel]
+        nearby = _within(scene.points, point, 2 * _PATCH * scene.voxel)
+        points, stations = scene.points[nearby], scene.stations[nearby]
+        patch = points[_within(points, point, _PATCH / 2 * scene.voxel)]
         normal = np.linalg.eigh(np.cov(patch.T, bias=True))[1][:, 0]
         along = np.cross(normal, [0, 0, 1] if abs(normal[2]) < 0.9 else [0, 1, 0])
         along /= np.linalg.norm(along)
-        local = (scene.points - point) @ np.array([along, normal, np.cross(along, normal)]).T
+        local = (points - point) @ np.array([along, normal, np.cross(along, normal)]).T
         reach = scene.voxel * np.array([_PATCH, _DEPTH, _HALF_THICKNESS])
         rows = np.flatnonzero((np.abs(local) < reach).all(1))
         axes = figure.add_subplot(-(-len(spots) // 3), 3, number + 1)
-        _draw(axes, local[rows, :2], scene.stations[rows], 9)
+        _draw(axes, local[rows, :2], stations[rows], 9)
         axes.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]))
         digits = max(0, -int(np.floor(np.log10(scene.voxel))))
         axes.set_title(f"at {', '.join(f'{x:z.{digits}f}' for x in point)}", fontsize=8)
@@ -95,10 +97,9 @@ def _shared_spots(scene: Scene) -> list[int]:
     tried = np.arange(min(300, len(points)))
     seen = np.zeros(len(tried))
     for spot in tried:
-        near = np.abs(points[:, 0] - points[spot, 0]) < _PATCH * scene.voxel
-        near[near] = np.abs(points[near] - points[spot]).max(1) < _PATCH / 2 * scene.voxel
+        near = _within(points, points[spot], _PATCH / 2 * scene.voxel)
         flat = np.mean(np.abs(normals[near] @ normals[spot]) > 0.95) > 0.98
-        seen[spot] = flat * np.count_nonzero(np.bincount(stations[near]) > 0.1 * near.sum())
+        seen[spot] = flat * np.count_nonzero(np.bincount(stations[near]) > 0.1 * len(near))
     tried = tried[seen > 1]
     size = np.ptp(scene.box(), axis=0).max()
     spots, novelty = list[int](), np.ones(len(tried))
@@ -109,6 +110,14 @@ def _shared_spots(scene: Scene) -> list[int]:
             novelty, apart + 0.5 - 0.5 * np.abs(normals[tried] @ normals[spots[-1]])
         )
     return spots
+
+
+def _within(points: np.ndarray, middle: np.ndarray, reach: float) -> np.ndarray:
+    """The rows of the points in a cube. Each axis narrows the search of the next."""
+    rows = np.flatnonzero(np.abs(points[:, 0] - middle[0]) < reach)
+    for axis in (1, 2):
+        rows = rows[np.abs(points[rows, axis] - middle[axis]) < reach]
+    return rows
 
 
 def _draw(axes: Axes, points: np.ndarray, stations: np.ndarray, size: float) -> None:

@@ -37,7 +37,10 @@ def records(path: Path) -> Iterator[np.ndarray]:
 
 
 def coordinates(header: Any, array: np.ndarray) -> np.ndarray:
-    return np.stack([array[axis] for axis in "XYZ"], axis=1) * header.scales + header.offsets
+    points = np.empty((len(array), 3))
+    for column, axis, scale, offset in zip(points.T, "XYZ", header.scales, header.offsets):
+        np.add(array[axis] * scale, offset, out=column)  # NumPy is slow along rows of three
+    return points
 
 
 def columns(array: np.ndarray, names: tuple[str, ...]) -> np.ndarray:

@@ -6,7 +6,6 @@ floor plan on the other.
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
-from scipy.signal import correlate
 
 from cloudreg.batch.device import in_float64
 from cloudreg.registration.station.plan import FloorPlan
@@ -56,16 +55,17 @@ def _turns(source: FloorPlan, target: FloorPlan, count: int) -> np.ndarray:
 def _heights(source: FloorPlan, target: FloorPlan, voxel: float) -> np.ndarray:
     """The rises that lay floors on floors and ceilings on ceilings."""
     step, sided = voxel / 4, source.plan.has_viewpoint and target.plan.has_viewpoint
-    scores = np.zeros(2 * _HEIGHT_BINS - 1)
+    scores = np.zeros(2 * _HEIGHT_BINS)
     for sign in (1, -1) if sided else (0,):
         levels = []
         for plan in (target, source):
             bins = np.clip(plan.heights / step + _HEIGHT_BINS / 2, 0, _HEIGHT_BINS - 1).astype(int)
             areas = np.abs(plan.flat_areas) * (plan.flat_areas * sign >= 0)
             levels.append(np.sqrt(gaussian_filter1d(np.bincount(bins, areas, _HEIGHT_BINS), 1)))
-        scores += correlate(*levels, method="fft")
+        theirs, ours = (np.fft.rfft(level, 2 * _HEIGHT_BINS) for level in levels)
+        scores += np.fft.fftshift(np.fft.irfft(theirs * ours.conj()))
     best = _peaks(scores, 6)[:_MOST_HEIGHTS]
-    return step * (best[scores[best] >= scores[best[0]] / 2] - (_HEIGHT_BINS - 1))
+    return step * (best[scores[best] >= scores[best[0]] / 2] - _HEIGHT_BINS)
 
 
 def _peaks(scores: np.ndarray, apart: int) -> np.ndarray:

@@ -105,7 +105,10 @@ def _array(label: str, cloud: Any) -> np.ndarray:
 
 
 def _of_file(source: Source) -> Iterator[np.ndarray]:
-    return (valid(chunk.points) for chunk in formats.chunks(source, bare=True))
+    for number, chunk in enumerate(formats.chunks(source, bare=True)):
+        if number == 0:
+            formats.check_lengths(source, chunk)
+        yield valid(chunk.points)
 
 
 def _of_array(points: np.ndarray) -> Iterator[np.ndarray]:

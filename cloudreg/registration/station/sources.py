@@ -23,7 +23,6 @@ def stations_in(clouds: Sequence[Any], columns: str | None = None) -> list[Any]:
             stations.append(cloud)
             continue
         path, count = Path(cloud), len(formats.stored_poses(Path(cloud)))
-        formats.check_lengths(Source(path, None, columns))
         stations += [Source(path, scan if count > 1 else None, columns) for scan in range(count)]
     return stations
 
