@@ -76,6 +76,37 @@ def test_the_room_behind_a_mirror_is_dropped_but_not_a_like_room_behind_a_door()
     assert share_behind(sill=0.8) < 0.002 < 0.03 < share_behind(sill=0)
 
 
+def shares_kept(solids, place, spans):
+    """Of the points seen through each span of y in the wall at x = 0."""
+    [points], [pose] = scans_of(room(10, 6) + solids, [place], step=0.4)
+    station, counts = station_of(points), []
+    for own in (station.surface.points, station.scan.points * station.from_file.scale):
+        x, y, _ = moved(pose, station.from_file.inverse().apply(own)).T
+        crossing = (place[1] + (y - place[1]) * place[0] / (place[0] - x))[x > 0.6]
+        counts.append([np.sum((low < crossing) & (crossing < high)) for low, high in spans])
+    return np.divide(*counts)
+
+
+def wall_with(openings, thickness):
+    """At x = 0. Each opening is (from y, to y, sill), and its lintel is at 2.2."""
+    edges = [-3, *(y for low, high, _ in openings for y in (low, high)), 3]
+    parts = [(*span, 0, 3) for span in zip(edges[::2], edges[1::2])] + [(-3, 3, 2.2, 3)]
+    parts += [(low, high, -1, sill) for low, high, sill in openings]
+    return [Box((0, (a + b) / 2, (c + d) / 2), (thickness, b - a, d - c)) for a, b, c, d in parts]
+
+
+def test_a_deep_sill_at_the_height_of_a_desk_is_no_threshold():
+    desks = [Box((x, -1.5, 0.4), (1.2, 1.2, 0.8)) for x in (-3, 3)]
+    solids = desks + wall_with([(-1, 1, 0.8)], 0.3)
+    assert shares_kept(solids, (-1.5, 0.3), [(-1, 1)])[0] < 0.02
+
+
+def test_a_mirror_is_told_from_the_door_beside_it():
+    wall = wall_with([(-1.2, -0.2, 0.8), (0.15, 1.1, 0)], 0.02)
+    mirror, door = shares_kept(wall, (-2, 0), [(-1.2, -0.2), (0.15, 1.1)])
+    assert mirror < 0.02 and door > 0.98
+
+
 def test_a_file_saved_to_the_centimetre_is_no_smoother_than_that(indoors):
     rounded = np.round(indoors[0], 2)
     assert storage_step(indoors[0]) == 0

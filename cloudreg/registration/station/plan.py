@@ -43,14 +43,14 @@ class FloorPlan:
             )
         bins = (np.angle(faces) / (2 * np.pi) % 1 * BEARINGS).astype(int) % BEARINGS
         facing = np.bincount(bins, areas[walls], BEARINGS)
-        padded = (
+        padded_places, padded_faces = (
             pad_rows(x.astype(np.complex64), _WALL_POINTS) for x in (places, faces * areas[walls])
         )
         horizon = np.zeros(BEARINGS) if clear is None else _horizon(levelling, clear)
         flat = np.abs(normals[:, 2]) > _FLAT
         return cls(
             levelling,
-            Plan(*padded, np.float32(horizon), np.bool_(clear is not None)),
+            Plan(padded_places, padded_faces, np.float32(horizon), np.bool_(clear is not None)),
             float(np.quantile(np.abs(places), 0.9)) if len(walls) else 0.0,
             facing,
             points[flat, 2],
