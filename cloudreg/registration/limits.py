@@ -44,9 +44,10 @@ MOST_MISFIT, MOST_MISFIT_IF_WARPED = 0.06, 0.4
 PLENTY_OF_DETAIL = 500.0
 # Share of the agreeing area that resists the weakest motion. Noise in the normals gives less.
 LEAST_HOLD = 0.003
-# Square voxels that agree beyond three planes, which fit between any two sites. Twice this is
-# asked where neither scanner's place is known, and half of it makes a rival.
-LEAST_BEYOND_CORNER = 120.0
+# Square voxels that agree beyond three planes, which fit between any two sites. Half of it makes
+# a rival. Twice this is asked unless both scanners' places are known, and the RMS distance is under
+# so many voxels: patches of leaves and sparse ground agree loosely with anything.
+LEAST_BEYOND_CORNER, MOST_RMSE_IF_SLIGHT = 120.0, 0.125
 
 # One pose against others
 

@@ -44,7 +44,8 @@ def fault(fit: Fit, expected: bool = False) -> str | None:
             f"the shared surfaces leave a direction free, {_free_motion(fit)}: "
             "include a surface that faces that way, or use targets"
         )
-    if (fit.beyond_corner < least if fit.viewpoints else is_slight(fit)) and not expected:
+    is_convincing = fit.viewpoints == 2 and fit.rmse < limits.MOST_RMSE_IF_SLIGHT * fit.voxel
+    if (fit.beyond_corner < least if is_convincing else is_slight(fit)) and not expected:
         return (
             "little agrees but a floor and two walls, and those fit between any two sites: "
             + _SCAN_BETWEEN
