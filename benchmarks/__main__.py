@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 import jax
 
-from cloudreg_kernels.batching import cores
+from cloudreg_kernels.core.batching import cores
 
 SUITES = (
     "fit",

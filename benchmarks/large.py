@@ -19,7 +19,7 @@ from cloudreg.io.las import new as las
 from cloudreg.simulation import scanner, site
 from cloudreg.simulation.bench.timing import timed
 from cloudreg.simulation.demo import pose_error
-from cloudreg_kernels.batching import cores
+from cloudreg_kernels.core.batching import cores
 
 POINTS, FEW, GRID = 1_000_000, 5, (10, 5)
 _STEP = 0.15  # degrees; more than enough beams return

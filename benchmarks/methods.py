@@ -11,7 +11,7 @@ from benchmarks.tables import table
 from cloudreg.simulation.bench.tasks import planted
 from cloudreg.simulation.bench.timing import alternate
 from cloudreg_kernels.classical.methods import THREE_POINT
-from cloudreg_kernels.fitting import METHODS
+from cloudreg_kernels.closed_form.fitting import METHODS
 
 BATCH = 16_384
 

@@ -10,7 +10,7 @@ from typing import Any
 import cloudreg
 from benchmarks import reference
 from benchmarks.tables import table
-from cloudreg_kernels.batching import cores
+from cloudreg_kernels.core.batching import cores
 
 KINDS = {"full": "Whole scans", "thin": "Cut to 20% overlap", "apart": "Cut to no overlap"}
 

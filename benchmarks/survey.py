@@ -18,7 +18,7 @@ from benchmarks import reference
 from benchmarks.tables import table
 from cloudreg.io import open3d_bridge
 from cloudreg.simulation.bench.timing import alternate
-from cloudreg_kernels.batching import cores
+from cloudreg_kernels.core.batching import cores
 
 VOXEL = 0.3
 Matrices = dict[tuple[int, int], np.ndarray | None]  # by target and source

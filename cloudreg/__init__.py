@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from cloudreg_kernels.lazy import exports
+from cloudreg_kernels.core.lazy import exports
 
 if TYPE_CHECKING:
     from cloudreg import classical, geodesy
@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from cloudreg.simulation.studies.running import simulate
     from cloudreg.simulation.studies.study import read_study
     from cloudreg_kernels.conformal.transform import Conformal
-    from cloudreg_kernels.errors import CloudregError
-    from cloudreg_kernels.status import Status
-    from cloudreg_kernels.transforms import Similarity
+    from cloudreg_kernels.core.errors import CloudregError
+    from cloudreg_kernels.core.status import Status
+    from cloudreg_kernels.core.transforms import Similarity
 
 __all__ = [
     "Cloud",
@@ -45,11 +45,11 @@ __all__ = [
 __getattr__, __dir__ = exports(
     __name__,
     Cloud="cloudreg.io.cloud",
-    CloudregError="cloudreg_kernels.errors",
+    CloudregError="cloudreg_kernels.core.errors",
     Conformal="cloudreg_kernels.conformal.transform",
     Noise="cloudreg.simulation.studies.noise",
-    Similarity="cloudreg_kernels.transforms",
-    Status="cloudreg_kernels.status",
+    Similarity="cloudreg_kernels.core.transforms",
+    Status="cloudreg_kernels.core.status",
     adjust="cloudreg.geodesy.network.adjusting",
     geodesy="cloudreg.geodesy",
     classical="cloudreg.classical",

@@ -10,13 +10,14 @@ import numpy as np
 from cloudreg.batch import chunks
 from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import pad_rows, padded_size
-from cloudreg_kernels import adjustment, problems
 from cloudreg_kernels.classical import baetsle, batches, linear
-from cloudreg_kernels.closed_form import Fit
+from cloudreg_kernels.closed_form.solver import Fit
 from cloudreg_kernels.conformal import conformality as _conformality
-from cloudreg_kernels.dtypes import cast, common_dtype, holds_jax, host_array
-from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.transforms import AnyArray, Similarity, arrays_of, matmul
+from cloudreg_kernels.core import problems
+from cloudreg_kernels.core.dtypes import cast, common_dtype, holds_jax, host_array
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.transforms import AnyArray, Similarity, arrays_of, matmul
+from cloudreg_kernels.least_squares import adjustment
 
 __all__ = [
     "blais",

@@ -8,12 +8,13 @@ import pytest
 from hypothesis import settings
 
 from cloudreg.cli.app import main
-from cloudreg_kernels import fitting, refinement
 from cloudreg_kernels.classical import batches
+from cloudreg_kernels.closed_form import fitting
+from cloudreg_kernels.closed_form.rotations import SOLVERS
 from cloudreg_kernels.conformal import conformality
 from cloudreg_kernels.conformal import estimate as conformal
 from cloudreg_kernels.consensus import estimate
-from cloudreg_kernels.rotations import SOLVERS
+from cloudreg_kernels.least_squares import refinement
 from tests.support import quick_jit
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -11,9 +11,9 @@ import numpy as np
 from cloudreg.batch import windows
 from cloudreg.batch.device import each_in_float64
 from cloudreg.batch.padding import pad_into, padded_size
-from cloudreg_kernels import problems
-from cloudreg_kernels.batching import on_cpu, tile_size
-from cloudreg_kernels.dtypes import holds_jax, host_array
+from cloudreg_kernels.core import problems
+from cloudreg_kernels.core.batching import on_cpu, tile_size
+from cloudreg_kernels.core.dtypes import holds_jax, host_array
 
 Result = TypeVar("Result")
 

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from cloudreg_kernels.batching import cores, on_cpu
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.batching import cores, on_cpu
+from cloudreg_kernels.core.errors import CloudregError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -8,17 +8,19 @@ import numpy as np
 
 from cloudreg.batch import chunks
 from cloudreg.batch.device import LAPACK
-from cloudreg_kernels import adjustment, fitting, problems, refinement
-from cloudreg_kernels.adjustment import Refined
-from cloudreg_kernels.batching import cores
 from cloudreg_kernels.classical.methods import THREE_POINT
-from cloudreg_kernels.closed_form import Fit
+from cloudreg_kernels.closed_form import fitting
+from cloudreg_kernels.closed_form.solver import Fit
 from cloudreg_kernels.conformal import estimate as conformal
 from cloudreg_kernels.conformal.estimate import ConformalFit
 from cloudreg_kernels.consensus import estimate
 from cloudreg_kernels.consensus.estimate import RobustFit
-from cloudreg_kernels.dtypes import holds_jax, host_array
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core import problems
+from cloudreg_kernels.core.batching import cores
+from cloudreg_kernels.core.dtypes import holds_jax, host_array
+from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.least_squares import adjustment, refinement
+from cloudreg_kernels.least_squares.adjustment import Refined
 
 _FIT_CHUNK, _RANSAC_CHUNK_A_CORE, _ADJUSTMENT_CHUNK = 1 << 20, 1 << 17, 1 << 14  # points
 

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from cloudreg.cli.console import NOT_TRUSTED, say, show, warn
 from cloudreg.cli.options import Columns, deviations
-from cloudreg_kernels.models import model_named
+from cloudreg_kernels.core.models import model_named
 
 _LISTS = "A point list for each station, or lists with a station column."
 _SIGMA = "For observations that state no standard deviation: one, or SX,SY,SZ."

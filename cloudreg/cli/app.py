@@ -11,7 +11,7 @@ import typer
 from cloudreg.cli import adjust, apply, bench, demo, fit, info, register, simulate, view
 from cloudreg.cli.cache import keep_compiled_kernels
 from cloudreg.cli.console import BAD_INPUT, say, warn
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 app = typer.Typer(
     help="Register laser-scanner stations, and fit transforms to control points.",

@@ -8,7 +8,7 @@ from typer import Option
 
 from cloudreg.cli.console import progress, say, table
 from cloudreg.cli.options import Device
-from cloudreg_kernels.errors import check_choice
+from cloudreg_kernels.core.errors import check_choice
 
 _DTYPES = ["float64", "float32"]
 _ONLY = "fit, ransac, refine, conformal or simulate. Repeat it for several."
@@ -33,7 +33,7 @@ def bench(
     from cloudreg.report.bench import plot
     from cloudreg.simulation.bench.suite import measure
     from cloudreg.simulation.bench.tasks import TASKS
-    from cloudreg_kernels.batching import cores
+    from cloudreg_kernels.core.batching import cores
 
     for name, values, choices in (("--only", only, list(TASKS)), ("--dtype", dtype, _DTYPES)):
         for value in values or []:

@@ -9,8 +9,8 @@ from typer import Argument, Option
 
 from cloudreg.cli.console import NOT_TRUSTED, show, warn
 from cloudreg.cli.options import COLUMNS, deviations
-from cloudreg_kernels.errors import check_choice
-from cloudreg_kernels.models import ADJUSTED_MODELS
+from cloudreg_kernels.core.errors import check_choice
+from cloudreg_kernels.core.models import ADJUSTED_MODELS
 
 _SIGMA = "The standard deviation of the {}'s coordinates, or SX,SY,SZ; it replaces the list's."
 _CHECK = "A point to report but not use. Repeat it, or separate ids by commas."

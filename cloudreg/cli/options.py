@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 COLUMNS = "What a list's columns are, where it does not say: as id,y,x,z, with - for one to skip."
 _CRS = "The coordinate system of what is written: keep, none, or one such as EPSG:25832."

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from cloudreg.cli.console import say, table
-from cloudreg_kernels.errors import check_choice
+from cloudreg_kernels.core.errors import check_choice
 
 PAPERS = ("schut", "schut-tetrahedron", "schut-cube", "schut-strips", "hashemi")
 

@@ -7,7 +7,7 @@ import typer
 
 from cloudreg.cli.console import NOT_TRUSTED, progress, say, table, warn
 from cloudreg.cli.options import Columns, Crs, Device, use_device
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 if TYPE_CHECKING:
     from cloudreg.registration.outcome import Survey

@@ -10,7 +10,7 @@ from typer import Option
 from cloudreg.cli import papers
 from cloudreg.cli.console import NOT_TRUSTED, progress, say, show, warn
 from cloudreg.cli.options import Columns, Device, deviations
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _SIGMA = "Noise in the target: one deviation, or SX,SY,SZ. Repeat it for a sweep."
 _OUTPUT = "The folder for study.json and report.html, or for a paper's plot."

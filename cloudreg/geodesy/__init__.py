@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from cloudreg_kernels.lazy import exports
+from cloudreg_kernels.core.lazy import exports
 
 if TYPE_CHECKING:
     from cloudreg.geodesy.connection import adjust_strips, connect, deformation_test

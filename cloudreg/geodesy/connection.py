@@ -10,9 +10,9 @@ from cloudreg.geodesy import differential
 from cloudreg.geodesy.datum import Field, as_points, defect, symmetric
 from cloudreg.geodesy.partial import fit_partial, rivalry
 from cloudreg.geodesy.quality import GlobalTest, Quality, assess
-from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.models import Model, model_named
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.models import Model, model_named
+from cloudreg_kernels.core.transforms import Similarity
 
 _ITERATIONS = 3
 

@@ -15,11 +15,11 @@ from cloudreg.geodesy.partial import fit_partial, misfit_covariances, rivalry
 from cloudreg.geodesy.quality import GlobalTest, Quality, assess, inverse_where
 from cloudreg.geodesy.slips import slips
 from cloudreg.io.names import listing
-from cloudreg_kernels.differential import mikhail_terms
-from cloudreg_kernels.dtypes import host_array
-from cloudreg_kernels.errors import CloudregError, check_choice
-from cloudreg_kernels.models import ADJUSTED_MODELS
-from cloudreg_kernels.status import Status
+from cloudreg_kernels.core.dtypes import host_array
+from cloudreg_kernels.core.errors import CloudregError, check_choice
+from cloudreg_kernels.core.models import ADJUSTED_MODELS
+from cloudreg_kernels.core.status import Status
+from cloudreg_kernels.least_squares.differential import mikhail_terms
 
 LOOSEST_ROTATION = 3.0  # degrees, one standard deviation
 _ADVICE = {

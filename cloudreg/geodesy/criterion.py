@@ -7,9 +7,9 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from cloudreg.geodesy.datum import Field, as_points, check_covariance, defect
-from cloudreg_kernels.dtypes import host_array
-from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.models import model_named
+from cloudreg_kernels.core.dtypes import host_array
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.models import model_named
 
 
 def criterion_matrix(

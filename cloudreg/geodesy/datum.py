@@ -9,9 +9,9 @@ from scipy.linalg import null_space
 
 from cloudreg.geodesy import differential
 from cloudreg.io.names import listing
-from cloudreg_kernels.dtypes import host_array
-from cloudreg_kernels.errors import CloudregError, check_choice
-from cloudreg_kernels.models import Model, model_named
+from cloudreg_kernels.core.dtypes import host_array
+from cloudreg_kernels.core.errors import CloudregError, check_choice
+from cloudreg_kernels.core.models import Model, model_named
 
 MOST_COORDINATES = 9000  # of a full covariance matrix
 KINDS = ("rigorous", "approximate", "inner")

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from cloudreg_kernels.differential import mikhail_terms
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.least_squares.differential import mikhail_terms
 
 
 def design(offsets: np.ndarray, model: Model) -> np.ndarray:

@@ -11,7 +11,7 @@ from cloudreg.io.motion import Motion
 from cloudreg.io.names import listing
 from cloudreg.io.systems import System, system_named
 from cloudreg.io.text import COMMENT, is_number, read_table, table_of_lines
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _PROJ = re.compile(r"\s*\+?(proj|towgs84)\s*=|\s*\+\w+=")
 _LONGEST_MATRIX = 1 << 16  # bytes

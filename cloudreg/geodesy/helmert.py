@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from cloudreg.io.cloud import move
-from cloudreg_kernels.dtypes import host_array
-from cloudreg_kernels.errors import CloudregError, check_choice
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.dtypes import host_array
+from cloudreg_kernels.core.errors import CloudregError, check_choice
+from cloudreg_kernels.core.transforms import Similarity
 
 CONVENTIONS = ("position_vector", "coordinate_frame")
 ARCSECONDS = 180 * 3600 / np.pi

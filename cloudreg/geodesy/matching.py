@@ -10,7 +10,7 @@ import numpy as np
 
 from cloudreg.io.lists.point_list import PointList, read_point_list
 from cloudreg.io.names import listing
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.quality import NON_CENTRALITY, diagonal, inverse_where
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 
 _DISTINCT = 0.02  # between rotation matrices
 

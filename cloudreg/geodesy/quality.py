@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from cloudreg_kernels.fisher import f_tail
+from cloudreg_kernels.numerics.fisher import f_tail
 
 ALPHA, POWER = 0.001, 0.8
 CRITICAL = float(special.ndtri(1 - ALPHA / 2))  # of w: 3.29

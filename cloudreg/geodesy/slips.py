@@ -7,7 +7,7 @@ import numpy as np
 
 from cloudreg.batch.estimators import fit
 from cloudreg.geodesy.matching import Pairs
-from cloudreg_kernels.models import Model
+from cloudreg_kernels.core.models import Model
 
 _FOOT = 0.3048
 _UNITS = {_FOOT: "feet", 0.001: "millimetres"}

@@ -13,8 +13,8 @@ from cloudreg.geodesy.matching import Pairs
 from cloudreg.geodesy.network.observations import Observations, gather
 from cloudreg.io.names import listing
 from cloudreg.registration.outcome import Placement, Survey
-from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.models import MODELS
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.models import MODELS
 
 _TOLERATED = 0.25  # voxels: the grid on which the clouds were found to agree
 

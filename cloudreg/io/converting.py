@@ -10,7 +10,7 @@ from cloudreg.io import formats
 from cloudreg.io.cloud import Cloud, Extent, Source, bounds, joined
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import Arrival
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _NUMBERED = (".las", ".laz", ".ply", ".pcd", ".e57")
 

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 
 def check_readable(path: Path) -> None:

@@ -21,7 +21,7 @@ from cloudreg.io.cloud import IN_DEGREES, Cloud, Source, joined, looks_like_degr
 from cloudreg.io.files import check_readable
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import Arrival, System
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _MODULES = {
     f".{suffix}": module

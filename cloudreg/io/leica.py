@@ -16,7 +16,7 @@ from cloudreg.io.motion import Motion
 from cloudreg.io.runs import NORMALS, RUN_LINES, Run, rows_text
 from cloudreg.io.systems import Arrival, System
 from cloudreg.io.text import Table, bounded_lines, cleaned, wide_encoding
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 # The grid, scanner, its axes, and the matrix for row vectors.
 _PTX_WIDTHS = (1, 1, 3, 3, 3, 3, 4, 4, 4, 4)

@@ -16,7 +16,7 @@ from cloudreg.io import open3d_bridge
 from cloudreg.io.cloud import Cloud, Source, bounds, floats_suffice
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import Arrival
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _PARTS = ("vertices", "vertex_colors", "vertex_normals", "triangles")
 _SECONDS_A_MEGABYTE, _LEAST_SECONDS = 2, 120

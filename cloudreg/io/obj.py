@@ -12,7 +12,7 @@ from cloudreg.io.motion import Motion
 from cloudreg.io.runs import RUN_LINES, Run
 from cloudreg.io.systems import Arrival
 from cloudreg.io.text import Table, bounded_lines
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _PLAIN, _COLORED = columns.from_option("-,x,y,z"), columns.from_option("-,x,y,z,r,g,b")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 
 def is_point_cloud(value: object) -> bool:

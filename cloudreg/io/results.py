@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cloudreg.io.files import check_readable
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _MOST_BYTES = 64 << 20
 TYPED = 0.01  # a matrix typed with three decimals is still a rotation

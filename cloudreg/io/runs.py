@@ -9,7 +9,7 @@ from cloudreg.io.cloud import Cloud
 from cloudreg.io.lists.columns import Columns
 from cloudreg.io.lists.point_list import number_in
 from cloudreg.io.text import Table, cleaned, decimals_text
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 RUN_LINES = 100_000
 NORMALS, COLORS = ("nx", "ny", "nz"), ("red", "green", "blue")

@@ -11,7 +11,7 @@ from typing import IO, TypeVar
 import numpy as np
 
 from cloudreg.io.names import printable
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 COMMENT = ("#", "//")
 # Digits read the same in every code page; in the wrong one, names are misspelt but stay distinct.

@@ -8,8 +8,8 @@ import numpy as np
 
 from cloudreg.io.results import TRANSFORM, read_saved
 from cloudreg_kernels.conformal.transform import Conformal
-from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.transforms import Similarity
 
 _SIMILARITY = {"scale": (), "rotation": (3, 3), "translation": (3,)}
 _CONFORMAL = {"centre": (3,), "c": (3,)} | _SIMILARITY

@@ -25,7 +25,7 @@ from cloudreg.io.text import (
     table_of_lines,
     wide_encoding,
 )
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _HEAD_LINES = 2000
 

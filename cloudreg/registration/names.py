@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 
 def station_names(clouds: Sequence[Any]) -> list[str]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.transforms import Similarity
 
 
 @dataclass(frozen=True, eq=False)

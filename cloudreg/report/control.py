@@ -14,7 +14,7 @@ from cloudreg.report import quality
 from cloudreg.report.document import Document, Picture, Table
 from cloudreg.report.parameters import NAMES, UNITS
 from cloudreg.report.wording import matrix_rows
-from cloudreg_kernels.models import ADJUSTED_MODELS, MODELS
+from cloudreg_kernels.core.models import ADJUSTED_MODELS, MODELS
 
 _BEND_LEVEL = 0.05
 _PER_POINT = (

@@ -19,8 +19,8 @@ from cloudreg.registration.survey.run import Options, run
 from cloudreg.registration.work import Work
 from cloudreg.report import control, records
 from cloudreg.report.page import survey_page
-from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.models import model_named
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.models import model_named
 
 
 @dataclass(frozen=True)

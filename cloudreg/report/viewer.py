@@ -12,7 +12,7 @@ from cloudreg.io import formats, open3d_bridge
 from cloudreg.io.cloud import valid
 from cloudreg.registration.station.thinning import even_sample
 from cloudreg.report import colours
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _MOST_POINTS = 10_000_000  # on the screen, of all files together
 _NO_WINDOW = "the report.html of `cloudreg register` shows slices without one"

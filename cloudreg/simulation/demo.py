@@ -10,7 +10,7 @@ from cloudreg.io.cloud import move
 from cloudreg.io.las import new as las
 from cloudreg.io.ply import new as ply
 from cloudreg.simulation import scanner, site
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _STATIONS = {
     "s0.ply": (-4.0, -3.0),

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.transforms import Similarity
 
 Layout = tuple[np.ndarray, np.ndarray, np.ndarray]  # stations, targets, and the 12 that each sees
 _SPACING = 20.0

@@ -5,26 +5,26 @@ The kernels follow the dtype of their input. `cloudreg` wraps them for NumPy and
 
 from typing import TYPE_CHECKING
 
-from cloudreg_kernels.lazy import exports
+from cloudreg_kernels.core.lazy import exports
 
 if TYPE_CHECKING:
+    from cloudreg_kernels.closed_form.fitting import fit
     from cloudreg_kernels.conformal.estimate import fit_conformal
     from cloudreg_kernels.conformal.transform import Conformal
     from cloudreg_kernels.consensus.estimate import ransac
-    from cloudreg_kernels.fitting import fit
-    from cloudreg_kernels.refinement import refine
-    from cloudreg_kernels.status import Status
-    from cloudreg_kernels.transforms import Similarity
+    from cloudreg_kernels.core.status import Status
+    from cloudreg_kernels.core.transforms import Similarity
+    from cloudreg_kernels.least_squares.refinement import refine
 
 __all__ = ["Conformal", "Similarity", "Status", "fit", "fit_conformal", "ransac", "refine"]
 
 __getattr__, __dir__ = exports(
     __name__,
     Conformal="cloudreg_kernels.conformal.transform",
-    Similarity="cloudreg_kernels.transforms",
-    Status="cloudreg_kernels.status",
-    fit="cloudreg_kernels.fitting",
+    Similarity="cloudreg_kernels.core.transforms",
+    Status="cloudreg_kernels.core.status",
+    fit="cloudreg_kernels.closed_form.fitting",
     fit_conformal="cloudreg_kernels.conformal.estimate",
     ransac="cloudreg_kernels.consensus.estimate",
-    refine="cloudreg_kernels.refinement",
+    refine="cloudreg_kernels.least_squares.refinement",
 )

@@ -226,8 +226,8 @@ def test_a_million_float32_points_keep_their_digits(rng):
 
 
 def test_a_batch_of_many_tiles_loses_no_problem(rng, x64, monkeypatch):
-    monkeypatch.setattr("cloudreg_kernels.fitting._CLOSED_FORM_TILE", 14)
-    monkeypatch.setattr("cloudreg_kernels.fitting.cores", lambda: 1)
+    monkeypatch.setattr("cloudreg_kernels.closed_form.fitting._CLOSED_FORM_TILE", 14)
+    monkeypatch.setattr("cloudreg_kernels.closed_form.fitting.cores", lambda: 1)
     x, y = rng.normal(size=(2, 101, 5, 3))
     found = cloudreg.fit(jnp.asarray(x), jnp.asarray(y))
     assert_allclose(found.transform.matrix, lapack_fit(x, y).matrix, atol=1e-11)

@@ -10,7 +10,7 @@ from scipy.stats import chisquare
 import cloudreg
 from cloudreg import Status
 from cloudreg_kernels.consensus import matches, samples, search
-from cloudreg_kernels.models import MODELS
+from cloudreg_kernels.core.models import MODELS
 from tests.support import ROOT, UTM, lapack_fit, planted, python, quick_jit, thorough
 
 B, N = 64, 100  # one shape for most tests, so that it compiles once

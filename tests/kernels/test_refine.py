@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import cloudreg
 from cloudreg import Similarity, Status
-from cloudreg_kernels.losses import LOSSES
+from cloudreg_kernels.least_squares.losses import LOSSES
 from tests.support import UTM, central_differences, lapack_fit, planted, thorough
 
 pytestmark = pytest.mark.usefixtures("quickly_compiled")

@@ -15,7 +15,7 @@ from cloudreg.simulation import scanner
 from cloudreg.simulation.building import WIDTH, like_rooms
 from cloudreg.simulation.demo import pose_error
 from cloudreg.simulation.site import Box, Column
-from cloudreg_kernels.models import model_named
+from cloudreg_kernels.core.models import model_named
 from tests.support import moved, room, scans_of, yaw_matrix
 
 STEP = 0.5

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg import Similarity
 from cloudreg.registration.survey import joint
-from cloudreg_kernels.models import MODELS
+from cloudreg_kernels.core.models import MODELS
 from tests.support import planted
 
 LOOP = [(1, 0), (2, 1), (2, 0)]

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cloudreg.registration.station.neighbours import Slabs, Tree, neighbours_among
-from cloudreg_kernels import batching
+from cloudreg_kernels.core import batching
 
 
 @pytest.mark.parametrize(

@@ -17,9 +17,9 @@ from cloudreg.geodesy.network.system import System, solved
 from cloudreg.io.names import listing
 from cloudreg.registration.outcome import Placement
 from cloudreg.registration.pair.poses import NOWHERE
-from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.models import MODELS, model_named
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.models import MODELS, model_named
+from cloudreg_kernels.core.transforms import Similarity
 
 _MOST_REJECTED = 0.1  # of the observations, and three more
 

@@ -12,7 +12,7 @@ from cloudreg.geodesy import matching
 from cloudreg.io import files
 from cloudreg.io.lists.point_list import read_point_list
 from cloudreg.registration.names import station_names
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 MOST_OBSERVATIONS = 1_000_000
 Row = tuple[str, str, np.ndarray]  # a station, an id, and x, y, z, sx, sy, sz with NaN for none

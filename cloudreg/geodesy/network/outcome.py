@@ -9,7 +9,7 @@ import numpy as np
 from cloudreg.geodesy.datum import MOST_COORDINATES, Field
 from cloudreg.geodesy.quality import GlobalTest, Quality
 from cloudreg.registration.outcome import Placement
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 CONTROL = "control"  # stands for the station, where an observation is a control point
 

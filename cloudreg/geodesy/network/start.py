@@ -9,8 +9,8 @@ import numpy as np
 from cloudreg.batch.estimators import fit
 from cloudreg.geodesy.network.observations import Observations
 from cloudreg.geodesy.partial import fit_partial, rivalry
-from cloudreg_kernels.models import MODELS
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import MODELS
+from cloudreg_kernels.core.transforms import Similarity
 
 _SLOTS, _AT_ONCE = 16, 32  # points in a fit, and groups in a batch: one shape for the kernel
 _NARROWEST = 0.002  # of their length; targets nearer to a line than this fix no rotation about it

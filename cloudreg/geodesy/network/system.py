@@ -13,9 +13,9 @@ from cloudreg.batch.padding import pad_rows
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.network.observations import Observations
 from cloudreg.geodesy.quality import diagonal, inverse_where
-from cloudreg_kernels import targets
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.least_squares import targets
 
 _TILE = 1024
 _MOST_ITERATIONS = 60

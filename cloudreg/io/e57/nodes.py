@@ -10,7 +10,7 @@ import numpy as np
 from pye57 import libe57
 from scipy.spatial.transform import Rotation
 
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 RUN = 250_000
 _KINDS = {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cloudreg.io.e57 import nodes
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 CARTESIAN = [f"cartesian{axis}" for axis in "XYZ"]
 SPHERICAL = [f"spherical{name}" for name in ("Range", "Azimuth", "Elevation")]

@@ -17,7 +17,7 @@ from cloudreg.io.las import crs, grid
 from cloudreg.io.las.reading import columns, coordinates, header_of, normal_fields, records
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import Arrival
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _WAVEFORM_DIRECTION = ("x_t", "y_t", "z_t")
 _WAVEFORM_POINTER = 227  # its place in the header

@@ -11,7 +11,7 @@ import lazrs
 import numpy as np
 
 from cloudreg.io.cloud import CHUNK
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _NORMALS = (("nx", "ny", "nz"), ("normalx", "normaly", "normalz"))
 _MOST_CHUNK_BYTES = 1 << 30

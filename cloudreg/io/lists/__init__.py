@@ -12,7 +12,7 @@ from cloudreg.io.lists.point_list import PointList, parse, table_of
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import Arrival
 from cloudreg.io.text import Table, inert, is_number
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _WRITTEN = (".xlsx", ".csv", ".txt", ".tsv")
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cloudreg.io.cloud import IN_DEGREES
 from cloudreg.io.text import is_number
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _NAMES = {
     "station": "station stationid stationname scan model setup standpunkt",

@@ -3,7 +3,7 @@
 import re
 
 from cloudreg.io.text import Table
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _WORD = re.compile(r"(\d\d)[\d.]{3}([\d.])([+-])(\S{16}|\S{8})")
 _DECIMALS = {"0": 3, "1": 3, "6": 4, "7": 4, "8": 5, ".": 3}  # by the unit's digit

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cloudreg.io.motion import Motion
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 STALE_SIGMAS = "its standard deviations still refer to the old axes"
 

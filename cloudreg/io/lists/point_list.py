@@ -19,7 +19,7 @@ from cloudreg.io.text import (
     is_number,
     read_table,
 )
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _TOTALS = ("total", "sum", "summe", "mean", "average")

@@ -10,7 +10,7 @@ from typing import Any
 
 from cloudreg.io.names import printable
 from cloudreg.io.text import Table, is_number
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 MOST_UNPACKED = 100 << 20
 _MOST_ROWS, _MOST_COLUMNS = 1 << 20, 256

@@ -19,7 +19,7 @@ from cloudreg.io.pcd.header import Header, read_header
 from cloudreg.io.records import vertices
 from cloudreg.io.records.rows import BinaryRows, Rows, read_rows
 from cloudreg.io.systems import Arrival, System
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _PACKED = (("rgb",), ("rgba",))
 _NORMALS = ("normal_x", "normal_y", "normal_z")

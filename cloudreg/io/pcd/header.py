@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg.io.motion import Motion
 from cloudreg.io.records.elements import MOST_HEADER_BYTES, MOST_PROPERTIES, Element, Property
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _KINDS = {"f4", "f8", *(f"{kind}{size}" for kind in "iu" for size in (1, 2, 4, 8))}
 _ENCODINGS = ("ascii", "binary", "binary_compressed")

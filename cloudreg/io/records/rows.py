@@ -10,7 +10,7 @@ import numpy as np
 
 from cloudreg.io.records.elements import Element
 from cloudreg.io.text import bounded_lines
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 _RUN_BYTES = 1 << 24
 _RUN_LINES = 100_000

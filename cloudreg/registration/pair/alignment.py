@@ -9,9 +9,9 @@ from cloudreg.batch.device import in_float64
 from cloudreg.registration.pair.evidence import pair_voxel
 from cloudreg.registration.pair.poses import in_batches, within
 from cloudreg.registration.station.station import Station
-from cloudreg_kernels.models import Model
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans import alignment
-from cloudreg_kernels.transforms import Similarity
 
 
 class Stage(NamedTuple):

@@ -8,10 +8,10 @@ from cloudreg.batch.device import in_float64
 from cloudreg.registration import limits
 from cloudreg.registration.pair.poses import in_batches
 from cloudreg.registration.station.station import Station
-from cloudreg_kernels.models import Model
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans import evidence
 from cloudreg_kernels.scans.evidence import Areas, Tolerances
-from cloudreg_kernels.transforms import Similarity
 
 _OVERLAP_SAMPLES = 2048
 

@@ -12,8 +12,8 @@ from cloudreg.registration.pair.fits import RANKING_SAMPLES, Fit, fits
 from cloudreg.registration.pair.poses import concatenate, distance, take
 from cloudreg.registration.station.samples import SAMPLES
 from cloudreg.registration.station.station import Station
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 
 
 def promise(pose: Similarity, source: Station, target: Station, within: float) -> float:

@@ -12,8 +12,8 @@ from cloudreg.registration.pair.evidence import Balance, Hold, pair_voxel
 from cloudreg.registration.pair.poses import distance, distinct, take
 from cloudreg.registration.station.samples import SAMPLES
 from cloudreg.registration.station.station import Station
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 
 _MOST_ROUNDS = 3  # of ICP
 _AT_REST = 0.1  # voxels RMS that a round may move the pose

@@ -9,10 +9,10 @@ from cloudreg.batch.padding import pad_rows
 from cloudreg.registration.pair.poses import distinct, take
 from cloudreg.registration.station.keypoints import Keypoints
 from cloudreg.registration.station.thinning import subsample
-from cloudreg_kernels.models import Model
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans.hypotheses import propose
 from cloudreg_kernels.scans.matching import nearest_descriptors
-from cloudreg_kernels.transforms import Similarity
 
 _QUERIES_AT_ONCE = 512
 _APART = 3.0  # voxels RMS; ICP takes closer poses to the same place

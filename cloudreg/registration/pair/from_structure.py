@@ -9,8 +9,8 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from cloudreg.batch.device import in_float64
 from cloudreg.registration.station.plan import FloorPlan
+from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans.plans import BEARINGS, SIDE, best_shifts
-from cloudreg_kernels.transforms import Similarity
 
 TURNS_AT_ONCE = 4  # a building's walls line up in four ways
 # For a wall in empty space, against one that coincides. A low penalty finds stations in one room,

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from cloudreg.registration.station.surface import Surface
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 
 Result = TypeVar("Result")
 _POINTS_AT_ONCE = 1 << 14

@@ -18,7 +18,7 @@ from cloudreg.registration.pair.poses import take
 from cloudreg.registration.station.scan import Scan
 from cloudreg.registration.station.station import Station, prepare
 from cloudreg.registration.work import Work
-from cloudreg_kernels.models import Model
+from cloudreg_kernels.core.models import Model
 
 _RUNG, _STRETCH = 2**0.25, 0.1  # descriptors and links bear half a rung of error
 _FINEST = -4  # rungs below a cloud's own voxel

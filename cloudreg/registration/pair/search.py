@@ -11,8 +11,8 @@ from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort
 from cloudreg.registration.pair.poses import concatenate, within
 from cloudreg.registration.station.scan import shared_voxel
 from cloudreg.registration.station.station import Station, mirrored
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from cloudreg.registration import limits
 from cloudreg.registration.station.planes import Planes
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.station.walls import ACROSS, FEWEST_POINTS, THICKEST, Wall
+from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans.evidence import Tolerances, classify
 from cloudreg_kernels.scans.lookup import Samples, Table
-from cloudreg_kernels.transforms import Similarity
 
 # Where the pane may be, behind the wall's face, in voxels: from a mirror on it to a deep window.
 _STEP = 0.125

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 
 from cloudreg.batch.device import own_cores
 from cloudreg.batch.padding import pad_rows, padded_size
-from cloudreg_kernels.batching import on_cpu
+from cloudreg_kernels.core.batching import on_cpu
 from cloudreg_kernels.scans import search
 
 _BLOCK, _QUERIES = 2048, 4096

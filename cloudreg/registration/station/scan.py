@@ -22,8 +22,8 @@ from cloudreg.registration.station.thinning import (
     voxel_for,
 )
 from cloudreg.registration.station.viewpoint import find_viewpoint
-from cloudreg_kernels.dtypes import host_array
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.dtypes import host_array
+from cloudreg_kernels.core.errors import CloudregError
 
 _FEWEST_POINTS = 100
 _KEPT_POINTS = 1_000_000  # several for each cell of a panorama

@@ -17,9 +17,9 @@ from cloudreg.registration.station.samples import draw, for_kernels
 from cloudreg.registration.station.scan import Scan
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.station.table import table_of
+from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans.alignment import Side
 from cloudreg_kernels.scans.evidence import PLANES
-from cloudreg_kernels.transforms import Similarity
 
 _NORMAL_RADIUS = 2.5  # voxels
 _LEVELLED = np.cos(np.radians(3))

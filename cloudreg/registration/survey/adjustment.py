@@ -12,8 +12,8 @@ from cloudreg.registration.survey import joint
 from cloudreg.registration.survey.graph import Edge, Graph
 from cloudreg.registration.survey.joint import Equations, Poses
 from cloudreg.registration.work import Work
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 
 # Each way, for each link. A station with few links has more points in each.
 _LEAST_POINTS, _POINTS_A_STATION = 4096, 16_384

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from itertools import pairwise
 
 from cloudreg.registration.pair.poses import IDENTITY
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.transforms import Similarity
 
 Edge = tuple[int, int]  # source and target; the source has the higher number
 

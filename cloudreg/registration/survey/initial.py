@@ -11,9 +11,9 @@ from cloudreg.io import results
 from cloudreg.registration.outcome import Survey
 from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.station.station import Station
-from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 
 OWN_FRAMES = "files"
 

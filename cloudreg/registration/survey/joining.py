@@ -12,7 +12,7 @@ from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, Graph
 from cloudreg.registration.survey.groups import Candidate, Group, Join
 from cloudreg.registration.survey.rivals import Rivals, Tie
-from cloudreg_kernels.models import Model
+from cloudreg_kernels.core.models import Model
 
 Condition = Callable[[Candidate], bool]
 _MOST_UNDOINGS = 2  # of one link; joining and undoing must come to an end

@@ -16,9 +16,9 @@ from cloudreg.batch.device import in_float64
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.station.thinning import cell_totals
 from cloudreg.registration.survey.sharing import shared_sample
-from cloudreg_kernels.models import Model
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans import icp
-from cloudreg_kernels.transforms import Similarity
 
 _BLOCK = 4.0  # voxels; errors within a cube of this side are not taken to be independent
 _ROWS_AT_ONCE = 4096

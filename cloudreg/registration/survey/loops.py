@@ -15,8 +15,8 @@ from cloudreg.registration.survey.graph import Edge, Graph, edges_of, pose_along
 from cloudreg.registration.survey.groups import Candidate, tolerance
 from cloudreg.registration.survey.joining import Joining
 from cloudreg.registration.work import Work
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 
 _LEAST_SHARED = 0.1  # of the smaller station
 _LINKS_EACH, _LONGEST_DETOUR = 4, 3  # links that a station should have; links in a way round

@@ -15,8 +15,8 @@ from cloudreg.registration.survey.graph import Edge, edge
 from cloudreg.registration.survey.groups import Candidate, Group
 from cloudreg.registration.survey.joining import Joining
 from cloudreg.registration.work import Work
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 
 # Pairs that a group may try in vain at each stage, before it is left on its own.
 _TRIES_EXPECTED, _TRIES_SHAPES, _TRIES_DEEP = 8, 8, 3

@@ -15,8 +15,8 @@ from cloudreg.registration.survey import joint, loops
 from cloudreg.registration.survey.adjustment import Adjustment, Estimate
 from cloudreg.registration.survey.graph import Edge, Graph, pose_along
 from cloudreg.registration.work import Work
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 
 _UNKNOWN = Estimate(NOWHERE, np.full((7, 7), np.nan))
 

@@ -9,7 +9,7 @@ from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge
 from cloudreg.registration.survey.groups import Candidate, Group, Join, apart_in, same_place
 from cloudreg.registration.survey.trials import Comparisons, Trial
-from cloudreg_kernels.models import Model
+from cloudreg_kernels.core.models import Model
 
 
 @dataclass(frozen=True, eq=False)

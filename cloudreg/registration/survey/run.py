@@ -20,9 +20,9 @@ from cloudreg.registration.survey.initial import in_voxels, initial_poses
 from cloudreg.registration.survey.network import Network
 from cloudreg.registration.survey.placing import Placing
 from cloudreg.registration.work import Work
-from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.models import Model, model_named
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.models import Model, model_named
+from cloudreg_kernels.core.transforms import Similarity
 
 MOST_STATIONS = 500
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.station.thinning import subsample
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.transforms import Similarity
 
 _RADIUS = 1.0  # voxels
 

@@ -16,7 +16,7 @@ from cloudreg.registration.pair.verdict import about_as_good
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, edge
 from cloudreg.registration.survey.groups import Group
-from cloudreg_kernels.models import Model
+from cloudreg_kernels.core.models import Model
 
 _SAME = 0.3  # voxels RMS; closer poses share a measurement, which begins with ICP
 _PAIRS_AT_ONCE = 32

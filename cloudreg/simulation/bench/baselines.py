@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from cloudreg_kernels.conformal.transform import Conformal
-from cloudreg_kernels.differential import mikhail_terms
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.least_squares.differential import mikhail_terms
 
 _STEPS = 6
 

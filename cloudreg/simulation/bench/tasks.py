@@ -13,7 +13,7 @@ from cloudreg.simulation.bench import baselines
 from cloudreg.simulation.studies.running import simulate
 from cloudreg_kernels import fit, fit_conformal, ransac, refine
 from cloudreg_kernels.conformal.transform import Conformal
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.transforms import Similarity
 
 _NOISE, _THRESHOLD = 0.01, 0.05
 _DRAWS = 52  # for a confidence of 0.999 with half of the matches wrong

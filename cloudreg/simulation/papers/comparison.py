@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg import classical
 from cloudreg.batch.estimators import fit
-from cloudreg_kernels.status import Status
+from cloudreg_kernels.core.status import Status
 
 BEST = "least squares"
 _METHODS = {

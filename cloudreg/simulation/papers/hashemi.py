@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg.batch.estimators import fit
 from cloudreg.simulation.papers.findings import Findings, Panel, Table
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.transforms import Similarity
 
 NOISES = (0.1, 0.2, 0.3, 0.4, 0.5)
 BOUNDS = {"scale": 4e-5, "rotation, °": 0.005, "translation, m": 1.0}

@@ -8,8 +8,8 @@ import numpy as np
 
 from cloudreg.batch.device import LAPACK, devices_named, in_float64
 from cloudreg.simulation.studies.design import Design
-from cloudreg_kernels.batching import tile_size
 from cloudreg_kernels.classical.methods import METHODS
+from cloudreg_kernels.core.batching import tile_size
 from cloudreg_kernels.montecarlo import trials
 from cloudreg_kernels.montecarlo.tally import Gauge
 from cloudreg_kernels.montecarlo.trials import Tally

@@ -8,14 +8,15 @@ import numpy as np
 
 from cloudreg.simulation.studies import noise
 from cloudreg.simulation.studies.noise import Noise
-from cloudreg_kernels import fitting, problems
 from cloudreg_kernels.classical.methods import THREE_POINT
-from cloudreg_kernels.dtypes import host_array
-from cloudreg_kernels.errors import CloudregError, check_choice
-from cloudreg_kernels.losses import LOSSES
-from cloudreg_kernels.models import ADJUSTED_MODELS, Model
+from cloudreg_kernels.closed_form import fitting
+from cloudreg_kernels.core import problems
+from cloudreg_kernels.core.dtypes import host_array
+from cloudreg_kernels.core.errors import CloudregError, check_choice
+from cloudreg_kernels.core.models import ADJUSTED_MODELS, Model
+from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.least_squares.losses import LOSSES
 from cloudreg_kernels.montecarlo.trials import Case, Estimator, System
-from cloudreg_kernels.transforms import Similarity
 
 MOST_POINTS = 1_000_000  # over all cases
 MOST_FIGURES = 10_000  # histograms: 8 for each case, and 4 for each of its named points

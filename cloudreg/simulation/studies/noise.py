@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg_kernels.dtypes import host_array
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.dtypes import host_array
+from cloudreg_kernels.core.errors import CloudregError
 
 _LARGEST = 1e60  # its fourth power is summed
 

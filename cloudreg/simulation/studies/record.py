@@ -9,10 +9,10 @@ import numpy as np
 from cloudreg.io import results
 from cloudreg.simulation.studies.design import MOST_FIGURES, Design
 from cloudreg.simulation.studies.theory import Prediction
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.status import Status
 from cloudreg_kernels.montecarlo.tally import BINS, Sums
 from cloudreg_kernels.montecarlo.trials import Estimator, Tally
-from cloudreg_kernels.status import Status
 
 _MOST_BYTES = 1 << 30
 

@@ -19,10 +19,10 @@ from cloudreg.simulation.studies.design import Design, make_design
 from cloudreg.simulation.studies.noise import Noise
 from cloudreg.simulation.studies.record import Record
 from cloudreg.simulation.studies.study import Study, study_of
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.montecarlo.noise import TRIAL_BITS
 from cloudreg_kernels.montecarlo.trials import Estimator
-from cloudreg_kernels.transforms import Similarity
 
 _CHECKPOINT_SECONDS = 5
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.montecarlo.tally import Sums, bin_edges
 
 

@@ -11,7 +11,7 @@ from cloudreg.io import files
 from cloudreg.simulation.studies import record
 from cloudreg.simulation.studies.record import Record
 from cloudreg.simulation.studies.spread import Spread
-from cloudreg_kernels.status import Status
+from cloudreg_kernels.core.status import Status
 
 
 @dataclass(frozen=True, eq=False)

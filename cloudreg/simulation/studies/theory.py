@@ -7,13 +7,13 @@ from scipy.special import chdtri
 
 from cloudreg.batch.device import in_float64
 from cloudreg.simulation.studies.design import Design
-from cloudreg_kernels.differential import mikhail_terms
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.status import Status
+from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.least_squares.differential import mikhail_terms
 from cloudreg_kernels.montecarlo import trials
 from cloudreg_kernels.montecarlo.tally import Gauge
 from cloudreg_kernels.montecarlo.trials import Case
-from cloudreg_kernels.status import Status
-from cloudreg_kernels.transforms import Similarity
 
 REGION = 0.95
 

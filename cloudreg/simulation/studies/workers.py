@@ -8,8 +8,8 @@ from typing import Any
 
 from cloudreg.batch.device import devices_named
 from cloudreg.simulation.studies.blocks import Job, run_block
-from cloudreg_kernels.batching import cores
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.batching import cores
+from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.montecarlo.trials import Tally
 
 Block = tuple[int, int]  # a first trial and an end

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.batching import first_status
 from cloudreg_kernels.classical.pair import axial, unit
-from cloudreg_kernels.closed_form import Fit, input_status
+from cloudreg_kernels.closed_form.moments import centred
+from cloudreg_kernels.closed_form.solver import Fit, input_status
 from cloudreg_kernels.conformal.transform import Conformal
-from cloudreg_kernels.differential import mikhail_terms
-from cloudreg_kernels.models import MODELS
-from cloudreg_kernels.moments import centred
-from cloudreg_kernels.regression import regress
-from cloudreg_kernels.status import Status
-from cloudreg_kernels.transforms import AnyArray, arrays_of, check_points, matmul
+from cloudreg_kernels.core.batching import first_status
+from cloudreg_kernels.core.models import MODELS
+from cloudreg_kernels.core.status import Status
+from cloudreg_kernels.core.transforms import AnyArray, arrays_of, check_points, matmul
+from cloudreg_kernels.least_squares.differential import mikhail_terms
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.regression import regress
 
 
 @jax.tree_util.register_dataclass

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import adjustment, problems
 from cloudreg_kernels.classical import baetsle, horn, minimal_control, schut
 from cloudreg_kernels.classical.pair import determinant
-from cloudreg_kernels.closed_form import Fit
+from cloudreg_kernels.closed_form.solver import Fit
+from cloudreg_kernels.core import problems
+from cloudreg_kernels.least_squares import adjustment
 
 
 def fit_by(one: Callable[..., Fit], options: tuple[int, ...] = (), **inputs: Any) -> Fit:

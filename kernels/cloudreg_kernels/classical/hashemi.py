@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from cloudreg_kernels.classical.pair import Answer, Pair, rounding_floor
-from cloudreg_kernels.transforms import matmul, quaternion_matrix
+from cloudreg_kernels.core.transforms import matmul, quaternion_matrix
 
 _RANK = 31
 # Powers of (a, b, c, lambda): the terms of one g, and its multiples lambda^(0..3) c^(0..1). The

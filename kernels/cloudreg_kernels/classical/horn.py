@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels import vec3
 from cloudreg_kernels.classical.pair import (
     Answer,
     Pair,
@@ -13,8 +12,9 @@ from cloudreg_kernels.classical.pair import (
     rounding_floor,
     unit,
 )
-from cloudreg_kernels.rotations import as_best
-from cloudreg_kernels.transforms import matmul
+from cloudreg_kernels.closed_form.rotations import as_best
+from cloudreg_kernels.core.transforms import matmul
+from cloudreg_kernels.numerics import vec3
 
 
 def polar(pair: Pair) -> Answer:

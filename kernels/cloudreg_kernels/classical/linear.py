@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.batching import first_status
 from cloudreg_kernels.classical import horn
 from cloudreg_kernels.classical.pair import Pair
-from cloudreg_kernels.closed_form import Fit, input_status
-from cloudreg_kernels.models import MODELS
-from cloudreg_kernels.moments import moments
-from cloudreg_kernels.status import Status
-from cloudreg_kernels.transforms import AnyArray, arrays_of, check_points, matmul
+from cloudreg_kernels.closed_form.moments import moments
+from cloudreg_kernels.closed_form.solver import Fit, input_status
+from cloudreg_kernels.core.batching import first_status
+from cloudreg_kernels.core.models import MODELS
+from cloudreg_kernels.core.status import Status
+from cloudreg_kernels.core.transforms import AnyArray, arrays_of, check_points, matmul
+from cloudreg_kernels.numerics import vec3
 
 
 @jax.tree_util.register_dataclass

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels import closed_form, vec3
-from cloudreg_kernels.batching import first_status, nan_unless, select
 from cloudreg_kernels.classical import hashemi, horn, schut
 from cloudreg_kernels.classical.pair import Answer, Pair, rounding_floor
-from cloudreg_kernels.closed_form import Fit
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.status import Status, has_transform
-from cloudreg_kernels.transforms import Similarity, matmul
+from cloudreg_kernels.closed_form import solver
+from cloudreg_kernels.closed_form.solver import Fit
+from cloudreg_kernels.core.batching import first_status, nan_unless, select
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.status import Status, has_transform
+from cloudreg_kernels.core.transforms import Similarity, matmul
+from cloudreg_kernels.numerics import vec3
 
 
 class Method(NamedTuple):
@@ -55,7 +56,7 @@ def solve(
     The least-squares fit judges the input and the answer. It is returned itself only for points
     on a line, which no method solves, under the status COLLINEAR.
     """
-    best = closed_form.solve(source, target, weights, model=model, scale=scale)
+    best = solver.solve(source, target, weights, model=model, scale=scale)
     weights = jnp.ones(source.shape[:-1], source.dtype) if weights is None else weights
     sound = best.status == Status.OK.value
     points = source, target, weights

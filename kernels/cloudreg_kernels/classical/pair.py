@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.moments import centred
-from cloudreg_kernels.transforms import matmul
+from cloudreg_kernels.closed_form.moments import centred
+from cloudreg_kernels.core.transforms import matmul
+from cloudreg_kernels.numerics import vec3
 
 
 class Pair(NamedTuple):

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels import vec3
 from cloudreg_kernels.classical import horn
 from cloudreg_kernels.classical.pair import (
     Answer,
@@ -14,8 +13,9 @@ from cloudreg_kernels.classical.pair import (
     inverse,
     rounding_floor,
 )
-from cloudreg_kernels.rotations import small_rotation
-from cloudreg_kernels.transforms import matmul, quaternion_matrix
+from cloudreg_kernels.closed_form.rotations import small_rotation
+from cloudreg_kernels.core.transforms import matmul, quaternion_matrix
+from cloudreg_kernels.numerics import vec3
 
 _MOST_ITERATIONS = 500
 _OSWAL_STEPS = 24

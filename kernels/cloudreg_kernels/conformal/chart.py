@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
+from cloudreg_kernels.closed_form.rotations import small_rotation
 from cloudreg_kernels.conformal.transform import Conformal
-from cloudreg_kernels.differential import normal_equations
-from cloudreg_kernels.models import CONFORMAL
-from cloudreg_kernels.rotations import small_rotation
-from cloudreg_kernels.transforms import matmul
+from cloudreg_kernels.core.models import CONFORMAL
+from cloudreg_kernels.core.transforms import matmul
+from cloudreg_kernels.least_squares.differential import normal_equations
 
 
 @dataclass(frozen=True)

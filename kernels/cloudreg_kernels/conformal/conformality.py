@@ -14,16 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cloudreg_kernels import adjustment, problems
-from cloudreg_kernels.adjustment import Adjustment
 from cloudreg_kernels.conformal.chart import ConformalChart
 from cloudreg_kernels.conformal.estimate import fit_conformal
 from cloudreg_kernels.conformal.transform import Conformal
-from cloudreg_kernels.differential import mikhail_terms
-from cloudreg_kernels.fisher import f_ratio, f_tail
-from cloudreg_kernels.losses import SQUARED
-from cloudreg_kernels.regression import regress
-from cloudreg_kernels.transforms import AnyArray
+from cloudreg_kernels.core import problems
+from cloudreg_kernels.core.transforms import AnyArray
+from cloudreg_kernels.least_squares import adjustment
+from cloudreg_kernels.least_squares.adjustment import Adjustment
+from cloudreg_kernels.least_squares.differential import mikhail_terms
+from cloudreg_kernels.least_squares.losses import SQUARED
+from cloudreg_kernels.numerics.fisher import f_ratio, f_tail
+from cloudreg_kernels.numerics.regression import regress
 
 LEVEL = 0.001
 _ROWS, _COLUMNS = np.triu_indices(3)

@@ -8,19 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels import adjustment, gauss_newton, problems, starting
-from cloudreg_kernels.adjustment import Adjustment, Refined
-from cloudreg_kernels.batching import first_status
-from cloudreg_kernels.closed_form import Fit
+from cloudreg_kernels.closed_form.solver import Fit
 from cloudreg_kernels.conformal.chart import ConformalChart
 from cloudreg_kernels.conformal.start import straight_and_bent
 from cloudreg_kernels.conformal.transform import Conformal
-from cloudreg_kernels.fisher import f_ratio, f_tail
-from cloudreg_kernels.losses import SQUARED, Loss, loss_named
-from cloudreg_kernels.models import CONFORMAL
-from cloudreg_kernels.status import Status, has_transform
-from cloudreg_kernels.transforms import AnyArray, matmul
-from cloudreg_kernels.vec3 import squared_lengths
+from cloudreg_kernels.core import problems
+from cloudreg_kernels.core.batching import first_status
+from cloudreg_kernels.core.models import CONFORMAL
+from cloudreg_kernels.core.status import Status, has_transform
+from cloudreg_kernels.core.transforms import AnyArray, matmul
+from cloudreg_kernels.least_squares import adjustment, gauss_newton, starting
+from cloudreg_kernels.least_squares.adjustment import Adjustment, Refined
+from cloudreg_kernels.least_squares.losses import SQUARED, Loss, loss_named
+from cloudreg_kernels.numerics.fisher import f_ratio, f_tail
+from cloudreg_kernels.numerics.vec3 import squared_lengths
 
 POLE_CLEARANCE = 1.25  # times the distance from the centre to the farthest point
 

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels.batching import select
-from cloudreg_kernels.closed_form import solve
+from cloudreg_kernels.closed_form.solver import solve
 from cloudreg_kernels.conformal.transform import Conformal, about
-from cloudreg_kernels.models import MODELS
-from cloudreg_kernels.transforms import Similarity, matmul
-from cloudreg_kernels.vec3 import squared_lengths
+from cloudreg_kernels.core.batching import select
+from cloudreg_kernels.core.models import MODELS
+from cloudreg_kernels.core.transforms import Similarity, matmul
+from cloudreg_kernels.numerics.vec3 import squared_lengths
 
 
 def straight_and_bent(

@@ -5,8 +5,14 @@ from types import ModuleType
 
 import jax
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.transforms import AnyArray, arrays_of, check_points, matmul, quaternion_matrix
+from cloudreg_kernels.core.transforms import (
+    AnyArray,
+    arrays_of,
+    check_points,
+    matmul,
+    quaternion_matrix,
+)
+from cloudreg_kernels.numerics import vec3
 
 
 @jax.tree_util.register_dataclass

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from cloudreg_kernels import vec3
 from cloudreg_kernels.consensus.matches import Matches, front, moved, squared_residuals
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.numerics import vec3
 
 _PROBES = 8
 _FALSE_ALARMS = 0.01

@@ -9,8 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cloudreg_kernels import problems
-from cloudreg_kernels.batching import (
+from cloudreg_kernels.classical.methods import THREE_POINT
+from cloudreg_kernels.closed_form.fitting import check_options
+from cloudreg_kernels.closed_form.moments import unstored_moments
+from cloudreg_kernels.closed_form.solver import Fit, input_status, solve
+from cloudreg_kernels.consensus.chance import beats_chance
+from cloudreg_kernels.consensus.matches import Matches, pack, squared_residuals, unpack
+from cloudreg_kernels.consensus.search import Settings, samples_needed, search
+from cloudreg_kernels.core import problems
+from cloudreg_kernels.core.batching import (
     first_status,
     map_tiles,
     nan_unless,
@@ -18,18 +25,11 @@ from cloudreg_kernels.batching import (
     solve_each,
     tile_size,
 )
-from cloudreg_kernels.classical.methods import THREE_POINT
-from cloudreg_kernels.closed_form import Fit, input_status, solve
-from cloudreg_kernels.consensus.chance import beats_chance
-from cloudreg_kernels.consensus.matches import Matches, pack, squared_residuals, unpack
-from cloudreg_kernels.consensus.search import Settings, samples_needed, search
-from cloudreg_kernels.errors import CloudregError, check_choice
-from cloudreg_kernels.fitting import check_options
-from cloudreg_kernels.fusion import stored
-from cloudreg_kernels.models import Model, model_named
-from cloudreg_kernels.moments import unstored_moments
-from cloudreg_kernels.status import Status, has_transform
-from cloudreg_kernels.transforms import AnyArray, Similarity
+from cloudreg_kernels.core.errors import CloudregError, check_choice
+from cloudreg_kernels.core.models import Model, model_named
+from cloudreg_kernels.core.status import Status, has_transform
+from cloudreg_kernels.core.transforms import AnyArray, Similarity
+from cloudreg_kernels.numerics.fusion import stored
 
 MAX_SAMPLES = 20_000_000  # twice what 10 inliers among 1,000 need at a confidence of 0.999
 # Points: enough for XLA to share a loop among the cores, and few enough for one core's cache.

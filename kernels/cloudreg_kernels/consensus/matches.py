@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.fusion import stored, stored_together
-from cloudreg_kernels.transforms import Similarity, matmul
-from cloudreg_kernels.vec3 import Vec
+from cloudreg_kernels.core.transforms import Similarity, matmul
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.fusion import stored, stored_together
+from cloudreg_kernels.numerics.vec3 import Vec
 
 _RUN = 32
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cloudreg_kernels import vec3
 from cloudreg_kernels.consensus.matches import Matches, rows
-from cloudreg_kernels.fusion import stored
-from cloudreg_kernels.models import Model
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.fusion import stored
 
 
 def screened_samples(

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels.batching import on_cpu, select
 from cloudreg_kernels.classical import methods as classical
-from cloudreg_kernels.closed_form import solve
+from cloudreg_kernels.closed_form.solver import solve
 from cloudreg_kernels.consensus.matches import Matches, rows, squared_residuals
 from cloudreg_kernels.consensus.samples import screened_samples
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
-from cloudreg_kernels.vec3 import Vec
+from cloudreg_kernels.core.batching import on_cpu, select
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.numerics.vec3 import Vec
 
 # Hypotheses a round, and tries for each. The opening round settles problems with up to about
 # 60% of wrong matches; the later ones suit a screen that stops nearly every sample.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cloudreg_kernels.fusion import stored
+from cloudreg_kernels.numerics.fusion import stored
 
 TRIAL_BITS = 40  # of the 64-bit counter; the rest number the draws within a trial
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cloudreg_kernels.fusion import stored
-from cloudreg_kernels.transforms import AnyArray, matmul
+from cloudreg_kernels.core.transforms import AnyArray, matmul
+from cloudreg_kernels.numerics.fusion import stored
 
 # A bin is named by the leading bits of the float32 1 + |error| / width. So bins are a 64th of the
 # width near zero and grow with the error, up to a million widths; the last holds all beyond.

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cloudreg_kernels import vec3
+from cloudreg_kernels.closed_form.fitting import fit
 from cloudreg_kernels.conformal.estimate import fit_conformal
 from cloudreg_kernels.conformal.transform import Conformal, about
 from cloudreg_kernels.consensus.estimate import ransac
-from cloudreg_kernels.fitting import fit
-from cloudreg_kernels.fusion import stored
+from cloudreg_kernels.core.status import Status
+from cloudreg_kernels.core.transforms import AnyArray, Similarity, matmul
+from cloudreg_kernels.least_squares.refinement import refine
 from cloudreg_kernels.montecarlo import noise
 from cloudreg_kernels.montecarlo.tally import Gauge, Sums, sums_of
-from cloudreg_kernels.refinement import refine
-from cloudreg_kernels.status import Status
-from cloudreg_kernels.transforms import AnyArray, Similarity, matmul
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.fusion import stored
 
 STREAMS = 8  # draws that each point may use
 

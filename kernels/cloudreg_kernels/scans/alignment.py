@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels.fusion import stored
-from cloudreg_kernels.gauss_newton import invert
-from cloudreg_kernels.rotations import small_rotation
+from cloudreg_kernels.closed_form.rotations import small_rotation
+from cloudreg_kernels.core.transforms import AnyArray, Similarity, matmul
+from cloudreg_kernels.least_squares.gauss_newton import invert
+from cloudreg_kernels.numerics.fusion import stored
 from cloudreg_kernels.scans import lookup
 from cloudreg_kernels.scans.lookup import Samples, Table
-from cloudreg_kernels.transforms import AnyArray, Similarity, matmul
 
 _PARALLEL = 0.8  # normals more than 37° apart belong to different surfaces
 _TUKEY = 4.685  # standard deviations

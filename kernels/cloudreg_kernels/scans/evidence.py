@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels.fusion import stored
+from cloudreg_kernels.core.transforms import AnyArray, Similarity, matmul
+from cloudreg_kernels.numerics.fusion import stored
 from cloudreg_kernels.scans import lookup
 from cloudreg_kernels.scans.alignment import Side
 from cloudreg_kernels.scans.lookup import Partners, Samples, Table
-from cloudreg_kernels.transforms import AnyArray, Similarity, matmul
 
 PLANES = 16  # numbers for large planes; the last stands for all that lies on none
 _PARALLEL = 0.9  # a cosine

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.closed_form import solve
-from cloudreg_kernels.fusion import Tree
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity, matmul
+from cloudreg_kernels.closed_form.solver import solve
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity, matmul
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.fusion import Tree
 
 _LENGTH_SLACK = 1.0  # voxels by which two matches may change their distance
 _COSINE_SLACK = 0.2  # and the cosines among their normals and the line between them

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import gauss_newton, vec3
-from cloudreg_kernels.chart import Chart
-from cloudreg_kernels.losses import LOSSES
-from cloudreg_kernels.models import MODELS
-from cloudreg_kernels.transforms import AnyArray, Similarity
+from cloudreg_kernels.core.models import MODELS
+from cloudreg_kernels.core.transforms import AnyArray, Similarity
+from cloudreg_kernels.least_squares import gauss_newton
+from cloudreg_kernels.least_squares.chart import Chart
+from cloudreg_kernels.least_squares.losses import LOSSES
+from cloudreg_kernels.numerics import vec3
 
 _PARALLEL = 0.866  # normals more than 30° apart belong to different surfaces
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.fusion import stored
+from cloudreg_kernels.core.transforms import AnyArray, Similarity
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.fusion import stored
 from cloudreg_kernels.scans.panorama import CELL_ANGLE, cell_of
-from cloudreg_kernels.transforms import AnyArray, Similarity
 
 _GRAZING = 0.1  # a cosine; a beam that meets a surface with less may not return from it
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels.transforms import matmul
+from cloudreg_kernels.core.transforms import matmul
 
 # A lookalike is within twice the nearest's squared distance, or as near as noise could put it.
 _ALIKE, _NOISE = 2.0, 5e-4

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.batching import nan_unless
-from cloudreg_kernels.eigen import smallest_eigenvector
-from cloudreg_kernels.fusion import in_one_loop
-from cloudreg_kernels.moments import Moments, unstored_moments
+from cloudreg_kernels.closed_form.moments import Moments, unstored_moments
+from cloudreg_kernels.core.batching import nan_unless
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.eigen import smallest_eigenvector
+from cloudreg_kernels.numerics.fusion import in_one_loop
 
 _FEWEST_NEIGHBOURS = 5
 _NARROWEST = 0.02  # the second eigenvalue's share of the trace; below it, the points are a line

@@ -10,8 +10,8 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from cloudreg_kernels.dtypes import holds_jax
-from cloudreg_kernels.transforms import AnyArray
+from cloudreg_kernels.core.dtypes import holds_jax
+from cloudreg_kernels.core.transforms import AnyArray
 
 SIDE = 512
 CELL_ANGLE = math.sqrt(4 * math.pi) / SIDE  # radians: 0.4°

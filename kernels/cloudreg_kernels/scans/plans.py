@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels.transforms import AnyArray
+from cloudreg_kernels.core.transforms import AnyArray
 
 SIDE = 160  # cells; the correlation wraps round
 BEARINGS = 720

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
 
 # A cast may round coordinates by half a thousandth of their unit, or by this share of the extent.
 _HARMLESS_ROUNDING = 5e-4

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.eigen import isolated_eigenvector, unit_or_x
-from cloudreg_kernels.transforms import quaternion_matrix
-from cloudreg_kernels.vec3 import Mat
+from cloudreg_kernels.core.transforms import quaternion_matrix
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.eigen import isolated_eigenvector, unit_or_x
+from cloudreg_kernels.numerics.vec3 import Mat
 
 SOLVERS = ("horn", "umeyama")
 

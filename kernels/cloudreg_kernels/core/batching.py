@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels.status import Status, has_transform
+from cloudreg_kernels.core.status import Status, has_transform
 
 Result = TypeVar("Result")
 

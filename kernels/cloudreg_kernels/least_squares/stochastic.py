@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.problems import Inputs
-from cloudreg_kernels.transforms import matmul
+from cloudreg_kernels.core.problems import Inputs
+from cloudreg_kernels.core.transforms import matmul
+from cloudreg_kernels.numerics import vec3
 
 
 @dataclass(frozen=True)

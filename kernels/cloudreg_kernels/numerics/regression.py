@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels.transforms import matmul
+from cloudreg_kernels.core.transforms import matmul
 
 
 class Regression(NamedTuple):

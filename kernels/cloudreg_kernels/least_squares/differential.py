@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.dtypes import holds_jax
-from cloudreg_kernels.fusion import stored, sum_together
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import AnyArray, matmul
+from cloudreg_kernels.core.dtypes import holds_jax
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import AnyArray, matmul
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.fusion import stored, sum_together
 
 
 def normal_equations(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cloudreg_kernels.errors import check_choice
+from cloudreg_kernels.core.errors import check_choice
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.differential import normal_equations
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.rotations import small_rotation
-from cloudreg_kernels.transforms import Similarity, matmul
+from cloudreg_kernels.closed_form.rotations import small_rotation
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity, matmul
+from cloudreg_kernels.least_squares.differential import normal_equations
+from cloudreg_kernels.numerics import vec3
 
 
 @dataclass(frozen=True)

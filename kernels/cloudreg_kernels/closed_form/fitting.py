@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 
-from cloudreg_kernels import closed_form, problems
-from cloudreg_kernels.batching import cores, solve_each, tile_size
 from cloudreg_kernels.classical import methods as classical
-from cloudreg_kernels.closed_form import Fit
-from cloudreg_kernels.errors import CloudregError, check_choice
-from cloudreg_kernels.models import MODELS, Model
-from cloudreg_kernels.rotations import SOLVERS
+from cloudreg_kernels.closed_form import solver
+from cloudreg_kernels.closed_form.rotations import SOLVERS
+from cloudreg_kernels.closed_form.solver import Fit
+from cloudreg_kernels.core import problems
+from cloudreg_kernels.core.batching import cores, solve_each, tile_size
+from cloudreg_kernels.core.errors import CloudregError, check_choice
+from cloudreg_kernels.core.models import MODELS, Model
 
 METHODS = (*SOLVERS, *classical.METHODS)
 SCALES = ("least-squares", "symmetric")
@@ -57,7 +58,7 @@ def check_size(method: str, inputs: problems.Inputs) -> None:
 @partial(jax.jit, static_argnums=(1, 2, 3))
 def _fit(inputs: problems.Inputs, model: Model, method: str, scale: str) -> Fit:
     flat, batch = problems.flatten(inputs)
-    solve: Callable[..., Fit] = closed_form.solve
+    solve: Callable[..., Fit] = solver.solve
     bytes_each = 1024 + 64 * flat["source"].shape[1]
     tile = tile_size(_CLOSED_FORM_TILE, bytes_each)
     if method not in SOLVERS:

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import gauss_newton, problems, vec3
-from cloudreg_kernels.batching import first_status, nan_unless, solve_each, tile_size
-from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.losses import SQUARED, Loss, robust_variance
-from cloudreg_kernels.moments import centred
-from cloudreg_kernels.status import Status, has_transform
-from cloudreg_kernels.stochastic import Errors
-from cloudreg_kernels.transforms import AnyArray
+from cloudreg_kernels.closed_form.moments import centred
+from cloudreg_kernels.core import problems
+from cloudreg_kernels.core.batching import first_status, nan_unless, solve_each, tile_size
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.status import Status, has_transform
+from cloudreg_kernels.core.transforms import AnyArray
+from cloudreg_kernels.least_squares import gauss_newton
+from cloudreg_kernels.least_squares.losses import SQUARED, Loss, robust_variance
+from cloudreg_kernels.least_squares.stochastic import Errors
+from cloudreg_kernels.numerics import vec3
 
 _MOST_ITERATIONS = 300
 _HEEDED = 0.1  # of full weight

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.batching import first_status, nan_unless
-from cloudreg_kernels.fusion import in_one_loop, stored, stored_change, stored_together
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.moments import Moments, offsets, sum_over_points, unstored_moments
-from cloudreg_kernels.rotations import as_best, best_yaw, horn, stiffness_floor, umeyama
-from cloudreg_kernels.status import Status, has_transform
-from cloudreg_kernels.transforms import AnyArray, Similarity
-from cloudreg_kernels.vec3 import Mat, Vec
+from cloudreg_kernels.closed_form.moments import Moments, offsets, sum_over_points, unstored_moments
+from cloudreg_kernels.closed_form.rotations import as_best, best_yaw, horn, stiffness_floor, umeyama
+from cloudreg_kernels.core.batching import first_status, nan_unless
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.status import Status, has_transform
+from cloudreg_kernels.core.transforms import AnyArray, Similarity
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.fusion import in_one_loop, stored, stored_change, stored_together
+from cloudreg_kernels.numerics.vec3 import Mat, Vec
 
 
 @jax.tree_util.register_dataclass

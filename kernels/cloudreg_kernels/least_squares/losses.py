@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from cloudreg_kernels.errors import check_choice
+from cloudreg_kernels.core.errors import check_choice
 
 _RANKED_BY_COUNTING = 128  # up to here, comparing all pairs beats XLA's sort
 

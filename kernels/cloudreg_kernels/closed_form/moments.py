@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.fusion import stored_change, stored_together, sum_together
-from cloudreg_kernels.vec3 import Mat, Vec
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.fusion import stored_change, stored_together, sum_together
+from cloudreg_kernels.numerics.vec3 import Mat, Vec
 
 # Sums over so few points are written out, which leaves the batch as the loop that vectorises.
 _UNROLLED = 8

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cloudreg_kernels.dtypes import cast, common_dtype
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.dtypes import cast, common_dtype
+from cloudreg_kernels.core.errors import CloudregError
 
 Inputs = dict[str, Any]  # arrays by argument name; an argument that was not given is absent
 

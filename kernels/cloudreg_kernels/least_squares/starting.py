@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels.batching import select
-from cloudreg_kernels.closed_form import Fit
-from cloudreg_kernels.gauss_newton import Problem
-from cloudreg_kernels.losses import SQUARED, majority_bound
-from cloudreg_kernels.status import Status, has_transform
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.closed_form.solver import Fit
+from cloudreg_kernels.core.batching import select
+from cloudreg_kernels.core.status import Status, has_transform
+from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.least_squares.gauss_newton import Problem
+from cloudreg_kernels.least_squares.losses import SQUARED, majority_bound
 
 FitTo = Callable[[Array, Array], Fit]  # target points and weights -> the source's fit to them
 

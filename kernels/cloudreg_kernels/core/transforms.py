@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cloudreg_kernels.dtypes import cast, common_dtype, holds_jax, host_array
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.dtypes import cast, common_dtype, holds_jax, host_array
+from cloudreg_kernels.core.errors import CloudregError
 
 AnyArray = Any  # NumPy or JAX, following the input
 

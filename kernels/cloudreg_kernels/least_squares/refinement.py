@@ -7,13 +7,14 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from cloudreg_kernels import adjustment, problems, starting
-from cloudreg_kernels.adjustment import Adjustment, Refined
-from cloudreg_kernels.chart import Chart
-from cloudreg_kernels.closed_form import Fit, solve
-from cloudreg_kernels.losses import Loss, loss_named
-from cloudreg_kernels.models import Model, model_named
-from cloudreg_kernels.transforms import Similarity, matmul
+from cloudreg_kernels.closed_form.solver import Fit, solve
+from cloudreg_kernels.core import problems
+from cloudreg_kernels.core.models import Model, model_named
+from cloudreg_kernels.core.transforms import Similarity, matmul
+from cloudreg_kernels.least_squares import adjustment, starting
+from cloudreg_kernels.least_squares.adjustment import Adjustment, Refined
+from cloudreg_kernels.least_squares.chart import Chart
+from cloudreg_kernels.least_squares.losses import Loss, loss_named
 
 
 def refine(

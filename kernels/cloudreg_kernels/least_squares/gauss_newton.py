@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels.batching import select
-from cloudreg_kernels.losses import Loss
-from cloudreg_kernels.transforms import matmul
-from cloudreg_kernels.vec3 import squared_lengths
+from cloudreg_kernels.core.batching import select
+from cloudreg_kernels.core.transforms import matmul
+from cloudreg_kernels.least_squares.losses import Loss
+from cloudreg_kernels.numerics.vec3 import squared_lengths
 
 
 @dataclass(frozen=True)

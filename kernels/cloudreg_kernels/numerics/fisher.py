@@ -7,8 +7,8 @@ import jax.scipy.special
 import scipy.special
 from jax import Array
 
-from cloudreg_kernels.dtypes import holds_jax
-from cloudreg_kernels.transforms import AnyArray
+from cloudreg_kernels.core.dtypes import holds_jax
+from cloudreg_kernels.core.transforms import AnyArray
 
 
 def f_ratio(gained: Array, added: Any, left: Array, redundancy: Array) -> Array:

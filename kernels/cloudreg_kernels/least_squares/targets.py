@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels.chart import Chart
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.least_squares.chart import Chart
 
 
 @partial(jax.jit, static_argnames="model")

@@ -1,0 +1,1 @@
+"""The least-squares similarity in closed form: moments, the rotation, and `fit`."""

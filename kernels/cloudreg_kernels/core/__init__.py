@@ -1,0 +1,1 @@
+"""What every kernel shares: transforms, models, statuses, errors, dtypes and batching."""

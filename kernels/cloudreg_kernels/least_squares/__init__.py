@@ -1,0 +1,1 @@
+"""Iterated least squares: Gauss-Newton, losses, stochastic models, and `refine`."""
