@@ -12,7 +12,7 @@ import laspy
 import numpy as np
 
 from benchmarks.tables import table
-from cloudreg.simulation.bench.timing import alternate
+from cloudreg.timing.timing import alternate
 
 MILLIONS, CHUNK = (5, 50), 1_000_000
 MATRIX = "0.8 -0.6 0 500000\n0.6 0.8 0 5400000\n0 0 1 300\n0 0 0 1"

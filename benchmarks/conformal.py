@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 import cloudreg
 from benchmarks.tables import table
-from cloudreg.simulation.bench.tasks import planted
-from cloudreg.simulation.bench.timing import alternate
+from cloudreg.timing.tasks import planted
+from cloudreg.timing.timing import alternate
 from cloudreg_kernels.conformal.start import straight_and_bent
 
 BATCH, POINTS, LOOPED = 10_000, 30, 200

@@ -11,9 +11,9 @@ import torch
 
 import cloudreg
 from benchmarks.tables import table
-from cloudreg.simulation.bench.baselines import svd_fit
-from cloudreg.simulation.bench.tasks import planted
-from cloudreg.simulation.bench.timing import alternate
+from cloudreg.timing.baselines import svd_fit
+from cloudreg.timing.tasks import planted
+from cloudreg.timing.timing import alternate
 
 SIZES = ((3, 200_000), (8, 200_000), (64, 40_000), (1024, 4_000))
 PEERS = ("NumPy", "JAX", "RoMa")

@@ -15,10 +15,10 @@ import numpy as np
 
 import cloudreg
 from benchmarks.tables import table
-from cloudreg.io.las import new as las
-from cloudreg.simulation import scanner, site
-from cloudreg.simulation.bench.timing import timed
-from cloudreg.simulation.demo import pose_error
+from cloudreg.io.formats.las import new as las
+from cloudreg.simulation.sites import scanner, site
+from cloudreg.simulation.sites.demo import pose_error
+from cloudreg.timing.timing import timed
 from cloudreg_kernels.core.batching import cores
 
 POINTS, FEW, GRID = 1_000_000, 5, (10, 5)

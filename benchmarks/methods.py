@@ -8,8 +8,8 @@ import numpy as np
 
 import cloudreg
 from benchmarks.tables import table
-from cloudreg.simulation.bench.tasks import planted
-from cloudreg.simulation.bench.timing import alternate
+from cloudreg.timing.tasks import planted
+from cloudreg.timing.timing import alternate
 from cloudreg_kernels.classical.methods import THREE_POINT
 from cloudreg_kernels.closed_form.fitting import METHODS
 

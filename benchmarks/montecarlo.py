@@ -8,9 +8,9 @@ import numpy as np
 
 import cloudreg
 from benchmarks.tables import table
-from cloudreg.simulation.bench import baselines
-from cloudreg.simulation.bench.tasks import covariance_error
-from cloudreg.simulation.bench.timing import alternate
+from cloudreg.timing import baselines
+from cloudreg.timing.tasks import covariance_error
+from cloudreg.timing.timing import alternate
 
 SIZES = ((8, 1_000_000, 100_000), (1000, 50_000, 10_000))  # points, our trials, NumPy's
 ALONE = """

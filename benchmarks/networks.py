@@ -9,8 +9,8 @@ import numpy as np
 
 import cloudreg
 from benchmarks.tables import table
-from cloudreg.simulation.bench.timing import alternate
-from cloudreg.simulation.targets import grid, observed
+from cloudreg.simulation.sites.targets import grid, observed
+from cloudreg.timing.timing import alternate
 
 SHAPES = ((10, 10), (32, 32))
 ALONE = """

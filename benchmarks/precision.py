@@ -6,8 +6,8 @@ import numpy as np
 
 import cloudreg
 from benchmarks.tables import table
-from cloudreg.simulation import scanner, site
-from cloudreg.simulation.demo import pose_error
+from cloudreg.simulation.sites import scanner, site
+from cloudreg.simulation.sites.demo import pose_error
 
 SEEDS, GRID = 12, (4, 2)
 

@@ -7,8 +7,8 @@ import pycolmap
 
 import cloudreg
 from benchmarks.tables import table
-from cloudreg.simulation.bench.tasks import planted
-from cloudreg.simulation.bench.timing import alternate, timed
+from cloudreg.timing.tasks import planted
+from cloudreg.timing.timing import alternate, timed
 
 THRESHOLD, CONFIDENCE, RIGHT_WITHIN = 0.05, 0.999, 0.1
 # Matches, the share that is wrong, the batch, and how much of it the peer is given.

@@ -6,7 +6,7 @@ from argparse import Namespace
 from functools import partial
 
 from benchmarks.tables import table
-from cloudreg.simulation.bench.timing import alternate
+from cloudreg.timing.timing import alternate
 
 COMMANDS = {"`cloudreg --help`": ("-m", "cloudreg", "--help"), "`import jax`": ("-c", "import jax")}
 

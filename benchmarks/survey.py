@@ -17,7 +17,7 @@ import cloudreg
 from benchmarks import reference
 from benchmarks.tables import table
 from cloudreg.io import open3d_bridge
-from cloudreg.simulation.bench.timing import alternate
+from cloudreg.timing.timing import alternate
 from cloudreg_kernels.core.batching import cores
 
 VOXEL = 0.3

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from cloudreg.geodesy.network.adjusting import adjust
     from cloudreg.io.cloud import Cloud
     from cloudreg.io.formats import read
-    from cloudreg.io.transforms import read_transform
+    from cloudreg.io.saved.transforms import read_transform
     from cloudreg.registration.survey.run import register, register_pair
     from cloudreg.simulation.studies.noise import Noise
     from cloudreg.simulation.studies.running import simulate
@@ -59,7 +59,7 @@ __getattr__, __dir__ = exports(
     read="cloudreg.io.formats",
     read_study="cloudreg.simulation.studies.study",
     simulate="cloudreg.simulation.studies.running",
-    read_transform="cloudreg.io.transforms",
+    read_transform="cloudreg.io.saved.transforms",
     refine="cloudreg.batch.estimators",
     register="cloudreg.registration.survey.run",
     register_pair="cloudreg.registration.survey.run",

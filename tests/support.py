@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg import CloudregError, Similarity
 from cloudreg.io import open3d_bridge
-from cloudreg.simulation import scanner, site
+from cloudreg.simulation.sites import scanner, site
 
 ROOT = Path(__file__).resolve().parents[1]
 RELEASED = ROOT / "tests/released/0.1.0"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from cloudreg.simulation.demo import write_stations
+from cloudreg.simulation.sites.demo import write_stations
 from tests.support import ROOT
 
 EXAMPLES = {

@@ -1,1 +1,1 @@
-"""The command line: a thin file per command. Heavy imports wait until a command runs."""
+"""The command line: it reads the arguments, calls a workflow and prints the result."""

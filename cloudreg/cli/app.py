@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from cloudreg.cli import adjust, apply, bench, demo, fit, info, register, simulate, view
 from cloudreg.cli.cache import keep_compiled_kernels
+from cloudreg.cli.commands import adjust, apply, bench, demo, fit, info, register, simulate, view
 from cloudreg.cli.console import BAD_INPUT, say, warn
 from cloudreg_kernels.core.errors import CloudregError
 

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 from cloudreg_kernels.core.lazy import exports
 
 if TYPE_CHECKING:
-    from cloudreg.geodesy.connection import adjust_strips, connect, deformation_test
-    from cloudreg.geodesy.control import fit_control
-    from cloudreg.geodesy.criterion import criterion_eigenvalues, criterion_matrix
-    from cloudreg.geodesy.datum import Field, s_matrix, s_transform
+    from cloudreg.geodesy.control.adjusting import fit_control
     from cloudreg.geodesy.helmert import Helmert
+    from cloudreg.geodesy.molenaar.connection import adjust_strips, connect, deformation_test
+    from cloudreg.geodesy.molenaar.criterion import criterion_eigenvalues, criterion_matrix
+    from cloudreg.geodesy.molenaar.datum import Field, s_matrix, s_transform
 
 __all__ = [
     "Field",
@@ -26,14 +26,14 @@ __all__ = [
 
 __getattr__, __dir__ = exports(
     __name__,
-    Field="cloudreg.geodesy.datum",
+    Field="cloudreg.geodesy.molenaar.datum",
     Helmert="cloudreg.geodesy.helmert",
-    adjust_strips="cloudreg.geodesy.connection",
-    connect="cloudreg.geodesy.connection",
-    criterion_eigenvalues="cloudreg.geodesy.criterion",
-    criterion_matrix="cloudreg.geodesy.criterion",
-    deformation_test="cloudreg.geodesy.connection",
-    fit_control="cloudreg.geodesy.control",
-    s_matrix="cloudreg.geodesy.datum",
-    s_transform="cloudreg.geodesy.datum",
+    adjust_strips="cloudreg.geodesy.molenaar.connection",
+    connect="cloudreg.geodesy.molenaar.connection",
+    criterion_eigenvalues="cloudreg.geodesy.molenaar.criterion",
+    criterion_matrix="cloudreg.geodesy.molenaar.criterion",
+    deformation_test="cloudreg.geodesy.molenaar.connection",
+    fit_control="cloudreg.geodesy.control.adjusting",
+    s_matrix="cloudreg.geodesy.molenaar.datum",
+    s_transform="cloudreg.geodesy.molenaar.datum",
 )

@@ -1,1 +1,1 @@
-"""Files: a module per format behind `formats`, point lists, and results."""
+"""Files: clouds in their `formats`, point lists as `text`, and `saved` results."""

@@ -4,8 +4,9 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from cloudreg.io import converting, files, formats, lists
+from cloudreg.io import converting, files, formats
 from cloudreg.io.cloud import Source
+from cloudreg.io.formats import lists
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import Arrival
 

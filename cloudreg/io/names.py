@@ -1,6 +1,10 @@
-"""Users' names and words, as messages and pages show them."""
+"""Names for stations, and users' text as messages and pages show it."""
 
+import os
 from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
 
 
 def listing(names: Sequence[str]) -> str:
@@ -10,3 +14,27 @@ def listing(names: Sequence[str]) -> str:
 def printable(text: str) -> str:
     """With control characters, and bytes that are not Unicode, spelt out."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def station_names(clouds: Sequence[Any]) -> list[str]:
+    """A file's stem, with .0, .1 for several scans, or the cloud's number. A repeat gets -2, -3."""
+    wanted = [
+        Path(c).stem + _scan_mark(c) if is_path(c) else str(index) for index, c in enumerate(clouds)
+    ]
+    # Some file systems ignore letter case, and a made-up name must not take a real one.
+    real, used, names = {name.casefold() for name in wanted}, set[str](), []
+    for name in wanted:
+        if name.casefold() in used:
+            spares = (f"{name}-{number}" for number in count(2))
+            name = next(spare for spare in spares if spare.casefold() not in real | used)
+        used.add(name.casefold())
+        names.append(name)
+    return names
+
+
+def _scan_mark(cloud: Any) -> str:
+    return "" if getattr(cloud, "scan", None) is None else f".{cloud.scan}"
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)

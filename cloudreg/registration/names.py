@@ -1,32 +1,15 @@
-"""A name for each station, which is also safe as a file name beside the others."""
+"""What the stations' names say: which is the reference, and the order of the walk."""
 
 import os
 import re
 from collections.abc import Sequence
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cloudreg.io.names import is_path
 from cloudreg_kernels.core.errors import CloudregError
-
-
-def station_names(clouds: Sequence[Any]) -> list[str]:
-    """A file's stem, with .0, .1 for several scans, or the cloud's number. A repeat gets -2, -3."""
-    wanted = [
-        Path(c).stem + _scan_mark(c) if _is_path(c) else str(index)
-        for index, c in enumerate(clouds)
-    ]
-    # Some file systems ignore letter case, and a made-up name must not take a real one.
-    real, used, names = {name.casefold() for name in wanted}, set[str](), []
-    for name in wanted:
-        if name.casefold() in used:
-            spares = (f"{name}-{number}" for number in count(2))
-            name = next(spare for spare in spares if spare.casefold() not in real | used)
-        used.add(name.casefold())
-        names.append(name)
-    return names
 
 
 def find_reference(reference: Any, clouds: Sequence[Any], names: Sequence[str]) -> int | None:
@@ -35,9 +18,9 @@ def find_reference(reference: Any, clouds: Sequence[Any], names: Sequence[str]) 
         return None
     if isinstance(reference, int | np.integer) and -len(names) <= reference < len(names):
         return int(reference) % len(names)
-    if _is_path(reference):
+    if is_path(reference):
         text = os.fspath(reference)
-        files = {index: Path(c) for index, c in enumerate(clouds) if _is_path(c)}
+        files = {index: Path(c) for index, c in enumerate(clouds) if is_path(c)}
         for found in (
             [index for index, name in enumerate(names) if name == text],
             [index for index, path in files.items() if path.resolve() == Path(text).resolve()],
@@ -46,14 +29,6 @@ def find_reference(reference: Any, clouds: Sequence[Any], names: Sequence[str]) 
             if len(found) == 1:
                 return found[0]
     raise CloudregError(f"the reference {str(reference)!r} is not one of {', '.join(names)}")
-
-
-def _scan_mark(cloud: Any) -> str:
-    return "" if getattr(cloud, "scan", None) is None else f".{cloud.scan}"
-
-
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)
 
 
 def walk_order(names: Sequence[str]) -> list[int]:

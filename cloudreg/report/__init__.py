@@ -1,1 +1,1 @@
-"""What a survey leaves for people to read: its folder, its page and its pictures."""
+"""Pages, tables and pictures for people to read. Each report has its own package."""

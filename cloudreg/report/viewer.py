@@ -10,7 +10,7 @@ import numpy as np
 
 from cloudreg.io import formats, open3d_bridge
 from cloudreg.io.cloud import valid
-from cloudreg.registration.station.thinning import even_sample
+from cloudreg.registration.station.reading.thinning import even_sample
 from cloudreg.report import colours
 from cloudreg_kernels.core.errors import CloudregError
 

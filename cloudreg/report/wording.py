@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cloudreg.registration.outcome import Survey
+from cloudreg.outcomes import Survey
 
 
 def headline(survey: Survey) -> str:

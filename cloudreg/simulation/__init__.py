@@ -1,1 +1,1 @@
-"""Simulated sites and scanners."""
+"""Simulated `sites` and scanners, Monte-Carlo `studies`, and the experiments of the `papers`."""

@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cloudreg
-from cloudreg.io.ply import new as ply
-from cloudreg.simulation.demo import pose_error, write_stations
+from cloudreg.io.formats.ply import new as ply
+from cloudreg.simulation.sites.demo import pose_error, write_stations
 from tests.support import (
     ROOT,
     UTM,

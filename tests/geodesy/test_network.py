@@ -13,9 +13,9 @@ from scipy.spatial.transform import Rotation
 import cloudreg
 from cloudreg import CloudregError, geodesy
 from cloudreg.geodesy import Field
-from cloudreg.io.lists.point_list import read_point_list
-from cloudreg.simulation.bench.tasks import covariance_error
-from cloudreg.simulation.targets import grid, observed, ring
+from cloudreg.io.text.point_list import read_point_list
+from cloudreg.simulation.sites.targets import grid, observed, ring
+from cloudreg.timing.tasks import covariance_error
 from tests.support import UTM, planted, reference
 
 SIGMA = 0.001

@@ -11,13 +11,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cloudreg
-from cloudreg.io import converting, formats, results
+from cloudreg.io import converting, formats
 from cloudreg.io.cloud import Cloud, Extent, Source, bounds
-from cloudreg.io.las import moving
-from cloudreg.io.lists.point_list import read_point_list
+from cloudreg.io.formats.las import moving
 from cloudreg.io.motion import Motion
+from cloudreg.io.saved import results
+from cloudreg.io.saved.transforms import transform_fields
 from cloudreg.io.systems import Arrival
-from cloudreg.io.transforms import transform_fields
+from cloudreg.io.text.point_list import read_point_list
 from tests.support import (
     UTM,
     assert_moved_las,

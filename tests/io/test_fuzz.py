@@ -8,10 +8,11 @@ import pytest
 
 import cloudreg
 from cloudreg import CloudregError
-from cloudreg.geodesy.given import motion_of
-from cloudreg.io import formats, results
-from cloudreg.io.lists.point_list import read_point_list
-from cloudreg.io.lists.workbook import write_workbook
+from cloudreg.io import formats
+from cloudreg.io.saved import results
+from cloudreg.io.text.point_list import read_point_list
+from cloudreg.io.text.workbook import write_workbook
+from cloudreg.workflows.given_transform import motion_of
 from tests.io.test_apply import MATRIX, sample
 
 CASES = int(os.environ.get("CLOUDREG_FUZZ_CASES", 60))

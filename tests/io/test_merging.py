@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cloudreg
 from cloudreg.io import converting
 from cloudreg.io.cloud import Source
+from cloudreg.io.formats.ply import new as ply
 from cloudreg.io.motion import Motion
-from cloudreg.io.ply import new as ply
 from cloudreg.io.systems import Arrival
 from tests.support import UTM, moved, write_las, yaw_matrix
 

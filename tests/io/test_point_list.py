@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
 from cloudreg.io.formats import write_moved
-from cloudreg.io.lists.point_list import read_point_list
+from cloudreg.io.text.point_list import read_point_list
 from tests.support import moved, yaw_matrix
 
 CLEAN = "id,x,y,z\n007,1200.5,-2.25,3\nSüd,4,5.125,6\n"

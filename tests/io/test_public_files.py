@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cloudreg
-from cloudreg.io.e57 import nodes
+from cloudreg.io.formats.e57 import nodes
 from tests.support import UTM, assert_moved_las, moved, reference, yaw_matrix
 
 IN_DEGREES = ("epsg_4326.las", "simple1_4.las")

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from cloudreg import CloudregError
-from cloudreg.io.results import read_poses
+from cloudreg.io.saved.results import read_poses
 
 STATION = {"name": "Süd", "placed": True, "matrix": [[1]]}
 SAVED = {"format": "cloudreg-poses", "version": 1, "stations": [STATION, {"placed": False}]}

@@ -214,7 +214,7 @@ def test_wrong_options_raise(call, message):
 
 
 def test_schuts_experiments_come_out_as_printed(tmp_path, capsys):
-    from cloudreg.cli.papers import repeat
+    from cloudreg.cli.commands.papers import repeat
     from cloudreg.simulation.papers import strips
 
     repeat("schut-cube", tmp_path, 0)

@@ -11,9 +11,9 @@ from scipy.spatial.transform import Rotation
 from cloudreg import Similarity
 from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.poses import from_matrix, take
-from cloudreg.registration.station.scan import open_scan
+from cloudreg.registration.station.reading.scan import open_scan
 from cloudreg.registration.station.station import prepare
-from cloudreg.simulation.site import Box
+from cloudreg.simulation.sites.site import Box
 from cloudreg_kernels.scans import alignment, lookup, panorama
 from cloudreg_kernels.scans import evidence as kernel
 from tests.support import central_differences, planted, room, scans_of

@@ -9,12 +9,12 @@ from scipy.spatial.transform import Rotation
 import cloudreg
 from cloudreg.registration.pair.expected import implied_balance
 from cloudreg.registration.pair.poses import IDENTITY
-from cloudreg.registration.station.scan import open_scan
+from cloudreg.registration.station.reading.scan import open_scan
 from cloudreg.registration.station.station import prepare
-from cloudreg.simulation import scanner
-from cloudreg.simulation.building import WIDTH, like_rooms
-from cloudreg.simulation.demo import pose_error
-from cloudreg.simulation.site import Box, Column
+from cloudreg.simulation.sites import scanner
+from cloudreg.simulation.sites.building import WIDTH, like_rooms
+from cloudreg.simulation.sites.demo import pose_error
+from cloudreg.simulation.sites.site import Box, Column
 from cloudreg_kernels.core.models import model_named
 from tests.support import moved, room, scans_of, yaw_matrix
 

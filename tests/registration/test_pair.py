@@ -8,9 +8,9 @@ from numpy.testing import assert_array_equal
 from scipy.spatial.transform import Rotation
 
 import cloudreg
-from cloudreg.registration.station.thinning import thin
-from cloudreg.simulation.demo import pose_error
-from cloudreg.simulation.site import Box
+from cloudreg.registration.station.reading.thinning import thin
+from cloudreg.simulation.sites.demo import pose_error
+from cloudreg.simulation.sites.site import Box
 from tests.support import (
     UTM,
     moved,

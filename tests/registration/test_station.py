@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from cloudreg.io.cloud import Source
-from cloudreg.registration.station.scan import open_scan
+from cloudreg.registration.station.reading.scan import open_scan
+from cloudreg.registration.station.reading.thinning import storage_step, thin
 from cloudreg.registration.station.station import prepare
-from cloudreg.registration.station.thinning import storage_step, thin
-from cloudreg.simulation.site import Box
+from cloudreg.simulation.sites.site import Box
 from tests.support import UTM, moved, room, scans_of, yard_scans
 
 FURNITURE = [Box((-3, 2, 0.9), (2, 1, 1.8)), Box((-1, -2, 0.5), (1.5, 1, 1), 30)]

@@ -2,8 +2,13 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy.spatial import cKDTree
 
+from cloudreg.registration.station.reading.thinning import (
+    distinct_rows,
+    even_sample,
+    thin,
+    voxel_for,
+)
 from cloudreg.registration.station.surface import Surface
-from cloudreg.registration.station.thinning import distinct_rows, even_sample, thin, voxel_for
 
 
 def test_normals_and_roughness_are_lapacks(rng):

@@ -5,10 +5,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import cloudreg
-from cloudreg.registration.names import station_names, walk_order
+from cloudreg.io.names import station_names
+from cloudreg.registration.names import walk_order
 from cloudreg.registration.survey import network
-from cloudreg.simulation import site
-from cloudreg.simulation.demo import pose_error
+from cloudreg.simulation.sites import site
+from cloudreg.simulation.sites.demo import pose_error
 from tests.support import moved, room, scans_of, yard_scans
 
 

@@ -12,13 +12,13 @@ from matplotlib.image import imread
 from selenium import webdriver
 
 from cloudreg import Similarity
-from cloudreg.io.ply import new as ply
+from cloudreg.io.formats.ply import new as ply
 from cloudreg.registration.survey.run import Options, run
 from cloudreg.registration.work import Work
 from cloudreg.report import colours
-from cloudreg.report.page import survey_page
-from cloudreg.report.scene import Scene
-from cloudreg.report.slices import slices
+from cloudreg.report.survey.page import survey_page
+from cloudreg.report.survey.scene import Scene
+from cloudreg.report.survey.slices import slices
 from tests.support import yard_scans
 
 NAMES = ['"><img src=x onerror=alert(1)>', "<script>alert(2) & {{ 7*7 }} $x^$", "Süd", "<b>wire"]

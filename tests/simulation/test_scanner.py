@@ -1,8 +1,8 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from cloudreg.simulation import scanner
-from cloudreg.simulation.site import Box, Column, first_hits
+from cloudreg.simulation.sites import scanner
+from cloudreg.simulation.sites.site import Box, Column, first_hits
 from tests.support import moved
 
 

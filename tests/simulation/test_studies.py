@@ -14,9 +14,9 @@ from scipy import stats
 
 import cloudreg
 from cloudreg import CloudregError, Noise, Status
-from cloudreg.simulation.bench.tasks import covariance_error
 from cloudreg.simulation.studies import blocks, theory
 from cloudreg.simulation.studies.spread import Spread
+from cloudreg.timing.tasks import covariance_error
 from cloudreg_kernels.montecarlo import noise, tally, trials
 from tests.support import CUBE, UTM, planted, python, quick_jit
 

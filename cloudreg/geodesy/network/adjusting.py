@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cloudreg.geodesy import differential
-from cloudreg.geodesy.control import LOOSEST_ROTATION
+from cloudreg.geodesy.control.adjusting import LOOSEST_ROTATION
 from cloudreg.geodesy.network import blunders, start
 from cloudreg.geodesy.network.blunders import station_slips
 from cloudreg.geodesy.network.observations import Observations, gather
@@ -15,8 +15,7 @@ from cloudreg.geodesy.network.start import Group
 from cloudreg.geodesy.network.statistics import Statistics, statistics
 from cloudreg.geodesy.network.system import System, solved
 from cloudreg.io.names import listing
-from cloudreg.registration.outcome import Placement
-from cloudreg.registration.pair.poses import NOWHERE
+from cloudreg.outcomes import NOWHERE, Placement
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.models import MODELS, model_named
 from cloudreg_kernels.core.transforms import Similarity

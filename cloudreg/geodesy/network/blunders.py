@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import special
 
-from cloudreg.geodesy.matching import Pairs
+from cloudreg.geodesy.control.matching import Pairs
+from cloudreg.geodesy.control.slips import slips
 from cloudreg.geodesy.network.observations import Observations
 from cloudreg.geodesy.network.statistics import Statistics
 from cloudreg.geodesy.quality import ALPHA, studentised
-from cloudreg.geodesy.slips import slips
 
 _GROSS = 0.02  # of the reach of a station
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.geodesy import matching
+from cloudreg.geodesy.control import matching
 from cloudreg.io import files
-from cloudreg.io.lists.point_list import read_point_list
-from cloudreg.registration.names import station_names
+from cloudreg.io.names import station_names
+from cloudreg.io.text.point_list import read_point_list
 from cloudreg_kernels.core.errors import CloudregError
 
 MOST_OBSERVATIONS = 1_000_000

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudreg.geodesy.datum import MOST_COORDINATES, Field
+from cloudreg.geodesy.molenaar.datum import MOST_COORDINATES, Field
 from cloudreg.geodesy.quality import GlobalTest, Quality
-from cloudreg.registration.outcome import Placement
+from cloudreg.outcomes import Placement
 from cloudreg_kernels.core.errors import CloudregError
 
 CONTROL = "control"  # stands for the station, where an observation is a control point

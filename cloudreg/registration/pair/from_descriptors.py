@@ -8,7 +8,7 @@ from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import pad_rows
 from cloudreg.registration.pair.poses import distinct, take
 from cloudreg.registration.station.keypoints import Keypoints
-from cloudreg.registration.station.thinning import subsample
+from cloudreg.registration.station.reading.thinning import subsample
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans.hypotheses import propose

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from cloudreg.batch.device import in_float64
-from cloudreg.registration.station.plan import FloorPlan
+from cloudreg.registration.station.structure.plan import FloorPlan
 from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans.plans import BEARINGS, SIDE, best_shifts
 

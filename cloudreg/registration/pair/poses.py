@@ -14,7 +14,6 @@ Result = TypeVar("Result")
 _POINTS_AT_ONCE = 1 << 14
 
 IDENTITY = Similarity(np.float64(1), np.eye(3), np.zeros(3))
-NOWHERE = Similarity(np.float64(np.nan), np.full((3, 3), np.nan), np.full(3, np.nan))
 
 
 def take(poses: Similarity, index: np.ndarray | int | slice | None) -> Similarity:

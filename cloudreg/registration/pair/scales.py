@@ -15,7 +15,7 @@ from cloudreg.registration.pair.alignment import ROUGH, align
 from cloudreg.registration.pair.fits import Fit, fits, shortlist
 from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort, proposals
 from cloudreg.registration.pair.poses import take
-from cloudreg.registration.station.scan import Scan
+from cloudreg.registration.station.reading.scan import Scan
 from cloudreg.registration.station.station import Station, prepare
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model

@@ -9,7 +9,7 @@ from cloudreg.registration.pair.evidence import pair_voxel
 from cloudreg.registration.pair.fits import Fit, fits, shortlist
 from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort
 from cloudreg.registration.pair.poses import concatenate, within
-from cloudreg.registration.station.scan import shared_voxel
+from cloudreg.registration.station.reading.scan import shared_voxel
 from cloudreg.registration.station.station import Station, mirrored
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity

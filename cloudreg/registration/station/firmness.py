@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudreg.registration import limits
-from cloudreg.registration.station.plan import FloorPlan
+from cloudreg.registration.station.structure.plan import FloorPlan
 from cloudreg.registration.station.surface import Surface
 
 _STEP = 0.5  # voxels, over which a surface's bend is measured

@@ -10,9 +10,9 @@ import numpy as np
 
 from cloudreg.batch.device import in_float64
 from cloudreg.registration import limits
-from cloudreg.registration.station.planes import Planes
+from cloudreg.registration.station.structure.planes import Planes
+from cloudreg.registration.station.structure.walls import ACROSS, FEWEST_POINTS, THICKEST, Wall
 from cloudreg.registration.station.surface import Surface
-from cloudreg.registration.station.walls import ACROSS, FEWEST_POINTS, THICKEST, Wall
 from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans.evidence import Tolerances, classify
 from cloudreg_kernels.scans.lookup import Samples, Table

@@ -9,8 +9,8 @@ import numpy as np
 
 from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import aligned_table, pad_rows
+from cloudreg.registration.station.reading.thinning import thin
 from cloudreg.registration.station.surface import Surface
-from cloudreg.registration.station.thinning import thin
 from cloudreg_kernels.scans.descriptors import blend, histograms
 
 _NORMAL_RADIUS = 2.5

@@ -9,12 +9,12 @@ import numpy as np
 from cloudreg.registration.station.firmness import Firmness, firmness
 from cloudreg.registration.station.ghosts import ranges_to_panes
 from cloudreg.registration.station.keypoints import Keypoints
-from cloudreg.registration.station.level import find_up
 from cloudreg.registration.station.panorama import clear_ranges
-from cloudreg.registration.station.plan import FloorPlan
-from cloudreg.registration.station.planes import largest_planes
+from cloudreg.registration.station.reading.scan import Scan
 from cloudreg.registration.station.samples import draw, for_kernels
-from cloudreg.registration.station.scan import Scan
+from cloudreg.registration.station.structure.level import find_up
+from cloudreg.registration.station.structure.plan import FloorPlan
+from cloudreg.registration.station.structure.planes import largest_planes
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.station.table import table_of
 from cloudreg_kernels.core.transforms import Similarity

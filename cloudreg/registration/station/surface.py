@@ -8,7 +8,7 @@ import numpy as np
 from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import aligned_table, pad_rows
 from cloudreg.registration.station.neighbours import Neighbours, neighbours_among
-from cloudreg.registration.station.thinning import subsample
+from cloudreg.registration.station.reading.thinning import subsample
 from cloudreg_kernels.scans import icp
 from cloudreg_kernels.scans.normals import local_planes
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.io import results
-from cloudreg.registration.outcome import Survey
+from cloudreg.io.saved import results
+from cloudreg.outcomes import Survey
 from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.station.station import Station
 from cloudreg_kernels.core.errors import CloudregError

@@ -13,8 +13,8 @@ from scipy.sparse.linalg import SuperLU, splu
 from scipy.spatial.transform import Rotation
 
 from cloudreg.batch.device import in_float64
+from cloudreg.registration.station.reading.thinning import cell_totals
 from cloudreg.registration.station.surface import Surface
-from cloudreg.registration.station.thinning import cell_totals
 from cloudreg.registration.survey.sharing import shared_sample
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity

@@ -12,8 +12,8 @@ from cloudreg.registration.pair.fits import fits
 from cloudreg.registration.pair.poses import distance, from_matrix, take
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, Graph, edges_of, pose_along
-from cloudreg.registration.survey.groups import Candidate, tolerance
-from cloudreg.registration.survey.joining import Joining
+from cloudreg.registration.survey.linking.groups import Candidate, tolerance
+from cloudreg.registration.survey.linking.joining import Joining
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity

@@ -10,10 +10,11 @@ from cloudreg.registration.pair.poses import within
 from cloudreg.registration.pair.search import DEEP, PLANS, SHAPES, Depth, mirror_image, search
 from cloudreg.registration.pair.verdict import Verdict
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.survey import loops, refusals
+from cloudreg.registration.survey import loops
 from cloudreg.registration.survey.graph import Edge, edge
-from cloudreg.registration.survey.groups import Candidate, Group
-from cloudreg.registration.survey.joining import Joining
+from cloudreg.registration.survey.linking import refusals
+from cloudreg.registration.survey.linking.groups import Candidate, Group
+from cloudreg.registration.survey.linking.joining import Joining
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity

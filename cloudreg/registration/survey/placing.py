@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from cloudreg.registration.outcome import Link, Placement, Survey
+from cloudreg.outcomes import NOWHERE, Link, Placement, Survey
 from cloudreg.registration.pair import evidence
-from cloudreg.registration.pair.poses import NOWHERE
 from cloudreg.registration.pair.verdict import NOT_CHECKED, Verdict
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey import joint, loops

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.registration.names import find_reference, station_names
-from cloudreg.registration.outcome import Pair, Survey
-from cloudreg.registration.pair.poses import NOWHERE
+from cloudreg.io.names import station_names
+from cloudreg.outcomes import NOWHERE, Pair, Survey
+from cloudreg.registration.names import find_reference
 from cloudreg.registration.pair.scales import unit_lengths
 from cloudreg.registration.pair.verdict import NO_POSE
-from cloudreg.registration.station import sources
-from cloudreg.registration.station.scan import Scan, check_voxel, open_scan, shared_voxel
+from cloudreg.registration.station.reading import sources
+from cloudreg.registration.station.reading.scan import Scan, check_voxel, open_scan, shared_voxel
 from cloudreg.registration.station.station import Station, prepare
 from cloudreg.registration.survey.initial import in_voxels, initial_poses
 from cloudreg.registration.survey.network import Network

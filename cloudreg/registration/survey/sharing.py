@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from cloudreg.registration.station.reading.thinning import subsample
 from cloudreg.registration.station.surface import Surface
-from cloudreg.registration.station.thinning import subsample
 from cloudreg_kernels.core.transforms import Similarity
 
 _RADIUS = 1.0  # voxels

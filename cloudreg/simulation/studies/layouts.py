@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from cloudreg.batch.padding import pad_rows
-from cloudreg.io.lists.point_list import PointList, read_point_list
+from cloudreg.io.text.point_list import PointList, read_point_list
 from cloudreg.simulation.studies.noise import deviations
 from cloudreg_kernels.core.errors import CloudregError
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.io import results
+from cloudreg.io.saved import results
 from cloudreg.simulation.studies.design import MOST_FIGURES, Design
 from cloudreg.simulation.studies.theory import Prediction
 from cloudreg_kernels.core.errors import CloudregError

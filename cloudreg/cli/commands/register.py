@@ -1,0 +1,90 @@
+"""`cloudreg register`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cloudreg.cli.console import NOT_TRUSTED, progress, say, table, warn
+from cloudreg.cli.options import Columns, Crs, Device, use_device
+from cloudreg_kernels.core.errors import CloudregError
+
+if TYPE_CHECKING:
+    from cloudreg.outcomes import Survey
+
+_REFERENCE = "The station whose frame is kept. [default: the first of the largest linked group]"
+_INITIAL = "Rough poses: an earlier poses.json, or the word 'files' for the files' own frames."
+_MODEL = "rigid, translation, or similarity for an unknown scale."
+_VOXEL = "The grid for matching, in the reference's unit. [default: from the data]"
+_CONTROL = "Known points, into whose frame the survey is put. It needs --targets."
+_TARGETS = "Those points as station,id,x,y,z, each in its station's own frame."
+_MERGE = "Also write one LAS, LAZ, PLY, PCD or E57 cloud that records each point's station."
+
+
+def register(
+    files: Annotated[list[Path], typer.Argument(help="Two or more stations, in any order.")],
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", help="The folder for poses.json, the report and the files."),
+    ],
+    reference: Annotated[str | None, typer.Option(metavar="STATION", help=_REFERENCE)] = None,
+    initial: Annotated[str | None, typer.Option(metavar="POSES", help=_INITIAL)] = None,
+    levelled: Annotated[bool, typer.Option("--levelled", help="Turn about z alone.")] = False,
+    voxel: Annotated[float | None, typer.Option(help=_VOXEL)] = None,
+    model: Annotated[str, typer.Option(help=_MODEL)] = "rigid",
+    poses_only: Annotated[bool, typer.Option("--poses-only", help="Write no moved files.")] = False,
+    merge: Annotated[Path | None, typer.Option(metavar="FILE", help=_MERGE)] = None,
+    control: Annotated[Path | None, typer.Option(metavar="FILE", help=_CONTROL)] = None,
+    targets: Annotated[Path | None, typer.Option(metavar="FILE", help=_TARGETS)] = None,
+    crs: Crs = None,
+    columns: Columns = None,
+    device: Device = None,
+) -> None:
+    """Place stations in one frame with no initial guess, and say which can be trusted."""
+    from cloudreg.registration.survey.run import Options
+    from cloudreg.registration.work import Work
+    from cloudreg.workflows.registering import Files, register_files
+
+    if (control is None) != (targets is None):
+        raise CloudregError("--control and --targets go together")
+    use_device(device)
+    tied = (targets, control) if targets and control else None
+    options = Options(reference, initial, model, levelled, voxel)
+    with progress() as shown:
+        written = register_files(
+            files, output, options, Work(shown), Files(poses_only, merge, tied, crs, columns)
+        )
+    for note in written.notes:
+        warn(note)
+    fit, doubts = (written.tie.fit, written.tie.doubts) if written.tie else (None, [])
+    _summarise(written.survey, "the control" if fit else written.survey.reference)
+    if fit:
+        say(f"on {len(fit.ids)} control points, with an rmse of {fit.rmse:.2g}")
+    for doubt in doubts:
+        warn(doubt)
+    poses, report, *clouds = written.paths
+    say(f"wrote {poses} and {report}; clouds written: {len(clouds)}")
+    if doubts or not all(station.placed for station in written.survey.stations):
+        raise typer.Exit(NOT_TRUSTED)
+
+
+def _summarise(survey: "Survey", frame: str) -> None:
+    from cloudreg.report.wording import figure, headline, matrix_rows, separate_groups
+
+    say(f"{headline(survey)}. The frame and the unit are those of {frame}.")
+    say()
+    rows = [("station", "placed", "position ±", "rotation ±", "")]
+    for one in survey.stations:
+        sigmas = figure(one.position_sigma), figure(one.rotation_sigma) + "°" * one.placed
+        rows.append((one.name, "yes" if one.placed else "NO", *sigmas, one.reason))
+    table(rows)
+    say()
+    for group in separate_groups(survey):
+        say(f"linked to each other, but not to {survey.reference}: {', '.join(group)}")
+    if len(survey.stations) == 2 and all(one.placed for one in survey.stations):
+        link = survey.links[0]
+        moved = next(one for one in survey.stations if one.name != survey.reference)
+        fit = f"overlap {link.overlap:.0%}, rmse {figure(link.rmse)}"
+        say(f"{fit}; ICP took {link.iterations} iterations")
+        say(f"matrix, from the coordinates of {moved.name} to those of {frame}")
+        table(matrix_rows(moved.transform.matrix), names=1)

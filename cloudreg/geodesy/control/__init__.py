@@ -1,0 +1,1 @@
+"""The adjustment of two point lists: matching them, fitting them, and finding slips."""

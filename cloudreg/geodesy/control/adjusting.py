@@ -1,0 +1,250 @@
+"""The adjustment of two point lists: the transform, and how far each point can be trusted."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cloudreg.batch.estimators import fit_conformal, refine
+from cloudreg.classical import conformality
+from cloudreg.geodesy import differential
+from cloudreg.geodesy.control.matching import Pairs, check_weighted, left_out
+from cloudreg.geodesy.control.slips import slips
+from cloudreg.geodesy.partial import fit_partial, misfit_covariances, rivalry
+from cloudreg.geodesy.quality import GlobalTest, Quality, assess, inverse_where
+from cloudreg.io.names import listing
+from cloudreg_kernels.core.dtypes import host_array
+from cloudreg_kernels.core.errors import CloudregError, check_choice
+from cloudreg_kernels.core.models import ADJUSTED_MODELS
+from cloudreg_kernels.core.status import Status
+from cloudreg_kernels.least_squares.differential import mikhail_terms
+
+LOOSEST_ROTATION = 3.0  # degrees, one standard deviation
+_ADVICE = {
+    Status.COINCIDENT: "the points of one list are all the same point",
+    Status.COLLINEAR: "the points lie on one line, which leaves a rotation free; add one off it",
+    Status.SINGULAR: "no transform of this model relates the two lists",
+    Status.NOT_FINITE: "the coordinates are too large to square",
+    Status.NOT_CONVERGED: "the adjustment did not converge; check the ids and standard deviations",
+    Status.NEAR_POLE: "the map's pole, where it tears space apart, lies in or near the points",
+}
+
+
+class NoFit(CloudregError):
+    """The points do not determine a transform."""
+
+
+@dataclass(frozen=True, eq=False)
+class ControlFit:
+    model: str
+    transform: Any  # a Similarity, or a Conformal
+    covariance: np.ndarray  # as `refine` gives it
+    overall: GlobalTest
+    used: Pairs
+    quality: Quality  # of the used points' misfits, along the target's axes
+    checks: dict[str, np.ndarray] = field(default_factory=dict)  # misfits by id
+    rejected: dict[str, np.ndarray] = field(default_factory=dict)
+    bend: dict[str, Any] = field(default_factory=dict)  # the conformal model's tests
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # reasons not to trust it as it stands
+
+    @property
+    def ids(self) -> list[str]:
+        return self.used.ids
+
+    @property
+    def sigma0(self) -> float:
+        return self.overall.sigma0
+
+    @property
+    def rmse(self) -> float:
+        return float(np.sqrt(np.nansum(self.quality.residuals**2) / len(self.ids)))
+
+    @property
+    def suspects(self) -> list[str]:
+        """The used points that fail a test, the worst first."""
+        return [self.ids[index] for index in self.quality.suspects]
+
+
+def fit_control(
+    source: Any,
+    target: Any,
+    *,
+    ids: Sequence[str] | None = None,
+    model: str = "similarity",
+    source_sigma: Any = None,
+    target_sigma: Any = None,
+    check: Collection[str] = (),
+    reject: bool = False,
+) -> ControlFit:
+    """What `cloudreg fit` does, for points (n, 3) row for row.
+
+    Args:
+        target: NaN marks a coordinate that was not measured.
+        ids: By default the rows' numbers, from "1".
+        check: The ids of points that are reported but not used.
+        reject: Remove suspects one at a time.
+    """
+    source, target = (
+        host_array(*named).astype(float) for named in (("source", source), ("target", target))
+    )
+    names = [str(row + 1) for row in range(len(source))] if ids is None else [*map(str, ids)]
+    if not source.shape == target.shape == (len(set(names)), 3) or len(names) != len(source):
+        raise CloudregError("source and target must both be (n, 3), with n distinct ids")
+    if not np.isfinite(source).all() or np.isinf(target).any():
+        raise CloudregError("the source must be finite; only the target may lack coordinates")
+    sigmas = []
+    for name, sigma in (("source_sigma", source_sigma), ("target_sigma", target_sigma)):
+        try:
+            sigmas.append(
+                None if sigma is None else np.broadcast_to(sigma, source.shape).astype(float)
+            )
+        except ValueError:
+            raise CloudregError(f"{name} must broadcast to {source.shape}") from None
+        if sigma is not None and np.any((np.asarray(sigma) < 0) | np.isinf(sigma)):
+            raise CloudregError(f"{name} must be finite and not negative")
+    pairs = Pairs(names, source, target, sigmas[0], sigmas[1], []).only(np.isfinite(target).any(1))
+    check_weighted(pairs, "target_sigma")
+    return adjust_pairs(pairs, model, [*map(str, check)], reject)
+
+
+def adjust_pairs(
+    pairs: Pairs, model: str, check: Collection[str] = (), reject: bool = False
+) -> ControlFit:
+    check_choice("model", model, ADJUSTED_MODELS)
+    if unknown := [name for name in check if name not in pairs.ids]:
+        raise CloudregError(f"these check points are not in both lists: {listing(unknown)}")
+    used, notes = ~np.isin(np.array(pairs.ids, object), list(check)), []
+    if model == "conformal":
+        whole = np.isfinite(pairs.target).all(1)
+        notes += left_out(
+            "the target", "this model needs x, y and z", pairs.only(used & ~whole).ids
+        )
+        used &= whole
+    solve = partial(_solve, model=model)
+    first = result = solve(pairs.only(used))
+    lengths = np.linalg.norm(np.nan_to_num(first.quality.residuals), axis=1)
+    found = slips(first.used, lengths, ADJUSTED_MODELS[model])
+
+    rejected = []
+    while reject and result.suspects:
+        worst = result.quality.suspects[0]
+        trial = used & (np.array(pairs.ids, object) != result.ids[worst])
+        try:
+            better = solve(pairs.only(trial))
+        except NoFit:
+            better = None
+        if better is None or better.overall.redundancy == 0 or len(result.quality.alike(worst)):
+            notes.append(
+                f"{result.ids[worst]} is kept: too few points are left to tell which is wrong"
+            )
+            break
+        rejected.append(result.ids[worst])
+        used, result = trial, better
+
+    misfits = dict(zip(pairs.ids, pairs.target - result.transform.apply(pairs.source)))
+    # A slip is named even where rejection has cut it out.
+    notes += [slip.text for slip in found if not slip.spoils or rejected]
+    doubts = [slip.text for slip in found if slip.spoils and not rejected]
+    _check_firm(result, doubts)
+    return replace(
+        result,
+        checks={name: misfits[name] for name in check},
+        rejected={name: misfits[name] for name in rejected},
+        notes=notes + result.notes,
+        doubts=doubts + result.doubts + _failed_tests(result, len(rejected)),
+    )
+
+
+def _solve(pairs: Pairs, model: str) -> ControlFit:
+    kind, count = ADJUSTED_MODELS[model], len(pairs.ids)
+    if count < kind.min_points:
+        raise NoFit(f"the {model} model needs {kind.min_points} common points; there are {count}")
+    if not np.isfinite(pairs.target).all():
+        answers = fit_partial(
+            pairs.source, pairs.target, kind, pairs.variances if pairs.stated else None
+        )
+        if answers is None:
+            raise NoFit(f"the control does not fix the {model} model; add a height or a plan point")
+        result = _assessed(pairs, model, answers.best)
+        if rival := rivalry(answers):
+            (result.notes if rival[1] else result.doubts).append(rival[0])
+        return result
+
+    sets = pairs.source, pairs.target, np.ones(count)
+    errors = {"source_sigma": pairs.source_sigma, "target_sigma": pairs.target_sigma}
+    found: Any = (fit_conformal if kind.bends else partial(refine, model=model))(*sets, **errors)  # type: ignore[arg-type]
+    if found.status == Status.SINGULAR and kind.bends:
+        raise NoFit("the points lie on one circle, which leaves the bend free; add one off it")
+    if found.status != Status.OK:
+        raise NoFit(_ADVICE[Status(found.status)])
+    result = _assessed(pairs, model, found.transform)
+    if kind.bends:
+        rest = conformality(*sets, **errors)
+        result.bend.update({k: getattr(found, k) for k in ("f_statistic", "redundancy", "p_value")})
+        result.bend.update({k: getattr(rest, k) for k in ("shear_p_value", "twist_p_value")})
+        result.bend["not_conformal"] = rest.refuted
+    return result
+
+
+def _assessed(pairs: Pairs, model: str, t: Any) -> ControlFit:
+    """Gauss-Helmert's statistics at the solution, for the misfits y - t(x)."""
+    kind, known = ADJUSTED_MODELS[model], np.isfinite(pairs.target)
+    linear = t.scale * t.rotation
+    if kind.bends:
+        linear = t.local_scale(pairs.source)[:, None, None] * t.local_rotation(pairs.source)
+    covariances = misfit_covariances(linear, *pairs.variances) * (known[:, None] & known[..., None])
+    weights, misfits = inverse_where(covariances, known), pairs.target - t.apply(pairs.source)
+    weighted = np.einsum("nij,nj->ni", weights, np.nan_to_num(misfits))
+    adjusted = pairs.source + pairs.variances[0] * (weighted[:, None] @ linear)[:, 0]
+    offsets = t.apply(adjusted) - t.apply(pairs.source.mean(0))
+    rows = differential.design(offsets, kind)
+    if kind.bends:  # by c itself
+        bends = mikhail_terms(offsets @ t.rotation / t.scale)[7:] @ (t.scale * t.rotation.T)
+        rows[..., 7:] = np.moveaxis(bends, 0, -1)
+
+    pulled = weights @ rows
+    normal = np.einsum("nip,niq->pq", rows, pulled)
+    units = np.outer(*[np.sqrt(np.diag(normal))] * 2)
+    inverse = np.linalg.inv(normal / units) / units
+    overall = GlobalTest(
+        float(np.nansum(weighted * misfits)), int(known.sum()) - len(normal), pairs.stated
+    )
+    own = np.diagonal(weights, 0, 1, 2)
+    far = max(np.nanmax(np.abs(pairs.target)), t.scale * np.abs(pairs.source).max())
+    cofactors, rounding = weights - pulled @ inverse @ pulled.mT, own.sum() * (1e-14 * far) ** 2
+    quality = assess(
+        misfits, weighted, cofactors, covariances, own, overall=overall, rounding=rounding
+    )
+    covariance = differential.expanded(inverse * overall.variance, kind)
+    return ControlFit(model, t, covariance, overall, pairs, quality)
+
+
+def _check_firm(result: ControlFit, slipped: list[str]) -> None:
+    """A slip or a blunder makes the rotation look loose too, and is then what to say."""
+    worse = max(1.0, np.nan_to_num(result.sigma0)) if result.overall.stated else 1.0
+    loosest = np.degrees(np.sqrt(np.nan_to_num(result.covariance[3:6, 3:6]).trace())) * worse
+    if loosest > LOOSEST_ROTATION and not (slipped or _stands_out(result)):
+        raise NoFit(
+            f"the rotation is uncertain by {loosest:.0f}°: the points are nearly on a line, "
+            "or the lists do not describe the same points"
+        )
+
+
+def _stands_out(result: ControlFit) -> bool:
+    return bool(result.quality.least_p_value.min() < result.quality.strict_level)
+
+
+def _failed_tests(result: ControlFit, rejected: int) -> list[str]:
+    doubts = []
+    if result.overall.failed:
+        doubts.append(f"the global test fails: sigma0 is {result.sigma0:.3g}, and should be near 1")
+    if _stands_out(result):
+        doubts.append(f"{result.suspects[0]} is a likely blunder, and is still in the fit")
+    if rejected >= len(result.ids):
+        doubts.append("half of the points were rejected; the stated precision may be too good")
+    if result.bend.get("not_conformal"):
+        doubts.append("the deformation is not conformal: it has a shear or a twist")
+    return doubts

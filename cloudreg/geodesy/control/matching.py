@@ -1,0 +1,146 @@
+"""Two point lists, row for row."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from cloudreg.io.names import listing
+from cloudreg.io.text.point_list import PointList, read_point_list
+from cloudreg_kernels.core.errors import CloudregError
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The points that both lists hold."""
+
+    ids: list[str]
+    source: np.ndarray
+    target: np.ndarray  # NaN where the control is in plan or in height only
+    source_sigma: np.ndarray | None
+    target_sigma: np.ndarray | None
+    notes: list[str]  # what was assumed, and what was left out
+
+    @property
+    def stated(self) -> bool:
+        return self.source_sigma is not None or self.target_sigma is not None
+
+    @property
+    def variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """With none stated, the target has unit errors."""
+        none = np.zeros_like(self.source)
+        if not self.stated:
+            return none, none + 1
+        source, target = (
+            none if s is None else np.nan_to_num(s) ** 2
+            for s in (self.source_sigma, self.target_sigma)
+        )
+        return source, target
+
+    def only(self, kept: np.ndarray) -> "Pairs":
+        arrays = {k: v[kept] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, ids=[name for name, keep in zip(self.ids, kept) if keep], **arrays)
+
+
+def read_pairs(source: Path, target: Path, columns: Sequence[str] = ()) -> Pairs:
+    """Match two lists by id, or by row where one has no ids.
+
+    `columns` are for both, or for each.
+    """
+    if len(columns) > 2:
+        raise CloudregError("give --columns once for both lists, or twice for one each")
+    paths, named = (source, target), [*columns, *columns, None, None]
+    lists = [read_point_list(path, own) for path, own in zip(paths, named)]
+    notes = [f"{path}: {note}" for path, listed in zip(paths, lists) for note in listed.assumed]
+    notes += different_units(zip(paths, lists))
+    if all(listed.ids for listed in lists):
+        rows = [rows_by_id(path, listed) for path, listed in zip(paths, lists)]
+    elif len(lists[0].points) == len(lists[1].points):
+        ids = next((listed.ids for listed in lists if listed.ids), None)
+        unique = ids and len(set(ids)) == len(ids)
+        names = ids if ids and unique else [str(i + 1) for i in range(len(lists[0].points))]
+        rows = [{name: i for i, name in enumerate(names)}] * 2
+        notes.append("the points are matched by row, since a list has no ids")
+    else:
+        raise CloudregError(
+            f"{source} has {len(lists[0].points)} points and {target} has {len(lists[1].points)}; "
+            "without ids in both, they are matched by row and must be equally many"
+        )
+
+    common = [name for name in rows[0] if name in rows[1]]
+    hint = near_misses(rows[0], rows[1])
+    if not common:
+        raise CloudregError(
+            f"{source} and {target} have no id in common" + "".join(f"; {h}" for h in hint)
+        )
+    for path, listed, own, other, lacks in zip(paths, lists, rows, rows[::-1], (np.any, np.all)):
+        lacking = {name: None for name in own if lacks(np.isnan(listed.points[own[name]]))}
+        notes += left_out(
+            path, "not in the other list", [name for name in own if name not in other]
+        )
+        notes += left_out(path, "a coordinate is missing", list(lacking))
+        common = [name for name in common if name not in lacking]
+    picks = [[own[name] for name in common] for own in rows]
+    points = [listed.points[pick] for listed, pick in zip(lists, picks)]
+    sigmas = [sigmas_of(path, listed, pick) for path, listed, pick in zip(paths, lists, picks)]
+    return Pairs(common, points[0], points[1], sigmas[0], sigmas[1], notes + hint)
+
+
+def check_weighted(pairs: Pairs, label: str) -> None:
+    source, target = pairs.variances
+    if np.any(np.isfinite(pairs.target) & (target == 0) & (source.min(1, keepdims=True) == 0)):
+        raise CloudregError(f"{label}: a standard deviation is 0, and the other list gives none")
+
+
+def rows_by_id(path: Path, listed: PointList, rows: Sequence[int] | None = None) -> dict[str, int]:
+    if listed.ids is None:
+        raise CloudregError(f"{path}: the points need ids; see --columns")
+    ids = {row: listed.ids[row] for row in (range(len(listed.ids)) if rows is None else rows)}
+    for row, name in ids.items():
+        if not name:
+            raise CloudregError(f"{path}: line {listed.lines[row] + 1} has no id")
+    name, count = Counter(ids.values()).most_common(1)[0]
+    if count > 1:
+        lines = ", ".join(str(listed.lines[row] + 1) for row, own in ids.items() if own == name)
+        raise CloudregError(f"{path}: the id {name!r} is repeated, on lines {lines[:80]}")
+    return {name: row for row, name in ids.items()}
+
+
+def sigmas_of(path: Path, listed: PointList, rows: Sequence[int]) -> np.ndarray | None:
+    """Every coordinate that was measured must have one, if any has."""
+    if listed.sigmas is None or np.isnan(listed.sigmas).all():
+        return None
+    sigmas = listed.sigmas[list(rows)]
+    if (
+        bad := ~((sigmas >= 0) & (sigmas < 1e100) | np.isnan(listed.points[list(rows)])).all(1)
+    ).any():
+        line = listed.lines[rows[bad.argmax()]] + 1
+        raise CloudregError(f"{path}: line {line}: a standard deviation is missing or negative")
+    return sigmas
+
+
+def near_misses(ours: Iterable[str], theirs: Iterable[str]) -> list[str]:
+    """A note on ids that would match but for case, leading zeros or punctuation."""
+
+    def loose(name: str) -> str:
+        return re.sub(r"(?<!\d)0+(?=\d)|\.0$|[\W_]", "", name.casefold())
+
+    ours, theirs = dict.fromkeys(ours), dict.fromkeys(theirs)
+    others = {loose(name): name for name in theirs if name not in ours}
+    near = [
+        f"{n!r} and {others[loose(n)]!r}" for n in ours if n not in theirs and loose(n) in others
+    ]
+    return [f"ids are text, so these differ: {listing(near)}"] if near else []
+
+
+def different_units(lists: Iterable[tuple[Path, PointList]]) -> list[str]:
+    units = {listed.layout.unit: path for path, listed in lists if listed.layout.unit}
+    said = ", ".join(f"{path} in {unit}" for unit, path in units.items())
+    return [f"the lists state different units, and are not converted: {said}"] * (len(units) > 1)
+
+
+def left_out(path: Path | str, why: str, names: Sequence[str]) -> list[str]:
+    return [f"{path}: left out ({why}): {listing(names)}"] if names else []

@@ -1,0 +1,71 @@
+"""The usual slips in a pair of lists. Each is tried, and named if it explains the misfit."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from cloudreg.batch.estimators import fit
+from cloudreg.geodesy.control.matching import Pairs
+from cloudreg_kernels.core.models import Model
+
+_FOOT = 0.3048
+_UNITS = {_FOOT: "feet", 0.001: "millimetres"}
+_CLEARLY = 0.2  # of the misfit, at most, is left once the slip is mended
+_MOST_POINTS, _MOST_EXCHANGED = 1000, 11  # 55 exchanges, and so one batch of 64 in all
+
+
+class Slip(NamedTuple):
+    text: str
+    spoils: bool  # whether the result is wrong for it
+
+
+def slips(pairs: Pairs, misfits: np.ndarray, model: Model) -> list[Slip]:
+    """For the full points, given the lengths (n,) of their misfits under the model."""
+    full = np.flatnonzero(np.isfinite(pairs.target).all(1))
+    if len(full) < 3:
+        return []
+    rows = full[np.argsort(-misfits[full])]
+    rows = np.r_[rows[:_MOST_EXCHANGED], rows[_MOST_EXCHANGED :: 1 + len(rows) // _MOST_POINTS]]
+    source, target = (a[rows] - a[rows].mean(0) for a in (pairs.source, pairs.target))
+    stretches = np.array([[1, 1, 1], [-1, 1, 1], [1, 1, _FOOT], [1, 1, 1 / _FOOT]])
+    exchanges = list(combinations(range(min(len(rows), _MOST_EXCHANGED)), 2))
+    targets = np.tile(target, (64, 1, 1))
+    targets[:4] *= stretches[:, None]
+    for tried, (i, j) in zip(targets[4:], exchanges):
+        tried[[i, j]] = tried[[j, i]]
+    found = fit(source, targets, np.ones(len(rows)))
+    size = np.sqrt(np.mean(np.sum(targets**2, 2), 1)) + 1e-300
+    left = np.nan_to_num(found.rmse / size, nan=np.inf) + 1e-9
+    best = int(left.argmin())
+
+    # Three points fit too well in too many ways to prove anything.
+    if len(rows) > 3 and left[best] < _CLEARLY * left[0] * (1 if len(rows) > 4 else 0.25):
+        if best == 1 or left[1] < 2 * left[best]:
+            return [
+                Slip("the lists are of opposite handedness: east and north may be exchanged", True)
+            ]
+        if best < 4:
+            return [
+                Slip(
+                    "one list's heights are in another unit than its plan: feet against metres",
+                    True,
+                )
+            ]
+        a, b = sorted(rows[list(exchanges[best - 4])])
+        return [Slip(f"the ids {pairs.ids[a]} and {pairs.ids[b]} look exchanged in one list", True)]
+    said = []
+    if found.transform.rotation[0, 2, 2] < -0.99 and left[1] < 3 * left[0]:
+        text = (
+            "the fit is upside down, as for flat lists of opposite handedness: east and north "
+            "may be exchanged"
+        )
+        said.append(Slip(text, True))
+    for factor, unit in _UNITS.items():
+        for ratio, small, large in ((factor, "source", "target"), (1 / factor, "target", "source")):
+            if abs(found.transform.scale[0] / ratio - 1) < 0.003:
+                text = f"the {small} looks to be in {unit} and the {large} in metres"
+                said.append(
+                    Slip(text + ", which the scale takes up" * model.scales, not model.scales)
+                )
+    return said

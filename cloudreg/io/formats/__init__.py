@@ -1,0 +1,147 @@
+"""One reader and one writer for every format, chosen by the file's suffix.
+
+A format's module has `describe(source)`, `chunks(source, bare)`, `others(source)`, which names what
+a `Cloud` does not hold, and `write_moved(source, out, motion, arrival)`. It may have
+`write_new(out, pieces, extent, system)`, `stored_poses(path)`, `viewpoints(path)` and
+`system(path)`. Writers return notes for the user.
+"""
+
+import importlib
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from cloudreg.io.cloud import IN_DEGREES, Cloud, Source, joined, looks_like_degrees, valid
+from cloudreg.io.files import check_readable
+from cloudreg.io.motion import Motion
+from cloudreg.io.systems import Arrival, System
+from cloudreg_kernels.core.errors import CloudregError
+
+_MODULES = {
+    f".{suffix}": module
+    for module, suffixes in {
+        "las": "las laz",
+        "ply": "ply",
+        "e57": "e57",
+        "pcd": "pcd",
+        "leica": "ptx pts",
+        "xyz": "xyz txt csv tsv asc dat xyzn xyzrgb",
+        "lists": "xlsx gsi",
+        "obj": "obj",
+        "mesh": "stl off gltf glb",
+    }.items()
+    for suffix in suffixes.split()
+}
+_INTERCHANGEABLE = ({".las", ".laz"}, {".xyz", ".txt", ".csv", ".tsv", ".asc", ".dat"})
+
+
+def read(
+    path: str | os.PathLike[str], *, scan: int | None = None, columns: str | None = None
+) -> Cloud:
+    """Read a cloud, a mesh's vertices or a point list. Stored poses are applied.
+
+    Args:
+        scan: One of the file's scans, from 0. By default, all of them.
+        columns: For text that does not say what its columns are, as "id,y,x,z".
+    """
+    if scan is not None and scan not in range(count := len(stored_poses(Path(path)))):
+        raise CloudregError(f"{path}: has scans 0 to {count - 1}, and no scan {scan!r}")
+    return joined(chunks(Source(Path(path), scan, columns)))
+
+
+def chunks(path: Path | Source, bare: bool = False) -> Iterator[Cloud]:
+    """The file in pieces, invalid points included. With `bare`, coordinates will do."""
+    with _opened(path) as (module, source):
+        yield from module.chunks(source, bare)
+
+
+def describe(path: Path | Source) -> dict[str, str]:
+    with _opened(path) as (module, source):
+        return module.describe(source)
+
+
+def others(path: Path | Source) -> list[str]:
+    with _opened(path) as (module, source):
+        return module.others(source)
+
+
+def stored_poses(path: Path) -> list[np.ndarray]:
+    """A 4x4 matrix for each of the file's scans."""
+    with _opened(path) as (module, _):
+        return module.stored_poses(path) if hasattr(module, "stored_poses") else [np.eye(4)]
+
+
+def viewpoints(path: Path) -> list[np.ndarray]:
+    """Where each scan's scanner stood, as far as the file says; otherwise the origin."""
+    with _opened(path) as (module, _):
+        if hasattr(module, "viewpoints"):
+            return module.viewpoints(path)
+    return [pose[:3, 3] for pose in stored_poses(path)]
+
+
+def system(path: Path) -> System | None:
+    with _opened(path) as (module, _):
+        return module.system(path) if hasattr(module, "system") else None
+
+
+def check_lengths(source: Source, first: Cloud | None = None) -> None:
+    """Refuse degrees: where the file's system says so and its points agree, or they alone do.
+
+    Args:
+        first: The file's first chunk, if that has been read.
+    """
+    own = system(source.path)
+    if (own and own.crs and not own.in_degrees) or source.columns:
+        return
+    first = first or next(chunks(source, bare=True), Cloud(np.empty((0, 3))))
+    points = valid(first.points)[:100_000]
+    stated = own and own.in_degrees and len(points) and np.abs(points[:, :2]).max() <= 360
+    if stated or looks_like_degrees(points):
+        raise CloudregError(f"{source.path}: {IN_DEGREES}")
+
+
+def same_format(a: Path, b: Path) -> bool:
+    suffixes = {a.suffix.lower(), b.suffix.lower()}
+    return len(suffixes) == 1 or any(suffixes <= group for group in _INTERCHANGEABLE)
+
+
+def write_moved(
+    path: Path | Source, out: Path, transform: Any, arrival: Arrival | None = None
+) -> list[str]:
+    """Write `path` to `out` in the same format, with every attribute.
+
+    Returns notes on any change.
+    """
+    motion = Motion.of(transform)
+    with _opened(path) as (module, source):
+        if motion.still and arrival is None and source.path.suffix.lower() == out.suffix.lower():
+            shutil.copyfile(source.path, out)
+            return []
+        notes = module.write_moved(source, out, motion, arrival or Arrival())
+        if arrival and arrival.system and not hasattr(module, "system"):
+            notes.append(f"this format cannot state the coordinate system, {arrival.system.name}")
+        return notes
+
+
+def module_for(path: Path) -> ModuleType:
+    if (name := _MODULES.get(path.suffix.lower())) is None:
+        raise CloudregError(f"{path}: unknown format; the suffix must be {', '.join(_MODULES)}")
+    return importlib.import_module(f"{__name__}.{name}")
+
+
+@contextmanager
+def _opened(path: Path | Source) -> Iterator[tuple[ModuleType, Source]]:
+    """The file's format. A complaint from within gets the file's name in front."""
+    source = path if isinstance(path, Source) else Source(path)
+    check_readable(source.path)
+    module = module_for(source.path)
+    try:
+        yield module, source
+    except CloudregError as error:
+        raise CloudregError(f"{source.path}: {error}") from error

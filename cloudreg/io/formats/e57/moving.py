@@ -1,0 +1,141 @@
+"""A moved E57 file: the whole tree is copied, and a rigid motion changes only the poses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pye57 import libe57
+
+from cloudreg.io.formats.e57 import nodes, points
+from cloudreg.io.formats.e57.nodes import child, children
+from cloudreg.io.motion import Motion, Within
+
+_BLOB_RUN = 1 << 24
+_REWRITTEN = (points.CARTESIAN, points.SPHERICAL, points.NORMALS)
+
+
+def copy_moved(path: Path, out: Path, motion: Motion, system: str | None) -> list[str]:
+    """`system` replaces the file's own, unless it is None."""
+    with nodes.opened(path) as old, nodes.opened(out, "w") as new:
+        for index in range(old.extensionsCount()):
+            new.extensionsAdd(old.extensionsPrefix(index), old.extensionsUri(index))
+        copier, root, owners = _Copier(old, new), old.root(), {}
+        parts: dict[str, Any] = {
+            name: libe57.VectorNode(new, True) for name in ("data3D", "images2D")
+        }
+        for number, scan in enumerate(children(child(root, "data3D"))):
+            owners[nodes.value(scan, "guid", None)] = own = motion.of_scan(number)
+            if own:
+                parts["data3D"].append(copier.scan(scan, own))
+        for image in children(child(root, "images2D")):
+            if own := owners.get(nodes.value(image, "associatedData3DGuid", ""), motion):
+                pose = nodes.pose_node(new, own.posed(nodes.pose_of(image))[0])
+                parts["images2D"].append(copier.structure(image, {"pose": pose}))
+        copier.structure(
+            root, parts | ({} if system is None else {"coordinateMetadata": system}), new.root()
+        )
+        for fill in copier.pending:
+            fill()
+    return [
+        "a pose holds no scale, so the points are rewritten as doubles, without their old bounds"
+    ] * copier.rewrote
+
+
+@dataclass
+class _Copier:
+    old: Any
+    new: Any
+    # Data can only fill nodes that are attached already.
+    pending: list[Callable[[], None]] = field(default_factory=list)
+    rewrote: bool = False
+
+    def scan(self, scan: Any, motion: Motion) -> Any:
+        pose, within = motion.posed(nodes.pose_of(scan))
+        changed = {"pose": nodes.pose_node(self.new, pose)}
+        if within:
+            self.rewrote = True
+            changed |= {
+                "points": self._table(child(scan, "points"), within),
+                "cartesianBounds": None,
+                "sphericalBounds": None,
+            }
+        return self.structure(scan, changed)
+
+    def structure(self, node: Any, changed: dict[str, Any], into: Any = None) -> Any:
+        """A copy with some children replaced, added, or with None left out."""
+        parts = {own.elementName(): own for own in children(node)}
+        parts = {
+            name: None if name in changed else self._copy(own) for name, own in parts.items()
+        } | changed
+        return nodes.structure(
+            self.new, {name: part for name, part in parts.items() if part is not None}, into
+        )
+
+    def _copy(self, node: Any) -> Any:
+        match node:
+            case libe57.StructureNode():
+                return self.structure(node, {})
+            case libe57.VectorNode():
+                vector = libe57.VectorNode(self.new, True)
+                for own in children(node):
+                    vector.append(self._copy(own))
+                return vector
+            case libe57.CompressedVectorNode():
+                return self._table(node, None)
+            case libe57.BlobNode():
+                blob = libe57.BlobNode(self.new, node.byteCount())
+                self.pending.append(partial(_fill_blob, node, blob))
+                return blob
+            case libe57.StringNode():
+                return libe57.StringNode(self.new, node.value())
+            case libe57.FloatNode():
+                return libe57.FloatNode(
+                    self.new, node.value(), node.precision(), node.minimum(), node.maximum()
+                )
+            case libe57.IntegerNode():
+                return libe57.IntegerNode(self.new, node.value(), node.minimum(), node.maximum())
+        limits = node.rawValue(), node.minimum(), node.maximum()
+        return libe57.ScaledIntegerNode(self.new, *limits, node.scale(), node.offset())
+
+    def _table(self, table: Any, within: Within | None) -> Any:
+        fields = nodes.fields_of(table)
+        doubles = [
+            name for names in _REWRITTEN if within and points.has(fields, names) for name in names
+        ]
+        prototype = self.structure(nodes.typed(table.prototype()), dict.fromkeys(doubles, 0.0))
+        copy = libe57.CompressedVectorNode(self.new, prototype, libe57.VectorNode(self.new, True))
+
+        def fill() -> None:
+            with nodes.filling(self.new, copy) as append:
+                for raw in nodes.runs(self.old, table, list(fields)):
+                    append(raw | _rewritten(fields, raw, within) if within else raw)
+
+        self.pending.append(fill)
+        return copy
+
+
+def _rewritten(fields: points.Fields, raw: points.Raw, within: Within) -> dict[str, np.ndarray]:
+    """Invalid points keep their values."""
+    old, changed = points.places(fields, raw), dict[str, np.ndarray]()
+    new = within.points(old)
+    for names in (names for names in _REWRITTEN if points.has(fields, names)):
+        given = points.columns(fields, raw, names)
+        values = (
+            within.vectors(old, given)
+            if names is points.NORMALS
+            else new
+            if names is points.CARTESIAN
+            else points.spherical(new)
+        )
+        changed |= dict(zip(names, np.where(np.isfinite(values), values, given).T))
+    return changed
+
+
+def _fill_blob(old: Any, new: Any) -> None:
+    for start in range(0, old.byteCount(), _BLOB_RUN):
+        buffer = np.empty(min(_BLOB_RUN, old.byteCount() - start), np.uint8)
+        old.read(buffer, start, len(buffer))
+        new.write(buffer, start, len(buffer))

@@ -1,0 +1,51 @@
+"""A scan's points in its own frame, from the raw values of its fields."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cloudreg.io.formats.e57 import nodes
+from cloudreg_kernels.core.errors import CloudregError
+
+CARTESIAN = [f"cartesian{axis}" for axis in "XYZ"]
+SPHERICAL = [f"spherical{name}" for name in ("Range", "Azimuth", "Elevation")]
+COLORS = [f"color{name}" for name in ("Red", "Green", "Blue")]
+NORMALS = [f"nor:normal{axis}" for axis in "XYZ"]
+
+Fields = Mapping[str, Any]
+Raw = Mapping[str, np.ndarray]
+
+
+def has(fields: Fields, names: list[str]) -> bool:
+    return set(names) <= fields.keys()
+
+
+def columns(fields: Fields, raw: Raw, names: list[str]) -> np.ndarray:
+    return np.stack([nodes.scaled(fields[name], raw[name]) for name in names], 1)
+
+
+def place_fields(fields: Fields) -> list[str]:
+    """The three coordinates, and their state if there is one."""
+    for kind, names in (("cartesian", CARTESIAN), ("spherical", SPHERICAL)):
+        if has(fields, names):
+            return names + [f"{kind}InvalidState"] * (f"{kind}InvalidState" in fields)
+    raise CloudregError("a scan has neither cartesian nor spherical coordinates")
+
+
+def places(fields: Fields, raw: Raw) -> np.ndarray:
+    """NaN for an invalid point."""
+    names = place_fields(fields)
+    points = columns(fields, raw, names[:3])
+    if names[0] in SPHERICAL:
+        reach, azimuth, elevation = points.T
+        level = reach * np.cos(elevation)
+        points = np.c_[level * np.cos(azimuth), level * np.sin(azimuth), reach * np.sin(elevation)]
+    for state in names[3:]:
+        points[raw[state] != 0] = np.nan
+    return points
+
+
+def spherical(points: np.ndarray) -> np.ndarray:
+    x, y, z = points.T
+    return np.c_[np.linalg.norm(points, axis=1), np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]

@@ -1,0 +1,58 @@
+"""LAS and LAZ, through laspy."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from cloudreg.io.cloud import Cloud, Source
+from cloudreg.io.formats.las import crs
+from cloudreg.io.formats.las.moving import write_moved
+from cloudreg.io.formats.las.new import write_new
+from cloudreg.io.formats.las.reading import columns, coordinates, header_of, normal_fields, records
+from cloudreg.io.systems import System
+
+__all__ = ["chunks", "describe", "others", "system", "write_moved", "write_new"]
+
+_COLORS = ("red", "green", "blue")
+
+
+def describe(source: Source) -> dict[str, str]:
+    header = header_of(source.path)
+    kind, own = "LAZ" if header.are_points_compressed else "LAS", crs.system_in(header)
+    return {
+        "format": f"{kind} {header.version}, point format {header.point_format.id}",
+        "step": " ".join(f"{step:g}" for step in header.scales),
+        "offsets": " ".join(repr(float(offset)) for offset in header.offsets),
+        "coordinate system": own.name if own else "none",
+        "unit": own.unit if own and own.unit else "not stated",
+        "attributes": ", ".join(header.point_format.dimension_names),
+    }
+
+
+def system(path: Path) -> System | None:
+    return crs.system_in(header_of(path))
+
+
+def others(source: Source) -> list[str]:
+    header = header_of(source.path)
+    held = {"X", "Y", "Z", "intensity", *_COLORS, *normal_fields(header)}
+    return [name for name in header.point_format.dimension_names if name not in held]
+
+
+def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
+    header = header_of(source.path)
+    normals = () if bare else normal_fields(header)
+    colored = not bare and "red" in header.point_format.dimension_names
+    full = _full_color(source.path) if colored else 1
+    for array in records(source.path):
+        yield Cloud(
+            coordinates(header, array),
+            columns(array, _COLORS) / full if colored else None,
+            columns(array, normals) if normals else None,
+            intensity=None if bare else array["intensity"].astype(float),
+        )
+
+
+def _full_color(path: Path) -> int:
+    """The standard asks for 16-bit colours, but many writers leave them at 8."""
+    wide = any(array[name].max() > 255 for array in records(path) for name in _COLORS)
+    return 65535 if wide else 255

@@ -1,0 +1,64 @@
+"""New LAS files."""
+
+from pathlib import Path
+from typing import Any
+
+import laspy
+import numpy as np
+
+from cloudreg.io.cloud import Extent, Pieces, bounds, whole_numbers
+from cloudreg.io.formats.las import crs, grid
+from cloudreg.io.systems import System
+
+_STEPS_ACROSS = 1e6  # at least, over the longest side
+_NORMALS = ("NormalX", "NormalY", "NormalZ")
+
+
+def write_points(out: Path, points: np.ndarray, step: float) -> None:
+    """A LAZ file of coordinates alone."""
+    data = laspy.LasData(_header(6, step, bounds([points])))
+    data.x, data.y, data.z = points.T
+    with out.open("wb") as sink:
+        data.write(sink, do_compress=True)
+
+
+def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) -> list[str]:
+    """LAS 1.4. A piece's number becomes its `point_source_id`, and normals are extra bytes."""
+    step = min(
+        10 ** np.floor(np.log10((np.ptp(extent.box, axis=0).max() or 1) / _STEPS_ACROSS)), 1e-4
+    )
+    header = _header(7 if extent.colors else 6, step, extent.box)
+    header.add_extra_dims(
+        [laspy.ExtraBytesParams(name, "f4") for name in _NORMALS if extent.normals]
+    )
+    notes = [*crs.state(header, system), f"the coordinate step is {header.scales.max():g}"]
+    low, high = extent.intensity or (0, 0)
+    if stretched := low < 0 or high > 65535 or 0 < high <= 1:
+        notes.append(f"intensities from {low:g} to {high:g} are stretched to 0 to 65535")
+    compress = out.suffix.lower() == ".laz"
+    with out.open("wb") as sink, laspy.LasWriter(sink, header, compress, closefd=False) as writer:
+        for number, cloud in pieces:
+            rows = laspy.PackedPointRecord.zeros(len(cloud.points), header.point_format)
+            columns = dict(zip("XYZ", np.rint((cloud.points - header.offsets) / header.scales).T))
+            if cloud.colors is not None:
+                columns.update(zip(("red", "green", "blue"), whole_numbers(cloud.colors, 65535).T))
+            if cloud.normals is not None:
+                columns.update(zip(_NORMALS, cloud.normals.T))
+            if cloud.intensity is not None:
+                share = (
+                    (cloud.intensity - low) / ((high - low) or 1)
+                    if stretched
+                    else cloud.intensity / 65535
+                )
+                columns["intensity"] = whole_numbers(share, 65535)
+            for name, values in (columns | {"point_source_id": number}).items():
+                rows.array[name] = values
+            rows.array["bit_fields"] = 0x11  # the first of one return; readers reject a zero
+            writer.write_points(rows)
+    return notes
+
+
+def _header(point_format: int, step: float, box: np.ndarray) -> Any:
+    header = laspy.LasHeader(version="1.4", point_format=point_format)
+    header.scales, header.offsets = grid.choose(np.full(3, step), np.zeros(3), np.eye(4), box)
+    return header

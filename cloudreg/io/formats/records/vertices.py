@@ -1,0 +1,97 @@
+"""Rows that are points: reading what a `Cloud` holds, moving them, and making new ones."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cloudreg.io.cloud import Cloud, Extent, Pieces, filled
+from cloudreg.io.formats.records.elements import Element
+from cloudreg.io.formats.records.rows import Rows
+from cloudreg.io.motion import Motion
+
+_NORMALS = (
+    ("nx", "ny", "nz"),
+    ("normal_x", "normal_y", "normal_z"),
+    ("normalx", "normaly", "normalz"),
+)
+_COLORS = (
+    ("red", "green", "blue"),
+    ("diffuse_red", "diffuse_green", "diffuse_blue"),
+    ("r", "g", "b"),
+)
+_INTENSITY = (("intensity",), ("scalar_intensity",))
+XYZ = ("x", "y", "z")
+
+Fields = list[tuple[str, str]]
+
+
+def cloud_of(rows: Rows, bare: bool) -> Cloud:
+    element = rows.element
+    points = rows.values(element.find(XYZ))
+    if bare:
+        return Cloud(points)
+    colors, normals, intensity = (
+        rows.values(places) if (places := element.find(*names)) else None
+        for names in (_COLORS, _NORMALS, _INTENSITY)
+    )
+    if colors is not None:
+        kind = element.properties[element.find(*_COLORS)[0]].kind
+        colors /= 1 if kind[0] == "f" else 65535 if kind == "u2" else 255
+    return Cloud(points, colors, normals, 0, None if intensity is None else intensity[:, 0])
+
+
+def others_of(element: Element) -> list[str]:
+    held = [
+        place for names in ((XYZ,), _COLORS, _NORMALS, _INTENSITY) for place in element.find(*names)
+    ]
+    return list(dict.fromkeys(p.name for i, p in enumerate(element.properties) if i not in held))
+
+
+def too_coarse(element: Element, floats_do: bool) -> list[int]:
+    """The coordinates that must become doubles."""
+    fine = ("f8", "f4") if floats_do else ("f8",)
+    return [place for place in element.find(XYZ) if element.properties[place].kind not in fine]
+
+
+def moved(rows: Rows, motion: Motion, widened: list[int]) -> bytes:
+    places, normals = rows.element.find(XYZ), rows.element.find(*_NORMALS)
+    points = rows.values(places)
+    valid = np.isfinite(points).all(1, keepdims=True)
+    columns = dict(zip(places, np.where(valid, motion.points(points), points).T))
+    if normals:
+        columns.update(zip(normals, motion.vectors(points, rows.values(normals)).T))
+    return rows.encoded({i: _typed(rows.element, i, v, widened) for i, v in columns.items()})
+
+
+def new_rows(
+    pieces: Pieces, fields: Fields, normals: tuple[str, ...]
+) -> Iterator[tuple[np.ndarray, Cloud]]:
+    """Records of those fields, with all but the colours filled in."""
+    for number, cloud in pieces:
+        rows, count = np.zeros(len(cloud.points), fields), len(cloud.points)
+        columns = dict(zip(XYZ, cloud.points.T)) | dict(
+            zip(normals, filled(cloud.normals, count, 3).T)
+        )
+        columns |= {"intensity": filled(cloud.intensity, count), "station": np.array(number)}
+        for name in columns.keys() & dict(fields).keys():
+            rows[name] = columns[name]
+        yield rows, cloud
+
+
+def new_fields(extent: Extent, coordinate: str, normals: tuple[str, ...]) -> Fields:
+    fields = [(axis, coordinate) for axis in XYZ] + [
+        (name, "<f4") for name in normals if extent.normals
+    ]
+    return (
+        fields
+        + [("intensity", "<f4")] * bool(extent.intensity)
+        + [("station", "<i4")] * extent.numbered
+    )
+
+
+def _typed(element: Element, index: int, values: np.ndarray, widened: list[int]) -> np.ndarray:
+    kind = np.dtype("f8" if index in widened else element.properties[index].kind)
+    if kind.kind != "f":
+        values = np.clip(np.rint(np.nan_to_num(values)), np.iinfo(kind).min, np.iinfo(kind).max)
+    with np.errstate(all="ignore"):
+        return values.astype(kind)

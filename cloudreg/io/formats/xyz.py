@@ -1,0 +1,173 @@
+"""XYZ and its relatives, and point lists as text, of any length. Other columns pass as text."""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from cloudreg.io.cloud import Cloud, Extent, Pieces, Source, filled, whole_numbers
+from cloudreg.io.motion import Motion
+from cloudreg.io.systems import Arrival, System
+from cloudreg.io.text import columns, point_list
+from cloudreg.io.text.columns import Columns
+from cloudreg.io.text.delimited import (
+    COMMENT,
+    Table,
+    bounded_lines,
+    cleaned,
+    is_number,
+    table_of_lines,
+    wide_encoding,
+)
+from cloudreg.io.text.moving import STALE_SIGMAS, moved_rows
+from cloudreg.io.text.runs import COLORS, NORMALS, RUN_LINES, Run, rows_text
+from cloudreg_kernels.core.errors import CloudregError
+
+_HEAD_LINES = 2000
+
+
+@dataclass(frozen=True)
+class _Head:
+    """What the first lines show."""
+
+    table: Table
+    layout: Columns
+    first: int  # the line of the first point
+    titles: set[str]  # the lines above it, which may come again
+    mark: str  # of decimals
+    full_color: float
+
+
+def describe(source: Source) -> dict[str, str]:
+    layout = _head(source).layout
+    assumed = {"assumed": "; ".join(layout.assumed)} if layout.assumed else {}
+    names = ["x, y, z", *layout.carried, *layout.others()]
+    return {"format": "text, a point to a line", "attributes": ", ".join(names)} | assumed
+
+
+def others(source: Source) -> list[str]:
+    return _head(source).layout.others()
+
+
+def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
+    head = _head(source)
+    for _, _, run in _runs(source.path, head):
+        yield run.cloud(bare, head.full_color)
+
+
+def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> list[str]:
+    head = _head(source)
+    layout, normals = head.layout, head.layout.places(*NORMALS)
+    with _text(source.path, out) as sink:
+        for start, lines, run in _runs(source.path, head):
+            points = run.values(layout.coordinates)
+            values = moved_rows(points, run.numbers, motion)
+            if normals:
+                values = np.c_[values, motion.vectors(points, run.values(normals))]
+            for number, line in zip(
+                run.numbers, run.replaced([*layout.coordinates, *normals], values, head.mark)
+            ):
+                lines[number - start] = line
+            sink.writelines(lines)
+    return layout.assumed + [STALE_SIGMAS] * bool(layout.sigmas)
+
+
+def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) -> list[str]:
+    """`.xyz`, `.xyzn` and `.xyzrgb` have no header, so their names decide their columns."""
+    suffix = out.suffix.lower()
+    has = {"colours": extent.colors, "normals": extent.normals, "intensity": bool(extent.intensity)}
+    wanted = {".xyz": [], ".xyzn": ["normals"], ".xyzrgb": ["colours"]}.get(
+        suffix, [k for k in has if has[k]]
+    )
+    separator = {".csv": ",", ".tsv": "\t"}.get(suffix, " ")
+    names = {"colours": COLORS, "normals": NORMALS, "intensity": ("intensity",)}
+    with out.open("w", encoding="utf-8") as sink:
+        if not suffix.startswith(".xyz"):
+            sink.write(
+                separator.join(["x", "y", "z", *(name for k in wanted for name in names[k])]) + "\n"
+            )
+        for _, cloud in pieces:
+            count = len(cloud.points)
+            colors = filled(cloud.colors, count, 3)
+            values = {
+                "colours": colors
+                if suffix == ".xyzrgb"
+                else whole_numbers(colors, 255).astype(int),
+                "normals": filled(cloud.normals, count, 3),
+                "intensity": filled(cloud.intensity, count),
+            }
+            sink.write(rows_text([cloud.points, *(values[k] for k in wanted)], separator))
+    return [f"not carried by {suffix}: {k}" for k in has if has[k] and k not in wanted]
+
+
+@contextmanager
+def _text(path: Path, out: Path | None = None) -> Iterator[TextIO]:
+    """`path` to read, or `out` to write in its encoding. Bytes of any code page pass unchanged."""
+    with path.open("rb") as stream:
+        wide = wide_encoding(stream.read(200))
+    errors = "strict" if wide else "surrogateescape"
+    try:
+        with (out or path).open(
+            "w" if out else "r", encoding=wide or "utf-8", errors=errors, newline=""
+        ) as text:
+            yield text
+    except UnicodeError:
+        raise CloudregError(f"it is truncated, or not the {wide} text it seems") from None
+
+
+def _head(source: Source) -> _Head:
+    with _text(source.path) as stream:
+        table = table_of_lines([*itertools.islice(bounded_lines(stream), _HEAD_LINES)])
+    layout, rows = point_list.point_rows(
+        table, columns.from_option(source.columns) if source.columns else None
+    )
+    layout = layout or columns.of_a_cloud([*rows.values()], source.path.suffix.lower())
+    point_list.parse(table, layout, strict=not source.columns)
+    cells = [
+        row[place] for row in rows.values() for place in layout.coordinates if place < len(row)
+    ]
+    shades = [
+        row[place] for row in rows.values() for place in layout.places(*COLORS) if place < len(row)
+    ]
+    levels = [float(cell.replace(",", ".")) for cell in shades if is_number(cell)]
+    full = (
+        65535
+        if max(levels, default=0) > 255
+        else 1
+        if max(levels, default=0) <= 1 and not all(map(str.isdigit, shades))
+        else 255
+    )
+    mark = "," if any("," in cell for cell in cells) else "."
+    return _Head(table, layout, min(rows), set(table.lines[: min(rows)]), mark, full)
+
+
+def _runs(path: Path, head: _Head) -> Iterator[tuple[int, list[str], Run]]:
+    """The number of a run's first line, all its lines, and those of them that are points."""
+
+    def is_point(line: str) -> bool:
+        if line[0].isdigit() and not head.titles:
+            return True
+        text = cleaned(line)
+        return (
+            text not in head.titles
+            and bool(text.strip(head.table.separator + ' \t"'))
+            and not text.lstrip(' \t"').startswith(COMMENT)
+        )
+
+    with _text(path) as stream:
+        every = bounded_lines(stream)
+        for start in itertools.count(0, RUN_LINES):
+            if not (lines := [*itertools.islice(every, RUN_LINES)]):
+                return
+            numbers = [
+                n for n, line in enumerate(lines, start) if n >= head.first and is_point(line)
+            ]
+            yield (
+                start,
+                lines,
+                Run([lines[n - start] for n in numbers], numbers, head.table, head.layout),
+            )

@@ -1,0 +1,1 @@
+"""The result files, each of which carries its format and version."""

@@ -1,0 +1,39 @@
+"""Stations and links, as the entries of `poses.json`."""
+
+import numpy as np
+
+from cloudreg.io.saved.results import LinkRecord, StationRecord
+from cloudreg.outcomes import Link, Placement
+
+
+def station(placement: Placement, file: str, scan: int = 0) -> StationRecord:
+    return StationRecord(
+        name=placement.name,
+        file=file,
+        scan=scan,
+        placed=placement.placed,
+        matrix=_if_known(placement.transform.matrix),
+        covariance=_if_known(placement.covariance),
+        group=placement.group,
+        checked_by_loop=placement.checked_by_loop,
+        reason=placement.reason,
+    )
+
+
+def link(measured: Link) -> LinkRecord:
+    return LinkRecord(
+        source=measured.source,
+        target=measured.target,
+        matrix=_if_known(measured.transform.matrix),
+        accepted=measured.accepted,
+        reason=measured.reason,
+        overlap=measured.overlap,
+        rmse=measured.rmse,
+        checked_by_loop=measured.checked_by_loop,
+        misclosure=measured.misclosure,
+        covariance=_if_known(measured.covariance),
+    )
+
+
+def _if_known(matrix: np.ndarray) -> np.ndarray | None:
+    return matrix if np.isfinite(matrix).all() else None

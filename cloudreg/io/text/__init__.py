@@ -1,0 +1,1 @@
+"""Points as text: its encoding, its separators, its columns and its rows."""

@@ -1,0 +1,116 @@
+"""A cloud as the user gives it, read once and a chunk at a time, whatever its size."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cloudreg.io import formats, open3d_bridge
+from cloudreg.io.cloud import CHUNK, Cloud, Source, valid
+from cloudreg.registration.station.reading.sources import stated_viewpoint
+from cloudreg.registration.station.reading.thinning import (
+    distinct_rows,
+    even_sample,
+    storage_step,
+    subsample,
+    thin,
+    thin_by_range,
+    voxel_for,
+)
+from cloudreg.registration.station.reading.viewpoint import find_viewpoint
+from cloudreg.registration.station.surface import MOST_POINTS
+from cloudreg_kernels.core.dtypes import host_array
+from cloudreg_kernels.core.errors import CloudregError
+
+_FEWEST_POINTS = 100
+_KEPT_POINTS = 1_000_000  # several for each cell of a panorama
+_MEASURED_POINTS = 150_000  # to choose voxels by
+COARSE_POINTS, MOST_COARSE_POINTS = 6000, 30_000
+FINE_VOXEL = 0.25  # voxels
+_THINNING_ANGLE = np.radians(0.8)
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """What is kept of a cloud. Lengths are in its own unit."""
+
+    label: str  # for messages
+    points: np.ndarray  # (n, 3) thinned finely, about `centre`
+    centre: np.ndarray  # the scanner if that is known, and otherwise the median of the points
+    has_viewpoint: bool
+    centroid: np.ndarray  # of all the file's points
+    step: float  # to which the file rounds its coordinates; 0 if it does not
+    voxel: float  # leaves about COARSE_POINTS
+    least_voxel: float  # leaves MOST_COARSE_POINTS, or shows the scan pattern
+
+
+def open_scan(label: str, cloud: Any) -> Scan:
+    """Read a path, an (n, 3) array, a `Cloud` or an Open3D cloud from end to end."""
+    if isinstance(cloud, str | os.PathLike):
+        source = cloud if isinstance(cloud, Source) else Source(Path(cloud))
+        label = os.fspath(cloud) + ("" if source.scan is None else f", scan {source.scan}")
+        chunks = _of_file(source)
+    else:
+        chunks = _of_array(_array(label, cloud))
+    points, centroid = even_sample(chunks, _KEPT_POINTS)
+    sample = distinct_rows(subsample(points, _MEASURED_POINTS))
+    if len(sample) < _FEWEST_POINTS:
+        raise CloudregError(
+            f"{label}: has {len(sample)} distinct valid points, "
+            f"and registration needs {_FEWEST_POINTS}"
+        )
+    median = np.median(subsample(sample, 20_000), axis=0)
+    voxel, least = (voxel_for(sample - median, n) for n in (COARSE_POINTS, MOST_COARSE_POINTS))
+    viewpoint = find_viewpoint(sample - median, stated_viewpoint(cloud) - median, voxel)
+    if viewpoint is None:
+        centre, thinned = median, thin([points - median], FINE_VOXEL * voxel, MOST_POINTS)
+    else:
+        centre = median + viewpoint
+        thinned = thin_by_range(points - centre, _THINNING_ANGLE, FINE_VOXEL * voxel, MOST_POINTS)
+    known = viewpoint is not None
+    return Scan(label, thinned, centre, known, centroid, storage_step(sample), voxel, least)
+
+
+def shared_voxel(scans: Sequence[Scan], scales: np.ndarray) -> float:
+    """One voxel for all, since descriptors compare only at one size.
+
+    Args:
+        scales: The length of each scan's unit in the voxel's.
+    """
+    voxel = float(np.exp(np.median(np.log(scales * [scan.voxel for scan in scans]))))
+    least = scales * [scan.least_voxel for scan in scans]
+    # A pair must suit its sparser scan, but one stray file must not blur a whole survey.
+    return max([voxel, *(least if len(scans) == 2 else least[least < 2 * voxel])])
+
+
+def check_voxel(scan: Scan, voxel: float) -> None:
+    """Refuse a voxel of the user's that is far from anything that could work."""
+    if not scan.least_voxel / 2 <= voxel <= 8 * scan.voxel:
+        raise CloudregError(
+            f"{scan.label}: a voxel of {voxel:.3g} does not suit it; choose one from "
+            f"{scan.least_voxel * 0.505:.3g} to {7.9 * scan.voxel:.3g}, in the file's unit"
+        )
+
+
+def _array(label: str, cloud: Any) -> np.ndarray:
+    if open3d_bridge.is_point_cloud(cloud):
+        cloud = Cloud.from_open3d(cloud)
+    points = host_array(label, cloud.points if isinstance(cloud, Cloud) else cloud)
+    if points.ndim != 2 or points.shape[1] != 3:
+        raise CloudregError(f"{label} must have shape (n, 3); got {points.shape}")
+    return points
+
+
+def _of_file(source: Source) -> Iterator[np.ndarray]:
+    for number, chunk in enumerate(formats.chunks(source, bare=True)):
+        if number == 0:
+            formats.check_lengths(source, chunk)
+        yield valid(chunk.points)
+
+
+def _of_array(points: np.ndarray) -> Iterator[np.ndarray]:
+    starts = range(0, len(points), CHUNK)
+    return (valid(points[start : start + CHUNK].astype(float, copy=False)) for start in starts)

@@ -1,0 +1,1 @@
+"""Deciding which poses link the stations, by comparing each with its rivals."""

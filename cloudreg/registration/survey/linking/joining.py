@@ -1,0 +1,139 @@
+"""Joining groups of stations, the best pose first, and only where no rival is about as good."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Sequence
+from itertools import combinations
+from weakref import WeakSet
+
+import numpy as np
+
+from cloudreg.registration.pair.verdict import is_slight
+from cloudreg.registration.station.station import Station
+from cloudreg.registration.survey.graph import Edge, Graph
+from cloudreg.registration.survey.linking.groups import Candidate, Group, Join
+from cloudreg.registration.survey.linking.rivals import Rivals, Tie
+from cloudreg_kernels.core.models import Model
+
+Condition = Callable[[Candidate], bool]
+_MOST_UNDOINGS = 2  # of one link; joining and undoing must come to an end
+
+
+class Joining:
+    """A forest of accepted links, and the groups that it makes."""
+
+    def __init__(self, stations: Sequence[Station], model: Model) -> None:
+        self.rivals = Rivals(stations, model)
+        self.tree: dict[Edge, Candidate] = {}
+        self.groups = [
+            Group({node: np.eye(4)}) for node, one in enumerate(stations) if not one.is_blank
+        ]
+        self._ties: dict[Join, Tie] = {}
+        self._put_off: WeakSet[Join] = WeakSet()  # by a rival between the same two groups
+        self._undone: Counter[Candidate] = Counter()
+
+    def add(self, candidates: Iterable[Candidate]) -> None:
+        self.rivals.add(candidates)
+        self._ties.clear()
+
+    def remove(self, pair: Edge) -> None:
+        self.rivals.remove(pair)
+        self._ties.clear()
+
+    def group_of(self, node: int) -> Group:
+        return next(group for group in self.groups if node in group)
+
+    def grow(self, ready: Condition = lambda candidate: True) -> None:
+        """Make every join that passes its trial and has no rival, by candidates that are `ready`.
+
+        A tie is only put off: as groups grow, a wrong pose clashes with more stations. Rivals by
+        way of third groups are many, so for all but slight poses they are left to `finish`.
+        """
+        self._grow(ready, lambda link: is_slight(link.fit))
+
+    def finish(self) -> None:
+        """Join what is left, and then judge each link and each station against all the others.
+
+        Two groups may each wait for a poor pose between them to be ruled out. So joins are now
+        made in spite of third groups, and what then does not hold is undone.
+        """
+        self.grow()
+        self._grow(lambda candidate: True, lambda link: False)
+        while self._review():
+            pass
+
+    def ways_out(self, group: Group) -> list[Join]:
+        """The joins to other groups whose candidates pass by themselves, from the best."""
+        ways = (self.rivals.joins(group, other) for other in self.groups if other is not group)
+        joins = (join for some in ways for join in some if join.candidate.fault is None)
+        return sorted(joins, key=lambda join: join.candidate.rank)
+
+    def tie(self, join: Join) -> Tie | None:
+        """Why a join between two of today's groups is put off, if it is."""
+        known = self._ties.get(join)
+        if known and all(x.source in self.groups and x.target in self.groups for x in known.rivals):
+            return known
+        others = [group for group in self.groups if group not in (join.source, join.target)]
+        if found := self.rivals.tie(join, others):
+            self._ties[join] = found
+        return found
+
+    def _open(self, ready: Condition) -> list[Join]:
+        joins = (join for ends in combinations(self.groups, 2) for join in self.rivals.joins(*ends))
+        joins = (join for join in joins if join.candidate.fault is None)
+        usable = (
+            x for x in joins if ready(x.candidate) and self._undone[x.candidate] < _MOST_UNDOINGS
+        )
+        return sorted(usable, key=lambda join: join.candidate.rank)
+
+    def _grow(self, ready: Condition, heeds_third_groups: Condition) -> None:
+        def holds(join: Join) -> bool:
+            link = join.candidate
+            if join in self._put_off or not self.rivals.trial(join).is_passed:
+                return False
+            if not link.expected and self.rivals.tie(join, []):
+                self._put_off.add(join)
+                return False
+            return link.expected or not (heeds_third_groups(link) and self.tie(join))
+
+        while join := next(filter(holds, self._open(ready)), None):
+            self.tree[join.candidate.pair] = join.candidate
+            self._replace((join.source, join.target), (join.joined(),))
+
+    def _review(self) -> bool:
+        """Undo the links of what is in doubt, the latest first, and say whether there were any."""
+        before = self._undone.total()
+        for link in list(self.tree.values())[::-1]:
+            if self._is_doubtful(link, Graph(self.tree).paths(link.pair[0], without=link.pair)):
+                self._undo([link])
+        # A station in the wrong room may hold two right ones together, and no cut frees it.
+        for node in sorted(Graph(self.tree).neighbours):
+            if len(links := [link for pair, link in self.tree.items() if node in pair]) > 1:
+                best = min(links, key=lambda link: link.rank)
+                others = self.group_of(node).poses.keys() - {node}
+                if self._is_doubtful(best, {node} if node == best.pair[0] else others):
+                    self._undo(links)
+        return self._undone.total() > before
+
+    def _is_doubtful(self, link: Candidate, with_source: Collection[int]) -> bool:
+        """Whether the link would not join these stations to the rest of their group today."""
+        whole = self.group_of(link.pair[0])
+        sides = whole.part(with_source), whole.part(whole.poses.keys() - set(with_source))
+        join, others = Join(link, *sides), [group for group in self.groups if group is not whole]
+        passed = self.rivals.trial(join).is_passed
+        holds = passed and (link.expected or self.rivals.tie(join, others) is None)
+        self.rivals.forget(*sides)
+        return not holds
+
+    def _undo(self, links: Sequence[Candidate]) -> None:
+        whole = self.group_of(links[0].pair[0])
+        for link in links:
+            del self.tree[link.pair]
+        self._undone.update(links)
+        graph = Graph(self.tree)
+        ends = sorted({node for link in links for node in link.pair})
+        self._replace((whole,), [whole.part(graph.paths(node)) for node in ends])
+        self._grow(lambda link: True, lambda link: True)
+
+    def _replace(self, old: Sequence[Group], new: Sequence[Group]) -> None:
+        self.groups = [*(group for group in self.groups if group not in old), *new]
+        self.rivals.forget(*old)

@@ -1,0 +1,125 @@
+"""How far the stations of two groups contradict each other under a pose."""
+
+import math
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from cloudreg.registration import limits
+from cloudreg.registration.pair.evidence import NOTHING, Balance
+from cloudreg.registration.pair.expected import implied_balance
+from cloudreg.registration.pair.poses import from_matrix
+from cloudreg.registration.pair.verdict import about_as_good
+from cloudreg.registration.station.station import Station
+from cloudreg.registration.survey.graph import Edge, edge
+from cloudreg.registration.survey.linking.groups import Group
+from cloudreg_kernels.core.models import Model
+
+_SAME = 0.3  # voxels RMS; closer poses share a measurement, which begins with ICP
+_PAIRS_AT_ONCE = 32
+
+
+class Comparisons:
+    """Pairs of stations, measured at poses that other links imply. Each is measured once."""
+
+    def __init__(self, stations: Sequence[Station], model: Model) -> None:
+        self._stations, self._model = stations, model
+        self._known: defaultdict[Edge, list[tuple[list[float], Balance]]] = defaultdict(list)
+
+    def across(
+        self, ours: Group, theirs: Group, matrix: np.ndarray, without: Edge | None = None
+    ) -> Iterator[Balance]:
+        """The balance of each pair that is within sight, from the nearest."""
+        a, b = list(ours.poses), list(theirs.poses)
+        here, there = matrix @ ours.stacked, theirs.stacked
+        distances = np.linalg.norm(here[:, None, :3, 3] - there[:, :3, 3], axis=-1)
+        order = np.argsort(distances, axis=None, kind="stable")
+        for some in np.split(order, range(_PAIRS_AT_ONCE, len(order), _PAIRS_AT_ONCE)):
+            rows, columns = np.divmod(some, len(b))
+            forth = np.linalg.solve(there[columns], here[rows])
+            for i, j, one_way, other_way in zip(rows, columns, forth, np.linalg.inv(forth)):
+                if (pair := edge(a[i], b[j])) != without:
+                    yield self.balance(pair, one_way if a[i] > b[j] else other_way)
+
+    def balance(self, pair: Edge, matrix: np.ndarray) -> Balance:
+        source, target = self._stations[pair[0]], self._stations[pair[1]]
+        if math.hypot(*matrix[:3, 3].tolist()) > source.radius + target.radius:
+            return NOTHING
+        places = (source.drawn.outline @ matrix[:3, :3].T + matrix[:3, 3]).ravel().tolist()
+        limit = _SAME * source.voxel * len(source.drawn.outline) ** 0.5
+        for earlier, balance in self._known[pair]:
+            if math.dist(places, earlier) < limit:
+                return balance
+        balance = implied_balance(from_matrix(matrix), source, target, self._model)
+        self._known[pair].append((places, balance))
+        return balance
+
+
+class Trial:
+    """The areas of a link, summed with those of more and more pairs.
+
+    It is judged at its worst, so that plenty of agreement far away cannot hide a clash nearby. A
+    poor pose is then dismissed after a few pairs.
+    """
+
+    def __init__(self, link: Balance, pairs: Iterator[Balance]) -> None:
+        self._sums, self._pairs = [link], filter(any, pairs)
+
+    @cached_property
+    def is_passed(self) -> bool:
+        """Whether the stations never clash."""
+        return not any(total.clashes for total in self._running())
+
+    def keeps_up_with(self, passed: "Trial") -> bool:
+        """Whether it is about as good as a trial that was passed.
+
+        A pose that meets more of the other stations also meets more of their ghosts, and more
+        things that moved. So detail that it has over the other makes up for some contradiction.
+        """
+        if any(passed.beats(total, 2 * total.detail) for total in self._running()):
+            return False  # more than the rest could make up for
+        more = self._detail - passed._detail
+        excused = more > 0 and self.is_passed and not passed.beats(self._sums[-1], more)
+        return excused or not any(map(passed.beats, self._sums))
+
+    def dwarfs(self, other: "Trial") -> bool:
+        """Whether it is no worse than a trial that keeps up, and far more bears it out."""
+        much_more = self._detail > limits.DWARFING * other._detail
+        return much_more and self._worst()[0] <= about_as_good(other._worst()[0])
+
+    def beats(self, theirs: Balance, more_detail: float = 0.0) -> bool:
+        """Where cars come and go, only the walls tell two poses apart, so they count apart too."""
+        overall, fixed = self._worst(theirs.agreeing)
+        excused = limits.STRAY_AREA + limits.EXCUSED * more_detail
+        if theirs.against > about_as_good(overall) * theirs.agreeing + excused:
+            return True
+        by_walls = theirs.fixed > about_as_good(fixed) * theirs.agreeing + excused
+        return by_walls and overall <= theirs.contradiction
+
+    @property
+    def _detail(self) -> float:
+        return self._sums[-1].detail
+
+    def _worst(self, agreeing: float = 0.0) -> list[float]:
+        """The highest contradiction, and that of the fixed surfaces alone, once so much agrees.
+
+        One bad pair weighs less among many, so a rival's large sum is held against as large a one.
+        """
+        areas, highest = self._highest_from_each_sum
+        return highest[0 if agreeing > 2 * areas[-1] else bisect_left(areas, agreeing / 2)]
+
+    @cached_property
+    def _highest_from_each_sum(self) -> tuple[list[float], list[list[float]]]:
+        agreeing, _, *against = np.array(list(self._running())).T
+        ratios = (against / agreeing).T
+        return agreeing.tolist(), np.maximum.accumulate(ratios[::-1])[::-1].tolist()
+
+    def _running(self) -> Iterator[Balance]:
+        """The sums so far, and then new ones for as long as they are asked for."""
+        yield from self._sums
+        for more in self._pairs:
+            self._sums.append(self._sums[-1].plus(more))
+            yield self._sums[-1]

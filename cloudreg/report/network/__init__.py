@@ -1,0 +1,1 @@
+"""The report of an adjusted network of targets."""

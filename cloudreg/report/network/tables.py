@@ -1,0 +1,97 @@
+"""An adjusted network as `poses.json`, `points.csv` and a report."""
+
+import numpy as np
+
+from cloudreg.geodesy.network.observations import Observations
+from cloudreg.geodesy.network.outcome import CONTROL, Network
+from cloudreg.io.saved import records, results
+from cloudreg.io.text.point_list import csv_text
+from cloudreg.report import quality
+from cloudreg.report.document import Document, Picture, Table
+from cloudreg.report.network.plan import plan
+from cloudreg.report.wording import figure
+
+BRIEF = ("Rejected observations", "Stations")
+_MOST_ROWS = 5000
+
+
+def poses_text(network: Network, seen: Observations) -> str:
+    unchecked = np.flatnonzero(network.quality.unchecked)
+    more = {
+        "model": network.model,
+        "sigma0": network.sigma0,
+        "redundancy": network.overall.redundancy,
+        "doubts": network.doubts,
+        "rejected": [{"station": r.station, "id": r.id} for r in network.rejected],
+    }
+    for key, rows in (("suspects", network.quality.suspects), ("unchecked", unchecked)):
+        more[key] = [dict(zip(("station", "id"), network.observations[row])) for row in rows]
+    stations = [records.station(own, file) for own, file in zip(network.stations, seen.files)]
+    return results.poses_text(network.reference, stations, [], more)
+
+
+def points_text(network: Network) -> str:
+    header = ["id", "x", "y", "z", "sx", "sy", "sz"]
+    return csv_text(header, [[name] for name in network.ids], np.c_[network.points, network.sigmas])
+
+
+def network_document(network: Network) -> Document:
+    placed = sum(station.placed for station in network.stations)
+    headline = (
+        f"{placed} of {len(network.stations)} stations are adjusted on {len(network.ids)} targets"
+    )
+    datum = (
+        "the control" if network.reference == CONTROL else f"{network.reference}, as a free network"
+    )
+    summary = [f"Doubt: {doubt}." for doubt in network.doubts]
+    summary += [quality.global_test(network.overall), f"The frame is that of {datum}."]
+    unchecked, suspects = int(network.quality.unchecked.sum()), len(network.quality.suspects)
+    counts = len(network.observations), len(network.rejected), suspects, unchecked
+    summary.append(
+        "Observations: {} used, {} rejected, {} suspect but kept, {} not checked in every "
+        "direction.".format(*counts)
+    )
+
+    parts: list[Table | Picture] = []
+    if network.rejected:
+        rows = [[r.station, r.id, ", ".join(r.alike), figure(r.size)] for r in network.rejected]
+        header = ["station", "id", "could as well be", "off by"]
+        parts.append(Table(BRIEF[0], [header, *rows], "In the order of their removal.", 3))
+    note = (
+        "From above. Blue: each target's 95% ellipse. Orange: the residuals, from the "
+        "adjusted target to "
+        "where a station saw it. Triangles are control, squares are stations, and a cross "
+        "is a rejection."
+    )
+    parts += [Picture("Plan", plan(network), note), _stations(network), _targets(network)]
+    worst = np.sort(np.argsort(network.quality.least_p_value, kind="stable")[:_MOST_ROWS])
+    if len(worst) < len(network.observations):
+        summary.append(f"The tables show the {_MOST_ROWS} observations that test worst.")
+    parts += quality.tables(network.quality, ["station", "id"], network.observations, list(worst))
+    if network.notes:
+        parts.append(Table("Notes on the input", [["note"], *([note] for note in network.notes)]))
+    mood = "failed" if network.doubts else "unchecked" * bool(unchecked or network.rejected)
+    return Document(
+        headline + ": NOT to be trusted as it stands" * bool(network.doubts), mood, summary, parts
+    )
+
+
+def _stations(network: Network) -> Table:
+    rows = [["station", "placed", "", "x", "y", "z", "position ±", "rotation ±, °"]]
+    for own in network.stations:
+        figures = (
+            *quality.fixed(own.transform.translation, 4),
+            figure(own.position_sigma),
+            figure(own.rotation_sigma),
+        )
+        rows.append([own.name, "yes" if own.placed else "NO", own.reason, *figures])
+    note = "x, y and z are the station's origin. The position's ± is that of its targets' centroid."
+    marked = [number for number, own in enumerate(network.stations, 1) if not own.placed]
+    return Table(BRIEF[1], rows, note, 3, marked)
+
+
+def _targets(network: Network) -> Table:
+    rows = [["id", "x", "y", "z", "sx", "sy", "sz"]]
+    for name, point, sigmas in zip(network.ids[:_MOST_ROWS], network.points, network.sigmas):
+        rows.append([name, *quality.fixed(point, 4), *map(figure, sigmas)])
+    return Table("Targets", rows, "points.csv has every target, with every digit.")

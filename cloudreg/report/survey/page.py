@@ -1,0 +1,35 @@
+"""A survey's `report.html`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from cloudreg.outcomes import Survey
+from cloudreg.registration.station.station import Station
+from cloudreg.registration.tying import Tie
+from cloudreg.report import quality, wording
+from cloudreg.report.control import tables
+from cloudreg.report.html import render
+from cloudreg.report.survey.plan import plan
+from cloudreg.report.survey.scene import Scene
+from cloudreg.report.survey.slices import slices
+
+
+def survey_page(
+    survey: Survey, stations: Sequence[Station], paths: Sequence[Path], tie: Tie | None = None
+) -> str:
+    scene = Scene.of(survey, stations)
+    return render(
+        "survey.html",
+        survey=survey,
+        doubts=tie.doubts if tie else [],
+        control=tables.point_tables(tie.fit) if tie and tie.fit else [],
+        control_test=quality.global_test(tie.fit.overall) if tie and tie.fit else "",
+        headline=wording.headline(survey),
+        unchecked=wording.unchecked(survey),
+        groups=wording.separate_groups(survey),
+        numbers={station.name: index for index, station in enumerate(survey.stations)},
+        stations=stations,
+        paths=[str(path) for path in paths],
+        plan=plan(scene),
+        pictures=slices(scene),
+    )

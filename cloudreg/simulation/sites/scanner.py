@@ -1,0 +1,28 @@
+"""A terrestrial laser scanner."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from cloudreg.simulation.sites.site import Site, first_hits
+
+RANGE_NOISE = 0.002  # metres
+_LOWEST, _REACH = -60.0, 60.0  # degrees of elevation; metres
+
+
+def set_up(x: float, y: float, rng: np.random.Generator) -> np.ndarray:
+    """A tripod's 4x4 pose: any heading, and levelled by eye."""
+    pose = np.eye(4)
+    angles = [*rng.normal(0, 0.3, 2), rng.uniform(0, 360)]
+    pose[:3, :3] = Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
+    pose[:3, 3] = x, y, rng.uniform(1.4, 1.9)
+    return pose
+
+
+def scan(site: Site, pose: np.ndarray, rng: np.random.Generator, step: float = 0.3) -> np.ndarray:
+    """Points in the scanner's frame. Beams `step` degrees apart thin out with range."""
+    azimuth, elevation = np.radians(np.mgrid[0:360:step, _LOWEST:90:step]).reshape(2, -1)
+    level = np.cos(elevation)
+    rays = np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], axis=1)
+    ranges = first_hits(site, pose[:3, 3], rays @ pose[:3, :3].T, _REACH)
+    returned = ranges < _REACH
+    return rays[returned] * rng.normal(ranges[returned], RANGE_NOISE)[:, None]

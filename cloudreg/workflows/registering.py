@@ -1,0 +1,144 @@
+"""From station files to a folder of results, which appears whole or not at all."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cloudreg.io import converting, files, formats, systems
+from cloudreg.io.cloud import Source
+from cloudreg.io.motion import Motion
+from cloudreg.io.names import station_names
+from cloudreg.io.saved import records, results
+from cloudreg.io.systems import Arrival
+from cloudreg.outcomes import Survey
+from cloudreg.registration import tying
+from cloudreg.registration.station.reading import sources
+from cloudreg.registration.survey.run import Options, run
+from cloudreg.registration.tying import Tie
+from cloudreg.registration.work import Work
+from cloudreg.report.control import tables
+from cloudreg.report.survey.page import survey_page
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.models import model_named
+
+
+@dataclass(frozen=True)
+class Files:
+    """What is read and written, besides the stations and the reports."""
+
+    poses_only: bool = False
+    merge: Path | None = None
+    control: tuple[Path, Path] | None = None  # the targets, and the control that they are tied to
+    crs: str | None = None
+    columns: str | None = None
+
+
+@dataclass(frozen=True)
+class Written:
+    survey: Survey
+    paths: list[Path]
+    notes: list[str]  # for the user
+    tie: Tie | None
+
+
+def register_files(
+    inputs: Sequence[Path], folder: Path, options: Options, work: Work, wanted: Files | None = None
+) -> Written:
+    """Register the files, and write `poses.json`, `report.html` and the placed stations."""
+    files.check_distinct(inputs)
+    wanted = wanted or Files()
+    copies, kept = _copies(inputs, folder), [*inputs, *(wanted.control or ())]
+    poses, page = folder / "poses.json", folder / "report.html"
+    merged = [wanted.merge] if wanted.merge else []
+    for path in merged:
+        _check_merged(path, copies)
+    moved = [] if wanted.poses_only else copies.values()
+    files.check_outputs([poses, page, *moved, *merged], kept)
+    systems.arrival(wanted.crs, None)
+    notes = [] if model_named(options.model).scales else sources.different_units(inputs)
+    scans = sources.stations_in(inputs, wanted.columns)
+    model = tying.tie_model(options.model, options.levelled)
+    targets = wanted.control and tying.read_targets(*wanted.control, station_names(scans), model)
+
+    survey, stations = run(scans, options, work)
+    centroids = [own.from_file.inverse().apply(own.centroid) for own in stations]
+    tie = tying.tie(survey, targets, centroids, model) if targets else None
+    survey, tied = (tie.survey, bool(tie.fit)) if tie else (survey, False)
+    placed = {i: s.transform.matrix for i, s in enumerate(survey.stations) if s.placed}
+    placed = placed if len(placed) > 1 or tied else {}  # the reference by itself is no result
+    home = next(scan.path for scan, s in zip(scans, survey.stations) if s.name == survey.reference)
+    arrival = systems.arrival(wanted.crs, None if tied else formats.system(home))
+    motions = {} if wanted.poses_only else _motions(scans, placed)
+    outputs = [poses, page, *(copies[path] for path in motions), *(merged if placed else [])]
+    notes += tie.notes if tie else []
+    notes += [
+        f"{path}: was there before, and does not belong to this result"
+        for path in (*copies.values(), *merged)
+        if path not in outputs and path.exists() and not any(map(path.samefile, inputs))
+    ]
+    with files.staged(outputs, kept) as staged:
+        drafts = dict(zip(outputs, staged))
+
+        def write(path: Path) -> list[str]:
+            own = None if path == home and motions[path].still and not wanted.crs else arrival
+            said = formats.write_moved(
+                Source(path, None, wanted.columns), drafts[copies[path]], motions[path], own
+            )
+            said += _left_out([scan for scan in scans if scan.path == path], motions[path])
+            return [f"{copies[path]}: {note}" for note in said]
+
+        def report(_: None) -> None:
+            drafts[poses].write_text(_poses_text(survey, scans, tie, arrival), encoding="utf-8")
+            html = survey_page(survey, stations, [scan.path for scan in scans], tie)
+            drafts[page].write_text(html, encoding="utf-8")
+
+        work.each("drawing the report", report, [None])
+        notes += [note for said in work.each("writing", write, list(motions)) for note in said]
+        for path in merged if placed else []:
+            parts = [converting.Part(k, scans[k], Motion(placed[k])) for k in placed]
+            said = converting.write(drafts[path], parts, arrival, True, work.progress)
+            notes += [f"{path}: {note}" for note in said]
+    return Written(survey, outputs, notes, tie)
+
+
+def _check_merged(path: Path, copies: dict[Path, Path]) -> None:
+    converting.check_format(path, numbered=True)
+    taken = {str(copy.resolve()).casefold() for copy in copies.values()}
+    if str(path.resolve()).casefold() in taken:
+        raise CloudregError(f"{path}: is a moved station's name; choose another for --merge")
+
+
+def _left_out(scans: Sequence[Source], motion: Motion) -> list[str]:
+    left = [str(scan.scan) for scan in scans if not motion.of_scan(scan.scan or 0)]
+    return [f"the scans that are not placed are left out: {', '.join(left)}"] if left else []
+
+
+def _copies(inputs: Sequence[Path], folder: Path) -> dict[Path, Path]:
+    """Each under its own file name, or under its station's name where that is taken."""
+    taken, copies = set(), {}
+    for name, path in zip(station_names(inputs), inputs):
+        copies[path] = folder / (name + path.suffix if path.name.casefold() in taken else path.name)
+        taken.add(path.name.casefold())
+    return copies
+
+
+def _motions(scans: Sequence[Source], placed: dict[int, np.ndarray]) -> dict[Path, Motion]:
+    by_file: dict[Path, dict[int | None, np.ndarray]] = {}
+    for index, matrix in placed.items():
+        by_file.setdefault(scans[index].path, {})[scans[index].scan] = matrix
+    return {
+        path: Motion(own[None]) if None in own else Motion.by_scan(own)  # type: ignore[arg-type]
+        for path, own in by_file.items()
+    }
+
+
+def _poses_text(survey: Survey, scans: Sequence[Source], tie: Tie | None, arrival: Arrival) -> str:
+    stations = [
+        records.station(own, str(s.path), s.scan or 0) for own, s in zip(survey.stations, scans)
+    ]
+    more: dict[str, object] = {"crs": (arrival.system and arrival.system.wkt) or None}
+    if tie and tie.fit:
+        more["control"] = tables.record(tie.fit, []) | {"doubts": tie.doubts}
+    return results.poses_text(survey.reference, stations, [*map(records.link, survey.links)], more)
