@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from cloudreg_kernels.core.lazy import exports
 
 if TYPE_CHECKING:
-    from cloudreg import classical, geodesy
+    from cloudreg import classical, geodesy, workflows
     from cloudreg.batch.estimators import fit, fit_conformal, ransac, refine
     from cloudreg.geodesy.network.adjusting import adjust
     from cloudreg.io.cloud import Cloud
@@ -40,6 +40,7 @@ __all__ = [
     "register",
     "register_pair",
     "simulate",
+    "workflows",
 ]
 
 __getattr__, __dir__ = exports(
@@ -52,6 +53,7 @@ __getattr__, __dir__ = exports(
     Status="cloudreg_kernels.core.status",
     adjust="cloudreg.geodesy.network.adjusting",
     geodesy="cloudreg.geodesy",
+    workflows="cloudreg.workflows",
     classical="cloudreg.classical",
     fit_conformal="cloudreg.batch.estimators",
     fit="cloudreg.batch.estimators",

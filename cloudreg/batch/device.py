@@ -4,6 +4,7 @@ import re
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -76,6 +77,11 @@ def devices_named(name: str | None) -> list[Any]:
         hint = "" if parts[1] == "cpu" else "; an NVIDIA GPU needs the extra `cuda`"
         raise CloudregError(f"there is no device {name}; JAX sees {present}{hint}")
     return found
+
+
+def on_device(name: str | None) -> AbstractContextManager[Any]:
+    """Make the named device the default, for the calling thread and the workers that it starts."""
+    return nullcontext() if name is None else jax.default_device(devices_named(name)[0])
 
 
 def all_devices() -> list[Any]:

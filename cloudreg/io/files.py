@@ -8,6 +8,8 @@ from pathlib import Path
 
 from cloudreg_kernels.core.errors import CloudregError
 
+PathLike = str | os.PathLike[str]
+
 
 def check_readable(path: Path) -> None:
     try:

@@ -1,13 +1,16 @@
-"""From station files to a folder of results, which appears whole or not at all."""
+"""`cloudreg register`: from station files to a folder of results, which appears whole or not at all."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from cloudreg.batch.device import on_device
+from cloudreg.geodesy.control.adjusting import ControlFit
 from cloudreg.io import converting, files, formats, systems
 from cloudreg.io.cloud import Source
+from cloudreg.io.files import PathLike
 from cloudreg.io.motion import Motion
 from cloudreg.io.names import station_names
 from cloudreg.io.saved import records, results
@@ -15,40 +18,115 @@ from cloudreg.io.systems import Arrival
 from cloudreg.outcomes import Survey
 from cloudreg.registration import tying
 from cloudreg.registration.station.reading import sources
+from cloudreg.registration.survey.initial import InitialPoses
 from cloudreg.registration.survey.run import Options, run
 from cloudreg.registration.tying import Tie
-from cloudreg.registration.work import Work
+from cloudreg.registration.work import Progress, Work
 from cloudreg.report.control import tables
 from cloudreg.report.survey.page import survey_page
+from cloudreg.workflows import arguments
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.models import model_named
 
 
+@dataclass(frozen=True, eq=False)
+class SavedSurvey(Survey):
+    """A `Survey` whose files have been written.
+
+    Attributes:
+        paths: `poses.json`, `report.html`, and then the clouds.
+        control: The fit that put the survey into the control's frame, if there is one.
+        notes: Whatever was assumed, or could not be carried over.
+        doubts: Reasons not to trust the tie to the control.
+    """
+
+    paths: list[Path]
+    control: ControlFit | None
+    notes: list[str]
+    doubts: list[str]
+
+    @property
+    def trusted(self) -> bool:
+        """Whether every station is placed and there is no doubt, so that the command exits with 0."""
+        return not self.doubts and all(station.placed for station in self.stations)
+
+
 @dataclass(frozen=True)
-class Files:
+class _FileOptions:
     """What is read and written, besides the stations and the reports."""
 
-    poses_only: bool = False
-    merge: Path | None = None
-    control: tuple[Path, Path] | None = None  # the targets, and the control that they are tied to
-    crs: str | None = None
-    columns: str | None = None
+    poses_only: bool
+    merge: Path | None
+    control: tuple[Path, Path] | None  # the targets, and the control that they are tied to
+    crs: str | None
+    columns: str | None
 
 
-@dataclass(frozen=True)
-class Written:
-    survey: Survey
-    paths: list[Path]
-    notes: list[str]  # for the user
-    tie: Tie | None
+def register(
+    files: PathLike | Iterable[PathLike],
+    *,
+    output: PathLike,
+    reference: int | PathLike | None = None,
+    initial: InitialPoses | None = None,
+    levelled: bool = False,
+    voxel: float | None = None,
+    model: str = "rigid",
+    poses_only: bool = False,
+    merge: PathLike | None = None,
+    control: PathLike | None = None,
+    targets: PathLike | None = None,
+    crs: str | None = None,
+    columns: str | None = None,
+    device: str | None = None,
+    progress: Progress | None = None,
+) -> SavedSurvey:
+    """Place stations in one frame, and write their poses, a report and the moved files.
+
+    Args:
+        files: Two or more stations, in any order, or a file that holds several scans.
+        output: The folder for `poses.json`, `report.html` and the moved files.
+        reference: The number, name or path of the station whose frame is kept. By default, the
+            first of the largest linked group.
+        initial: Rough poses, as for `cloudreg.register`.
+        levelled: Keep z as it is, and turn the stations about it alone.
+        voxel: The grid for matching, in the reference's unit. By default it comes from the data.
+        model: "rigid", "translation", or "similarity" for an unknown scale.
+        poses_only: Write no moved files.
+        merge: Also write one LAS, LAZ, PLY, PCD or E57 cloud that records each point's station.
+        control: A list of known points, into whose frame the survey is put. It needs `targets`.
+        targets: Those points as `station,id,x,y,z`, each in its station's own frame.
+        crs: The coordinate system of what is written: "keep", "none", or one as "EPSG:25832".
+        columns: What the columns of text files are, where they do not say: as "y,x,z".
+        device: "cpu", "gpu", or one such as "gpu:1". By default, JAX's first choice.
+        progress: Is called with the name of a stage, its items done, and all its items.
+
+    Returns:
+        The survey. Unless it is `trusted`, a station's `reason` or its `doubts` say why not.
+
+    Raises:
+        CloudregError: A file or an option is wrong. Nothing is written.
+
+    Examples:
+        >>> survey = cloudreg.workflows.register(["demo/s0.ply", "demo/s1.laz"], output="out")
+        >>> survey.trusted, [path.name for path in survey.paths]
+        (True, ['poses.json', 'report.html', 's0.ply', 's1.laz'])
+    """
+    if (control is None) != (targets is None):
+        raise CloudregError("--control and --targets go together")
+    tied = None
+    if targets is not None and control is not None:
+        tied = arguments.path("targets", targets), arguments.path("control", control)
+    wanted = _FileOptions(poses_only, arguments.optional_path("merge", merge), tied, crs, columns)
+    inputs, folder = arguments.paths("files", files), arguments.path("output", output)
+    options = Options(reference, initial, model, levelled, voxel)
+    with on_device(device):
+        return _register(inputs, folder, options, Work(progress) if progress else Work(), wanted)
 
 
-def register_files(
-    inputs: Sequence[Path], folder: Path, options: Options, work: Work, wanted: Files | None = None
-) -> Written:
-    """Register the files, and write `poses.json`, `report.html` and the placed stations."""
+def _register(
+    inputs: Sequence[Path], folder: Path, options: Options, work: Work, wanted: _FileOptions
+) -> SavedSurvey:
     files.check_distinct(inputs)
-    wanted = wanted or Files()
     copies, kept = _copies(inputs, folder), [*inputs, *(wanted.control or ())]
     poses, page = folder / "poses.json", folder / "report.html"
     merged = [wanted.merge] if wanted.merge else []
@@ -100,7 +178,8 @@ def register_files(
             parts = [converting.Part(k, scans[k], Motion(placed[k])) for k in placed]
             said = converting.write(drafts[path], parts, arrival, True, work.progress)
             notes += [f"{path}: {note}" for note in said]
-    return Written(survey, outputs, notes, tie)
+    fit, doubts = (tie.fit, tie.doubts) if tie else (None, [])
+    return SavedSurvey(**vars(survey), paths=outputs, control=fit, notes=notes, doubts=doubts)
 
 
 def _check_merged(path: Path, copies: dict[Path, Path]) -> None:

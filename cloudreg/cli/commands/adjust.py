@@ -1,6 +1,5 @@
 """`cloudreg adjust`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,8 +7,7 @@ import typer
 from typer import Argument, Option
 
 from cloudreg.cli.console import NOT_TRUSTED, say, show, warn
-from cloudreg.cli.options import Columns, deviations
-from cloudreg_kernels.core.models import model_named
+from cloudreg.cli.options import Columns
 
 _LISTS = "A point list for each station, or lists with a station column."
 _SIGMA = "For observations that state no standard deviation: one, or SX,SY,SZ."
@@ -32,25 +30,22 @@ def adjust(
     columns: Columns = None,
 ) -> None:
     """Adjust many stations on their shared targets, and test every observation."""
-    from cloudreg.geodesy.network.adjusting import adjust_gathered
-    from cloudreg.geodesy.network.observations import gather
-    from cloudreg.io import files
-    from cloudreg.report.network import tables as report
+    from cloudreg.report.network.tables import brief_document
+    from cloudreg.workflows import adjusting
 
-    model_named(model)
-    inputs = [*observations, *([control] if control else [])]
-    outputs = [output / name for name in ("poses.json", "points.csv", "report.html")]
-    files.check_outputs(outputs, inputs)
-    sigmas = [None if text is None else deviations(text) for text in (sigma, control_sigma)]
-    seen = gather(observations, control, sigmas[0], sigmas[1], columns)
-    network = adjust_gathered(seen, control is not None, model, reference, keep_all)
-    document = report.network_document(network)
-    texts = report.poses_text(network, seen), report.points_text(network), document.page()
-    with files.staged(outputs, inputs) as drafts:
-        for draft, text in zip(drafts, texts):
-            draft.write_text(text, encoding="utf-8")
-    show(replace(document, parts=[part for part in document.parts if part.title in report.BRIEF]))
-    say(f"wrote {', '.join(map(str, outputs))}")
+    network = adjusting.adjust(
+        observations,
+        output=output,
+        control=control,
+        model=model,
+        sigma=sigma,
+        control_sigma=control_sigma,
+        reference=reference,
+        keep_all=keep_all,
+        columns=columns,
+    )
+    show(brief_document(network))
+    say(f"wrote {', '.join(map(str, adjusting.output_files(output)))}")
     for note in network.notes + network.doubts:
         warn(note)
     if network.doubts:

@@ -23,17 +23,11 @@ def apply(
     columns: Columns = None,
 ) -> None:
     """Move a file by a transform. Within one format, everything else in it is kept."""
-    from cloudreg.io import applying, formats, systems
-    from cloudreg.io.cloud import Source
-    from cloudreg.workflows import given_transform
+    from cloudreg import workflows
 
-    motion, target = given_transform.motion_of(transform, cloud, station, inverse)
-    inputs = [cloud, *[Path(transform)] * given_transform.is_file(transform)]
-    notes = applying.apply(
-        Source(cloud, None, columns), out, motion, systems.arrival(crs, target), inputs
+    moved = workflows.apply(
+        transform, cloud, out, station=station, inverse=inverse, crs=crs, columns=columns
     )
-    if left := [str(k) for k in range(len(formats.stored_poses(cloud))) if not motion.of_scan(k)]:
-        notes.append(f"scans that have no pose here are left out: {', '.join(left)}")
-    for note in notes:
+    for note in moved.notes:
         warn(f"{out}: {note}")
     say(f"wrote {out}")

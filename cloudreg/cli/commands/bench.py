@@ -1,6 +1,5 @@
 """`cloudreg bench`."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +7,7 @@ from typer import Option
 
 from cloudreg.cli.console import progress, say, table
 from cloudreg.cli.options import Device
-from cloudreg_kernels.core.errors import check_choice
 
-_DTYPES = ["float64", "float32"]
 _ONLY = "fit, ransac, refine, conformal or simulate. Repeat it for several."
 
 
@@ -28,30 +25,19 @@ def bench(
     """Measure the kernels on every device of this machine, beside NumPy. It takes some minutes."""
     import jax
 
-    from cloudreg.batch.device import all_devices, devices_named
-    from cloudreg.io import files
-    from cloudreg.io.saved import results
-    from cloudreg.report.bench.plot import plot
-    from cloudreg.timing.suite import measure
-    from cloudreg.timing.tasks import TASKS
-    from cloudreg_kernels.core.batching import cores
+    from cloudreg.workflows import benchmarking
 
-    for name, values, choices in (("--only", only, list(TASKS)), ("--dtype", dtype, _DTYPES)):
-        for value in values or []:
-            check_choice(name, value, choices)
-    devices = devices_named(device) if device else all_devices()
-    outputs = [output / "bench.json", output / "bench.png"] if output else []
-    files.check_outputs(outputs, [])
     jax.config.update("jax_enable_compilation_cache", False)  # compiling is measured too
     with progress() as shown:
-        rows = measure(only or list(TASKS), batch or [], dtype or _DTYPES, devices, repeats, shown)
-
-    fields = {"jax": jax.__version__, "cores": cores(), "results": [*map(asdict, rows)]}
-    text = results.json_text(results.BENCH | fields) + "\n"
-    if outputs:
-        with files.staged(outputs) as drafts:
-            drafts[0].write_text(text, encoding="utf-8")
-            drafts[1].write_bytes(plot(rows))
+        rows, text, outputs = benchmarking.bench(
+            output=output,
+            only=only or [],
+            batch=batch or [],
+            dtype=dtype or [],
+            device=device,
+            repeats=repeats,
+            progress=shown,
+        )
     if as_json:
         return print(text, end="")
     header = ["task", "device", "dtype", "points", "batch", "a second", "NumPy", "ratio"]

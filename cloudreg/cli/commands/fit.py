@@ -1,6 +1,5 @@
 """`cloudreg fit`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,8 +7,7 @@ import typer
 from typer import Argument, Option
 
 from cloudreg.cli.console import NOT_TRUSTED, show, warn
-from cloudreg.cli.options import COLUMNS, deviations
-from cloudreg_kernels.core.errors import check_choice
+from cloudreg.cli.options import COLUMNS
 from cloudreg_kernels.core.models import ADJUSTED_MODELS
 
 _SIGMA = "The standard deviation of the {}'s coordinates, or SX,SY,SZ; it replaces the list's."
@@ -43,45 +41,32 @@ def fit(
     ] = None,
 ) -> None:
     """Adjust a transform to two point lists, matched by id, or by row where they have no ids."""
-    import numpy as np
+    from cloudreg import workflows
+    from cloudreg.geodesy.control.adjusting import NoFit
+    from cloudreg.report.control.tables import control_document
 
-    from cloudreg.geodesy.control import adjusting, matching
-    from cloudreg.io import files
-    from cloudreg.io.saved import results
-    from cloudreg.report.control import tables as report
-
-    check_choice("model", model, ADJUSTED_MODELS)
-    files.check_outputs([output] if output else [], [source, target])
-    pairs = matching.read_pairs(source, target, columns or [])
-    for name, text in (("target_sigma", sigma), ("source_sigma", source_sigma)):
-        if text is not None:
-            pairs = replace(pairs, **{name: np.tile(deviations(text), (len(pairs.ids), 1))})  # type: ignore[arg-type]
-    matching.check_weighted(pairs, str(source if pairs.target_sigma is None else target))
-    for note in pairs.notes:
-        warn(note)
-    checks = [
-        name for text in check or [] for name in ([text] if text in pairs.ids else text.split(","))
-    ]
     try:
-        result = adjusting.adjust_pairs(pairs, model, checks, reject)
-    except adjusting.NoFit as error:
-        warn(f"no reliable fit of {source} to {target}: {error}")
-        raise typer.Exit(NOT_TRUSTED) from None
-
-    forms = report.helmerts(result, not small_angle, pivot)
-    if small_angle and forms and report.departure(result, forms[0]) > max(result.rmse, 1e-4):
-        result.doubts.append(
-            "the rotation is too large for the small-angle form; use the exact one"
+        result = workflows.fit(
+            source,
+            target,
+            model=model,
+            output=output,
+            sigma=sigma,
+            source_sigma=source_sigma,
+            check=check,
+            reject=reject,
+            small_angle=small_angle,
+            pivot=pivot,
+            columns=columns,
         )
-    fields = {"model": model, "source": str(source), "target": str(target)}
-    text = results.transform_text(fields | report.record(result, forms))
-    if output:
-        with files.staged([output], [source, target]) as (draft,):
-            draft.write_text(text, encoding="utf-8")
+    except NoFit as error:
+        for line in (*getattr(error, "__notes__", ()), str(error)):
+            warn(line)
+        raise typer.Exit(NOT_TRUSTED) from None
     if as_json:
-        print(text, end="")
+        print(result.json, end="")
     else:
-        show(report.control_document(result, forms, str(source), str(target)))
+        show(control_document(result, result.helmerts, str(source), str(target)))
     for note in result.notes + result.doubts:
         warn(note)
     if result.doubts:

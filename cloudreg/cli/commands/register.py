@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cloudreg.cli.console import NOT_TRUSTED, progress, say, table, warn
-from cloudreg.cli.options import Columns, Crs, Device, use_device
-from cloudreg_kernels.core.errors import CloudregError
+from cloudreg.cli.options import Columns, Crs, Device
 
 if TYPE_CHECKING:
     from cloudreg.outcomes import Survey
@@ -41,30 +40,36 @@ def register(
     device: Device = None,
 ) -> None:
     """Place stations in one frame with no initial guess, and say which can be trusted."""
-    from cloudreg.registration.survey.run import Options
-    from cloudreg.registration.work import Work
-    from cloudreg.workflows.registering import Files, register_files
+    from cloudreg import workflows
 
-    if (control is None) != (targets is None):
-        raise CloudregError("--control and --targets go together")
-    use_device(device)
-    tied = (targets, control) if targets and control else None
-    options = Options(reference, initial, model, levelled, voxel)
     with progress() as shown:
-        written = register_files(
-            files, output, options, Work(shown), Files(poses_only, merge, tied, crs, columns)
+        survey = workflows.register(
+            files,
+            output=output,
+            reference=reference,
+            initial=initial,
+            levelled=levelled,
+            voxel=voxel,
+            model=model,
+            poses_only=poses_only,
+            merge=merge,
+            control=control,
+            targets=targets,
+            crs=crs,
+            columns=columns,
+            device=device,
+            progress=shown,
         )
-    for note in written.notes:
+    for note in survey.notes:
         warn(note)
-    fit, doubts = (written.tie.fit, written.tie.doubts) if written.tie else (None, [])
-    _summarise(written.survey, "the control" if fit else written.survey.reference)
-    if fit:
+    _summarise(survey, "the control" if survey.control else survey.reference)
+    if fit := survey.control:
         say(f"on {len(fit.ids)} control points, with an rmse of {fit.rmse:.2g}")
-    for doubt in doubts:
+    for doubt in survey.doubts:
         warn(doubt)
-    poses, report, *clouds = written.paths
+    poses, report, *clouds = survey.paths
     say(f"wrote {poses} and {report}; clouds written: {len(clouds)}")
-    if doubts or not all(station.placed for station in written.survey.stations):
+    if not survey.trusted:
         raise typer.Exit(NOT_TRUSTED)
 
 

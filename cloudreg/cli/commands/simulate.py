@@ -1,17 +1,16 @@
 """`cloudreg simulate`."""
 
-import contextlib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Option
 
-from cloudreg.cli.commands import papers
-from cloudreg.cli.console import NOT_TRUSTED, progress, say, show, warn
-from cloudreg.cli.options import Columns, Device, deviations
-from cloudreg_kernels.core.errors import CloudregError
+from cloudreg.cli.console import NOT_TRUSTED, progress, say, show, table, warn
+from cloudreg.cli.options import Columns, Device
+from cloudreg_kernels.core.errors import CloudregError, check_choice
 
+PAPERS = ("schut", "schut-tetrahedron", "schut-cube", "schut-strips", "hashemi")
 _SIGMA = "Noise in the target: one deviation, or SX,SY,SZ. Repeat it for a sweep."
 _OUTPUT = "The folder for study.json and report.html, or for a paper's plot."
 Triple = tuple[float, float, float]
@@ -44,60 +43,45 @@ def simulate(
     checkpoint: Annotated[Path | None, Option(help="A file to keep, and to go on from.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print study.json, not tables.")] = False,
     paper: Annotated[
-        str | None, Option(help=f"Repeat an experiment instead: {', '.join(papers.PAPERS)}.")
+        str | None, Option(help=f"Repeat an experiment instead: {', '.join(PAPERS)}.")
     ] = None,
 ) -> None:
     """How well do these points and this noise fix a transform, and is its covariance honest?"""
     if bool(points) == bool(paper):
         raise CloudregError("give either a point list or --paper")
     if paper:
-        return papers.repeat(paper, output or Path(), seed)
+        return _repeat(paper, output or Path(), seed)
 
-    from cloudreg.geodesy.helmert import ARCSECONDS
-    from cloudreg.io import files
-    from cloudreg.report.study.tables import study_document
-    from cloudreg.simulation.studies import layouts, running, workers
-    from cloudreg.simulation.studies.noise import Noise
     from cloudreg.simulation.studies.study import study_text
+    from cloudreg.workflows import simulating
 
-    inputs = [*(points or []), *([at] if at else [])]
-    outputs = [output / "study.json", output / "report.html"] if output else []
-    files.check_outputs(outputs + ([checkpoint] if checkpoint else []), inputs)
-    sweep = layouts.read_sweep(
-        points or [], {text: deviations(text) for text in sigma or []}, at, columns
-    )
-    for note in sweep.notes:
-        warn(note)
-    if not (
-        sigma
-        or sweep.sigma.any()
-        or any(deviations(source_sigma))
-        or range_sigma
-        or angle_sigma
-        or blunders
-    ):
-        raise CloudregError("no noise is given: use --sigma, or columns sx, sy and sz")
-    scanned = {"range_sigma": range_sigma, "angle_sigma": angle_sigma / ARCSECONDS}
-    options: dict[str, Any] = {
-        "source_noise": Noise(scanner=scanner, **scanned),
-        "target_noise": Noise(blunders=blunders, blunder_size=blunder_size),
-        "weights": sweep.weights,
-        "at": sweep.at,
-    }
-    options |= {"estimator": estimator, "model": model, "method": method, "loss": loss}
-    options |= {"threshold": threshold, "trials": trials, "seed": seed, "dtype": dtype}
-    cluster = workers.connected(scheduler) if scheduler else contextlib.nullcontext()
-    with cluster as client, progress() as shown:
-        if client and not client.nthreads():
-            warn(f"{scheduler} has no worker yet; waiting for one")
-        options |= {"device": device, "client": client, "checkpoint": checkpoint}
-        options["progress"] = lambda done, total: shown("trials", done, total)
-        study = running.simulate(sweep.points, sweep.sigma, deviations(source_sigma), **options)
-
-    document = study_document(study, sweep.cases, sweep.named, pictures=bool(output))
-    with files.staged(outputs, inputs) as drafts:
-        for draft, text in zip(drafts, (lambda: study_text(study), document.page)):
-            draft.write_text(text(), encoding="utf-8")
+    with progress() as shown:
+        study, document, outputs = simulating.simulate(
+            points or [],
+            output=output,
+            sigma=sigma or [],
+            source_sigma=source_sigma,
+            range_sigma=range_sigma,
+            angle_sigma=angle_sigma,
+            scanner=scanner,
+            blunders=blunders,
+            blunder_size=blunder_size,
+            at=at,
+            estimator=estimator,
+            model=model,
+            method=method,
+            loss=loss,
+            threshold=threshold,
+            trials=trials,
+            seed=seed,
+            dtype=dtype,
+            columns=columns,
+            device=device,
+            scheduler=scheduler,
+            checkpoint=checkpoint,
+            progress=shown,
+            warn=warn,
+        )
     if as_json:
         print(study_text(study), end="")
     else:
@@ -106,3 +90,17 @@ def simulate(
             say(f"wrote {outputs[0]} and {outputs[1]}")
     if document.mood == "failed":
         raise typer.Exit(NOT_TRUSTED)
+
+
+def _repeat(paper: str, folder: Path, seed: int) -> None:
+    from cloudreg.workflows import simulating
+
+    check_choice("--paper", paper, PAPERS)
+    for findings, path in simulating.repeat_paper(paper, output=folder, seed=seed):
+        say(findings.title)
+        for each in findings.tables:
+            say()
+            say(each.title)
+            table(each.rows, names=1)
+        for line in ("", *findings.remarks, f"plot: {path}", ""):
+            say(line)

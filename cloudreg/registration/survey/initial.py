@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cloudreg.io.files import PathLike
 from cloudreg.io.saved import results
 from cloudreg.outcomes import Survey
 from cloudreg.registration.pair.poses import IDENTITY
@@ -16,6 +17,8 @@ from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 
 OWN_FRAMES = "files"
+# An earlier survey, the path of its poses.json, OWN_FRAMES, or a pose or None for each station.
+InitialPoses = Survey | PathLike | Sequence[Similarity | np.ndarray | None] | np.ndarray
 
 
 def initial_poses(initial: Any, names: Sequence[str], model: Model) -> dict[int, Similarity]:

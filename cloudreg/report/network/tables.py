@@ -1,5 +1,7 @@
 """An adjusted network as `poses.json`, `points.csv` and a report."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cloudreg.geodesy.network.observations import Observations
@@ -11,7 +13,6 @@ from cloudreg.report.document import Document, Picture, Table
 from cloudreg.report.network.plan import plan
 from cloudreg.report.wording import figure
 
-BRIEF = ("Rejected observations", "Stations")
 _MOST_ROWS = 5000
 
 
@@ -35,7 +36,8 @@ def points_text(network: Network) -> str:
     return csv_text(header, [[name] for name in network.ids], np.c_[network.points, network.sigmas])
 
 
-def network_document(network: Network) -> Document:
+def brief_document(network: Network) -> Document:
+    """The verdict, the rejected observations and the stations: what the terminal shows."""
     placed = sum(station.placed for station in network.stations)
     headline = (
         f"{placed} of {len(network.stations)} stations are adjusted on {len(network.ids)} targets"
@@ -56,24 +58,33 @@ def network_document(network: Network) -> Document:
     if network.rejected:
         rows = [[r.station, r.id, ", ".join(r.alike), figure(r.size)] for r in network.rejected]
         header = ["station", "id", "could as well be", "off by"]
-        parts.append(Table(BRIEF[0], [header, *rows], "In the order of their removal.", 3))
+        note = "In the order of their removal."
+        parts.append(Table("Rejected observations", [header, *rows], note, 3))
+    if network.doubts:
+        headline, mood = f"{headline}: NOT to be trusted as it stands", "failed"
+    else:
+        mood = "unchecked" if unchecked or network.rejected else ""
+    return Document(headline, mood, summary, [*parts, _stations(network)])
+
+
+def network_document(network: Network) -> Document:
+    """The whole report, with the plan, the targets and the test of each observation."""
+    brief = brief_document(network)
     note = (
-        "From above. Blue: each target's 95% ellipse. Orange: the residuals, from the "
-        "adjusted target to "
-        "where a station saw it. Triangles are control, squares are stations, and a cross "
-        "is a rejection."
+        "From above. Blue: each target's 95% ellipse. Orange: the residuals, from the adjusted "
+        "target to where a station saw it. Triangles are control, squares are stations, and a "
+        "cross is a rejection."
     )
-    parts += [Picture("Plan", plan(network), note), _stations(network), _targets(network)]
+    *rejected, stations = brief.parts
+    parts = [*rejected, Picture("Plan", plan(network), note), stations, _targets(network)]
     worst = np.sort(np.argsort(network.quality.least_p_value, kind="stable")[:_MOST_ROWS])
+    summary = list(brief.summary)
     if len(worst) < len(network.observations):
         summary.append(f"The tables show the {_MOST_ROWS} observations that test worst.")
     parts += quality.tables(network.quality, ["station", "id"], network.observations, list(worst))
     if network.notes:
         parts.append(Table("Notes on the input", [["note"], *([note] for note in network.notes)]))
-    mood = "failed" if network.doubts else "unchecked" * bool(unchecked or network.rejected)
-    return Document(
-        headline + ": NOT to be trusted as it stands" * bool(network.doubts), mood, summary, parts
-    )
+    return replace(brief, summary=summary, parts=parts)
 
 
 def _stations(network: Network) -> Table:
@@ -87,7 +98,7 @@ def _stations(network: Network) -> Table:
         rows.append([own.name, "yes" if own.placed else "NO", own.reason, *figures])
     note = "x, y and z are the station's origin. The position's ± is that of its targets' centroid."
     marked = [number for number, own in enumerate(network.stations, 1) if not own.placed]
-    return Table(BRIEF[1], rows, note, 3, marked)
+    return Table("Stations", rows, note, 3, marked)
 
 
 def _targets(network: Network) -> Table:

@@ -1,0 +1,74 @@
+"""`cloudreg adjust`: from lists of targets to a folder with the adjusted network."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from cloudreg.geodesy.network.adjusting import adjust_gathered
+from cloudreg.geodesy.network.observations import gather
+from cloudreg.geodesy.network.outcome import Network
+from cloudreg.io import files
+from cloudreg.io.files import PathLike
+from cloudreg.report.network import tables
+from cloudreg.workflows import arguments
+from cloudreg.workflows.arguments import Sigma
+from cloudreg_kernels.core.models import model_named
+
+
+def adjust(
+    observations: PathLike | Iterable[PathLike],
+    *,
+    output: PathLike,
+    control: PathLike | None = None,
+    model: str = "rigid",
+    sigma: Sigma | None = None,
+    control_sigma: Sigma | None = None,
+    reference: str | None = None,
+    keep_all: bool = False,
+    columns: str | None = None,
+) -> Network:
+    """Adjust many stations on their shared targets, and write the poses, points and report.
+
+    Args:
+        observations: A point list for each station, or lists with a `station` column.
+        output: The folder for `poses.json`, `points.csv` and `report.html`.
+        control: A list of known points: full, in plan only, or in height only.
+        model: "rigid", "levelled", or "similarity" for photogrammetric models.
+        sigma: The standard deviation of observations that state none: one, or one for each axis.
+        control_sigma: The same for the control, which is otherwise fixed.
+        reference: The station whose frame a free network keeps. By default, the first.
+        keep_all: Name blunders, but do not remove them.
+        columns: What the lists' columns are, where they do not say: as "id,y,x,z".
+
+    Returns:
+        The network. It must not be trusted as it stands if it has `doubts`.
+
+    Raises:
+        CloudregError: A file or an option is wrong, or nothing can be adjusted. Nothing is written.
+
+    Examples:
+        >>> network = cloudreg.workflows.adjust(["local.csv", "control.csv"], output="adjusted")
+        >>> [station.placed for station in network.stations], network.doubts
+        ([True, True], [])
+    """
+    model_named(model)
+    lists = arguments.paths("observations", observations)
+    known = arguments.optional_path("control", control)
+    inputs, outputs = [*lists, *([known] if known else [])], output_files(output)
+    files.check_outputs(outputs, inputs)
+    own, of_control = (
+        None if given is None else arguments.standard_deviations(given)
+        for given in (sigma, control_sigma)
+    )
+    seen = gather(lists, known, own, of_control, columns)
+    network = adjust_gathered(seen, known is not None, model, reference, keep_all)
+    page = tables.network_document(network).page()
+    texts = tables.poses_text(network, seen), tables.points_text(network), page
+    with files.staged(outputs, inputs) as drafts:
+        for draft, text in zip(drafts, texts):
+            draft.write_text(text, encoding="utf-8")
+    return network
+
+
+def output_files(output: PathLike) -> list[Path]:
+    folder = arguments.path("output", output)
+    return [folder / name for name in ("poses.json", "points.csv", "report.html")]

@@ -1,0 +1,51 @@
+"""Arguments that may come as the command line's text or as Python values."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from cloudreg.io.files import PathLike
+from cloudreg_kernels.core.errors import CloudregError
+
+Sigma = (
+    float | Sequence[float] | str
+)  # one standard deviation, three, or text as "0.002,0.002,0.005"
+
+
+def standard_deviations(sigma: Sigma) -> list[float]:
+    """A standard deviation for each of the three axes."""
+    parts = sigma.split(",") if isinstance(sigma, str) else sigma
+    try:
+        values = [float(part) for part in (parts if isinstance(parts, Iterable) else [parts])]
+    except (TypeError, ValueError):
+        values = []
+    if len(values) not in (1, 3) or not all(0 <= value < 1e60 for value in values):
+        raise CloudregError(
+            "a sigma is one number or three, finite, not negative and with decimal points; "
+            f"got {sigma!r}"
+        )
+    return values * (3 // len(values))
+
+
+def path(name: str, value: PathLike) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise CloudregError(f"{name} must be a path; got {type(value).__name__}")
+    return Path(value)
+
+
+def optional_path(name: str, value: PathLike | None) -> Path | None:
+    return None if value is None else path(name, value)
+
+
+def paths(name: str, values: PathLike | Iterable[PathLike]) -> list[Path]:
+    """From one path or several."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        return [path(name, values)]
+    return [path(f"each of {name}", value) for value in values]
+
+
+def texts(values: str | Iterable[str] | None) -> list[str]:
+    """The values of an option that may be repeated."""
+    if values is None:
+        return []
+    return [*map(str, values)] if isinstance(values, list | tuple | set) else [str(values)]

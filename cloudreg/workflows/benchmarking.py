@@ -1,0 +1,54 @@
+"""`cloudreg bench`: the kernels timed on this machine, saved as JSON and as a plot."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from cloudreg.batch.device import all_devices, devices_named
+from cloudreg.io import files
+from cloudreg.io.saved import results
+from cloudreg.registration.work import Progress
+from cloudreg.report.bench.plot import plot
+from cloudreg.timing.suite import Row, measure
+from cloudreg.timing.tasks import TASKS
+from cloudreg_kernels.core.batching import cores
+from cloudreg_kernels.core.errors import check_choice
+
+_DTYPES = ["float64", "float32"]
+
+
+class Benchmark(NamedTuple):
+    rows: list[Row]
+    json: str
+    paths: list[Path]  # of what was written
+
+
+def bench(
+    *,
+    output: Path | None,
+    only: Sequence[str],
+    batch: Sequence[int],
+    dtype: Sequence[str],
+    device: str | None,
+    repeats: int,
+    progress: Progress,
+) -> Benchmark:
+    """Time the chosen tasks. An empty choice of tasks, sizes or dtypes means all of them."""
+    for name, values, choices in (("--only", only, list(TASKS)), ("--dtype", dtype, _DTYPES)):
+        for value in values:
+            check_choice(name, value, choices)
+    devices = devices_named(device) if device else all_devices()
+    outputs = [output / "bench.json", output / "bench.png"] if output else []
+    files.check_outputs(outputs, [])
+    rows = measure(only or list(TASKS), batch, dtype or _DTYPES, devices, repeats, progress)
+
+    fields = {"jax": jax.__version__, "cores": cores(), "results": [*map(asdict, rows)]}
+    text = results.json_text(results.BENCH | fields) + "\n"
+    if outputs:
+        with files.staged(outputs) as drafts:
+            drafts[0].write_text(text, encoding="utf-8")
+            drafts[1].write_bytes(plot(rows))
+    return Benchmark(rows, text, outputs)

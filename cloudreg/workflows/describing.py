@@ -1,0 +1,28 @@
+"""`cloudreg info`: what a file holds."""
+
+from pathlib import Path
+
+import numpy as np
+
+from cloudreg.io import formats
+from cloudreg.io.cloud import Source, bounds, joined
+
+
+def info(file: Path, *, columns: str | None = None) -> dict[str, str]:
+    """Facts about a file, by name. The count and the bounds come from its points."""
+    source = Source(file, None, columns)
+    facts, count, invalid, total, boxes = formats.describe(source), 0, 0, np.zeros(3), []
+    for chunk in formats.chunks(source, bare=True):
+        cloud = joined([chunk])
+        count += len(cloud.points)
+        invalid += cloud.dropped
+        total += cloud.points.sum(0)
+        if len(cloud.points):
+            boxes.append(bounds([cloud.points]))
+    facts["points"] = str(count)
+    if invalid:
+        facts["invalid points"] = f"{invalid} (missing, or marked so)"
+    if count:
+        for name, values in zip(("min", "max", "mean"), (*bounds(boxes), total / count)):
+            facts[name] = " ".join(f"{x:.12g}" for x in values)
+    return {"file": str(file)} | facts

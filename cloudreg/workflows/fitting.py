@@ -1,0 +1,120 @@
+"""`cloudreg fit`: from two point lists to a `transform.json`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from cloudreg.geodesy.control import matching
+from cloudreg.geodesy.control.adjusting import ControlFit, NoFit, adjust_pairs
+from cloudreg.geodesy.helmert import Helmert
+from cloudreg.io import files
+from cloudreg.io.files import PathLike
+from cloudreg.io.saved.results import transform_text
+from cloudreg.report.control import tables
+from cloudreg.workflows import arguments
+from cloudreg.workflows.arguments import Sigma
+from cloudreg_kernels.core.errors import check_choice
+from cloudreg_kernels.core.models import ADJUSTED_MODELS
+
+_HARMLESS_DEPARTURE = 1e-4  # of the small-angle form from the exact one, in the target's unit
+
+
+@dataclass(frozen=True, eq=False)
+class ReportedFit(ControlFit):
+    """A `ControlFit` of two files.
+
+    Attributes:
+        helmerts: The transform in the position-vector and the coordinate-frame convention. There
+            are none for the conformal model.
+        json: The text of `transform.json`.
+    """
+
+    helmerts: list[Helmert] = field(default_factory=list)
+    json: str = field(default="", repr=False)
+
+
+def fit(
+    source: PathLike,
+    target: PathLike,
+    *,
+    model: str = "similarity",
+    output: PathLike | None = None,
+    sigma: Sigma | None = None,
+    source_sigma: Sigma | None = None,
+    check: str | Sequence[str] | None = None,
+    reject: bool = False,
+    small_angle: bool = False,
+    pivot: bool = False,
+    columns: str | Sequence[str] | None = None,
+) -> ReportedFit:
+    """Adjust a transform to two point lists, matched by id, or by row where they have no ids.
+
+    Args:
+        source: The points in the system to be moved.
+        target: The same points in the system to move to.
+        model: Any model of `cloudreg.fit`, or "conformal".
+        output: Where to save the result as `transform.json`.
+        sigma: The standard deviation of the target's coordinates: one, or one for each axis. It
+            replaces those of the list.
+        source_sigma: The same for the source.
+        check: The ids of points that are reported but not used.
+        reject: Remove suspect points one at a time.
+        small_angle: Give the Helmert parameters in the small-angle form.
+        pivot: Give the Helmert parameters about the source's centroid.
+        columns: What the columns are, as "id,y,x,z": once for both lists, or once for each.
+
+    Returns:
+        The fit. It must not be trusted as it stands if it has `doubts`.
+
+    Raises:
+        CloudregError: A file or an option is wrong, or the points do not determine a transform.
+            Nothing is written.
+
+    Examples:
+        >>> found = cloudreg.workflows.fit("local.csv", "control.csv", output="transform.json")
+        >>> found.rmse < 0.002, found.doubts
+        (True, [])
+    """
+    check_choice("model", model, ADJUSTED_MODELS)
+    lists = [arguments.path("source", source), arguments.path("target", target)]
+    outputs = [] if output is None else [arguments.path("output", output)]
+    files.check_outputs(outputs, lists)
+    pairs = matching.read_pairs(lists[0], lists[1], arguments.texts(columns))
+
+    def for_each_point(given: Sigma | None, listed: np.ndarray | None) -> np.ndarray | None:
+        if given is None:
+            return listed
+        return np.tile(arguments.standard_deviations(given), (len(pairs.ids), 1))
+
+    pairs = replace(
+        pairs,
+        source_sigma=for_each_point(source_sigma, pairs.source_sigma),
+        target_sigma=for_each_point(sigma, pairs.target_sigma),
+    )
+    matching.check_weighted(pairs, str(source if pairs.target_sigma is None else target))
+    checks = [
+        name
+        for text in arguments.texts(check)
+        for name in ([text] if text in pairs.ids else text.split(","))
+    ]
+    try:
+        result = adjust_pairs(pairs, model, checks, reject)
+    except NoFit as error:
+        failure = NoFit(f"no reliable fit of {source} to {target}: {error}")
+        for note in pairs.notes:  # what was assumed or left out is often the cause
+            failure.add_note(note)
+        raise failure from None
+
+    result = replace(result, notes=pairs.notes + result.notes)
+    helmerts = tables.helmerts(result, not small_angle, pivot)
+    tolerated = max(result.rmse, _HARMLESS_DEPARTURE)
+    if small_angle and helmerts and tables.departure(result, helmerts[0]) > tolerated:
+        doubt = "the rotation is too large for the small-angle form; use the exact one"
+        result = replace(result, doubts=[*result.doubts, doubt])
+    fields = {"model": model, "source": str(lists[0]), "target": str(lists[1])}
+    text = transform_text(fields | tables.record(result, helmerts))
+    with files.staged(outputs, lists) as drafts:
+        for draft in drafts:
+            draft.write_text(text, encoding="utf-8")
+    return ReportedFit(**vars(result), helmerts=helmerts, json=text)
