@@ -37,7 +37,7 @@ def table(rows: Iterable[Sequence[str]], names: int = 99) -> None:
 
 def show(document: "Document") -> None:
     """A report, less its pictures."""
-    from cloudreg.report.document import Table
+    from cloudreg.io.text.table import Table
 
     for line in (f"{document.headline}.", *document.summary):
         say(line)

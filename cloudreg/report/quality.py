@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cloudreg.geodesy.quality import ALPHA, CRITICAL, POWER, GlobalTest, Quality
-from cloudreg.report.document import Table
+from cloudreg.io.text.table import Table
 from cloudreg.report.wording import figure
 
 

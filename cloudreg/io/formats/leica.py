@@ -14,7 +14,7 @@ from cloudreg.io.formats import xyz
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import Arrival, System
 from cloudreg.io.text import columns
-from cloudreg.io.text.delimited import Table, bounded_lines, cleaned, wide_encoding
+from cloudreg.io.text.delimited import DelimitedText, bounded_lines, cleaned, wide_encoding
 from cloudreg.io.text.runs import NORMALS, RUN_LINES, Run, rows_text
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -216,7 +216,7 @@ def _runs(source: Source, scan: _Scan) -> Iterator[Run]:
         points = itertools.islice(numbered, scan.count)
         while run := [*itertools.islice(points, RUN_LINES)]:
             lines = [_decoded(line) for _, line in run]
-            table = Table([], "," if len(lines[0].split()) < 3 else " ", False)
+            table = DelimitedText([], "," if len(lines[0].split()) < 3 else " ", False)
             width = len(table.cells(lines[0]))
             layout = columns.from_option(
                 source.columns or _LAYOUTS.get(width, "x,y,z" + ",-" * (width - 3))

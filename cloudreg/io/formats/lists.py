@@ -9,7 +9,7 @@ from cloudreg.io.cloud import Cloud, Source
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import Arrival
 from cloudreg.io.text import columns, workbook
-from cloudreg.io.text.delimited import Table, inert, is_number
+from cloudreg.io.text.delimited import DelimitedText, inert, is_number
 from cloudreg.io.text.moving import STALE_SIGMAS, moved_rows
 from cloudreg.io.text.point_list import PointList, parse, table_of
 from cloudreg_kernels.core.errors import CloudregError
@@ -66,7 +66,7 @@ def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> 
     if out.suffix.lower() == ".xlsx":
         workbook.write_workbook(out, rows)
     else:
-        new = Table([], "," if out.suffix.lower() == ".csv" else "\t", False)
+        new = DelimitedText([], "," if out.suffix.lower() == ".csv" else "\t", False)
         texts = (
             [inert(c) if isinstance(c, str) else "" if c is None else repr(c) for c in row]
             for row in rows
@@ -80,6 +80,6 @@ def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> 
     return [*listed.assumed, kept] + [STALE_SIGMAS] * (listed.sigmas is not None)
 
 
-def _read(source: Source) -> tuple[Table, PointList]:
+def _read(source: Source) -> tuple[DelimitedText, PointList]:
     table = table_of(source.path)
     return table, parse(table, columns.from_option(source.columns) if source.columns else None)

@@ -10,7 +10,7 @@ from cloudreg.io.cloud import Cloud, Source
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import Arrival
 from cloudreg.io.text import columns
-from cloudreg.io.text.delimited import Table, bounded_lines
+from cloudreg.io.text.delimited import DelimitedText, bounded_lines
 from cloudreg.io.text.runs import RUN_LINES, Run
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -65,4 +65,4 @@ def _run(start: int, lines: list[str], key: str) -> Run:
     numbers = [n for n, line in enumerate(lines, start) if line.split(None, 1)[:1] == [key]]
     own = [lines[n - start] for n in numbers]
     colored = own and all(len(line.split()) == 7 for line in own)
-    return Run(own, numbers, Table([], " ", False), _COLORED if colored else _PLAIN)
+    return Run(own, numbers, DelimitedText([], " ", False), _COLORED if colored else _PLAIN)

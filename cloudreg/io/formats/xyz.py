@@ -16,7 +16,7 @@ from cloudreg.io.text import columns, point_list
 from cloudreg.io.text.columns import Columns
 from cloudreg.io.text.delimited import (
     COMMENT,
-    Table,
+    DelimitedText,
     bounded_lines,
     cleaned,
     is_number,
@@ -34,7 +34,7 @@ _HEAD_LINES = 2000
 class _Head:
     """What the first lines show."""
 
-    table: Table
+    table: DelimitedText
     layout: Columns
     first: int  # the line of the first point
     titles: set[str]  # the lines above it, which may come again

@@ -33,7 +33,7 @@ _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 
 
 @dataclass(frozen=True)
-class Table:
+class DelimitedText:
     lines: list[str]  # without their endings
     separator: str
     legacy: bool  # not Unicode, and so read in LEGACY_ENCODING
@@ -61,7 +61,7 @@ class Table:
         )
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path) -> DelimitedText:
     if path.stat().st_size > _MOST_BYTES:
         raise CloudregError(f"a point list may hold {_MOST_BYTES >> 20} MiB; use PLY or LAZ")
     text, legacy = _decode(path.read_bytes())
@@ -79,7 +79,7 @@ def cleaned(line: str) -> str:
     return line.replace("\ufeff", "").replace("\u2212", "-").rstrip("\r\n\x1a\0")
 
 
-def table_of_lines(lines: list[str], legacy: bool = False) -> Table:
+def table_of_lines(lines: list[str], legacy: bool = False) -> DelimitedText:
     """The separator is the one that gives the most lines with three numbers."""
     lines = [*map(cleaned, lines)]
     if any("\0" in line or len(line) > LONGEST_LINE for line in lines):
@@ -87,12 +87,14 @@ def table_of_lines(lines: list[str], legacy: bool = False) -> Table:
     sample = [line for line in lines if line.strip() and not line.lstrip().startswith(COMMENT)]
     sample = sample[:: max(1, len(sample) // _SAMPLE_LINES)]
 
-    def rows_of_numbers(table: Table) -> tuple[int, int]:
+    def rows_of_numbers(table: DelimitedText) -> tuple[int, int]:
         rows = [table.cells(line) for line in sample]
         counts = [(sum(map(is_number, cells)), len(cells)) for cells in rows]
         return sum(n >= 3 for n, _ in counts), sum(n >= 1 and width >= 4 for n, width in counts)
 
-    return max((Table(lines, separator, legacy) for separator in _SEPARATORS), key=rows_of_numbers)
+    return max(
+        (DelimitedText(lines, separator, legacy) for separator in _SEPARATORS), key=rows_of_numbers
+    )
 
 
 def is_number(cell: str) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 
-from cloudreg.io.text.delimited import Table
+from cloudreg.io.text.delimited import DelimitedText
 from cloudreg_kernels.core.errors import CloudregError
 
 _WORD = re.compile(r"(\d\d)[\d.]{3}([\d.])([+-])(\S{16}|\S{8})")
@@ -10,13 +10,13 @@ _DECIMALS = {"0": 3, "1": 3, "6": 4, "7": 4, "8": 5, ".": 3}  # by the unit's di
 _FEET = ("1", "7")
 
 
-def holds_gsi(table: Table) -> bool:
+def holds_gsi(table: DelimitedText) -> bool:
     first = next((line for line in table.lines if line.strip()), "")
     words = first.lstrip("*").split()
     return len(words) > 1 and all(map(_WORD.fullmatch, words[:2]))
 
 
-def as_table(table: Table) -> Table:
+def as_table(table: DelimitedText) -> DelimitedText:
     """Line for line. Words 81 to 83 are a target's coordinates, and 84 to 86 a station's."""
     lines, units = [], set()
     for number, line in enumerate(table.lines, 1):
@@ -38,4 +38,4 @@ def as_table(table: Table) -> Table:
         lines.append("\t".join([name, *cells]) if any(cells) else "")
     if len(units) != 1:
         raise CloudregError("it mixes feet and metres" if units else "this GSI has no coordinates")
-    return Table(lines, "\t", table.legacy, header=["id", f"x[{units.pop()}]", "y", "z"])
+    return DelimitedText(lines, "\t", table.legacy, header=["id", f"x[{units.pop()}]", "y", "z"])

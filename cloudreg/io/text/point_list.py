@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,12 +11,19 @@ import numpy as np
 from cloudreg.io.cloud import IN_DEGREES, looks_like_degrees
 from cloudreg.io.files import check_readable
 from cloudreg.io.text import columns, gsi, workbook
-from cloudreg.io.text.delimited import COMMENT, Table, from_inert, inert, is_number, read_table
+from cloudreg.io.text.delimited import (
+    COMMENT,
+    DelimitedText,
+    from_inert,
+    inert,
+    is_number,
+    read_table,
+)
+from cloudreg.io.text.rows import numbers_in_cells
 from cloudreg_kernels.core.errors import CloudregError
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _TOTALS = ("total", "sum", "summe", "mean", "average")
-_NOT_MEASURED = ("", "nan")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +47,7 @@ def read_point_list(path: Path, named: str | None = None) -> PointList:
         raise CloudregError(f"{path}: {error}") from error
 
 
-def table_of(path: Path) -> Table:
+def table_of(path: Path) -> DelimitedText:
     with path.open("rb") as stream:
         start = stream.read(4)
     if start == b"\xd0\xcf\x11\xe0":
@@ -53,7 +60,7 @@ def table_of(path: Path) -> Table:
 
 def csv_text(header: Sequence[str], names: Sequence[Sequence[str]], numbers: np.ndarray) -> str:
     """Each row's names, which stay text, and its numbers with every digit."""
-    table = Table([], ",", False)
+    table = DelimitedText([], ",", False)
     rows = (
         [*map(inert, own), *(repr(x) if x == x else "" for x in row)]
         for own, row in zip(names, numbers.tolist())
@@ -61,21 +68,27 @@ def csv_text(header: Sequence[str], names: Sequence[Sequence[str]], numbers: np.
     return "".join(table.line(row) + "\n" for row in (list(header), *rows))
 
 
-def parse(table: Table, given: columns.Columns | None = None, strict: bool = False) -> PointList:
+def parse(
+    table: DelimitedText, given: columns.Columns | None = None, strict: bool = False
+) -> PointList:
     """A layout that is `given` may name only the first columns, unless it is `strict`."""
     layout, rows = point_rows(table, given)
     layout = layout or columns.from_rows([*rows.values()])
     places = layout.coordinates + layout.sigmas
     needed = max(*places, layout.id or 0, layout.station or 0) + 1
-    values = np.empty((len(rows), len(places)))
-    for row, (number, cells) in enumerate(rows.items()):
-        surplus = table.separator != " " and (strict or not given) and any(cells[layout.width :])
-        if len(cells) < needed or surplus:
-            raise CloudregError(
-                f"line {number + 1} has {len(cells)} columns where {layout.width} are expected; "
-                "the file is truncated, or a cell holds the separator"
-            )
-        values[row] = [number_in(cells[place], number) for place in places]
+    lines = [*rows]
+
+    def coordinates() -> Iterator[list[str]]:
+        for number, cells in rows.items():
+            whole = table.separator != " " and (strict or not given)
+            if len(cells) < needed or (whole and any(cells[layout.width :])):
+                raise CloudregError(
+                    f"line {number + 1} has {len(cells)} columns where {layout.width} are "
+                    "expected; the file is truncated, or a cell holds the separator"
+                )
+            yield [cells[place] for place in places]
+
+    values = numbers_in_cells(coordinates(), len(places), lambda row: f"line {lines[row] + 1}")
     check_decimal_marks(table, [cells[place] for cells in rows.values() for place in places])
     if not (given or layout.unit) and looks_like_degrees(values[:, :3]):
         raise CloudregError(f"{IN_DEGREES}. If they are lengths, say so with --columns")
@@ -87,7 +100,7 @@ def parse(table: Table, given: columns.Columns | None = None, strict: bool = Fal
     if table.legacy and not all(map(str.isascii, (ids or []) + (stations or []))):
         assumed.append("not Unicode, so ids are read as Windows-1252; save it as UTF-8 to be sure")
     sigmas = values[:, 3:] * layout.sigma_factors if layout.sigmas else None
-    return PointList(ids, values[:, :3], sigmas, [*rows], layout, assumed, stations)
+    return PointList(ids, values[:, :3], sigmas, lines, layout, assumed, stations)
 
 
 def _plain(name: str) -> str:
@@ -96,7 +109,7 @@ def _plain(name: str) -> str:
 
 
 def point_rows(
-    table: Table, given: columns.Columns | None
+    table: DelimitedText, given: columns.Columns | None
 ) -> tuple[columns.Columns | None, dict[int, list[str]]]:
     """The layout if it is stated, and each point's cells by line. Titles may stand above."""
     start, layout = 0, given
@@ -128,7 +141,7 @@ def point_rows(
         )
     for number, cells in () if layout else rows.items():
         if _SPREADSHEET_ERROR.fullmatch(cells[0]):
-            number_in(cells[0], number)
+            raise CloudregError(f"line {number + 1}: {cells[0]!r} is not a plain number or an id")
     return layout, rows
 
 
@@ -136,7 +149,7 @@ def _height_only(cells: list[str]) -> bool:
     return cells[1:3] == ["", ""] and len(cells) > 3 and is_number(cells[3])
 
 
-def _header(table: Table) -> tuple[int, columns.Columns | None]:
+def _header(table: DelimitedText) -> tuple[int, columns.Columns | None]:
     """The last line above the first point that names the columns, and the next line's number."""
     found: tuple[int, columns.Columns | None] = (0, None)
     for number, line in enumerate(table.lines):
@@ -148,27 +161,13 @@ def _header(table: Table) -> tuple[int, columns.Columns | None]:
     return found
 
 
-def _names(table: Table, line: str) -> list[str]:
+def _names(table: DelimitedText, line: str) -> list[str]:
     """A header's cells, less a comment mark before them and the units between them."""
     cells = table.cells(line.lstrip("#/ "))
     return [cell for cell in cells if table.separator != " " or cell[:1] not in "[("]
 
 
-def number_in(cell: str, line: int) -> float:
-    if cell.lower().lstrip("+-") in _NOT_MEASURED and cell not in ("+", "-"):
-        return np.nan
-    if cell == workbook.UNSAVED:
-        raise CloudregError(
-            f"line {line + 1}: a formula has no saved value; save the workbook anew"
-        )
-    if not is_number(cell) or not np.isfinite(value := float(cell.replace(",", "."))):
-        raise CloudregError(
-            f"line {line + 1}: {cell[:40]!r} is not a plain number, such as 1234.567"
-        )
-    return value
-
-
-def check_decimal_marks(table: Table, cells: list[str]) -> None:
+def check_decimal_marks(table: DelimitedText, cells: list[str]) -> None:
     """A comma is a decimal mark, unless it might be grouping thousands."""
     with_comma = [cell for cell in cells if "," in cell]
     if with_comma and any("." in cell for cell in cells):

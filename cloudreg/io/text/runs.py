@@ -1,14 +1,14 @@
 """Runs of text lines that are points: their numbers, and the same lines with new ones."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cloudreg.io.cloud import Cloud
 from cloudreg.io.text.columns import Columns
-from cloudreg.io.text.delimited import Table, cleaned, decimals_text
-from cloudreg.io.text.point_list import number_in
+from cloudreg.io.text.delimited import DelimitedText, cleaned, decimals_text
+from cloudreg.io.text.rows import numbers_in_cells, numbers_in_lines
 from cloudreg_kernels.core.errors import CloudregError
 
 RUN_LINES = 100_000
@@ -19,31 +19,28 @@ NORMALS, COLORS = ("nx", "ny", "nz"), ("red", "green", "blue")
 class Run:
     lines: list[str]  # with their endings
     numbers: Sequence[int]  # of each in the file, from 0
-    table: Table  # for its separator
+    table: DelimitedText  # for its separator
     layout: Columns
 
     def values(self, places: Sequence[int]) -> np.ndarray:
-        separator = None if self.table.separator == " " else self.table.separator
-        try:
-            if self.lines and not any('"' in line for line in self.lines):
-                values = np.loadtxt(
-                    self.lines, delimiter=separator, usecols=places, ndmin=2, comments=None
-                )
-                if len(values) == len(self.lines):
-                    return np.where(np.isfinite(values), values, np.nan)
-        except ValueError:
-            pass  # the slow way knows decimal commas and empty cells, and names the line
-        values = np.empty((len(self.lines), len(places)))
-        for row, (number, line) in enumerate(zip(self.numbers, self.lines)):
-            cells = self.table.cells(cleaned(line))
-            if len(cells) <= max(places):
-                raise CloudregError(
-                    f"line {number + 1} has {len(cells)} columns where {self.layout.width} "
-                    "are expected; "
-                    "the file is truncated or damaged"
-                )
-            values[row] = [number_in(cells[place], number) for place in places]
-        return values
+        """The numbers in those columns, with NaN for what was not measured."""
+
+        def cells() -> Iterator[list[str]]:
+            for row, line in enumerate(self.lines):
+                found = self.table.cells(cleaned(line))
+                if len(found) <= max(places):
+                    raise CloudregError(
+                        f"{self._name(row)} has {len(found)} columns where {self.layout.width} "
+                        "are expected; the file is truncated or damaged"
+                    )
+                yield [found[place] for place in places]
+
+        if any('"' in line for line in self.lines):  # a quoted cell may hold the separator
+            return numbers_in_cells(cells(), len(places), self._name, cloud=True)
+        return numbers_in_lines(self.lines, places, self.table.separator, cells(), self._name)
+
+    def _name(self, row: int) -> str:
+        return f"line {self.numbers[row] + 1}"
 
     def cloud(self, bare: bool, full_color: float = 255) -> Cloud:
         points = self.values(self.layout.coordinates)

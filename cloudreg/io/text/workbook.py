@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cloudreg.io.names import printable
-from cloudreg.io.text.delimited import Table, is_number
+from cloudreg.io.text.delimited import DelimitedText, is_number
 from cloudreg_kernels.core.errors import CloudregError
 
 MOST_UNPACKED = 100 << 20
@@ -17,7 +17,7 @@ _MOST_ROWS, _MOST_COLUMNS = 1 << 20, 256
 UNSAVED = "#UNSAVED!"
 
 
-def read_workbook(path: Path) -> Table:
+def read_workbook(path: Path) -> DelimitedText:
     """Rows as lines, so that messages can give their numbers."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -34,7 +34,7 @@ def read_workbook(path: Path) -> Table:
         raise CloudregError(f"it is truncated, or not a workbook ({error})") from error
     if len(sheets) > 1:
         raise CloudregError(f"the sheets {', '.join(sheets)} all hold points; keep one of them")
-    return next(iter(sheets.values()), Table([], "\t", False))
+    return next(iter(sheets.values()), DelimitedText([], "\t", False))
 
 
 def write_workbook(out: Path, rows: list[list[str | float | None]]) -> None:
@@ -52,7 +52,7 @@ def write_workbook(out: Path, rows: list[list[str | float | None]]) -> None:
         book.save(stream)
 
 
-def _sheets(path: Path) -> dict[str, Table]:
+def _sheets(path: Path) -> dict[str, DelimitedText]:
     import openpyxl
 
     tables = {}
@@ -66,7 +66,7 @@ def _sheets(path: Path) -> dict[str, Table]:
                 for sheet in pair:
                     sheet.reset_dimensions()  # the stated ones may be wrong, or huge
                 rows = islice(zip(*(sheet.iter_rows() for sheet in pair)), _MOST_ROWS)
-                table = Table([], "\t", False)
+                table = DelimitedText([], "\t", False)
                 cells = [[*map(_text, a[:_MOST_COLUMNS], b)] for a, b in rows]
                 first = min(
                     (next(i for i, c in enumerate(r) if c) for r in cells if any(r)), default=0
@@ -88,7 +88,7 @@ def _text(cell: Any, written: Any) -> str:
     return " ".join(str(cell.value).split())
 
 
-def _holds_points(table: Table) -> bool:
+def _holds_points(table: DelimitedText) -> bool:
     return any(
         sum(is_number(c) or c == UNSAVED for c in table.cells(line)) >= 2 for line in table.lines
     )

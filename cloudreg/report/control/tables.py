@@ -10,8 +10,9 @@ from cloudreg.geodesy import differential
 from cloudreg.geodesy.control.adjusting import ControlFit
 from cloudreg.geodesy.helmert import CONVENTIONS, Helmert
 from cloudreg.io.saved.transforms import transform_fields
+from cloudreg.io.text.table import Table
 from cloudreg.report import quality
-from cloudreg.report.document import Document, Picture, Table
+from cloudreg.report.document import Document, Picture
 from cloudreg.report.parameters import NAMES, UNITS
 from cloudreg.report.wording import matrix_rows
 from cloudreg_kernels.core.models import ADJUSTED_MODELS, MODELS

@@ -8,8 +8,9 @@ from cloudreg.geodesy.network.observations import Observations
 from cloudreg.geodesy.network.outcome import CONTROL, Network
 from cloudreg.io.saved import records, results
 from cloudreg.io.text.point_list import csv_text
+from cloudreg.io.text.table import Table
 from cloudreg.report import quality
-from cloudreg.report.document import Document, Picture, Table
+from cloudreg.report.document import Document, Picture
 from cloudreg.report.network.plan import plan
 from cloudreg.report.wording import figure
 

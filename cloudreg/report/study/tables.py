@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cloudreg.report.document import Document, Picture, Table
+from cloudreg.io.text.table import Table
+from cloudreg.report.document import Document, Picture
 from cloudreg.report.parameters import NAMES, UNITS
 from cloudreg.report.study import plots
 from cloudreg.simulation.studies.spread import Spread

@@ -1,12 +1,11 @@
 """Thin cuts through the placed stations, a colour each. A wrong pose shows as a double wall."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cloudreg.report import colours
+from cloudreg.report.document import Picture
 from cloudreg.report.drawing import png
 from cloudreg.report.survey.scene import Scene, frame
 
@@ -14,12 +13,6 @@ _INCHES, _DPI = 10.0, 170
 _HALF_THICKNESS = 0.25  # voxels
 _UPRIGHT = 0.3  # the most that a wall's normal rises
 _CLOSE_UPS, _PATCH, _DEPTH = 6, 3.0, 0.5  # voxels either side: along a surface, and across it
-
-
-@dataclass(frozen=True)
-class Picture:
-    caption: str
-    png: bytes
 
 
 def slices(scene: Scene) -> list[Picture]:

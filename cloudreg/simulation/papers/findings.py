@@ -2,11 +2,7 @@
 
 from dataclasses import dataclass, field
 
-
-@dataclass(frozen=True)
-class Table:
-    title: str
-    rows: list[list[str]]  # the header first
+from cloudreg.io.text.table import Table
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from cloudreg.batch.estimators import fit
-from cloudreg.simulation.papers.findings import Findings, Panel, Table
+from cloudreg.io.text.table import Table
+from cloudreg.simulation.papers.findings import Findings, Panel
 from cloudreg_kernels.core.transforms import Similarity
 
 NOISES = (0.1, 0.2, 0.3, 0.4, 0.5)

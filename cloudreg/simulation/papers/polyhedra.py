@@ -5,8 +5,9 @@ from itertools import product
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from cloudreg.io.text.table import Table
 from cloudreg.simulation.papers.comparison import BEST, compare
-from cloudreg.simulation.papers.findings import Findings, Panel, Table
+from cloudreg.simulation.papers.findings import Findings, Panel
 
 _CUBE = np.array(list(product((-0.5, 0.5), repeat=3)))
 _BODIES = {"tetrahedron": (_CUBE[_CUBE.prod(1) > 0] / 2**0.5, 120), "cube": (_CUBE, 100)}

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from cloudreg.io.text.table import Table
 from cloudreg.simulation.papers.comparison import BEST, Outcome, compare
-from cloudreg.simulation.papers.findings import Findings, Panel, Table
+from cloudreg.simulation.papers.findings import Findings, Panel
 
 _FOCAL, _BASE = 152_000.0, 90_000.0  # micrometres at photograph scale, the unit throughout
 _ROWS = np.array([-1.0, 0, 1]) * _BASE

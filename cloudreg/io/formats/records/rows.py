@@ -10,6 +10,7 @@ import numpy as np
 
 from cloudreg.io.formats.records.elements import Element
 from cloudreg.io.text.delimited import bounded_lines
+from cloudreg.io.text.rows import numbers_in_cells, numbers_in_lines
 from cloudreg_kernels.core.errors import CloudregError
 
 _RUN_BYTES = 1 << 24
@@ -49,20 +50,14 @@ class TextRows:
     first: int  # how many of the element's rows came before
 
     def values(self, places: list[int]) -> np.ndarray:
-        if not self.element.has_lists:
-            try:
-                return np.loadtxt(self.lines, usecols=places, ndmin=2, comments=None)
-            except ValueError:
-                pass  # the slow way names the row
-        values = np.empty((len(self.lines), len(places)))
-        for row, line in enumerate(self.lines):
-            words = line.split()
-            starts = self.starts(row, words)
-            try:
-                values[row] = [float(words[starts[place]]) for place in places]
-            except ValueError:
-                raise CloudregError(f"{self._name(row)} holds text that is no number") from None
-        return values
+        def cells() -> Iterator[list[str]]:
+            for row, words in enumerate(map(bytes.split, self.lines)):
+                starts = self.starts(row, words)
+                yield [words[starts[place]].decode("latin-1") for place in places]
+
+        if self.element.has_lists:  # a property's column then differs from row to row
+            return numbers_in_cells(cells(), len(places), self._name, cloud=True)
+        return numbers_in_lines(self.lines, places, " ", cells(), self._name)
 
     def encoded(self, columns: dict[int, np.ndarray]) -> bytes:
         if not columns:
