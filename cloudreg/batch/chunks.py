@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +12,7 @@ from cloudreg.batch import windows
 from cloudreg.batch.device import each_in_float64
 from cloudreg.batch.padding import pad_into, padded_size
 from cloudreg_kernels.core import problems
-from cloudreg_kernels.core.batching import on_cpu, tile_size
+from cloudreg_kernels.core.batching import Budget, on_cpu, tile_size
 from cloudreg_kernels.core.dtypes import holds_jax, host_array
 
 Result = TypeVar("Result")
@@ -46,41 +46,49 @@ def run(
         arrays.setdefault("weights", np.ones(()))
 
     most = _MOST_IF_TINY if width <= _TINY and size >= 4 * _MOST_IF_TINY else _MOST_PROBLEMS
-    most = min(chunk_points // padded_size(width), most)
-    most = tile_size(most, _BYTES_A_POINT * width)
-    chunk = min(most, padded_size(size, base=8))
-    shapes = {name: (chunk, *problems.core_shape(name, width)) for name in arrays}
+    tile = tile_size(Budget(_BYTES_A_POINT, chunk_points, most), padded_size(width))
+    chunk = min(tile, padded_size(size, base=8))
     in_place &= width >= _LEAST_IN_PLACE and on_cpu()
     output = _Output(size)
     own = threading.local()  # fresh memory for every chunk would cost more than the fit
 
-    def window(name: str, start: int, stop: int) -> windows.Window:
-        array, shape, core = arrays[name], shapes[name], problems.core_shape(name, n)
-        if in_place and array.shape == batch + shape[1:]:
+    def window(name: str, rows: slice, shape: tuple[int, ...]) -> windows.Window:
+        array, core = arrays[name], problems.core_shape(name, n)
+        if in_place and array.shape == batch + shape[1:] and rows.step == 1:
             each = math.prod(core)
-            if found := windows.onto(array, start * each, chunk * each):
+            if found := windows.onto(array, rows.start * each, shape[0] * each):
                 return found
-        if name not in vars(own):
-            vars(own)[name] = windows.blank(shape)
+        if (key := f"{name} {shape[0]}") not in vars(own):
+            vars(own)[key] = windows.blank(shape)
         # Padding has no weight. Any positive number is a valid filling for the rest.
-        rows, fill = _rows(array, batch, core, start, stop), 0 if name == "weights" else 1
-        pad_into(vars(own)[name].view(shape), rows, fill)
-        return vars(own)[name]
+        fill = 0 if name == "weights" else 1
+        pad_into(vars(own)[key].view(shape), _rows(array, batch, core, rows), fill)
+        return vars(own)[key]
 
-    def work(start: int) -> None:
-        if in_place:  # the last chunk overlaps its neighbour, so that it needs no padding
-            start = max(min(start, size - chunk), 0)
-        stop = min(start + chunk, size)
-        part = {name: window(name, start, stop) for name in arrays}
+    def work(job: tuple[slice, int]) -> None:
+        rows, padded = job
+        shapes = {name: (padded, *problems.core_shape(name, width)) for name in arrays}
+        part = {name: window(name, rows, shape) for name, shape in shapes.items()}
         if in_place:
             result = windows.call(kernel, part, shapes, options)
         else:
             result = kernel(**{name: part[name].view(shapes[name]) for name in part}, **options)
-        result = jax.tree.map(np.asarray, result)
-        output.put(problems.trim_points(result, n), start, stop)
+        output.put(problems.trim_points(jax.tree.map(np.asarray, result), n), rows)
 
-    each_in_float64(work, range(0, max(size, 1), chunk))
+    each_in_float64(work, _chunks(size, chunk, in_place and width == n))
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:])[()], output.result)
+
+
+def _chunks(size: int, chunk: int, in_place: bool) -> list[tuple[slice, int]]:
+    """The problems of each chunk, and the number that it is padded to."""
+    if not in_place or size < chunk + 2:
+        starts: Iterable[int] = range(0, max(size, 1), chunk)
+        return [(slice(start, min(start + chunk, size), 1), chunk) for start in starts]
+    # A window reaches a few numbers beyond its problems, so the first and the last are copied.
+    # The last window overlaps its neighbour, and so needs no padding.
+    starts = (min(start, size - 1 - chunk) for start in range(1, size - 1, chunk))
+    inner = [(slice(start, start + chunk, 1), chunk) for start in starts]
+    return [*inner, (slice(0, size, size - 1), 2)]
 
 
 class _Output:
@@ -91,21 +99,21 @@ class _Output:
         self._size = size
         self._lock = threading.Lock()
 
-    def put(self, part: Any, start: int, stop: int) -> None:
+    def put(self, part: Any, rows: slice) -> None:
         with self._lock:
             if self.result is None:
                 self.result = jax.tree.map(
                     lambda leaf: np.empty((self._size, *leaf.shape[1:]), leaf.dtype), part
                 )
         for whole, leaf in zip(jax.tree.leaves(self.result), jax.tree.leaves(part)):
-            whole[start:stop] = leaf[: stop - start]
+            whole[rows] = leaf[: len(whole[rows])]
 
 
 def _rows(
-    array: np.ndarray, batch: tuple[int, ...], core: tuple[int, ...], start: int, stop: int
+    array: np.ndarray, batch: tuple[int, ...], core: tuple[int, ...], rows: slice
 ) -> np.ndarray:
-    """Problems start..stop of the broadcast batch, which is never itself laid out in memory."""
+    """Those problems of the broadcast batch, which is never itself laid out in memory."""
     whole = np.broadcast_to(array, (batch or (1,)) + core)
     if len(batch) <= 1:
-        return whole[start:stop]
-    return whole[np.unravel_index(np.arange(start, stop), batch)]
+        return whole[rows]
+    return whole[np.unravel_index(np.arange(rows.start, rows.stop, rows.step), batch)]

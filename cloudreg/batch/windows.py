@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import lax
-from numpy.lib.stride_tricks import as_strided
 
 from cloudreg.batch.padding import ALIGNMENT, aligned_empty
 
@@ -32,20 +31,14 @@ def blank(shape: tuple[int, ...]) -> Window:
 
 
 def onto(array: np.ndarray, start: int, count: int) -> Window | None:
-    """A window on `count` numbers from `start`, or None if they do not lie ready in the array.
-
-    It may overhang the array, but only within an aligned line that holds part of it. Memory is
-    mapped in whole pages, so such a line is always there.
-    """
+    """A window on `count` numbers from `start`, if they and their margins lie in the array."""
     if array.dtype != np.float64 or not (array.flags.c_contiguous and array.flags.aligned):
         return None
-    before = array.ctypes.data // 8 % _SPARE
-    after = -(before + array.size) % _SPARE
-    skip = (before + start) % _SPARE
-    if start + count > array.size or start - skip + count + _SPARE > array.size + after:
+    skip = (array.ctypes.data // 8 + start) % _SPARE
+    first, end = start - skip, start - skip + count + _SPARE
+    if first < 0 or end > array.size:
         return None
-    first = as_strided(array.reshape(-1)[start:], (skip + 1,), (-8,), writeable=False)[skip:]
-    return Window(as_strided(first, (count + _SPARE,), (8,), writeable=False), np.int32(skip))
+    return Window(array.reshape(-1)[first:end], np.int32(skip))
 
 
 def call(

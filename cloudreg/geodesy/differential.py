@@ -1,8 +1,8 @@
 """The differential similarity, on the host: what a small step does to points, and taking one."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
+from cloudreg_kernels.core import transforms
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.least_squares.differential import mikhail_terms
@@ -17,9 +17,8 @@ def stepped(transform: Similarity, step: np.ndarray, model: Model) -> Similarity
     """After a step (..., free parameters) about the image of the source's origin."""
     full = np.zeros((*step.shape[:-1], 7))
     full[..., list(model.free)] = step
-    turn = Rotation.from_rotvec(full[..., 3:6]).as_matrix()
-    scale = transform.scale * np.exp(np.clip(full[..., 6], -50, 50))
-    return Similarity(scale, turn @ transform.rotation, transform.translation + full[..., :3])
+    full[..., 6] = np.clip(full[..., 6], -50, 50)  # a wild trial step must not overflow
+    return transforms.stepped(transform, full)
 
 
 def about_origin(

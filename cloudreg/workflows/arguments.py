@@ -7,9 +7,8 @@ from pathlib import Path
 from cloudreg.io.files import PathLike
 from cloudreg_kernels.core.errors import CloudregError
 
-Sigma = (
-    float | Sequence[float] | str
-)  # one standard deviation, three, or text as "0.002,0.002,0.005"
+# One standard deviation, one for each axis, or either as text: "0.002,0.002,0.005".
+Sigma = float | Sequence[float] | str
 
 
 def standard_deviations(sigma: Sigma) -> list[float]:

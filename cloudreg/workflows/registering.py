@@ -1,4 +1,4 @@
-"""`cloudreg register`: from station files to a folder of results, which appears whole or not at all."""
+"""`cloudreg register`: from station files to a folder of results."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -47,7 +47,7 @@ class SavedSurvey(Survey):
 
     @property
     def trusted(self) -> bool:
-        """Whether every station is placed and there is no doubt, so that the command exits with 0."""
+        """Whether every station is placed and there is no doubt: the exit status 0."""
         return not self.doubts and all(station.placed for station in self.stations)
 
 

@@ -94,6 +94,17 @@ def test_large_problems_are_read_where_they_lie_at_any_alignment(rng):
         assert_allclose(cloudreg.fit(x, y).transform.matrix, lapack_fit(x, y).matrix, atol=1e-10)
 
 
+@pytest.mark.parametrize("shift", range(8))
+def test_no_window_reaches_outside_the_callers_array(shift):
+    array = np.arange(400.0)[100 + shift : 200 + shift]
+    found = {start: windows.onto(array, start, 20) for start in range(90)}
+    assert all(found[start] for start in range(8, 72))
+    for start, window in found.items():
+        if window:
+            assert set(window.flat) <= set(array)
+            assert_array_equal(window.view((20,)), array[start : start + 20])
+
+
 def test_memory_beyond_the_result_stays_flat(rng, monkeypatch):
     monkeypatch.setattr("cloudreg.batch.device.cores", lambda: 2)
     x, y = rng.normal(size=(1000, 1, 3, 3)), rng.normal(size=(1000, 3, 3))

@@ -213,12 +213,11 @@ def test_wrong_options_raise(call, message):
         call()
 
 
-def test_schuts_experiments_come_out_as_printed(tmp_path, capsys):
-    from cloudreg.cli.commands.papers import repeat
+def test_schuts_experiments_come_out_as_printed(tmp_path, cli):
     from cloudreg.simulation.papers import strips
 
-    repeat("schut-cube", tmp_path, 0)
-    rows = [line.split() for line in capsys.readouterr().out.splitlines()[4:9]]
+    run = cli("simulate", "--paper", "schut-cube")
+    rows = [line.split() for line in run.out.splitlines()[4:9]]
     assert all(float(row[-3]) < 1e-4 and float(row[-1]) < 1e-10 for row in rows)
     assert len({row[-2] for row in rows}) == 1 and 28 < float(rows[0][-2]) < 31
     assert (tmp_path / "schut-cube.png").read_bytes().startswith(b"\x89PNG")

@@ -10,7 +10,6 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg import Similarity
 from cloudreg.registration.pair import evidence
-from cloudreg.registration.pair.poses import from_matrix, take
 from cloudreg.registration.station.reading.scan import open_scan
 from cloudreg.registration.station.station import prepare
 from cloudreg.simulation.sites.site import Box
@@ -28,7 +27,7 @@ def test_a_motion_is_carried_into_the_other_frame_as_finite_differences_carry_it
         turn = Rotation.from_rotvec(step[3:6] / radius).as_matrix()
         return Similarity(np.exp(step[6] / radius), turn, step[:3])
 
-    pose, change = take(poses, 0), np.asarray(lookup.into_target(poses, radius))[0]
+    pose, change = poses[0], np.asarray(lookup.into_target(poses, radius))[0]
     [there], [here] = (
         central_differences(moving, [np.zeros(7)])
         for moving in (
@@ -56,8 +55,8 @@ def pair():
     (_, target), again = scans_of(room(6, 4), places, step=0.4)
     assert np.array_equal(poses, again)
     source, target = (prepare(open_scan("scan", x), UNIT) for x in (source, target))
-    truth = from_matrix(np.linalg.solve(*poses[::-1]))
-    return take(target.from_file @ truth @ source.from_file.inverse(), None), source, target
+    truth = Similarity.from_matrix(np.linalg.solve(*poses[::-1]))
+    return target.from_file @ truth @ source.from_file.inverse()[None], source, target
 
 
 def test_agreeing_and_contradicting_areas_are_the_planted_ones(pair):

@@ -33,6 +33,6 @@ def test_a_gpu_gets_the_slabs_and_tiles_that_follow_its_memory(monkeypatch):
             platform="gpu", memory_stats=lambda g=gibibytes: {"bytes_limit": g << 30}
         )
         monkeypatch.setattr(batching, "default_device", lambda gpu=gpu: gpu)
-        sizes.append(batching.tile_size(1, 1000))
+        sizes.append(batching.tile_size(batching.Budget(1, points=1), 984))
     assert sizes[1] == 8 * sizes[0] and 1 << 30 < sizes[1] * 1000 <= 2 << 30
     assert isinstance(neighbours_among(np.eye(3)), Slabs)

@@ -123,7 +123,7 @@ def _centred(
     origin = np.mean(list(world.points.values()), 0)
     points = np.array([world.points.get(target, origin) for target in range(len(seen.ids))])
     points = np.where(np.isfinite(seen.control) & (seen.control_sigmas == 0), seen.control, points)
-    identity = Similarity(1.0, np.eye(3), np.zeros(3))
+    identity = Similarity.identity()
     each = [world.poses[s] if placed[s] and s != held else identity for s in range(count)]
     poses = Similarity(*map(np.array, zip(*(vars(pose).values() for pose in each))))
     poses = replace(poses, translation=poses.apply(centroids[:, None])[:, 0] - origin)
@@ -182,11 +182,11 @@ def _placements(
 
     placements = {}
     for s in world.poses:
-        pose = Similarity(*(part[s] for part in vars(poses).values()))
+        pose = poses[s]
         reason = f"on {ties[s]} shared targets" + ", not all of which are checked" * (s in loose)
         if not system.moving[s]:
             pose, reason, covariances[s] = (
-                Similarity(1.0, np.eye(3), np.zeros(3)),
+                Similarity.identity(),
                 "holds the datum",
                 0,
             )

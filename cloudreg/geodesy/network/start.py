@@ -43,7 +43,7 @@ class _Joint(NamedTuple):
 
 def free_groups(seen: Observations, model: str) -> list[Group]:
     """The largest first."""
-    identity = Similarity(1.0, np.eye(3), np.zeros(3))
+    identity = Similarity.identity()
     groups = [Group({station: identity}) for station in range(len(seen.stations))]
     for station, target, point, sigma in zip(
         seen.station, seen.target, seen.points, seen.sigmas.min(1)
@@ -137,7 +137,7 @@ def _joints(groups: list[Group], onto: Group, model: str) -> list[_Joint | None]
             best = int(rmse[row].argmin())
             spare = used[row].sum() > max(kind.min_points, 2)
             best = best if spare and rmse[row, best] < 0.1 * rmse[row, -1] else -1
-            pose = Similarity(*(part[row, best] for part in vars(fits.transform).values()))
+            pose = fits.transform[row, best]
             size = width[row, best] * pose.scale if kind.turns else 1.0
             joints.append(_Joint(pose, size, rmse[row, best]) if rmse[row, best] < np.inf else None)
     return joints

@@ -9,7 +9,7 @@ from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.alignment import FINE, ROUGH, align
 from cloudreg.registration.pair.evidence import Balance, pair_voxel
 from cloudreg.registration.pair.fits import RANKING_SAMPLES, Fit, fits
-from cloudreg.registration.pair.poses import concatenate, distance, take
+from cloudreg.registration.pair.poses import concatenate, distance
 from cloudreg.registration.station.samples import SAMPLES
 from cloudreg.registration.station.station import Station
 from cloudreg_kernels.core.models import Model
@@ -21,7 +21,7 @@ def promise(pose: Similarity, source: Station, target: Station, within: float) -
     if np.linalg.norm(pose.translation) > pose.scale * source.radius + target.radius:
         return 0.0
     slack = np.array([within * pair_voxel(source, target) / limits.AGREEMENT])
-    areas = evidence.measure(take(pose, None), slack, source, target, RANKING_SAMPLES)
+    areas = evidence.measure(pose[None], slack, source, target, RANKING_SAMPLES)
     return float(areas.agreeing[0]) / (2 * min(source.area, target.area))
 
 
@@ -29,7 +29,7 @@ def follow(
     pose: Similarity, source: Station, target: Station, model: Model, within: float
 ) -> list[tuple[Fit, bool]]:
     """The fits next to a pose, and whether each stayed `within` so many of the source's voxels."""
-    starts = take(pose, None)
+    starts = pose[None]
     if within > FINE.widest:
         # A wide loss may also lead a good pose astray, so that one is tried as it is too.
         wide = ROUGH._replace(widest=2 * within, steps=12)
@@ -45,7 +45,7 @@ def implied_balance(pose: Similarity, source: Station, target: Station, model: M
 
     A chain drifts. So where enough agrees, ICP may move the pose a little if that helps it.
     """
-    voxel, start = pair_voxel(source, target), take(pose, None)
+    voxel, start = pair_voxel(source, target), pose[None]
 
     def balance(pose: Similarity, slack: float) -> Balance:
         areas = evidence.measure(pose, np.array([slack * voxel]), source, target, SAMPLES)

@@ -9,7 +9,7 @@ from cloudreg.registration import limits
 from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.alignment import FINE, ROUGH, align
 from cloudreg.registration.pair.evidence import Balance, Hold, pair_voxel
-from cloudreg.registration.pair.poses import distance, distinct, take
+from cloudreg.registration.pair.poses import distance, distinct
 from cloudreg.registration.station.samples import SAMPLES
 from cloudreg.registration.station.station import Station
 from cloudreg_kernels.core.models import Model
@@ -58,8 +58,8 @@ def fits(poses: Similarity, source: Station, target: Station, model: Model) -> l
         done += compress(found, ~going)
         if not going.any():
             break
-        poses = take(better, going)
-        poses = take(poses, distinct(poses, source.drawn, _AT_REST * voxel, len(going)))
+        poses = better[going]
+        poses = poses[distinct(poses, source.drawn, _AT_REST * voxel, len(going))]
     return done
 
 
@@ -72,7 +72,7 @@ def _measured(
     holds, beyond_corner = evidence.hold(areas, model), evidence.beyond_corner(areas)
     return [
         Fit(
-            pose=take(poses, i),
+            pose=poses[i],
             rmse=float(rmse[i]),
             balance=Balance.of(areas, i),
             beyond_corner=float(beyond_corner[i]),
@@ -102,7 +102,7 @@ def shortlist(
     """
     voxel, rigid = pair_voxel(source, target), replace(model, scales=False)
     poses, _ = align(poses, source, target, rigid, ROUGH)  # a wrong pose would shrink to a point
-    poses = take(poses, distinct(poses, source.drawn, voxel / 2, len(poses.scale)))
+    poses = poses[distinct(poses, source.drawn, voxel / 2, len(poses.scale))]
     if len(poses.scale) == 0:
         return poses
     slack = np.full(len(poses.scale), ROUGH.narrowest * voxel / 5)
@@ -111,4 +111,4 @@ def shortlist(
     looseness = _RANKING_HOLD * voxel**2 / (evidence.hold(areas, rigid).areas[:, 0] + 1e-9)
     costs = np.nan_to_num(contradiction + looseness, nan=np.inf)
     order = np.argsort(costs)[: np.count_nonzero(costs <= costs.min() + worst)]
-    return take(poses, order[distinct(take(poses, order), source.drawn, voxel, most)])
+    return poses[order[distinct(poses[order], source.drawn, voxel, most)]]

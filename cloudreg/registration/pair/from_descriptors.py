@@ -6,7 +6,7 @@ import numpy as np
 
 from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import pad_rows
-from cloudreg.registration.pair.poses import distinct, take
+from cloudreg.registration.pair.poses import distinct
 from cloudreg.registration.station.keypoints import Keypoints
 from cloudreg.registration.station.reading.thinning import subsample
 from cloudreg_kernels.core.models import Model
@@ -49,7 +49,7 @@ def proposals(
     options = np.bool_(levelled), np.float64(stretch), replace(model, scales=stretch > 0)
     poses, votes = in_float64(propose, *padded, *options)
     order = np.argsort(-votes, kind="stable")[: np.count_nonzero(votes)]
-    return take(poses, order[distinct(take(poses, order), source.surface, _APART, effort.poses)])
+    return poses[order[distinct(poses[order], source.surface, _APART, effort.poses)]]
 
 
 def _matches(source: Keypoints, target: Keypoints, effort: Effort, levelled: bool) -> np.ndarray:

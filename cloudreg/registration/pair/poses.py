@@ -8,22 +8,12 @@ import numpy as np
 
 from cloudreg.registration.station.surface import Surface
 from cloudreg_kernels.core.models import Model
-from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.core.transforms import Similarity, orthonormalised
 
 Result = TypeVar("Result")
 _POINTS_AT_ONCE = 1 << 14
 
-IDENTITY = Similarity(np.float64(1), np.eye(3), np.zeros(3))
-
-
-def take(poses: Similarity, index: np.ndarray | int | slice | None) -> Similarity:
-    """Poses by index. None makes one pose a batch of one."""
-    return Similarity(*(np.asarray(part)[index] for part in vars(poses).values()))
-
-
-def from_matrix(matrix: np.ndarray) -> Similarity:
-    scale = np.cbrt(np.linalg.det(matrix[:3, :3]))
-    return Similarity(scale, matrix[:3, :3] / scale, matrix[:3, 3])
+IDENTITY = Similarity.identity()
 
 
 def concatenate(batches: Iterable[Similarity]) -> Similarity:
@@ -53,8 +43,7 @@ def within(model: Model, poses: Similarity) -> Similarity:
     """The nearest poses that the model allows. The source's origin stays where it was put."""
     rotation = poses.rotation
     if model.tilts:
-        for _ in range(2):  # Newton's step towards an exact rotation, from one in float32
-            rotation = rotation @ (3 * np.eye(3) - rotation.mT @ rotation) / 2
+        rotation = orthonormalised(rotation, steps=2)  # it comes from float32
     else:
         (a, b, _), (c, d, _), _ = np.moveaxis(rotation, (-2, -1), (0, 1))
         yaw = np.arctan2(c - b, a + d) * model.turns

@@ -14,7 +14,6 @@ from cloudreg.registration.pair import verdict
 from cloudreg.registration.pair.alignment import ROUGH, align
 from cloudreg.registration.pair.fits import Fit, fits, shortlist
 from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort, proposals
-from cloudreg.registration.pair.poses import take
 from cloudreg.registration.station.reading.scan import Scan
 from cloudreg.registration.station.station import Station, prepare
 from cloudreg.registration.work import Work
@@ -89,7 +88,7 @@ def _fits(
     poses = replace(poses, scale=poses.scale * rung, translation=poses.translation * voxels[1])
     source = replace(source, voxel=rung)  # as long as it is in the target's frame
     poses, _ = align(poses, source, target, model, ROUGH._replace(steps=10))
-    poses = take(poses, np.abs(np.log(poses.scale / rung)) < np.log(_RUNG))
+    poses = poses[np.abs(np.log(poses.scale / rung)) < np.log(_RUNG)]
     if len(poses.scale) == 0:
         return []
     found = fits(shortlist(poses, source, target, model, _FINISHED), source, target, model)

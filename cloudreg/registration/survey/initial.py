@@ -67,5 +67,4 @@ def _by_name(label: str, known: dict[str, Any], names: Sequence[str]) -> list[An
 
 def _similarity(label: str, pose: Any) -> Similarity:
     matrix = results.checked_matrix(label, pose.matrix if isinstance(pose, Similarity) else pose)
-    u, values, vt = np.linalg.svd(matrix[:3, :3])
-    return Similarity(values.mean(), u @ vt, matrix[:3, 3])
+    return Similarity.from_matrix(matrix)

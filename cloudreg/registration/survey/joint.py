@@ -17,7 +17,7 @@ from cloudreg.registration.station.reading.thinning import cell_totals
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.survey.sharing import shared_sample
 from cloudreg_kernels.core.models import Model
-from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.core.transforms import Similarity, stepped
 from cloudreg_kernels.scans import icp
 
 _BLOCK = 4.0  # voxels; errors within a cube of this side are not taken to be independent
@@ -88,7 +88,7 @@ def solve(
             for link in links
         ]
         steps = system.expand(-system.factors.solve(system.design.T @ np.concatenate(pulls)))
-        poses = {node: _moved(pose, step) for (node, pose), step in zip(poses.items(), steps)}
+        poses = {node: stepped(pose, step) for (node, pose), step in zip(poses.items(), steps)}
     return poses
 
 
@@ -161,12 +161,3 @@ def _relative(link: Equations, poses: Poses) -> Similarity:
 def step_between(start: Similarity, end: Similarity) -> np.ndarray:
     turn = Rotation.from_matrix(end.rotation @ start.rotation.T).as_rotvec()
     return np.r_[end.translation - start.translation, turn, np.log(end.scale / start.scale)]
-
-
-def _moved(pose: Similarity, step: np.ndarray) -> Similarity:
-    x, y, z = step[3:6] / 2  # Cayley's step, which leaves a locked axis exactly as it is
-    half = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    turn = np.eye(3) + 2 * (half + half @ half) / (1 + x * x + y * y + z * z)
-    return Similarity(
-        pose.scale * np.exp(step[6]), turn @ pose.rotation, pose.translation + step[:3]
-    )

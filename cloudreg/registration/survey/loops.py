@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from cloudreg.registration.pair.fits import fits
-from cloudreg.registration.pair.poses import distance, from_matrix, take
+from cloudreg.registration.pair.poses import distance
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, Graph, edges_of, pose_along
 from cloudreg.registration.survey.linking.groups import Candidate, tolerance
@@ -38,8 +38,11 @@ def braces(
         return agreeing / (2 * min(stations[node].area for node in pair))
 
     def brace(pair: Edge) -> Candidate:
-        (source, target), pose = (stations[node] for node in pair), from_matrix(implied[pair])
-        [fit] = fits(take(pose, None), source, target, model)
+        (source, target), pose = (
+            (stations[node] for node in pair),
+            Similarity.from_matrix(implied[pair]),
+        )
+        [fit] = fits(pose[None], source, target, model)
         lever = sum(np.linalg.norm(joining.tree[x].fit.pose.translation) for x in crossed[pair])
         stayed = distance(fit.pose, pose, source.drawn) < tolerance(source, float(lever))
         return Candidate(pair, fit, bool(stayed))

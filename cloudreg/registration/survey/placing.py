@@ -117,7 +117,7 @@ class Placing:
     def _in_files(self, found: Estimate, source: int, target: int) -> tuple[Similarity, np.ndarray]:
         """The transform between two files, and its covariance about the source's centroid."""
         if source == target:
-            return Similarity(np.float64(1), np.eye(3), np.zeros(3)), found.covariance
+            return Similarity.identity(), found.covariance
         pose, ours = found.pose, self.stations[source]
         transform = self.stations[target].from_file.inverse() @ pose @ ours.from_file
         if not self.model.scales and np.isfinite(transform.scale):

@@ -9,7 +9,7 @@ import numpy as np
 from cloudreg.batch.device import LAPACK, devices_named, in_float64
 from cloudreg.simulation.studies.design import Design
 from cloudreg_kernels.classical.methods import METHODS
-from cloudreg_kernels.core.batching import tile_size
+from cloudreg_kernels.core.batching import Budget, tile_size
 from cloudreg_kernels.montecarlo import trials
 from cloudreg_kernels.montecarlo.tally import Gauge
 from cloudreg_kernels.montecarlo.trials import Tally
@@ -31,9 +31,7 @@ class Job:
         bulk = 4 if estimator.method in METHODS else 1
         if estimator.name != "fit" or self.design.model.bends or estimator.method == "hashemi":
             bulk = 16
-        return tile_size(
-            min(_TILE_POINTS // width, _MOST_IN_TILE) // bulk, 256 * bulk * (width + 8)
-        )
+        return tile_size(Budget(256 * bulk, _TILE_POINTS // bulk, _MOST_IN_TILE // bulk), width)
 
     def block(self) -> int:
         """Trials that are worth a call, yet take under a second or so."""

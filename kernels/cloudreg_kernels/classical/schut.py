@@ -13,8 +13,7 @@ from cloudreg_kernels.classical.pair import (
     inverse,
     rounding_floor,
 )
-from cloudreg_kernels.closed_form.rotations import small_rotation
-from cloudreg_kernels.core.transforms import matmul, quaternion_matrix
+from cloudreg_kernels.core.transforms import matmul, quaternion_matrix, small_rotation
 from cloudreg_kernels.numerics import vec3
 
 _MOST_ITERATIONS = 500

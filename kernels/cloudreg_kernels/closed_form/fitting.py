@@ -11,7 +11,7 @@ from cloudreg_kernels.closed_form import solver
 from cloudreg_kernels.closed_form.rotations import SOLVERS
 from cloudreg_kernels.closed_form.solver import Fit
 from cloudreg_kernels.core import problems
-from cloudreg_kernels.core.batching import cores, solve_each, tile_size
+from cloudreg_kernels.core.batching import Budget, cores, solve_each, tile_size
 from cloudreg_kernels.core.errors import CloudregError, check_choice
 from cloudreg_kernels.core.models import MODELS, Model
 
@@ -22,6 +22,7 @@ SCALES = ("least-squares", "symmetric")
 _CLOSED_FORM_TILE = 1 << 18
 # XLA shares a loop among the cores only when each gets some hundred kilobytes of it.
 _CLASSICAL_TILE_PER_CORE = 16384
+_BYTES_A_POINT = 64
 
 
 def fit(
@@ -59,10 +60,10 @@ def check_size(method: str, inputs: problems.Inputs) -> None:
 def _fit(inputs: problems.Inputs, model: Model, method: str, scale: str) -> Fit:
     flat, batch = problems.flatten(inputs)
     solve: Callable[..., Fit] = solver.solve
-    bytes_each = 1024 + 64 * flat["source"].shape[1]
-    tile = tile_size(_CLOSED_FORM_TILE, bytes_each)
+    budget = Budget(_BYTES_A_POINT, problems=_CLOSED_FORM_TILE)
     if method not in SOLVERS:
-        tile = tile_size(_CLASSICAL_TILE_PER_CORE * cores(), bytes_each)
-        solve, tile = classical.solve, max(tile // classical.METHODS[method].bulk, 1)
+        solve, bulk = classical.solve, classical.METHODS[method].bulk
+        budget = Budget(_BYTES_A_POINT * bulk, problems=_CLASSICAL_TILE_PER_CORE * cores() // bulk)
+    tile = tile_size(budget, flat["source"].shape[1])
     result = solve_each(lambda p: solve(**p, model=model, method=method, scale=scale), flat, tile)
     return problems.unflatten(result, batch, inputs)

@@ -6,18 +6,16 @@ of that trace about the softest axis, s2 + s3 sign(det M), which is zero where t
 rotation free.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels.core.transforms import quaternion_matrix
 from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.eigen import isolated_eigenvector, unit_or_x
 from cloudreg_kernels.numerics.vec3 import Mat
-
-SOLVERS = ("horn", "umeyama")
 
 
 def stiffness_floor(dtype: jnp.dtype) -> float:
@@ -40,11 +38,6 @@ def best_yaw(m: Mat) -> tuple[Mat, Array]:
     c, s = jnp.where(free, 1, along) / divisor, jnp.where(free, 0, across) / divisor
     zero = jnp.zeros_like(c)
     return [[c, -s, zero], [s, c, zero], [zero, zero, zero + 1]], length
-
-
-def small_rotation(w: Array) -> Array:
-    """The Cayley rotation for a vector (3,): exp(w) to second order, and smooth at zero."""
-    return quaternion_matrix(jnp.asarray(2, w.dtype), w)
 
 
 def horn(m: Mat) -> tuple[Mat, Array]:
@@ -82,6 +75,9 @@ def umeyama(m: Mat) -> tuple[Mat, Array]:
     sign = jnp.sign(jnp.linalg.det(u) * jnp.linalg.det(vt))
     rotation = jnp.matmul(u.at[..., 2].multiply(sign[..., None]), vt, precision="highest")
     return vec3.split_matrix(rotation), values[..., 1] + sign * values[..., 2]
+
+
+SOLVERS: dict[str, Callable[[Mat], tuple[Mat, Array]]] = {"horn": horn, "umeyama": umeyama}
 
 
 @as_best.defjvp

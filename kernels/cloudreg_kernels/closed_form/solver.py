@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from cloudreg_kernels.closed_form.moments import Moments, offsets, sum_over_points, unstored_moments
-from cloudreg_kernels.closed_form.rotations import as_best, best_yaw, horn, stiffness_floor, umeyama
+from cloudreg_kernels.closed_form.rotations import SOLVERS, as_best, best_yaw, stiffness_floor
 from cloudreg_kernels.core.batching import first_status, nan_unless
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.status import Status, has_transform
@@ -72,17 +72,19 @@ def _squared_residuals(x: Vec, y: Vec, w: Array | None, pose: _Pose) -> list[Arr
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
 def _solved(sums: Moments, model: Model, method: str, scale: str) -> tuple[_Pose, Array, Array]:
     """The pose, NaN where there is none; its status; and the stiffness of its rotation."""
-    by_svd = model.tilts and method == "umeyama"
-    sums = stored_together(sums) if by_svd else sums
-    found = umeyama(_correlations(sums)) if by_svd else None
-    return in_one_loop(_formula(model, scale), sums, found)
+    formula = _formula(model, method, scale)
+    if model.tilts and method == "umeyama":  # LAPACK cannot be called from within a loop
+        return formula(stored_together(sums))
+    return in_one_loop(formula, sums)
 
 
 @cache
-def _formula(model: Model, scale: str) -> Callable[..., tuple[_Pose, Array, Array]]:
-    def formula(sums: Moments, found: tuple[Mat, Array] | None) -> tuple[_Pose, Array, Array]:
+def _formula(model: Model, method: str, scale: str) -> Callable[..., tuple[_Pose, Array, Array]]:
+    best_rotation = SOLVERS[method] if model.tilts else partial(_level_rotation, model=model)
+
+    def formula(sums: Moments) -> tuple[_Pose, Array, Array]:
         m = _correlations(sums)
-        rotation, stiffness = found or (horn(m) if model.tilts else _level_rotation(m, model))
+        rotation, stiffness = best_rotation(m)
         status = _status(sums, stiffness, vec3.inner(rotation, m), model, scale)
         pose = _pose(sums, rotation, model, scale)
         return nan_unless(has_transform(status), pose), status, stiffness

@@ -1,15 +1,14 @@
 """Small steps from a conformal map. To first order, a step is Mikhail's polynomials (45)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
-from cloudreg_kernels.closed_form.rotations import small_rotation
 from cloudreg_kernels.conformal.transform import Conformal
 from cloudreg_kernels.core.models import CONFORMAL
-from cloudreg_kernels.core.transforms import matmul
+from cloudreg_kernels.core.transforms import matmul, stepped
 from cloudreg_kernels.least_squares.differential import normal_equations
 
 
@@ -27,13 +26,8 @@ class ConformalChart:
     unknowns = 10
 
     def move(self, transform: Conformal, step: Array) -> Conformal:
-        return Conformal(
-            transform.centre,
-            transform.c + matmul(self._to_c(transform), step[7:]),
-            transform.scale * jnp.exp(step[6]),
-            matmul(small_rotation(step[3:6]), transform.rotation),
-            transform.translation + self.radius * step[:3],
-        )
+        moved = stepped(transform, jnp.concatenate([self.radius * step[:3], step[3:7]]))
+        return replace(moved, c=transform.c + matmul(self._to_c(transform), step[7:]))
 
     def linear(self, transform: Conformal, points: Array) -> Array:
         return transform.local_scale(points)[:, None, None] * transform.local_rotation(points)

@@ -7,7 +7,7 @@ from cloudreg_kernels.closed_form.solver import solve
 from cloudreg_kernels.conformal.transform import Conformal, about
 from cloudreg_kernels.core.batching import select
 from cloudreg_kernels.core.models import MODELS
-from cloudreg_kernels.core.transforms import Similarity, matmul
+from cloudreg_kernels.core.transforms import matmul
 from cloudreg_kernels.numerics.vec3 import squared_lengths
 
 
@@ -27,9 +27,7 @@ def straight_and_bent(
     inverted = weights * (reach / jnp.max(reach)) ** 2
     sets = (jnp.stack(both) for both in ((source, v), (target, w), (weights, inverted)))
     fits = solve(*sets, model=MODELS["similarity"])
-    plain, turned = (
-        Similarity(*(leaf[i] for leaf in vars(fits.transform).values())) for i in (0, 1)
-    )
+    plain, turned = (fits.transform[i] for i in (0, 1))
 
     zero = jnp.zeros_like(centre)
     straight = Conformal(zero, zero, plain.scale, plain.rotation, plain.apply(centre) - image)

@@ -18,6 +18,7 @@ from cloudreg_kernels.consensus.matches import Matches, pack, squared_residuals,
 from cloudreg_kernels.consensus.search import Settings, samples_needed, search
 from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.batching import (
+    Budget,
     first_status,
     map_tiles,
     nan_unless,
@@ -112,7 +113,7 @@ def _ransac(inputs: problems.Inputs, settings: Settings, model: Model) -> Robust
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _estimate(inputs: problems.Inputs, settings: Settings, model: Model) -> RobustFit:
     n = max(inputs["source"].shape[1], 64)
-    tile = tile_size(settings.tile_points // n, _BYTES_A_POINT * n)
+    tile = tile_size(Budget(_BYTES_A_POINT, settings.tile_points), n)
     return map_tiles(partial(_estimate_tile, settings=settings, model=model), inputs, tile)
 
 

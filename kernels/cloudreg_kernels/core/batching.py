@@ -1,8 +1,9 @@
 """Running a kernel over a batch: in tiles for speed, and with failed problems kept apart."""
 
 import os
+import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from cloudreg_kernels.core.status import Status, has_transform
 Result = TypeVar("Result")
 
 _SMALL_GPU = 4 << 30  # bytes, assumed of a device that does not say
+_OVERHEAD_POINTS = 16  # a problem's own matrices take about as much memory as so many points
 
 
 def cores() -> int:
@@ -32,11 +34,24 @@ def on_cpu() -> bool:
     return default_device().platform == "cpu"
 
 
-def tile_size(for_cpu: int, bytes_each: int) -> int:
-    """Items to work on at once: what suits a CPU's caches, or an eighth of a GPU's memory."""
+class Budget(NamedTuple):
+    """How much work a kernel should have under way at once."""
+
+    bytes_a_point: int  # of its inputs, temporaries and results
+    points: int = sys.maxsize  # on a CPU, over all problems: what suits the caches
+    problems: int = sys.maxsize  # on a CPU, however small they are
+
+
+def tile_size(budget: Budget, points_each: int) -> int:
+    """The number of problems to work on at once. All chunks and tiles follow this rule.
+
+    A CPU takes what the budget allows. A GPU takes what fills an eighth of its memory, rounded
+    down to a power of two so that few shapes are compiled.
+    """
     if on_cpu():
-        return max(for_cpu, 1)
+        return max(min(budget.points // points_each, budget.problems), 1)
     memory = (default_device().memory_stats() or {}).get("bytes_limit", _SMALL_GPU)
+    bytes_each = budget.bytes_a_point * (points_each + _OVERHEAD_POINTS)
     return 1 << max((memory // 8 // bytes_each).bit_length() - 1, 0)
 
 

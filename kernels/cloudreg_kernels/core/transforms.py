@@ -1,8 +1,9 @@
 """The similarity transform, as a pytree."""
 
-from dataclasses import dataclass
-from types import ModuleType
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from types import EllipsisType, ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,11 @@ from cloudreg_kernels.core.dtypes import cast, common_dtype, holds_jax, host_arr
 from cloudreg_kernels.core.errors import CloudregError
 
 AnyArray = Any  # NumPy or JAX, following the input
+ArrayLike = np.ndarray | jax.Array | float | Sequence["ArrayLike"]
+Index = int | slice | EllipsisType | Sequence[int] | np.ndarray | jax.Array | None
+Transform = TypeVar("Transform", bound=Any)  # a Similarity or a Conformal
+
+_MOST_SHEAR = 0.03  # in R^T R; a matrix that was typed with three decimals has far less
 
 
 @jax.tree_util.register_dataclass
@@ -19,32 +25,96 @@ AnyArray = Any  # NumPy or JAX, following the input
 class Similarity:
     """The map x -> scale * rotation @ x + translation, with any leading batch axes.
 
-    With NumPy arrays throughout, the methods work in NumPy float64 and leave JAX alone.
+    It is a JAX pytree. With NumPy arrays throughout, the methods work in NumPy float64 and leave
+    JAX alone. `a @ b` applies `b` first, and `transforms[i]` indexes the batch axes.
+
+    Attributes:
+        scale: Shape (...,).
+        rotation: Shape (..., 3, 3), with determinant +1.
+        translation: Shape (..., 3).
+
+    Examples:
+        >>> both = cloudreg.Similarity(np.array([2, 3]), np.eye(3), np.zeros(3))
+        >>> (both[1] @ both[0]).apply([1, 0, 0])
+        array([6., 0., 0.])
     """
 
-    scale: AnyArray  # (...,)
-    rotation: AnyArray  # (..., 3, 3), determinant +1
-    translation: AnyArray  # (..., 3)
+    scale: AnyArray
+    rotation: AnyArray
+    translation: AnyArray
+
+    @classmethod
+    def identity(cls) -> "Similarity":
+        """The transform that moves nothing, in NumPy float64. It broadcasts with any batch.
+
+        Examples:
+            >>> cloudreg.Similarity.identity().apply([1, 2, 3])
+            array([1., 2., 3.])
+        """
+        return cls(np.float64(1), np.eye(3), np.zeros(3))
+
+    @classmethod
+    def from_matrix(cls, matrix: ArrayLike) -> "Similarity":
+        """The transforms that 4x4 matrices stand for. This is the inverse of `matrix`.
+
+        Args:
+            matrix: Shape (..., 4, 4), for column vectors. It may be rounded, as a typed one is;
+                the nearest rotation is then taken.
+
+        Returns:
+            A transform for each matrix. It is NaN for a matrix that holds NaN, and for a JAX
+            matrix that is no similarity.
+
+        Raises:
+            CloudregError: The shape is wrong, or a NumPy matrix shears, mirrors or is transposed.
+
+        Examples:
+            >>> float(cloudreg.Similarity.from_matrix(np.diag([2, 2, 2, 1])).scale)
+            2.0
+        """
+        xp, [m] = _in_one_library([("matrix", matrix)])
+        if m.shape[-2:] != (4, 4):
+            raise CloudregError(f"matrix must have shape (..., 4, 4); got {m.shape}")
+        linear, eye = m[..., :3, :3], xp.eye(4, dtype=m.dtype)
+        volume = xp.sum(xp.cross(linear[..., 0], linear[..., 1]) * linear[..., 2], -1)
+        scale = xp.cbrt(xp.where(volume > 0, volume, xp.nan))
+        rotation = linear / scale[..., None, None]
+        shear = xp.abs(matmul(rotation.mT, rotation) - eye[:3, :3]).max((-2, -1))
+        sound = (shear < _MOST_SHEAR) & (xp.abs(m[..., 3, :] - eye[3]).max(-1) < 1e-4)
+        if xp is np and np.any(~sound & ~np.isnan(m).any((-2, -1))):
+            raise CloudregError("matrix shears, mirrors or is transposed; its last row is 0 0 0 1")
+        unless_unsound = xp.where(sound, xp.ones_like(scale), xp.nan)
+        return cls(
+            scale * unless_unsound,
+            orthonormalised(rotation * unless_unsound[..., None, None], steps=4),
+            m[..., :3, 3] * unless_unsound[..., None],
+        )
 
     @property
     def matrix(self) -> AnyArray:
         """The 4x4 matrices, which act on column vectors."""
-        xp, (scale, rotation, translation) = arrays_of(self)
-        batch = np.broadcast_shapes(scale.shape, rotation.shape[:-2], translation.shape[:-1])
-        linear = xp.broadcast_to(scale[..., None, None] * rotation, (*batch, 3, 3))
-        shift = xp.broadcast_to(translation[..., None], (*batch, 3, 1))
-        last = xp.broadcast_to(xp.asarray([0, 0, 0, 1], linear.dtype), (*batch, 1, 4))
-        return xp.concatenate([xp.concatenate([linear, shift], -1), last], -2)
+        xp, (scale, rotation, translation) = self._broadcast()
+        linear = scale[..., None, None] * rotation
+        last = xp.broadcast_to(xp.asarray([0, 0, 0, 1], linear.dtype), (*scale.shape, 1, 4))
+        return xp.concatenate([xp.concatenate([linear, translation[..., None]], -1), last], -2)
 
-    def apply(self, points: AnyArray) -> AnyArray:
-        """Move points (..., n, 3), or one point (3,). Leading axes broadcast with the batch."""
-        _, (scale, rotation, translation, points) = arrays_of(self, points=points)
-        check_points(rotation.shape[:-2], points)
-        if points.ndim == 1:
-            return self.apply(points[None])[..., 0, :]
-        return matmul(points, scale[..., None, None] * rotation.mT) + translation[..., None, :]
+    def apply(self, points: ArrayLike) -> AnyArray:
+        """Move points from the source into the target.
+
+        Args:
+            points: Shape (..., n, 3), or one point (3,). Leading axes broadcast with the batch.
+
+        Raises:
+            CloudregError: The shapes do not fit.
+        """
+        _, (scale, rotation, translation, x) = arrays_of(self, points=points)
+        check_points(rotation.shape[:-2], x)
+        if x.ndim == 1:
+            return self.apply(x[None])[..., 0, :]
+        return matmul(x, scale[..., None, None] * rotation.mT) + translation[..., None, :]
 
     def inverse(self) -> "Similarity":
+        """The transform from the target back into the source."""
         _, (scale, rotation, translation) = arrays_of(self)
         back = matmul(translation[..., None, :], rotation)[..., 0, :]
         return Similarity(1 / scale, rotation.mT, -back / scale[..., None])
@@ -56,6 +126,34 @@ class Similarity:
         _, (scale, rotation, _, inner_scale, inner_rotation, shift) = arrays_of(self, **vars(first))
         translation = self.apply(shift[..., None, :])[..., 0, :]
         return Similarity(scale * inner_scale, matmul(rotation, inner_rotation), translation)
+
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> "Similarity":
+        """Some of a batch. The index is as for an array of the batch's shape."""
+        _, (scale, rotation, translation) = self._broadcast()
+        batch, whole = index if isinstance(index, tuple) else (index,), slice(None)
+        return Similarity(scale[batch], rotation[*batch, whole, whole], translation[*batch, whole])
+
+    def __iter__(self) -> Iterator["Similarity"]:
+        """Along the first batch axis. A JAX array would never end a loop over rising indices."""
+        return map(self.__getitem__, range(len(self._broadcast()[1][0])))
+
+    def _broadcast(self) -> tuple[ModuleType, list[Any]]:
+        """The array library, and the three parts with the whole batch's axes."""
+        xp, (scale, rotation, translation) = arrays_of(self)
+        parts = (scale, ()), (rotation, (3, 3)), (translation, (3,))
+        batch = np.broadcast_shapes(scale.shape, rotation.shape[:-2], translation.shape[:-1])
+        return xp, [
+            part if part.shape == batch + core else xp.broadcast_to(part, batch + core)
+            for part, core in parts
+        ]
+
+
+def orthonormalised(rotation: AnyArray, steps: int) -> AnyArray:
+    """Newton's steps towards the nearest rotation. Each doubles the number of right digits."""
+    eye = np.eye(3, dtype=rotation.dtype)
+    for _ in range(steps):
+        rotation = rotation + matmul(rotation, eye - matmul(rotation.mT, rotation)) / 2
+    return rotation
 
 
 def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
@@ -73,9 +171,37 @@ def quaternion_matrix(w: AnyArray, v: AnyArray) -> AnyArray:
     return eye + 2 * turned / (w * w + square)
 
 
-def arrays_of(transform: Any, **more: Any) -> tuple[ModuleType, list[AnyArray]]:
+def small_rotation(vector: AnyArray) -> AnyArray:
+    """The Cayley rotation of vectors (..., 3): their exponential to second order.
+
+    It is smooth at zero, and leaves an axis that is not turned exactly as it is.
+    """
+    xp = jnp if holds_jax(vector) else np
+    return quaternion_matrix(xp.asarray(2, vector.dtype), vector)
+
+
+def stepped(transform: Transform, step: AnyArray) -> Transform:
+    """A transform after a step (..., 7) of the parameters that covariances refer to.
+
+    Those are a shift, a rotation about the target's axes, and a relative scale. The last two pivot
+    on the point `translation`, which is the image of the source's origin.
+    """
+    xp = jnp if holds_jax(step) else np
+    return replace(
+        transform,
+        scale=transform.scale * xp.exp(step[..., 6]),
+        rotation=matmul(small_rotation(step[..., 3:6]), transform.rotation),
+        translation=transform.translation + step[..., :3],
+    )
+
+
+def arrays_of(transform: Any, **more: Any) -> tuple[ModuleType, list[Any]]:
     """A transform's parts and `more`, in one library and one dtype."""
-    named = [*vars(transform).items(), *more.items()]
+    return _in_one_library([*vars(transform).items(), *more.items()])
+
+
+def _in_one_library(named: list[tuple[str, Any]]) -> tuple[ModuleType, list[Any]]:
+    """JAX and its arrays if any value is one, and otherwise NumPy and float64."""
     values = [value for _, value in named]
     if not holds_jax(values):
         return np, [host_array(name, value).astype(float, copy=False) for name, value in named]

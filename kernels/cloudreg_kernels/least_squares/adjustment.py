@@ -10,7 +10,7 @@ from jax import Array
 
 from cloudreg_kernels.closed_form.moments import centred
 from cloudreg_kernels.core import problems
-from cloudreg_kernels.core.batching import first_status, nan_unless, solve_each, tile_size
+from cloudreg_kernels.core.batching import Budget, first_status, nan_unless, solve_each, tile_size
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.status import Status, has_transform
 from cloudreg_kernels.core.transforms import AnyArray
@@ -21,7 +21,7 @@ from cloudreg_kernels.numerics import vec3
 
 _MOST_ITERATIONS = 300
 _HEEDED = 0.1  # of full weight
-_TILE_POINTS, _BYTES_A_POINT = 1 << 14, 2048
+_BUDGET = Budget(bytes_a_point=2048, points=1 << 14)
 
 
 @jax.tree_util.register_dataclass
@@ -51,8 +51,7 @@ def given(**arguments: Any) -> problems.Inputs:
 def each_problem(one: Callable[[problems.Inputs], Any], inputs: problems.Inputs) -> Any:
     """`one` over a batch of checked inputs. It always gets weights, and returns a `status`."""
     flat, batch = problems.flatten({"weights": jnp.ones((), inputs["source"].dtype)} | inputs)
-    n = flat["source"].shape[1]
-    tile = tile_size(_TILE_POINTS // n, _BYTES_A_POINT * n)
+    tile = tile_size(_BUDGET, flat["source"].shape[1])
     return problems.unflatten(solve_each(jax.vmap(one), flat, tile), batch, inputs)
 
 

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cloudreg_kernels.closed_form.rotations import small_rotation
 from cloudreg_kernels.core.models import Model
-from cloudreg_kernels.core.transforms import Similarity, matmul
+from cloudreg_kernels.core.transforms import Similarity, stepped
 from cloudreg_kernels.least_squares.differential import normal_equations
 from cloudreg_kernels.numerics import vec3
 
@@ -29,12 +28,7 @@ class Chart:
         return len(self.model.free)
 
     def move(self, transform: Similarity, step: Array) -> Similarity:
-        full = self._expand(step)
-        return Similarity(
-            transform.scale * jnp.exp(full[6]),
-            matmul(small_rotation(full[3:6]), transform.rotation),
-            transform.translation + full[:3],
-        )
+        return stepped(transform, self._expand(step))
 
     def linear(self, transform: Similarity, points: Array) -> Array:
         """The transform's derivative by the points (n, 3): one for all, or one for each."""

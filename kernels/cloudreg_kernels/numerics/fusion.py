@@ -5,6 +5,7 @@ it. For a long formula with many outputs, that multiplies the work.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -22,15 +23,26 @@ _EMPTY, _RAW, _DONE = np.arange(3, dtype=np.int32)
 def in_one_loop(formula: Callable[..., Tree], *arguments: Any) -> Tree:
     """An element-wise `formula`, with all its outputs from one pass. It has no derivative.
 
-    The only loop with several outputs on a CPU is a reduction, so the formula is made the reducer
-    of two copies of its input. In whatever order they are joined with each other and with the
-    empty value, one step has a raw copy on its right, and that step does the work.
+    A GPU's compiler fuses such a formula by itself, so only a CPU gets special treatment.
 
     Args:
-        formula: The same object is traced only once.
+        formula: The same object is traced only once for each shape.
         arguments: Pytrees of float arrays of one shape and dtype. Outputs may be small integers.
     """
-    inputs, structure = jax.tree.flatten(lax.stop_gradient(arguments))
+    return lax.platform_dependent(
+        *lax.stop_gradient(arguments), cpu=partial(as_reduction, formula), default=jax.jit(formula)
+    )
+
+
+def as_reduction(formula: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`formula(*arguments)`, computed as the reducer of two copies of its input.
+
+    The only loop with several outputs that XLA emits for a CPU is a reduction. In whatever order
+    the copies are joined with each other and with the empty value, one step has a raw copy on its
+    right, and that step does the work. XLA promises nothing for a reducer that is not commutative,
+    so a test compares this with the plain formula.
+    """
+    inputs, structure = jax.tree.flatten(arguments)
     shape, dtype = inputs[0].shape, inputs[0].dtype
     # As a call, the formula is spared a pass of the compiler that walks every path through it.
     call = jax.jit(formula)

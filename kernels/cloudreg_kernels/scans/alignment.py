@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels.closed_form.rotations import small_rotation
-from cloudreg_kernels.core.transforms import AnyArray, Similarity, matmul
+from cloudreg_kernels.core.transforms import AnyArray, Similarity, matmul, stepped
 from cloudreg_kernels.least_squares.gauss_newton import invert
 from cloudreg_kernels.numerics.fusion import stored
 from cloudreg_kernels.scans import lookup
@@ -91,5 +90,7 @@ def align(
 
 
 def _moved(poses: Similarity, delta: Array, radius: Array) -> Similarity:
-    turn = jax.vmap(small_rotation)(delta[:, 3:6] / radius)
-    return Similarity(jnp.exp(delta[:, 6] / radius), turn, delta[:, :3]) @ poses
+    """The step's turn and scale pivot on the target's origin, and are lengths at `radius`."""
+    unmoved = jax.tree.map(lambda part: jnp.asarray(part, delta.dtype), Similarity.identity())
+    step = jnp.concatenate([delta[:, :3], delta[:, 3:] / radius], 1)
+    return stepped(unmoved, step) @ poses

@@ -11,12 +11,12 @@ import numpy as np
 from cloudreg.registration import limits
 from cloudreg.registration.pair.evidence import NOTHING, Balance
 from cloudreg.registration.pair.expected import implied_balance
-from cloudreg.registration.pair.poses import from_matrix
 from cloudreg.registration.pair.verdict import about_as_good
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, edge
 from cloudreg.registration.survey.linking.groups import Group
 from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 
 _SAME = 0.3  # voxels RMS; closer poses share a measurement, which begins with ICP
 _PAIRS_AT_ONCE = 32
@@ -53,7 +53,7 @@ class Comparisons:
         for earlier, balance in self._known[pair]:
             if math.dist(places, earlier) < limit:
                 return balance
-        balance = implied_balance(from_matrix(matrix), source, target, self._model)
+        balance = implied_balance(Similarity.from_matrix(matrix), source, target, self._model)
         self._known[pair].append((places, balance))
         return balance
 
