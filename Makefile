@@ -1,18 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all fuzz bench
+.PHONY: demo test docs fuzz bench
 
 demo: .venv/has-base
 	$(BIN)/cloudreg demo demo
 
-test: CHOSEN = -m "not thorough"
-test test-all: .venv/has-test
+test: .venv/has-test docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(CHOSEN)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+docs: .venv/has-docs
+	$(BIN)/sphinx-build --fail-on-warning --keep-going --fresh-env --quiet docs build/docs
 
 fuzz: .venv/has-test
 	CLOUDREG_FUZZ_CASES=5000 $(BIN)/pytest -n auto --maxprocesses 4 tests/io/test_fuzz.py

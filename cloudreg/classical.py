@@ -11,15 +11,30 @@ from cloudreg.batch import chunks
 from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import pad_rows, padded_size
 from cloudreg_kernels.classical import baetsle, batches, linear
+from cloudreg_kernels.classical.baetsle import Criteria, Mikhail, PlanePolynomial
+from cloudreg_kernels.classical.linear import Affine
 from cloudreg_kernels.closed_form.solver import Fit
 from cloudreg_kernels.conformal import conformality as _conformality
+from cloudreg_kernels.conformal.conformality import Conformality
 from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.dtypes import cast, common_dtype, holds_jax, host_array
 from cloudreg_kernels.core.errors import CloudregError
-from cloudreg_kernels.core.transforms import AnyArray, Similarity, arrays_of, matmul
+from cloudreg_kernels.core.transforms import (
+    AnyArray,
+    ArrayLike,
+    NumpyOrJax,
+    Similarity,
+    arrays_of,
+    matmul,
+)
 from cloudreg_kernels.least_squares import adjustment
 
 __all__ = [
+    "Affine",
+    "Conformality",
+    "Criteria",
+    "Mikhail",
+    "PlanePolynomial",
     "blais",
     "conformality",
     "criteria",
@@ -35,43 +50,120 @@ _CHUNK = 1 << 14
 _HIGHEST_DEGREE = 1000
 
 
-def fit_linear(source: Any, target: Any, weights: Any = None) -> Fit:
-    """Horn's best linear map. `transform` has `linear`, `translation` and `apply`."""
+def fit_linear(
+    source: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None
+) -> Fit[Affine]:
+    """Fit Horn's best linear map. It is not the inverse of the reverse fit.
+
+    Args:
+        source: Points (..., n, 3). Leading axes are the batch, and broadcast.
+        target: The same points in the other system, row for row.
+        weights: Shape (..., n). A weight of 0 removes its point, even a NaN.
+
+    Returns:
+        An `Affine`, `rmse` and `status`. Points in one plane are SINGULAR.
+
+    Raises:
+        CloudregError: A shape or an option is wrong. Bad numbers get a status instead.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cloudreg import classical
+        >>> source = np.random.default_rng(0).normal(size=(20, 3))
+        >>> classical.fit_linear(source, source * [1, 2, 3]).transform.linear.diagonal().round(9)
+        array([1., 2., 3.])
+    """
     return _fit(linear.fit_linear, source, target, weights)
 
 
-def nearest_orthonormal(matrices: Any, *, proper: bool = False) -> AnyArray:
-    """The nearest to each matrix (..., 3, 3), by Horn's closed form; NaN if there are many.
+def nearest_orthonormal(matrices: ArrayLike, *, proper: bool = False) -> NumpyOrJax:
+    """The orthonormal matrix that is nearest to each given one, by Horn's closed form.
 
-    For a negative determinant it is a reflection, unless a `proper` rotation is asked for.
+    Args:
+        matrices: Shape (..., 3, 3).
+        proper: Give the nearest rotation. Otherwise a negative determinant gives a reflection.
+
+    Returns:
+        Shape (..., 3, 3). It is NaN where several matrices are equally near.
+
+    Raises:
+        CloudregError: The matrices are not 3x3.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cloudreg import classical
+        >>> classical.nearest_orthonormal(np.diag([3, 2, -1])).diagonal().round(9)
+        array([ 1.,  1., -1.])
     """
     return _of_matrices(matrices, "rotation" if proper else "orthonormal")
 
 
-def oswal(matrices: Any, *, order: int = 1) -> AnyArray:
-    """Oswal's series of the first or second order, on affine matrices of any scale.
+def oswal(matrices: ArrayLike, *, order: int = 1) -> NumpyOrJax:
+    """Make affine matrices nearly orthogonal by Oswal's series.
 
-    The result is only nearly orthogonal, so it can leave less residual than least squares.
+    Args:
+        matrices: Shape (..., 3, 3), of any scale.
+        order: Of the series: 1 or 2.
+
+    Returns:
+        Shape (..., 3, 3). They are not quite rotations, and so can leave less residual than least
+        squares.
+
+    Raises:
+        CloudregError: The matrices are not 3x3, or the order is neither 1 nor 2.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cloudreg import classical
+        >>> classical.oswal(np.diag([2, 2.02, 1.98])).diagonal().round(3)
+        array([1., 1., 1.])
     """
     if order not in (1, 2):
         raise CloudregError(f"order must be 1 or 2; got {order!r}")
     return _of_matrices(matrices, f"oswal-{order:.0f}")
 
 
-def blais(matrices: Any) -> AnyArray:
-    """Blais' rotation for affine matrices of any scale; NaN at a half turn."""
+def blais(matrices: ArrayLike) -> NumpyOrJax:
+    """Turn affine matrices into rotations by Blais' skew matrix.
+
+    Args:
+        matrices: Shape (..., 3, 3), of any scale.
+
+    Returns:
+        Rotations (..., 3, 3). They are NaN at a half turn.
+
+    Raises:
+        CloudregError: The matrices are not 3x3.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cloudreg import classical
+        >>> classical.blais(np.diag([2, 2.02, 1.98])).diagonal().round(9)
+        array([1., 1., 1.])
+    """
     return _of_matrices(matrices, "blais")
 
 
-def fit_two_points_and_height(source: Any, target: Any) -> Fit:
-    """The two similarities that meet two full points and the height of a third.
+def fit_two_points_and_height(source: ArrayLike, target: ArrayLike) -> Fit[Similarity]:
+    """Find the two similarities that meet two full points and the height of a third.
 
     Args:
-        source, target: Shape (..., 3, 3). Of the target's last point only z is read.
+        source: Three points, shape (..., 3, 3).
+        target: The same points. Of the last, only z is read.
 
     Returns:
         A `transform` of batch shape (..., 2), with the answer that tilts the z axis less first.
         The status is SINGULAR where the height is out of reach or fixes nothing.
+
+    Raises:
+        CloudregError: A shape or an option is wrong. Bad numbers get a status instead.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cloudreg import classical
+        >>> source = np.array([[0.0, 0, 0], [10, 0, 1], [3, 8, 2]])
+        >>> classical.fit_two_points_and_height(source, 2 * source).transform.scale.round(9)
+        array([2., 2.])
     """
     arrays = {"source": _array("source", source), "target": _array("target", target)}
     if (n := problems.batch_shape(arrays)[1]) != 3:
@@ -79,18 +171,56 @@ def fit_two_points_and_height(source: Any, target: Any) -> Fit:
     return _fit(batches.minimal, source, target, None)
 
 
-def fit_mikhail(source: Any, target: Any, weights: Any = None) -> Fit:
-    """Mikhail's polynomials, the linear part of the conformal map, for nearly aligned sets.
+def fit_mikhail(
+    source: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None
+) -> Fit[Mikhail]:
+    """Fit Mikhail's polynomials, the linearised conformal map, to sets that are nearly aligned.
 
-    `transform` has `centre`, `d`, `s`, `n`, `c` and `apply`.
+    Args:
+        source: Points (..., n, 3). Leading axes are the batch, and broadcast.
+        target: The same points in the other system, row for row.
+        weights: Shape (..., n). A weight of 0 removes its point, even a NaN.
+
+    Returns:
+        A `Mikhail`, `rmse` and `status`.
+
+    Raises:
+        CloudregError: A shape or an option is wrong. Bad numbers get a status instead.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cloudreg import classical
+        >>> source = np.random.default_rng(0).normal(size=(20, 3))
+        >>> print(f"{classical.fit_mikhail(source, 1.001 * source).transform.n:.6f}")
+        0.001000
     """
     return _fit(baetsle.mikhail, source, target, weights)
 
 
-def fit_plane_polynomial(source: Any, target: Any, weights: Any = None, *, degree: int = 2) -> Fit:
-    """The conformal polynomial in x + i y. Points are (..., n, 2), or have heights to ignore.
+def fit_plane_polynomial(
+    source: ArrayLike, target: ArrayLike, weights: ArrayLike | None = None, *, degree: int = 2
+) -> Fit[PlanePolynomial]:
+    """Fit a conformal polynomial in x + i y.
 
-    `transform` has `centre`, `radius`, `coefficients` and `apply`.
+    Args:
+        source: Points (..., n, 2), or (..., n, 3) with heights that are ignored.
+        target: The same points in the other system, row for row.
+        weights: Shape (..., n). A weight of 0 removes its point, even a NaN.
+        degree: From 0 to 1,000. The fit needs one point more than this.
+
+    Returns:
+        A `PlanePolynomial`, `rmse` and `status`.
+
+    Raises:
+        CloudregError: A shape or an option is wrong. Bad numbers get a status instead.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cloudreg import classical
+        >>> x, y = np.random.default_rng(0).normal(size=(2, 20))
+        >>> found = classical.fit_plane_polynomial(np.c_[x, y], np.c_[x * x - y * y, 2 * x * y])
+        >>> found.transform.apply([[2, 1]]).round(9)
+        array([[3., 4.]])
     """
     if not isinstance(degree, int | np.integer) or not 0 <= degree <= _HIGHEST_DEGREE:
         raise CloudregError(
@@ -101,7 +231,7 @@ def fit_plane_polynomial(source: Any, target: Any, weights: Any = None, *, degre
     return _fit(baetsle.plane_polynomial, source, target, weights, int(degree))
 
 
-def criteria(places: Any, models: Similarity) -> baetsle.Criteria:
+def criteria(places: ArrayLike, models: Similarity) -> Criteria:
     """Baetslé's first approximation of a strip's conformal map, from its models.
 
     Args:
@@ -112,6 +242,21 @@ def criteria(places: Any, models: Similarity) -> baetsle.Criteria:
     Returns:
         `transform`, `status`, and the rates `curvature`, `turning` and `twist`. Where the first
         two differ the strip is sheared, and where the last is not zero it is twisted.
+
+    Raises:
+        CloudregError: `models` is no `Similarity`, or there is not one place for each model.
+
+    Examples:
+        A strip that sags by 1 mm in 10 m, with models that stay level, is sheared:
+
+        >>> import numpy as np
+        >>> import cloudreg
+        >>> from cloudreg import classical
+        >>> places = np.array([[-10.0, 0, 0], [0, 0, 0], [10, 0, 0]])
+        >>> sag = np.array([[0, 0, 0.001], [0, 0, 0], [0, 0, 0.001]])
+        >>> found = classical.criteria(places, cloudreg.Similarity(np.ones(3), np.eye(3), sag))
+        >>> print(f"{found.curvature:.1e} {found.turning:.1e}")
+        2.0e-05 0.0e+00
     """
     if not isinstance(models, Similarity):
         raise CloudregError(f"models must be a Similarity; got {type(models).__name__}")
@@ -127,18 +272,35 @@ def criteria(places: Any, models: Similarity) -> baetsle.Criteria:
 
 
 def conformality(
-    source: Any,
-    target: Any,
-    weights: Any = None,
+    source: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
-    source_sigma: Any = None,
-    target_sigma: Any = None,
-) -> _conformality.Conformality:
-    """Test what `fit_conformal` leaves for a shear or a twist.
+    source_sigma: ArrayLike | None = None,
+    target_sigma: ArrayLike | None = None,
+) -> Conformality:
+    """Test the residuals of `fit_conformal` for a shear or a twist.
+
+    Args:
+        source: Points (..., n, 3). Leading axes are the batch, and broadcast.
+        target: The same points in the other system, row for row.
+        weights: Shape (..., n). A weight of 0 removes its point, even a NaN.
+        source_sigma: As for `cloudreg.refine`.
+        target_sigma: As for `cloudreg.refine`.
 
     Returns:
-        `shear_p_value`, `twist_p_value`, `status`, and `refuted`, which holds where either is so
-        small that the deformation is not conformal.
+        `shear_p_value`, `twist_p_value`, `status`, and `refuted`, which holds where either chance
+        is so small that the deformation is not conformal.
+
+    Raises:
+        CloudregError: A shape or an option is wrong. Bad numbers get a status instead.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cloudreg import classical
+        >>> source = np.random.default_rng(0).normal(size=(20, 3))
+        >>> bool(classical.conformality(source, source * [1, 1, 1.01]).refuted)
+        True
     """
     errors = {"source_sigma": source_sigma, "target_sigma": target_sigma}
     inputs = adjustment.given(source=source, target=target, weights=weights, **errors)

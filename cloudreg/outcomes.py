@@ -1,4 +1,4 @@
-"""What registration returns. Everything is in the files' own coordinates and units."""
+"""What registration and `adjust` return. Everything is in the files' own coordinates and units."""
 
 from dataclasses import dataclass
 
@@ -12,39 +12,72 @@ NOWHERE = Similarity(np.float64(np.nan), np.full((3, 3), np.nan), np.full(3, np.
 
 @dataclass(frozen=True, eq=False)
 class Pair:
-    transform: Similarity  # the best pose found, even if not accepted; NaN if there was none
+    """The result of `register_pair`.
+
+    Attributes:
+        transform: The best pose found, even if it is not accepted. It is NaN if there was none.
+        accepted: Whether the pose can be trusted.
+        reason: Why it can, or why not.
+        overlap: The share of the source's surface that has points of the target within a voxel.
+        rmse: The RMS distance of the matched points from the target's surfaces, in its units.
+        covariance: Shape (7, 7), as for `refine`.
+        voxel: The grid for matching, which leaves about 6,000 points of the median station.
+        iterations: The steps of the last ICP.
+    """
+
+    transform: Similarity
     accepted: bool
     reason: str
-    overlap: float  # the share of the source's surface that the target has too
-    rmse: float  # of the matched points from the target's planes, in its units
-    covariance: np.ndarray  # (7, 7): shift of the source's centroid, rotation, relative scale
-    voxel: float  # the survey's, which leaves about 6,000 points of its median station
-    iterations: int  # of that last ICP
+    overlap: float
+    rmse: float
+    covariance: np.ndarray
+    voxel: float
+    iterations: int
 
 
 @dataclass(frozen=True, eq=False)
 class Link(Pair):
-    """A pair of a survey, as measured by itself: before the stations are adjusted together."""
+    """A `Pair` within a survey, as measured before the stations are adjusted together.
+
+    Attributes:
+        source: The name of the station that the transform moves.
+        target: The name of the station that it moves onto.
+        checked_by_loop: Whether the link lies on a loop of links.
+        misclosure: How far its shortest loop leaves the source's points from where they began, as
+            an RMS. It is NaN with no loop.
+    """
 
     source: str
     target: str
     checked_by_loop: bool
-    misclosure: float  # how far its shortest loop leaves the source from itself, RMS; or NaN
+    misclosure: float
 
 
 @dataclass(frozen=True, eq=False)
 class Placement:
+    """Where one station of a survey or a network stands, or why that is not known.
+
+    Attributes:
+        name: The stem of its file, or its number.
+        placed: Whether its pose is known and can be trusted.
+        transform: From the station into the reference's frame. It is NaN if not placed.
+        covariance: Shape (7, 7), as for `refine`, relative to the reference. NaN if not placed.
+        group: A number that linked stations share. The reference's group is 0.
+        checked_by_loop: Whether it stays tied to the reference without any one link.
+        reason: Why it is placed, or why not.
+    """
+
     name: str
     placed: bool
-    transform: Similarity  # into the reference's frame; NaN if not placed
-    covariance: np.ndarray  # (7, 7), relative to the reference; NaN if not placed
-    group: int  # stations that are linked to one another share it; 0 is the reference's
-    checked_by_loop: bool  # whether it stays tied to the reference without any one link
+    transform: Similarity
+    covariance: np.ndarray
+    group: int
+    checked_by_loop: bool
     reason: str
 
     @property
     def position_sigma(self) -> float:
-        """The RMS error to expect of the centroid's place."""
+        """The RMS error to expect in the position of the station's centroid."""
         return float(np.sqrt(np.trace(self.covariance[:3, :3])))
 
     @property
@@ -55,7 +88,16 @@ class Placement:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    stations: list[Placement]  # in the order given
-    links: list[Link]  # those accepted, and the best try of each group that is left out
+    """The result of `register`.
+
+    Attributes:
+        stations: In the order given.
+        links: Those that were accepted, and the best try of each group that is left out.
+        reference: The name of the station whose frame is kept.
+        voxel: The grid for matching, in the reference's unit.
+    """
+
+    stations: list[Placement]
+    links: list[Link]
     reference: str
     voxel: float

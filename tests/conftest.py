@@ -8,14 +8,6 @@ import pytest
 from hypothesis import settings
 
 from cloudreg.cli.app import main
-from cloudreg_kernels.classical import batches
-from cloudreg_kernels.closed_form import fitting
-from cloudreg_kernels.closed_form.rotations import SOLVERS
-from cloudreg_kernels.conformal import conformality
-from cloudreg_kernels.conformal import estimate as conformal
-from cloudreg_kernels.consensus import estimate
-from cloudreg_kernels.least_squares import refinement
-from tests.support import quick_jit
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -39,31 +31,6 @@ def compilation_cache(tmp_path_factory):
             jax.config.update(name, value)
             patch.setenv(name.upper(), str(value))
         yield
-
-
-@pytest.fixture(scope="session")
-def _quick_kernels():
-    kernels = [
-        (refinement, "_refine", (1, 2)),
-        (estimate, "_ransac", 2),
-        (conformal, "_fit_conformal", 1),
-        (conformality, "_conformality", ()),
-        (batches, "_fit_by", (1, 2)),
-    ]
-    quick = [
-        (module, name, quick_jit(getattr(module, name).__wrapped__, static_argnums=static))
-        for module, name, static in kernels
-    ]
-    # The tuned methods stay as they are shipped, and may then be called inside another `jit`.
-    tuned, others = fitting._fit, quick_jit(fitting._fit.__wrapped__, static_argnums=(1, 2, 3))
-    return [*quick, (fitting, "_fit", lambda *a: (tuned if a[2] in SOLVERS else others)(*a))]
-
-
-@pytest.fixture
-def quickly_compiled(_quick_kernels, monkeypatch):
-    """For tests of many options, each of which compiles a large kernel anew."""
-    for kernel in _quick_kernels:
-        monkeypatch.setattr(*kernel)
 
 
 @pytest.fixture

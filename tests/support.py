@@ -4,10 +4,8 @@ import importlib.util
 import os
 import subprocess
 import sys
-from functools import cache
 from pathlib import Path
 
-import jax
 import laspy
 import numpy as np
 import pytest
@@ -46,26 +44,6 @@ def pair_cases():
     module = sys.modules["cases"] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
-
-
-@cache
-def _quick_options():
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:  # another release of XLA
-        return {}
-    return options
-
-
-def quick_jit(function, **options):
-    """`jax.jit` for a large program that runs a few times: it compiles three times as fast."""
-    return jax.jit(function, compiler_options=_quick_options(), **options)
-
-
-def thorough(*values):
-    """A case of a parametrised test that is left to `make test-all`."""
-    return pytest.param(*values, marks=pytest.mark.thorough)
 
 
 def planted(rng, count, model="similarity"):

@@ -11,7 +11,7 @@ import pytest
 from tests.support import RELEASED, ROOT, UTM, moved, write_las, yard_scans, yaw_matrix
 
 COMMANDS = [
-    pytest.param(line, marks=[pytest.mark.thorough] * (line.split()[1] != "apply"))
+    line
     for page in sorted(ROOT.glob("docs/*.md"))
     for block in re.findall(r"```sh\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
     for line in block.splitlines()

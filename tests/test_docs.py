@@ -16,7 +16,7 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("page", EXAMPLES)
-def test_the_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch, quickly_compiled):
+def test_the_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     code = "\n".join(EXAMPLES[page])
     assert "assert " in code
     monkeypatch.chdir(tmp_path)

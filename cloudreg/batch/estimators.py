@@ -18,7 +18,7 @@ from cloudreg_kernels.consensus.estimate import RobustFit
 from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.batching import cores
 from cloudreg_kernels.core.dtypes import holds_jax, host_array
-from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 from cloudreg_kernels.least_squares import adjustment, refinement
 from cloudreg_kernels.least_squares.adjustment import Refined
 
@@ -26,14 +26,14 @@ _FIT_CHUNK, _RANSAC_CHUNK_A_CORE, _ADJUSTMENT_CHUNK = 1 << 20, 1 << 17, 1 << 14 
 
 
 def fit(
-    source: Any,
-    target: Any,
-    weights: Any = None,
+    source: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
     model: str = "similarity",
     method: str = "horn",
     scale: str = "least-squares",
-) -> Fit:
+) -> Fit[Similarity]:
     """Minimise sum_i w_i |s R x_i + t - y_i|^2 for every problem of a batch, in closed form.
 
     Args:
@@ -49,6 +49,17 @@ def fit(
 
     Returns:
         `transform`, `rmse` and `status` for each problem.
+
+    Raises:
+        CloudregError: A shape or an option is wrong. Bad numbers get a status instead.
+
+    Examples:
+        >>> import numpy as np
+        >>> import cloudreg
+        >>> source = np.random.default_rng(0).normal(size=(20, 3))
+        >>> found = cloudreg.fit(source, [2 * source, 3 * source])
+        >>> found.transform.scale.round(9)
+        array([2., 3.])
     """
     inputs = problems.given(source=source, target=target, weights=weights)
     fitting.check_options(model, method, scale)
@@ -66,25 +77,29 @@ def _fit_alone(**arguments: Any) -> Fit:
 
 
 def ransac(
-    source: Any,
-    target: Any,
-    weights: Any = None,
+    source: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
-    threshold: Any,
+    threshold: ArrayLike,
     model: str = "similarity",
     method: str = "horn",
     confidence: float = 0.999,
     seed: int = 0,
     max_samples: int = estimate.MAX_SAMPLES,
 ) -> RobustFit:
-    """Fit matches of which most may be wrong.
+    """Fit a transform to matches of which most may be wrong.
 
     Args:
-        source, target, model: As for `fit`.
-        weights: They weight the refit. Every match of positive weight is drawn alike.
-        threshold: The longest residual of an inlier, in the target's units; one, or one for
+        source: Points (..., n, 3). Leading axes are the batch, and broadcast.
+        target: Their matches, row for row.
+        weights: Shape (..., n), for the final fit. All matches of positive weight are equally
+            likely to be drawn.
+        threshold: The longest residual of an inlier, in the target's units: one value, or one for
             each problem.
-        method: The solver of a sample: "horn", "triad" or "hashemi". The refit is least squares.
+        model: As for `fit`.
+        method: The solver of a sample: "horn", "triad" or "hashemi". The final fit is always by
+            least squares.
         confidence: The search stops when it has drawn a sample of inliers with this probability.
         seed: The same input and seed give the same result, in any batch.
         max_samples: If the search ends here instead, the status is NOT_CONVERGED.
@@ -92,6 +107,18 @@ def ransac(
     Returns:
         `transform`, `inliers`, `rmse` and `status` for each problem. The status is NO_CONSENSUS
         where unrelated points would have agreed as well.
+
+    Raises:
+        CloudregError: A shape or an option is wrong. Bad numbers get a status instead.
+
+    Examples:
+        >>> import numpy as np
+        >>> import cloudreg
+        >>> source = np.random.default_rng(0).normal(size=(20, 3))
+        >>> target = 2 * source
+        >>> target[:5] = source[5:10]
+        >>> int(cloudreg.ransac(source, target, threshold=0.01).inliers.sum())
+        15
     """
     inputs = problems.given(source=source, target=target, weights=weights, threshold=threshold)
     problems.check_range("threshold", threshold)
@@ -104,34 +131,52 @@ def ransac(
 
 
 def refine(
-    source: Any,
-    target: Any,
-    weights: Any = None,
+    source: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
-    initial: Any = None,
+    initial: Similarity | ArrayLike | None = None,
     model: str = "similarity",
     loss: str = "squared",
-    loss_scale: Any = None,
-    source_sigma: Any = None,
-    target_sigma: Any = None,
-    source_cov: Any = None,
-    target_cov: Any = None,
-) -> Refined:
+    loss_scale: ArrayLike | None = None,
+    source_sigma: ArrayLike | None = None,
+    target_sigma: ArrayLike | None = None,
+    source_cov: ArrayLike | None = None,
+    target_cov: ArrayLike | None = None,
+) -> Refined[Similarity]:
     """Adjust matched points by Gauss-Newton, with a robust loss and errors in both systems.
 
     Args:
-        source, target, weights, model: As for `fit`.
+        source: Points (..., n, 3). Leading axes are the batch, and broadcast.
+        target: The same points in the other system, row for row.
+        weights: Shape (..., n). A weight of 0 removes its point, even a NaN.
         initial: A `Similarity` or 4x4 matrices. By default the start comes from `fit`.
+        model: As for `fit`.
         loss: "squared", "huber", "cauchy", "tukey" or "geman-mcclure".
         loss_scale: The residual length at which the loss bends: in standard deviations where
             those are given, otherwise in the target's units. By default, from the residuals.
-        source_sigma, target_sigma: Standard deviations, which broadcast against the points.
-            Where only one system has errors stated, the other is exact.
-        source_cov, target_cov: Covariances (..., n, 3, 3), instead of standard deviations.
+        source_sigma: Standard deviations of the source, which broadcast against the points. Where
+            only one system has errors stated, the other is exact.
+        target_sigma: The same for the target.
+        source_cov: Covariances (..., n, 3, 3) of the source, instead of standard deviations.
+        target_cov: The same for the target.
 
     Returns:
         `transform`, `rmse`, `covariance`, `sigma0`, `status`, `target_residuals` and
         `source_residuals` for each problem.
+
+    Raises:
+        CloudregError: A shape or an option is wrong. Bad numbers get a status instead.
+
+    Examples:
+        The centroid of 20 points is known sqrt(20) times as well as each of them:
+
+        >>> import numpy as np
+        >>> import cloudreg
+        >>> source = np.random.default_rng(0).normal(size=(20, 3))
+        >>> found = cloudreg.refine(source, 2 * source, target_sigma=0.01)
+        >>> print(f"{np.sqrt(20 * found.covariance[0, 0]):.4f}")
+        0.0100
     """
     inputs = adjustment.given(
         source=source,
@@ -148,25 +193,49 @@ def refine(
 
 
 def fit_conformal(
-    source: Any,
-    target: Any,
-    weights: Any = None,
+    source: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
     loss: str = "squared",
-    loss_scale: Any = None,
-    source_sigma: Any = None,
-    target_sigma: Any = None,
-    source_cov: Any = None,
-    target_cov: Any = None,
+    loss_scale: ArrayLike | None = None,
+    source_sigma: ArrayLike | None = None,
+    target_sigma: ArrayLike | None = None,
+    source_cov: ArrayLike | None = None,
+    target_cov: ArrayLike | None = None,
 ) -> ConformalFit:
     """Fit Baetslé's ten-parameter conformal map, which bends a set without shearing it.
 
-    The arguments are those of `refine`. Four points are needed, not all on one circle.
+    It needs four points that are not all on one circle.
+
+    Args:
+        source: Points (..., n, 3). Leading axes are the batch, and broadcast.
+        target: The same points in the other system, row for row.
+        weights: Shape (..., n). A weight of 0 removes its point, even a NaN.
+        loss: As for `refine`.
+        loss_scale: As for `refine`.
+        source_sigma: As for `refine`.
+        target_sigma: As for `refine`.
+        source_cov: As for `refine`.
+        target_cov: As for `refine`.
 
     Returns:
         What `refine` does, with a `Conformal` for the transform and a 10x10 covariance.
         `f_statistic` and `p_value` test the bend against the plain similarity. The status is
         NEAR_POLE where the map's pole lies in or near the source.
+
+    Raises:
+        CloudregError: A shape or an option is wrong. Bad numbers get a status instead.
+
+    Examples:
+        >>> import numpy as np
+        >>> import cloudreg
+        >>> source = np.random.default_rng(0).normal(size=(20, 3))
+        >>> zero = np.zeros(3)
+        >>> bend = cloudreg.Conformal(zero, np.array([0, 0, 0.01]), 1.0, np.eye(3), zero)
+        >>> found = cloudreg.fit_conformal(source, bend.apply(source))
+        >>> print(f"{found.transform.pole[2]:.3f}", found.p_value < 0.05)
+        100.000 True
     """
     errors = {"source_sigma": source_sigma, "target_sigma": target_sigma}
     errors |= {"source_cov": source_cov, "target_cov": target_cov}

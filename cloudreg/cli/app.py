@@ -11,6 +11,7 @@ import typer
 from cloudreg.cli.cache import keep_compiled_kernels
 from cloudreg.cli.commands import adjust, apply, bench, demo, fit, info, register, simulate, view
 from cloudreg.cli.console import BAD_INPUT, say, warn
+from cloudreg.version import __version__
 from cloudreg_kernels.core.errors import CloudregError
 
 app = typer.Typer(
@@ -25,9 +26,7 @@ app = typer.Typer(
 
 def _show_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        say(f"cloudreg {version('cloudreg-jax')}")
+        say(f"cloudreg {__version__}")
         raise typer.Exit
 
 

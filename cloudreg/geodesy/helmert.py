@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -10,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from cloudreg.io.cloud import move
 from cloudreg_kernels.core.dtypes import host_array
 from cloudreg_kernels.core.errors import CloudregError, check_choice
-from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 
 CONVENTIONS = ("position_vector", "coordinate_frame")
 ARCSECONDS = 180 * 3600 / np.pi
@@ -21,19 +20,29 @@ _HARMLESS = ("no_defs", "ellps", "type")
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Helmert:
-    """target = translation + pivot + (1 + scale / 1e6) R (source - pivot).
+    """Helmert's seven parameters, as other software writes them::
+
+        target = translation + pivot + (1 + scale / 1e6) R (source - pivot)
 
     In the position-vector convention R is Rx Ry Rz if `exact`, and otherwise I + [rotation]x,
     which is no rotation and suits only small angles. In the coordinate-frame convention it is
     the transpose. With a pivot, this is the form of Molodensky and Badekas.
+
+    Attributes:
+        translation: Shape (3,).
+        rotation: Shape (3,). Arcseconds about x, y and z.
+        scale: The change of scale in parts per million.
+        convention: "position_vector" or "coordinate_frame".
+        exact: Whether R is a true rotation, and not the small-angle form.
+        pivot: Shape (3,), or None.
     """
 
-    translation: Any
-    rotation: Any  # arcseconds, about x, y and z
-    scale: float  # parts per million
+    translation: np.ndarray
+    rotation: np.ndarray
+    scale: float
     convention: str
     exact: bool
-    pivot: Any = None
+    pivot: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         check_choice("convention", self.convention, CONVENTIONS)
@@ -52,10 +61,32 @@ class Helmert:
         *,
         convention: str,
         exact: bool = True,
-        pivot: Any = None,
-        near: Any = None,
+        pivot: ArrayLike | None = None,
+        near: ArrayLike | None = None,
     ) -> "Helmert":
-        """The small-angle form agrees with `transform` at `near`, or else at the pivot."""
+        """The parameters of one similarity.
+
+        Args:
+            transform: A `Similarity` with no batch axes.
+            convention: "position_vector" or "coordinate_frame".
+            exact: Give the exact form, and not the small-angle one.
+            pivot: The point to turn and scale about. By default, the origin.
+            near: Where the small-angle form is to agree with the transform. By default, the pivot.
+
+        Returns:
+            The parameters.
+
+        Raises:
+            CloudregError: The transform is not one similarity, or the convention is unknown.
+
+        Examples:
+            >>> import numpy as np
+            >>> import cloudreg
+            >>> from cloudreg.geodesy import Helmert
+            >>> grown = cloudreg.Similarity(1.00002, np.eye(3), np.zeros(3))
+            >>> round(Helmert.from_transform(grown, convention="position_vector").scale, 6)
+            20.0
+        """
         if not isinstance(transform, Similarity) or np.shape(transform.rotation) != (3, 3):
             raise CloudregError("Helmert parameters stand for one Similarity")
         r = np.asarray(transform.rotation, float)
@@ -67,14 +98,30 @@ class Helmert:
             scale=(float(transform.scale) - 1) * 1e6,
             convention=convention,
             exact=exact,
-            pivot=pivot,
+            pivot=None if pivot is None else host_array("pivot", pivot),
         )
         place = np.asarray(next(p for p in (near, pivot, np.zeros(3)) if p is not None), float)
         return replace(unshifted, translation=transform.apply(place) - unshifted.apply(place))
 
     @classmethod
     def from_proj(cls, text: str) -> "Helmert":
-        """From +proj=helmert, +proj=molobadekas or +towgs84."""
+        """The parameters in a PROJ string.
+
+        Args:
+            text: One step of +proj=helmert, +proj=molobadekas or +towgs84.
+
+        Returns:
+            The parameters. +towgs84 is in the position-vector convention.
+
+        Raises:
+            CloudregError: It is another kind of string, or has rotations but no convention.
+
+        Examples:
+            >>> import cloudreg
+            >>> from cloudreg.geodesy import Helmert
+            >>> Helmert.from_proj("+proj=helmert +x=10").apply([1, 2, 3])
+            array([11.,  2.,  3.])
+        """
         words = [word.lstrip("+").partition("=") for word in re.sub(r"\s*=\s*", "=", text).split()]
         given = {key: value for key, _, value in words if key not in _HARMLESS}
         if len(given) < sum(key not in _HARMLESS for key, *_ in words):
@@ -116,7 +163,7 @@ class Helmert:
 
     @property
     def proj(self) -> str:
-        """With every digit."""
+        """The PROJ string, with enough digits to give back the same float64."""
         values = [
             *self.translation,
             *self.rotation,
@@ -135,7 +182,7 @@ class Helmert:
 
     @property
     def matrix(self) -> np.ndarray:
-        """4x4, for column vectors."""
+        """The 4x4 matrix, which acts on column vectors."""
         angles, pivot = (
             self.rotation / ARCSECONDS,
             np.zeros(3) if self.pivot is None else self.pivot,
@@ -150,14 +197,15 @@ class Helmert:
         matrix[:3, 3] = self.translation + (pivot - matrix[:3, :3] @ pivot)
         return matrix
 
-    def apply(self, points: Any) -> np.ndarray:
+    def apply(self, points: ArrayLike) -> np.ndarray:
+        """Move points (..., 3) from the source into the target."""
         return move(self.matrix, host_array("points", points))
 
 
 def _angles(r: np.ndarray) -> np.ndarray:
-    """Of Rx Ry Rz.
+    """The angles x, y and z of the rotation Rx Ry Rz.
 
-    The first takes up whatever the others leave, so a quarter turn in y is exact too.
+    x takes up whatever the others leave, so a quarter turn about y is exact too.
     """
     y, z = np.arctan2(r[0, 2], np.hypot(r[0, 0], r[0, 1])), np.arctan2(-r[0, 1], r[0, 0])
     rest = r @ Rotation.from_euler("YZ", [y, z]).as_matrix().T

@@ -17,63 +17,86 @@ _UNCHECKED = 1e-7  # a redundancy number that is rounding
 
 @dataclass(frozen=True)
 class GlobalTest:
-    """Whether the residuals are larger than the stated precision allows."""
+    """The test of whether the residuals are larger than the stated precision allows.
 
-    squares: float  # r^T P r
+    Attributes:
+        squares: The weighted sum of the squared residuals.
+        redundancy: Its degrees of freedom.
+        stated: Whether there is a stated precision to test against.
+    """
+
+    squares: float
     redundancy: int
-    stated: bool  # whether there is a precision to test against
+    stated: bool
 
     @property
     def sigma0(self) -> float:
+        """The standard deviation of unit weight; NaN without redundancy."""
         return float(np.sqrt(self.squares / self.redundancy)) if self.redundancy > 0 else np.nan
 
     @property
     def p_value(self) -> float:
+        """The chance of so large a sum of squares; NaN if it cannot be tested."""
         testable = self.stated and self.redundancy > 0
         return float(special.chdtrc(self.redundancy, self.squares)) if testable else np.nan
 
     @property
     def failed(self) -> bool:
+        """Whether that chance is under 0.1%."""
         return self.p_value < ALPHA
 
     @property
     def variance(self) -> float:
-        """Of unit weight: as stated, or else as found."""
+        """The variance of unit weight: 1 if the precision was stated, else sigma0 squared."""
         return 1.0 if self.stated else self.sigma0**2
 
 
 @dataclass(frozen=True, eq=False)
 class Quality:
-    """For m points of d coordinates.
+    """Baarda's tests and reliability for m points of d coordinates.
 
-    NaN where a coordinate was not measured, or cannot be tested.
+    Arrays are (m, d) unless stated. They hold NaN for what was not measured or cannot be tested.
+
+    Attributes:
+        residuals: Observed minus adjusted.
+        redundancy: The share of an error that shows in its own residual.
+        w: Baarda's test statistic, or Student's where no precision was stated.
+        p_value: The chance of so large a w.
+        point_test: Shape (m,). The statistic for an error in any direction: chi-square for each
+            degree of freedom, or F where no precision was stated.
+        point_p_value: Shape (m,). The chance of so large a value.
+        errors: The error of that point alone which best explains the residuals.
+        degrees: Shape (m,). In how many directions other observations check the point.
+        detectable: The least bias that w finds in 80% of cases. It is infinite if unchecked.
+        effect: How far that bias would move the adjusted point.
+        effect_ratio: The most that it would move any result, in that result's standard deviations.
     """
 
-    residuals: np.ndarray  # (m, d), observed minus adjusted
-    redundancy: np.ndarray  # (m, d), the share of an error that shows in its own residual
-    w: np.ndarray  # (m, d), Baarda's test; without a stated precision, Student's
-    p_value: np.ndarray  # (m, d)
-    point_test: np.ndarray  # (m,), for an error in any direction: chi-square per degree, or F
-    point_p_value: np.ndarray  # (m,)
-    errors: np.ndarray  # (m, d), the error of this point alone that best explains the residuals
-    degrees: np.ndarray  # (m,), the directions that other observations check
-    detectable: np.ndarray  # (m, d), the least bias that w finds in 80% of cases; else infinite
-    effect: np.ndarray  # (m, d), how far that bias would move the adjusted point
-    effect_ratio: np.ndarray  # (m, d), the most it would move any result, in that one's deviations
+    residuals: np.ndarray
+    redundancy: np.ndarray
+    w: np.ndarray
+    p_value: np.ndarray
+    point_test: np.ndarray
+    point_p_value: np.ndarray
+    errors: np.ndarray
+    degrees: np.ndarray
+    detectable: np.ndarray
+    effect: np.ndarray
+    effect_ratio: np.ndarray
 
     @property
     def least_p_value(self) -> np.ndarray:
-        """(m,), of all of a point's tests; 1 where there is none."""
+        """For each point, the least p-value of all its tests; 1 where there is none."""
         return np.fmin.reduce(np.c_[self.p_value, self.point_p_value], 1, initial=1)
 
     @property
     def unchecked(self) -> np.ndarray:
-        """(m,): an error in some direction would not show at all."""
+        """For each point, whether an error in some direction would not show at all."""
         return self.degrees < np.isfinite(self.residuals).sum(1)
 
     @property
     def suspects(self) -> np.ndarray:
-        """The points that fail a test, the worst first."""
+        """The rows of the points that fail a test, the worst first."""
         squares = np.fmax.reduce(np.c_[self.w**2, self.point_test * self.degrees], 1, initial=0)
         # Gross errors all have a chance of zero, and the size of the test then decides.
         order = np.lexsort((-squares, np.maximum(self.least_p_value, 1e-250)))
@@ -86,7 +109,7 @@ class Quality:
         return min(ALPHA, _ANY_FALSE_ALARM / max(int(tests), 1))
 
     def alike(self, index: int) -> np.ndarray:
-        """Other points whose error would explain the residuals as well as this one's."""
+        """The rows of other points whose error would explain the residuals as well."""
         squares = np.nan_to_num(self.point_test * self.degrees)
         same = np.abs(squares - squares[index]) <= 1e-3 * squares[index]
         return np.flatnonzero(same & (np.arange(len(same)) != index))

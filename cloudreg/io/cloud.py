@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cloudreg.io import open3d_bridge
+from cloudreg.io.open3d_bridge import Open3DCloud
 
 CHUNK = 1_000_000  # points read or written at a time
 IN_DEGREES = "the coordinates are degrees, which cannot be rotated or scaled; project them first"
@@ -19,20 +20,27 @@ class Cloud:
     """The valid points of a cloud, with the attributes that viewers know.
 
     A file's other attributes stay in the file, and pass from there into a moved copy.
+
+    Attributes:
+        points: Shape (n, 3), in float64.
+        colors: Shape (n, 3): red, green and blue from 0 to 1. None if there are none.
+        normals: Shape (n, 3), or None.
+        dropped: How many points were left out for a coordinate that is not finite.
+        intensity: Shape (n,), in the file's own range, or None.
     """
 
-    points: np.ndarray  # (n, 3) float64
-    colors: np.ndarray | None = None  # (n, 3), red, green and blue from 0 to 1
-    normals: np.ndarray | None = None  # (n, 3)
-    dropped: int = 0  # points left out for a coordinate that is not finite
-    intensity: np.ndarray | None = None  # (n,), in the file's own range
+    points: np.ndarray
+    colors: np.ndarray | None = None
+    normals: np.ndarray | None = None
+    dropped: int = 0
+    intensity: np.ndarray | None = None
 
     @classmethod
-    def from_open3d(cls, cloud: Any) -> "Cloud":
-        """From a point cloud of Open3D's legacy or tensor interface."""
+    def from_open3d(cls, cloud: Open3DCloud) -> "Cloud":
+        """The valid points, colours and normals of Open3D's legacy or tensor `PointCloud`."""
         return joined([cls(*open3d_bridge.arrays_of(cloud))])
 
-    def to_open3d(self) -> Any:
+    def to_open3d(self) -> Open3DCloud:
         """An `open3d.geometry.PointCloud` with the same points, colours and normals."""
         return open3d_bridge.point_cloud(self.points, self.colors, self.normals)
 

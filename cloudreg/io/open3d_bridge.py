@@ -3,11 +3,19 @@
 import contextlib
 import ctypes
 import sys
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from cloudreg_kernels.core.errors import CloudregError
+
+
+class Open3DCloud(Protocol):
+    """A `PointCloud` of Open3D's legacy or tensor interface, named without importing Open3D."""
+
+    def is_empty(self) -> bool: ...
+
+    def estimate_normals(self) -> None: ...
 
 
 def is_point_cloud(value: object) -> bool:

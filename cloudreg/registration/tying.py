@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -15,6 +16,7 @@ from cloudreg.io.names import listing
 from cloudreg.outcomes import Placement, Survey
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.models import MODELS
+from cloudreg_kernels.core.transforms import Similarity
 
 _TOLERATED = 0.25  # voxels: the grid on which the clouds were found to agree
 
@@ -107,7 +109,7 @@ def _carried(own: Placement, centroid: np.ndarray, fit: ControlFit) -> Placement
     """With the tie's uncertainty added to its own."""
     if not own.placed:
         return own
-    t = fit.transform
+    t = cast(Similarity, fit.transform)  # a survey is never tied by the conformal model
     pose = t @ own.transform
     turn, lever = block_diag(t.scale * t.rotation, t.rotation, 1), np.eye(7)
     lever[:3] = differential.design(

@@ -1,13 +1,13 @@
 """Pages: one file each, with no script and nothing to fetch. Users' text stays text."""
 
 import base64
-from importlib.metadata import version
 from typing import Any
 
 import jinja2
 
 from cloudreg.io.names import printable
 from cloudreg.report import colours, wording
+from cloudreg.version import __version__
 
 
 def render(template: str, **values: Any) -> str:
@@ -20,7 +20,7 @@ def render(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     pages.filters.update(figure=wording.figure, colour=colours.css, png=_data_address)
-    return pages.get_template(template).render(version=version("cloudreg-jax"), **values)
+    return pages.get_template(template).render(version=__version__, **values)
 
 
 def _shown(value: Any) -> Any:

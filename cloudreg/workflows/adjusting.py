@@ -46,7 +46,12 @@ def adjust(
         CloudregError: A file or an option is wrong, or nothing can be adjusted. Nothing is written.
 
     Examples:
-        >>> network = cloudreg.workflows.adjust(["local.csv", "control.csv"], output="adjusted")
+        >>> from pathlib import Path
+        >>> import cloudreg
+        >>> _ = Path("local.csv").write_text("id,x,y,z\\nA,0,0,0\\nB,9,0,1\\nC,0,8,2\\nD,7,7,5")
+        >>> _ = Path("site.csv").write_text("id,x,y,z\\nA,1,0,0\\nB,10,0,1\\nC,1,8,2\\nD,8,7,5")
+        >>> lists = ["site.csv", "local.csv"]
+        >>> network = cloudreg.workflows.adjust(lists, output="out", sigma=0.001)
         >>> [station.placed for station in network.stations], network.doubts
         ([True, True], [])
     """

@@ -57,9 +57,12 @@ def apply(
         CloudregError: A file or an option is wrong. Nothing is written.
 
     Examples:
-        >>> moved = cloudreg.workflows.apply("+proj=helmert +z=100", "local.csv", "raised.csv")
-        >>> cloudreg.read(moved.path).points[0]
-        array([  0.,   0., 100.])
+        >>> from pathlib import Path
+        >>> import cloudreg
+        >>> _ = Path("points.xyz").write_text("1 2 3")
+        >>> moved = cloudreg.workflows.apply("+proj=helmert +z=100", "points.xyz", "raised.xyz")
+        >>> cloudreg.read(moved.path).points
+        array([[  1.,   2., 103.]])
     """
     arguments.path("transform", transform)
     given = os.fspath(transform)

@@ -72,9 +72,13 @@ def fit(
             Nothing is written.
 
     Examples:
-        >>> found = cloudreg.workflows.fit("local.csv", "control.csv", output="transform.json")
-        >>> found.rmse < 0.002, found.doubts
-        (True, [])
+        >>> from pathlib import Path
+        >>> import cloudreg
+        >>> _ = Path("local.csv").write_text("id,x,y,z\\nA,0,0,0\\nB,9,0,1\\nC,0,8,2\\nD,7,7,5")
+        >>> _ = Path("site.csv").write_text("id,x,y,z\\nA,1,0,0\\nB,10,0,1\\nC,1,8,2\\nD,8,7,5")
+        >>> found = cloudreg.workflows.fit("local.csv", "site.csv", sigma=0.001)
+        >>> print(found.transform.translation[0].round(6), found.doubts)
+        1.0 []
     """
     check_choice("model", model, ADJUSTED_MODELS)
     lists = [arguments.path("source", source), arguments.path("target", target)]

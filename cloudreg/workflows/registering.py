@@ -107,6 +107,9 @@ def register(
         CloudregError: A file or an option is wrong. Nothing is written.
 
     Examples:
+        On two of the stations that `cloudreg demo` writes:
+
+        >>> import cloudreg
         >>> survey = cloudreg.workflows.register(["demo/s0.ply", "demo/s1.laz"], output="out")
         >>> survey.trusted, [path.name for path in survey.paths]
         (True, ['poses.json', 'report.html', 's0.ply', 's1.laz'])

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cloudreg
 from cloudreg import CloudregError, Status
 from cloudreg.batch import windows
-from tests.support import CUBE, UTM, lapack_fit, planted, python, quick_jit
+from tests.support import CUBE, UTM, lapack_fit, planted, python
 
 
 def test_lists_in_give_float64_out_and_the_parts_rebuild_the_matrix():
@@ -51,12 +51,11 @@ def test_jax_in_gives_jax_out_under_jit_and_vmap(rng):
 
 
 @pytest.mark.parametrize("name", ["ransac", "refine"])
-@pytest.mark.thorough
 def test_float32_stays_float32_with_x64_on(name, rng, x64):
     x, truth = rng.normal(size=(20, 3)), planted(rng, 3)
     options = {"threshold": 0.01} if name == "ransac" else {"loss": "cauchy", "target_sigma": 0.01}
     y = jnp.asarray(truth.apply(x) + rng.normal(0, 1e-3, (3, 20, 3)), jnp.float32)
-    found = quick_jit(jax.vmap(lambda y: getattr(cloudreg, name)(x, y, **options)))(y)
+    found = jax.jit(jax.vmap(lambda y: getattr(cloudreg, name)(x, y, **options)))(y)
     assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(found))
     assert_array_equal(found.status, Status.OK)
     assert_allclose(found.transform.matrix, truth.matrix, atol=2e-3)
@@ -117,7 +116,6 @@ def test_memory_beyond_the_result_stays_flat(rng, monkeypatch):
     assert_allclose(found.transform.rotation[-1], lapack_fit(x[-1], y).rotation, atol=1e-10)
 
 
-@pytest.mark.thorough
 def test_many_chunks_of_svds_do_not_deadlock():
     code = """if True:
         import numpy as np, cloudreg

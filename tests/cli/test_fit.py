@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose
 import cloudreg
 from tests.support import CUBE, UTM, moved, reference, yaw_matrix
 
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
-
 
 def write(name, points, ids=None):
     rows = [",".join(map(repr, point)) for point in np.asarray(points).tolist()]
@@ -76,7 +74,7 @@ def test_a_tiny_turn_far_from_the_origin_is_a_long_translation_and_no_movement(c
     found = json.loads(run.out)
     assert "matched by row" in run.err and "no header" in run.err
     assert np.linalg.norm(found["translation"]) == pytest.approx(94.65, abs=0.01)
-    assert_allclose(found["centroid_shift"], 0, atol=1e-8)
+    assert_allclose(found["centroid_shift"], 0, rtol=0, atol=1e-8)
     assert_allclose(
         cloudreg.fit(source, target).transform.apply(source),
         moved(found["matrix"], source),

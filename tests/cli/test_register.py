@@ -46,7 +46,6 @@ def test_two_real_stations(cli):
     assert Path("out/s0.ply").read_bytes() == Path("s0.ply").read_bytes()
 
 
-@pytest.mark.thorough
 def test_a_station_of_the_same_name_lands_in_the_references_system(cli):
     (first, second), poses = yard_scans(2)
     frame = yaw_matrix(0.01, UTM)
@@ -95,9 +94,9 @@ def test_what_is_placed_is_written_and_merged_though_a_station_is_not(cli, rng):
         "b.laz",
     }
     merged = laspy.read("all.laz")
-    assert_allclose(merged.xyz[merged.point_source_id == 1], clouds[0], atol=1e-4)
+    assert_allclose(merged.xyz[merged.point_source_id == 1], clouds[0], rtol=0, atol=1e-4)
     truth = moved(np.linalg.solve(*poses), clouds[1])
-    assert_allclose(merged.xyz[merged.point_source_id == 2], truth, atol=0.003)
+    assert_allclose(merged.xyz[merged.point_source_id == 2], truth, rtol=0, atol=0.003)
 
 
 def test_stations_that_do_not_match_are_exit_3_with_no_moved_file(cli):
@@ -182,8 +181,7 @@ def test_the_demo_replaces_its_own_stations_and_nobody_elses(cli):
     assert Path("s0.ply").read_text() == "a day's work"
 
 
-@pytest.mark.thorough
-def test_a_survey_is_tied_to_four_control_points(cli, rng, quickly_compiled):
+def test_a_survey_is_tied_to_four_control_points(cli, rng):
     clouds, poses = yard_scans(2)
     frame, places = (
         yaw_matrix(40, UTM),

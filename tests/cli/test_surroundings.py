@@ -27,7 +27,7 @@ def test_the_viewer_gets_clouds_that_float32_can_hold_apart(tmp_path, rng):
     points = rng.normal(size=(99, 3)) + UTM
     paths = [write_las(tmp_path / f"{k}.las", points + 0.01 * k) for k in range(2)]
     first, second = (cloud.astype(np.float32) for cloud in clouds_to_show(paths))
-    assert_allclose(second - first, 0.01, atol=1e-5)
+    assert_allclose(second - first, 0.01, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["new", "open to others", "a link", "a file"])

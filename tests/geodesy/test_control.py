@@ -14,14 +14,11 @@ from cloudreg.geodesy import Helmert, fit_control
 from cloudreg.geodesy.quality import CRITICAL, NON_CENTRALITY
 from tests.support import UTM, lapack_fit, reference
 
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
-
 SOURCE = np.random.default_rng(5).uniform(-40, 40, (8, 3)) * [1, 1, 0.2]
 TRUTH = Similarity(1.2, Rotation.from_rotvec([0.02, -0.03, 2]).as_matrix(), UTM)
 TARGET = TRUTH.apply(SOURCE)
 
 
-@pytest.mark.thorough
 def test_a_detectable_bias_is_found_four_times_in_five_and_noise_once_in_a_thousand(rng):
     assert pytest.approx((10.828, 17.075), abs=1e-3) == (CRITICAL**2, NON_CENTRALITY)
     fit = fit_control(SOURCE, first := rng.normal(TARGET, 0.002), target_sigma=0.002)
@@ -30,6 +27,7 @@ def test_a_detectable_bias_is_found_four_times_in_five_and_noise_once_in_a_thous
     assert_allclose(
         quality.w,
         (first - lapack_fit(SOURCE, first).apply(SOURCE)) / 0.002 / quality.redundancy**0.5,
+        rtol=0,
         atol=1e-5,
     )
     for biased, low, high in ((0, 0.0007, 0.0013), (1, 0.78, 0.82)):
@@ -48,19 +46,19 @@ def test_a_suspect_is_named_and_kept_unless_rejected_and_a_check_point_is_not_us
     target[2] += [0.04, 0, 0.03]
     kept = fit_control(SOURCE, target, target_sigma=0.002)
     assert kept.suspects[0] == "3" and len(kept.ids) == 8 and "global test fails" in kept.doubts[0]
-    assert_allclose(kept.quality.errors[2], [0.04, 0, 0.03], atol=0.008)
+    assert_allclose(kept.quality.errors[2], [0.04, 0, 0.03], rtol=0, atol=0.008)
     options = ({"reject": True}, {"check": ["3"]})
     rejected, checked = (fit_control(SOURCE, target, target_sigma=0.002, **o) for o in options)
     assert list(rejected.rejected) == ["3"] and not rejected.doubts
     expected = lapack_fit(np.delete(SOURCE, 2, 0), np.delete(target, 2, 0))
-    assert_allclose(checked.checks["3"], target[2] - expected.apply(SOURCE[2]), atol=1e-8)
+    assert_allclose(checked.checks["3"], target[2] - expected.apply(SOURCE[2]), rtol=0, atol=1e-8)
     assert fit_control(SOURCE, target).suspects[0] == "3"
 
 
 def test_the_covariance_is_that_of_refine(rng):
     sets, errors = (SOURCE, rng.normal(TARGET, 0.002), np.ones(8)), {"target_sigma": 0.002}
     found, expected = fit_control(*sets[:2], **errors), cloudreg.refine(*sets, **errors)
-    assert_allclose(found.covariance, expected.covariance, atol=1e-18)
+    assert_allclose(found.covariance, expected.covariance, rtol=0, atol=1e-18)
     assert found.sigma0 == pytest.approx(expected.sigma0, rel=1e-6)
 
 

@@ -55,17 +55,18 @@ def test_every_figure_is_that_of_a_dense_adjustment(rng):
     assert np.abs(np.linalg.solve(r, q.T @ run.fun)).max() < 1e-7
     inverse, left = np.linalg.inv(r) @ np.linalg.inv(r).T, 1 - (q * q).sum(1)
     assert network.overall.redundancy == len(left) - 360
-    assert_allclose(network.as_field().covariance, inverse[120:, 120:], atol=1e-11)
-    assert_allclose(network.sigmas.ravel() ** 2, np.diag(inverse)[120:], atol=1e-11)
-    assert_allclose(network.stations[7].covariance[3:6, 3:6], inverse[45:48, 45:48], atol=1e-14)
-    assert_allclose(network.quality.redundancy[:240].ravel(), left[:720], atol=1e-6)
-    assert_allclose(network.quality.w[:240].ravel(), (run.fun / left**0.5)[:720], atol=1e-4)
+    assert_allclose(network.as_field().covariance, inverse[120:, 120:], rtol=0, atol=1e-11)
+    assert_allclose(network.sigmas.ravel() ** 2, np.diag(inverse)[120:], rtol=0, atol=1e-11)
+    assert_allclose(
+        network.stations[7].covariance[3:6, 3:6], inverse[45:48, 45:48], rtol=0, atol=1e-14
+    )
+    assert_allclose(network.quality.redundancy[:240].ravel(), left[:720], rtol=0, atol=1e-6)
+    assert_allclose(network.quality.w[:240].ravel(), (run.fun / left**0.5)[:720], rtol=0, atol=1e-4)
     at = network.observations.index(("control", "T25"))
-    assert_allclose(network.quality.w[at], (run.fun / left**0.5)[723:726], atol=1e-4)
+    assert_allclose(network.quality.w[at], (run.fun / left**0.5)[723:726], rtol=0, atol=1e-4)
     assert (network.points[rows["T0"]] == truth["T0"]).all()
 
 
-@pytest.mark.thorough
 def test_a_blunder_is_named_in_every_seed_and_sigma0_is_one():
     sigma0 = []
     for seed in range(40):
@@ -110,7 +111,6 @@ def test_nothing_but_the_covariance_depends_on_the_base():
     assert len(values[0]) == 3 * 48 - 6 and fields[2].sigmas[fields[2].rows(["T0"])].max() < 1e-9
 
 
-@pytest.mark.thorough
 def test_models_in_two_steps_and_strip_by_strip_equal_the_simultaneous_adjustment(rng):
     layout = grid(3, 4, rng)
     seen, frames = observed(*layout, SIGMA, rng)[0], planted(rng, 12)
@@ -133,7 +133,10 @@ def test_models_in_two_steps_and_strip_by_strip_equal_the_simultaneous_adjustmen
     )
     ours = connection.quality.w[[connection.ids.index(k) for k in names]]
     assert_allclose(
-        ours, whole.quality.w[[whole.observations.index(("control", k)) for k in names]], atol=0.01
+        ours,
+        whole.quality.w[[whole.observations.index(("control", k)) for k in names]],
+        rtol=0,
+        atol=0.01,
     )
 
 
@@ -173,7 +176,7 @@ def test_eth_tls_sim1():
     expected = json.loads((folder / "expected.json").read_text())["stations"]
     for station in network.stations:
         assert_allclose(
-            station.transform.translation, expected[station.name]["position"], atol=0.005
+            station.transform.translation, expected[station.name]["position"], rtol=0, atol=0.005
         )
 
 
@@ -199,7 +202,6 @@ def test_the_command_writes_three_files_in_which_ids_stay_text(cli):
     assert cli(*arguments, "--keep-all").status == 3
 
 
-@pytest.mark.thorough
 def test_the_predicted_covariances_are_those_of_trials(rng):
     """The connection is linear in its inputs, so differences of it stand for 20,000 runs."""
     points = rng.uniform(0, 2000, (7, 2))
@@ -217,12 +219,11 @@ def test_the_predicted_covariances_are_those_of_trials(rng):
             (connected(step).coordinates - points).ravel() / 0.01 for step in 0.01 * np.eye(22)
         ]
         field = connected(trials[0])
-        assert_allclose((field.coordinates - points).ravel(), trials[0] @ gains, atol=1e-5)
+        assert_allclose((field.coordinates - points).ravel(), trials[0] @ gains, rtol=0, atol=1e-5)
         assert covariance_error(np.cov((trials @ gains).T), field.covariance) < 0.05
     assert (field.coordinates[:4] == points[:4] + trials[0, 14:].reshape(4, 2)).all()
 
 
-@pytest.mark.thorough
 def test_the_interior_control_shows_a_bulge_that_the_perimeter_does_not(rng):
     points = np.r_[
         [[0, 0, 0], [100, 0, 0], [0, 100, 0], [100, 100, 2]], rng.uniform(30, 70, (3, 3))
@@ -242,14 +243,14 @@ def test_the_plane_s_transformation_is_molenaars_and_gives_circles(rng):
     points, changes = rng.uniform(0, 3000, (2, 6, 2))
     s, z, dz = geodesy.s_matrix(points, [0, 1]), points @ [1, 1j], changes @ [1, 1j]
     expected = dz - dz[0] * (z - z[1]) / (z[0] - z[1]) - dz[1] * (z - z[0]) / (z[1] - z[0])
-    assert_allclose((s @ changes.ravel()).reshape(6, 2) @ [1, 1j], expected, atol=1e-8)
+    assert_allclose((s @ changes.ravel()).reshape(6, 2) @ [1, 1j], expected, rtol=0, atol=1e-8)
     criterion = geodesy.criterion_matrix(points, 1, 2)
     assert np.linalg.eigvalsh(criterion).min() > -1e-15
     assert criterion[0, 0] - criterion[0, 2] == pytest.approx(
         1e-4 * (1 + 2 * abs(z[0] - z[1]) / 1000)
     )
     ellipse = (s @ criterion @ s.T)[8:10, 8:10]
-    assert_allclose(ellipse, ellipse[0, 0] * np.eye(2), atol=1e-14)
+    assert_allclose(ellipse, ellipse[0, 0] * np.eye(2), rtol=0, atol=1e-14)
     with pytest.raises(CloudregError, match="does not fix"):
         geodesy.s_matrix(np.eye(3) * [1, 0, 1], [0, 1, 2], kind="approximate")
 
@@ -270,5 +271,5 @@ def test_niemeiers_levelling_in_two_datums():
         found = geodesy.s_transform(free, base, kind=kind, approximate=approximate).only(
             expected[key]["ids"]
         )
-        assert_allclose(found.coordinates[:, 0], expected[key]["H"], atol=6e-5)
-        assert_allclose(1000 * found.sigmas[:, 0], expected[key]["sd_mm"], atol=6e-3)
+        assert_allclose(found.coordinates[:, 0], expected[key]["H"], rtol=0, atol=6e-5)
+        assert_allclose(1000 * found.sigmas[:, 0], expected[key]["sd_mm"], rtol=0, atol=6e-3)

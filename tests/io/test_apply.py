@@ -89,6 +89,7 @@ def test_a_cloud_goes_into_each_format_and_is_bent_there_and_back(suffix, cli):
         assert_allclose(
             second.normals,
             np.einsum("nij,nj->ni", bend.local_rotation(first.points), first.normals),
+            rtol=0,
             atol=1e-6,
         )
     assert cli("apply", "t.json", f"b{suffix}", "back.ply", "--inverse").status == 0
@@ -122,7 +123,7 @@ def test_every_form_of_a_quarter_turn_moves_a_point_alike(given, cli):
     Path("t").write_text(given, encoding="utf-8")
     assert cli("apply", given if given[0] == "+" else "t", "a.csv", "b.csv").status == 0
     listed = read_point_list(Path("b.csv"))
-    assert_allclose(listed.points, [[1, 3, 3], [1, 3, np.nan]], atol=1e-12)
+    assert_allclose(listed.points, [[1, 3, 3], [1, 3, np.nan]], rtol=0, atol=1e-12)
     assert listed.ids == ["007", "plan"] and b",=A1\r\n" in Path("b.csv").read_bytes()
 
 
@@ -198,7 +199,7 @@ def test_open3d_and_we_read_each_others_pcd(options, tmp_path):
     ]
     for other in (*read, cloudreg.read(tmp_path / "theirs.pcd")):
         for name in ("points", "colors", "normals"):
-            assert_allclose(getattr(other, name), getattr(cloud, name), atol=1e-6)
+            assert_allclose(getattr(other, name), getattr(cloud, name), rtol=0, atol=1e-6)
     assert (
         "tensor reader"
         in formats.write_moved(tmp_path / "theirs.pcd", tmp_path / "far.pcd", MATRIX)[0]
@@ -207,7 +208,6 @@ def test_open3d_and_we_read_each_others_pcd(options, tmp_path):
     assert_allclose(far, moved(MATRIX, cloud.points), atol=1e-6, rtol=0)
 
 
-@pytest.mark.thorough
 def test_meshes_keep_their_faces(cli):
     open3d = open3d_or_skip()
     box = open3d.geometry.TriangleMesh.create_box().compute_vertex_normals()
@@ -216,7 +216,10 @@ def test_meshes_keep_their_faces(cli):
         assert cli("apply", f"+proj=helmert +y={shift}", name, f"b{name}").status == 0
         assert len(open3d.io.read_triangle_mesh(f"b{name}").triangles) == 12
     assert_allclose(
-        cloudreg.read("ba.obj").points, np.asarray(box.vertices) + np.array([0, 5e6, 0]), atol=0
+        cloudreg.read("ba.obj").points,
+        np.asarray(box.vertices) + np.array([0, 5e6, 0]),
+        rtol=0,
+        atol=0,
     )
     assert_allclose(open3d.io.read_triangle_mesh("ba.stl").get_min_bound(), [0, 1, 0])
 

@@ -45,7 +45,10 @@ def test_the_step_follows_a_large_change_of_scale(scale, points, tmp_path):
     path, matrix = write_las(tmp_path / "in.las", points), np.diag([scale] * 3 + [1])
     assert "step" in write_moved(path, tmp_path / "out.las", matrix)[0]
     assert_allclose(
-        cloudreg.read(tmp_path / "out.las").points / scale, cloudreg.read(path).points, atol=5e-4
+        cloudreg.read(tmp_path / "out.las").points / scale,
+        cloudreg.read(path).points,
+        rtol=0,
+        atol=5e-4,
     )
 
 
@@ -55,7 +58,7 @@ def test_normals_and_waveform_directions_turn(points, tmp_path):
     las.NormalX = las.x_t = np.ones(300)
     las.write(tmp_path / "in.las")
     write_moved(tmp_path / "in.las", tmp_path / "out.las", yaw_matrix(90) @ np.diag([2, 2, 2, 1]))
-    assert_allclose(cloudreg.read(tmp_path / "out.las").normals[0], [0, 1, 0], atol=1e-7)
+    assert_allclose(cloudreg.read(tmp_path / "out.las").normals[0], [0, 1, 0], rtol=0, atol=1e-7)
     assert_allclose(laspy.read(tmp_path / "out.las").y_t, 2)
 
 
@@ -103,7 +106,7 @@ def test_header_text_need_not_be_ascii(points, tmp_path):
     write_moved(path, tmp_path / "out.las", yaw_matrix(10))
     assert (tmp_path / "out.las").read_bytes()[26:33] == data[26:33]
     assert_allclose(
-        cloudreg.read(tmp_path / "out.las").points, moved(yaw_matrix(10), points), atol=2e-3
+        cloudreg.read(tmp_path / "out.las").points, moved(yaw_matrix(10), points), rtol=0, atol=2e-3
     )
 
 

@@ -30,7 +30,7 @@ def test_each_point_keeps_its_place_colour_and_station(suffix, tmp_path, rng):
         cloudreg.read(path) for path in (parts[0].source.path, parts[1].source.path, out)
     )
     assert_allclose(merged.points, np.vstack([a.points, moved(matrix, b.points)]), 0, 5e-5)
-    assert_allclose(merged.colors, np.vstack([a.colors, np.zeros((30, 3))]), atol=1e-9)
+    assert_allclose(merged.colors, np.vstack([a.colors, np.zeros((30, 3))]), rtol=0, atol=1e-9)
     if suffix == ".ply":
         body = out.read_bytes().split(b"end_header\n")[1]
         stations = np.frombuffer(body, "3<f8,<f4,<i4,3u1")["f2"]

@@ -34,10 +34,11 @@ def test_each_reads_the_others_ply(as_text, cloud, tmp_path):
     assert_allclose(
         [ours.points, ours.colors, ours.normals],
         [cloud.points, cloud.colors, cloud.normals],
+        rtol=0,
         atol=1e-5,
     )
     write_moved(tmp_path / "in.ply", tmp_path / "out.ply", matrix)
     theirs = open3d.io.read_point_cloud(str(tmp_path / "out.ply"))
     assert_allclose(theirs.points, moved(matrix, ours.points), atol=1e-8, rtol=0)
-    assert_allclose(theirs.normals, moved(yaw_matrix(30), cloud.normals), atol=1e-9)
+    assert_allclose(theirs.normals, moved(yaw_matrix(30), cloud.normals), rtol=0, atol=1e-9)
     assert_allclose(theirs.colors, cloud.colors)

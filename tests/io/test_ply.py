@@ -78,7 +78,7 @@ def test_a_moved_file_keeps_everything_and_widens_its_floats(encoding, vertices,
     )
     assert_allclose(columns(written, *"xyz"), moved(matrix, cloud.points), atol=1e-8, rtol=0)
     assert_allclose(
-        columns(written, "nx", "ny", "nz"), moved(yaw_matrix(30), cloud.normals), atol=1e-7
+        columns(written, "nx", "ny", "nz"), moved(yaw_matrix(30), cloud.normals), rtol=0, atol=1e-7
     )
     for name, _ in EXTRAS:
         assert_array_equal(written[name], vertices[name])

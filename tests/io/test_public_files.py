@@ -73,7 +73,7 @@ def test_they_read_right_move_whole_and_are_refused_when_cut(kind, cli):
             )
             assert again.dropped == cloud.dropped and np.array_equal(again.colors, cloud.colors)
             if cloud.normals is not None:
-                assert_allclose(again.normals, cloud.normals @ matrix[:3, :3].T, atol=1e-6)
+                assert_allclose(again.normals, cloud.normals @ matrix[:3, :3].T, rtol=0, atol=1e-6)
         if kind != "xyz":
             out.write_bytes(path.read_bytes()[: entry["bytes"] // 2])
             run = cli("apply", "rigid.txt", out, f"cut{path.suffix}")

@@ -10,9 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import cloudreg
 from cloudreg import CloudregError, Similarity, Status, classical
-from tests.support import CUBE, UTM, central_differences, lapack_fit, planted, quick_jit
-
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
+from tests.support import CUBE, UTM, central_differences, lapack_fit, planted
 
 GENERAL = ["polar", "schut-iterative", "schut-1968", "schut-1972", "oswal", "blais"]
 AFFINE, THREE_POINT = GENERAL[-2:], ["triad", "hashemi"]
@@ -174,7 +172,6 @@ def test_two_points_and_a_height_give_both_answers(rng):
     assert (np.diff(found.transform.rotation[2:, :, 2, 2]) <= 0).all()
 
 
-@pytest.mark.thorough
 def test_ransac_with_hashemis_solver(rng):
     source, truth = rng.normal(size=(32, 3)), planted(rng, 1)
     target = np.r_[truth.apply(source)[0, :16], rng.normal(size=(16, 3))]
@@ -183,7 +180,6 @@ def test_ransac_with_hashemis_solver(rng):
 
 
 @pytest.mark.parametrize("method", ["schut-iterative", "hashemi"])
-@pytest.mark.thorough
 def test_gradients_match_differences_beside_a_collinear_problem(method, rng, x64, monkeypatch):
     monkeypatch.undo()
     source = np.stack([CUBE[[0, 3, 5]], np.arange(9.0).reshape(3, 3)])
@@ -191,7 +187,7 @@ def test_gradients_match_differences_beside_a_collinear_problem(method, rng, x64
     def figure(target):
         return cloudreg.fit(source, target, method=method).transform.matrix[0, :3].sum()
 
-    both, target = quick_jit(jax.value_and_grad(figure)), rng.normal(source[..., ::-1], 0.01)
+    both, target = jax.jit(jax.value_and_grad(figure)), rng.normal(source[..., ::-1], 0.01)
     (expected,) = central_differences(lambda y: both(y)[0], [target])
     assert_allclose(both(target)[1], expected, atol=1e-6)
 

@@ -10,9 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import cloudreg
 from cloudreg import Conformal, Similarity, Status, classical
-from tests.support import CUBE, UTM, central_differences, lapack_fit, planted, quick_jit
-
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
+from tests.support import CUBE, UTM, central_differences, lapack_fit, planted
 
 COUNT, N = 512, 16  # one shape, so that each kernel compiles once
 ONES = np.ones((COUNT, N))
@@ -111,7 +109,6 @@ def test_a_pole_and_each_degenerate_layout_has_its_status(rng):
     assert np.isnan(found.transform.c[[0, 2, 3, 4]]).all() and found.rmse[1] < 1e-9
 
 
-@pytest.mark.thorough
 def test_a_robust_loss_with_errors_in_both_systems_ignores_blunders(rng):
     exact, truth = bent(rng, count=64)
     sigma = np.array([0.01, 0.01, 0.03])
@@ -124,7 +121,6 @@ def test_a_robust_loss_with_errors_in_both_systems_ignores_blunders(rng):
     assert np.abs(found.transform.apply(exact) - truth.apply(exact)).max() < 0.3
 
 
-@pytest.mark.thorough
 def test_gradients_match_central_differences(rng, x64, monkeypatch):
     monkeypatch.undo()
     truth = Conformal(np.zeros(3), np.array([0.1, -0.05, 0.02]), 2.0, np.eye(3), np.ones(3))
@@ -134,7 +130,7 @@ def test_gradients_match_central_differences(rng, x64, monkeypatch):
         found = cloudreg.fit_conformal(*arguments)
         return found.transform.apply(np.array([0.3, 2, -1])).sum() + found.rmse
 
-    both = quick_jit(jax.value_and_grad(figure, (0, 1, 2)))
+    both = jax.jit(jax.value_and_grad(figure, (0, 1, 2)))
     expected = central_differences(lambda *a: both(*a)[0], arguments)
     for found, wanted in zip(both(*arguments)[1], expected):
         assert_allclose(found, wanted, atol=1e-6)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
-from tests.support import CUBE, SQUARE, central_differences, planted, quick_jit, thorough
+from tests.support import CUBE, SQUARE, central_differences, planted, quick_jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -48,9 +48,9 @@ def test_first_derivatives(name, derivative, shape, noise, rng):
 @pytest.mark.parametrize(
     "options",
     [
-        thorough({"method": "umeyama", "scale": "symmetric"}),
+        {"method": "umeyama", "scale": "symmetric"},
         {"model": "levelled-scale"},
-        thorough({"model": "translation"}),
+        {"model": "translation"},
     ],
     ids=str,
 )
@@ -59,7 +59,6 @@ def test_other_fits(options, rng):
     check("fit", jax.jacrev, (x, planted(rng, 1, "levelled").apply(x)[0], w), **options)
 
 
-@pytest.mark.thorough
 def test_a_robust_refinement_with_errors_in_both_systems_and_a_width_from_the_data(rng):
     x, y, _ = problem("random", 0.1, rng)
     y[0] += 1
@@ -70,13 +69,12 @@ def test_a_robust_refinement_with_errors_in_both_systems_and_a_width_from_the_da
         return sum(jnp.sum(jnp.sin(1 + figure)) for figure in figures)
 
     arguments = x, y, np.array([0.02, 0.03, 0.05])
-    found = quick_jit(jax.grad(outputs, (0, 1, 2)))(*arguments)
-    for analytic, numeric in zip(found, central_differences(quick_jit(outputs), arguments, 1e-7)):
+    found = jax.jit(jax.grad(outputs, (0, 1, 2)))(*arguments)
+    for analytic, numeric in zip(found, central_differences(jax.jit(outputs), arguments, 1e-7)):
         assert_allclose(analytic, numeric, atol=1e-6, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["fit", "refine"])
-@pytest.mark.thorough
 def test_second_derivatives_on_aligned_data(name, rng):
     mix, direction = rng.normal(size=(4, 4)), rng.normal(size=(8, 3))
 
@@ -84,13 +82,13 @@ def test_second_derivatives_on_aligned_data(name, rng):
         result = getattr(cloudreg, name)(CUBE, CUBE + t * direction, model="rigid")
         return jnp.sum(mix * result.transform.matrix)
 
-    slope_and_curvature = quick_jit(lambda t: jax.jvp(jax.grad(along), (t,), (1.0,)))
+    slope_and_curvature = jax.jit(lambda t: jax.jvp(jax.grad(along), (t,), (1.0,)))
     numeric = (slope_and_curvature(1e-6)[0] - slope_and_curvature(-1e-6)[0]) / 2e-6
     assert abs(numeric) > 1e-2
     assert_allclose(slope_and_curvature(0.0)[1], numeric, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["fit", thorough("refine")])
+@pytest.mark.parametrize("name", ["fit", "refine"])
 def test_failures_and_padding_add_nothing_to_a_gradient(name, rng):
     x, y, w = problem("random", 0.1, rng)
     w[7] = 0
@@ -101,7 +99,7 @@ def test_failures_and_padding_add_nothing_to_a_gradient(name, rng):
     def total(x, y, w):
         return jnp.nansum(getattr(cloudreg, name)(x, y, w).transform.translation)
 
-    by_x, by_y, by_w = quick_jit(jax.grad(total, (0, 1, 2)))(x, targets, w)
+    by_x, by_y, by_w = jax.jit(jax.grad(total, (0, 1, 2)))(x, targets, w)
     assert_allclose(by_x, expected[0][:3, 3].sum(0), atol=1e-9)
     assert_allclose(by_w[:7], expected[2][:3, 3].sum(0)[:7], atol=1e-9)
     assert_array_equal(by_y[1:], 0)
@@ -115,7 +113,7 @@ def test_a_line_has_a_modest_gradient(name, rng):
 
 
 def test_an_exact_fit_has_a_finite_rmse_gradient():
-    gradient = quick_jit(jax.grad(lambda y: cloudreg.fit(CUBE, y).rmse))(CUBE)
+    gradient = jax.jit(jax.grad(lambda y: cloudreg.fit(CUBE, y).rmse))(CUBE)
     assert abs(gradient).max() < 1
 
 
@@ -129,5 +127,5 @@ def test_ransac_has_the_gradient_of_its_inliers_fit(rng):
 
     kept = np.array([1, 1, 1, 1, 1, 0, 0, 1])
     expected = central_differences(lambda x, y, w: compiled("fit", None)(x, y, w * kept), (x, y, w))
-    for found, numeric in zip(quick_jit(jax.grad(total, (0, 1, 2)))(x, y, w), expected):
+    for found, numeric in zip(jax.jit(jax.grad(total, (0, 1, 2)))(x, y, w), expected):
         assert_allclose(found, np.tensordot(mix, numeric), atol=1e-6)

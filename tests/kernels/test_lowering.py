@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import pytest
 
 from cloudreg_kernels import fit, fit_conformal, ransac, refine
-from tests.support import thorough
 
 POINTS = jax.ShapeDtypeStruct((16, 8, 3), jnp.float32)
 
@@ -31,7 +30,7 @@ def test_the_tuned_fit_has_no_library_call_and_no_loop():
         lambda x, y: fit(x, y, method="umeyama").transform.inverse().apply(y),
         lambda x, y: ransac(x, y, threshold=0.1).transform.apply(x),
         partial(refine, loss="huber", source_sigma=0.1, initial=jnp.eye(4)),
-        thorough(fit_conformal),
+        fit_conformal,
     ],
     ids=["fit", "ransac", "refine", "fit_conformal"],
 )

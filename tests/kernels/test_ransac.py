@@ -11,7 +11,7 @@ import cloudreg
 from cloudreg import Status
 from cloudreg_kernels.consensus import matches, samples, search
 from cloudreg_kernels.core.models import MODELS
-from tests.support import ROOT, UTM, lapack_fit, planted, python, quick_jit, thorough
+from tests.support import ROOT, UTM, lapack_fit, planted, python
 
 B, N = 64, 100  # one shape for most tests, so that it compiles once
 
@@ -28,8 +28,8 @@ def worst_miss(found, truth, x):
     return np.linalg.norm(found.transform.apply(x) - truth.apply(x), axis=-1).max(-1)
 
 
-@pytest.mark.parametrize("model", [thorough("rigid"), "levelled-scale", thorough("translation")])
-def test_finds_the_planted_inliers(model, rng, quickly_compiled):
+@pytest.mark.parametrize("model", ["rigid", "levelled-scale", "translation"])
+def test_finds_the_planted_inliers(model, rng):
     x, y, truth = problems(rng, 80, model=model)
     found = cloudreg.ransac(x, y, threshold=0.05, model=model)
     assert_array_equal(found.status, Status.OK)
@@ -49,8 +49,7 @@ def test_the_result_is_the_weighted_fit_of_settled_inliers(rng):
     assert_allclose(found.rmse, np.sqrt(np.average(lengths**2, -1, weights * found.inliers)))
 
 
-@pytest.mark.thorough
-def test_one_right_match_in_a_hundred(rng, quickly_compiled):
+def test_one_right_match_in_a_hundred(rng):
     x, y, truth = problems(rng, 990, count=1, n=1000)
     found = cloudreg.ransac(x + UTM, y + UTM, threshold=0.05)
     assert found.status[0] == Status.OK
@@ -104,7 +103,6 @@ def test_a_search_cut_short_says_so(rng):
     assert worst_miss(found, truth, x)[lucky].max() < 0.1
 
 
-@pytest.mark.thorough
 def test_the_search_stops_at_the_stated_confidence_and_each_problem_at_its_own(rng, monkeypatch):
     x, y, _ = problems(rng, 0, count=3, n=200)
     y[1, :194] = rng.uniform(-5, 5, (194, 3))
@@ -114,12 +112,12 @@ def test_the_search_stops_at_the_stated_confidence_and_each_problem_at_its_own(r
         packed = jax.vmap(matches.pack)(x, y, jnp.ones((3, 200)), jnp.full(3, 0.1))
         return search.search(packed, jnp.ones(3, bool), MODELS["similarity"], settings)
 
-    found = quick_jit(lambda: run())()
+    found = jax.jit(lambda: run())()
     needed = np.log(0.01) / np.log1p(-6 * 5 * 4 / (200 * 199 * 198))
     assert needed <= found.drawn[1] < needed + 8192
     assert found.drawn[0] <= 256 and found.drawn[2] <= 256
     monkeypatch.setattr(search, "on_cpu", lambda: False)  # many problems at once, as on a GPU
-    assert_array_equal(quick_jit(lambda: run())().drawn, found.drawn)
+    assert_array_equal(jax.jit(lambda: run())().drawn, found.drawn)
 
 
 def test_samples_are_distinct_and_even():
@@ -145,7 +143,6 @@ def test_the_screen_passes_every_sample_of_inliers_and_few_others(model, rng):
     assert model == "translation" or passing(rng.permutation(y)) < 0.1
 
 
-@pytest.mark.thorough
 def test_memory_stays_bounded_and_the_cores_do_not_change_the_result():
     code = """if True:
         import os
@@ -154,7 +151,7 @@ def test_memory_stays_bounded_and_the_cores_do_not_change_the_result():
         import numpy as np, cloudreg
         from cloudreg_kernels.consensus import estimate
         from tests.support import quick_jit
-        estimate._ransac = quick_jit(estimate._ransac.__wrapped__, static_argnums=2)
+        estimate._ransac = jax.jit(estimate._ransac.__wrapped__, static_argnums=2)
         rng = np.random.default_rng(0)
         x = rng.uniform(-5, 5, (50_000, 3))
         for wrong in (0, 47_500):

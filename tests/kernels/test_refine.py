@@ -10,9 +10,7 @@ from scipy.spatial.transform import Rotation
 import cloudreg
 from cloudreg import Similarity, Status
 from cloudreg_kernels.least_squares.losses import LOSSES
-from tests.support import UTM, central_differences, lapack_fit, planted, thorough
-
-pytestmark = pytest.mark.usefixtures("quickly_compiled")
+from tests.support import UTM, central_differences, lapack_fit, planted
 
 B, N = 512, 10
 
@@ -73,7 +71,6 @@ def test_errors_in_both_systems_match_an_adjustment_of_every_coordinate(rng):
 
 
 @pytest.mark.parametrize("model", ["similarity", "levelled"])
-@pytest.mark.thorough
 def test_the_95_per_cent_region_covers_95_per_cent(model, rng):
     points, truth = rng.uniform(-10, 10, (N, 3)) + 50, planted(rng, 10_000, model)
     sigmas = 0.002 * rng.uniform(0.5, 2, (2, N, 3))
@@ -90,7 +87,7 @@ def test_the_95_per_cent_region_covers_95_per_cent(model, rng):
     assert_array_equal(np.delete(found.covariance, free, axis=1), 0)
 
 
-@pytest.mark.parametrize("loss", [thorough("huber"), "tukey"])
+@pytest.mark.parametrize("loss", ["huber", "tukey"])
 def test_robust_losses_shrug_off_blunders_with_no_width_given(loss, rng):
     x, y, truth = problems(rng, n=30)
     y[:, :6] += rng.normal(0, 5, (B, 6, 3))
@@ -102,7 +99,6 @@ def test_robust_losses_shrug_off_blunders_with_no_width_given(loss, rng):
     assert exact.rmse.max() < 1e-12
 
 
-@pytest.mark.thorough
 def test_a_given_width_and_start_reach_scipys_minimum(rng):
     x, y, truth = problems(rng, 0.05)
     y[:, :2] += 0.4

@@ -43,7 +43,7 @@ def test_an_open_loop_is_closed_as_scipy_closes_it(rng):
     found = joint.solve(links, poses, 0, MODELS["similarity"])
     assert abs(best[2].matrix - poses[2].matrix).max() > 1e-6
     for node in poses:
-        assert_allclose(found[node].matrix, best[node].matrix, atol=1e-8)
+        assert_allclose(found[node].matrix, best[node].matrix, rtol=0, atol=1e-8)
 
 
 def test_observations_that_two_links_share_count_once(rng):
@@ -53,6 +53,6 @@ def test_observations_that_two_links_share_count_once(rng):
     pose = poses[0].inverse() @ poses[1]
     link = joint.Equations(1, 0, pose, rows.T @ rows, np.arange(2000), gradients)
     once, twice = (joint.covariances([link] * n, poses, 0, MODELS["rigid"]) for n in (1, 2))
-    assert_allclose(twice[1], once[1], atol=1e-15)
+    assert_allclose(twice[1], once[1], rtol=0, atol=1e-15)
     assert_allclose(np.diag(once[1])[3:], [*[0.01**2 / 2000] * 3, 0], rtol=0.3)
     assert not once[0].any()

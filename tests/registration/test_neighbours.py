@@ -23,7 +23,7 @@ def test_the_slabs_find_what_the_tree_finds(size, count, radius, rng):
     reach = [
         np.linalg.norm(points[found] - queries[..., None, :], axis=-1) for found in (ours, theirs)
     ]
-    assert_allclose(reach[0][both], reach[1][both], atol=1e-4)
+    assert_allclose(reach[0][both], reach[1][both], rtol=0, atol=1e-4)
 
 
 def test_a_gpu_gets_the_slabs_and_tiles_that_follow_its_memory(monkeypatch):

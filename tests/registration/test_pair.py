@@ -61,7 +61,6 @@ def test_tilt_unit_origin_and_density_do_not_matter(yard):
     assert pair.accepted and abs(pair.transform.apply(far[0] * 1000) / 1000 - right).max() < 0.01
 
 
-@pytest.mark.thorough
 def test_open3d_clouds_and_a_levelled_exact_copy(yard):
     open3d_or_skip()
     points, matrix = yard[0], yaw_matrix(130, (4, 5, 6))
@@ -171,7 +170,6 @@ def test_ground_and_a_corner_are_no_match_even_with_no_scanner_position_to_go_by
     assert not cloudreg.register_pair(there, here).accepted
 
 
-@pytest.mark.thorough
 def test_an_unknown_scale_is_found(yard):
     source, target, truth = yard
     tilt = Rotation.from_euler("x", 70, degrees=True).as_matrix()

@@ -17,7 +17,7 @@ def test_normals_and_roughness_are_lapacks(rng):
     patches = points[cKDTree(points).query(surface.points, 16)[1]]
     _, values, axes = np.linalg.svd(patches - patches.mean(1, keepdims=True))
     assert len(surface) > 1990
-    assert_allclose(abs((surface.normals * axes[:, 2]).sum(1)), 1, atol=1e-10)
+    assert_allclose(abs((surface.normals * axes[:, 2]).sum(1)), 1, rtol=0, atol=1e-10)
     assert_allclose(surface.roughness, values[:, 2] / np.sqrt(16 - 3))
 
 
@@ -35,7 +35,7 @@ def test_chunks_do_not_change_the_thinning_even_where_it_must_drop_voxels(rng):
     points = rng.uniform(-20, 20, (30_000, 3)) * [1, 1, 0.01]
     for most in (np.inf, 500):
         whole = thin([points], 1.0, most)
-        assert_allclose(thin(np.array_split(points, 7), 1.0, most), whole, atol=1e-12)
+        assert_allclose(thin(np.array_split(points, 7), 1.0, most), whole, rtol=0, atol=1e-12)
     assert 400 < len(whole) <= 500 and abs(whole.mean(0)).max() < 2
 
 

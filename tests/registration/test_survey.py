@@ -46,7 +46,6 @@ def test_the_stated_precision_is_within_three_times_the_errors(district):
     assert np.all((spread > 1 / 3) & (spread < 3))
 
 
-@pytest.mark.thorough
 def test_a_separate_group_is_reported_as_one_and_the_largest_holds_the_reference():
     furnished = [
         *room(30, 20),

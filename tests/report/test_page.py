@@ -72,7 +72,6 @@ def test_the_page_stands_alone_leads_with_the_verdict_and_keeps_names_as_text(
     assert each("html", "e.scrollWidth <= e.clientWidth") == [True]
 
 
-@pytest.mark.thorough
 def test_five_centimetres_of_error_show_as_a_double_wall(registered):
     survey, stations, _ = registered
 

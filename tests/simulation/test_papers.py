@@ -1,12 +1,10 @@
 """Hashemi's noise study. Schut's experiments share their compiled kernels with test_classical."""
 
 import numpy as np
-import pytest
 
 from cloudreg.simulation.papers import hashemi
 
 
-@pytest.mark.thorough
 def test_the_printed_bounds_hold_for_least_squares_and_not_for_three_points(quickly_compiled):
     found = hashemi.errors(0, 12)
     bounds = list(hashemi.BOUNDS.values())

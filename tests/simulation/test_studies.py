@@ -6,6 +6,7 @@ import re
 import socket
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from cloudreg.simulation.studies import blocks, theory
 from cloudreg.simulation.studies.spread import Spread
 from cloudreg.timing.tasks import covariance_error
 from cloudreg_kernels.montecarlo import noise, tally, trials
-from tests.support import CUBE, UTM, planted, python, quick_jit
+from tests.support import CUBE, UTM, planted, python
 
 POINTS = np.random.default_rng(3).uniform(-20, 20, (8, 3)) * [1, 1, 0.2] + UTM
 AT = UTM + np.array([[100.0, 0, 0], [0, 0, 0]])
@@ -52,7 +53,7 @@ def test_threefry_gives_random123s_known_answers(key, counter, expected):
 
 def test_the_numbers_are_normal_and_independent_beyond_four_billion_trials(x64):
     numbers = jnp.asarray(np.r_[:10_000, 2**32 : 2**32 + 10_000], jnp.uint64)
-    pair = quick_jit(noise.normals)(np.zeros(2, "u4"), numbers, np.arange(16, dtype="u4"))
+    pair = jax.jit(noise.normals)(np.zeros(2, "u4"), numbers, np.arange(16, dtype="u4"))
     z = np.hstack(pair).astype(float)
     assert stats.kstest(z.ravel(), "norm").pvalue > 0.001 and abs(z.var() - 1) < 0.006
     both = np.hstack([z[:10_000], z[10_000:], z[:10_000] ** 2])
@@ -62,7 +63,7 @@ def test_the_numbers_are_normal_and_independent_beyond_four_billion_trials(x64):
 def test_the_sums_give_numpys_statistics_for_errors_that_are_not_normal(rng, x64):
     errors = rng.standard_t(5, (3, 20_000)) * [[1], [300], [0.01]] + [[2], [0], [0]]
     counted, gauge = rng.random(20_000) < 0.9, theory.gauge(np.diag([1, 1, 1e-4]))
-    sums = tally.Sums(*map(np.asarray, quick_jit(tally.sums_of)(errors, counted, gauge)))
+    sums = tally.Sums(*map(np.asarray, jax.jit(tally.sums_of)(errors, counted, gauge)))
     spread, kept = Spread(np.eye(3), sums, gauge.widths), errors[:, counted]
     assert_allclose(spread.bias, kept.mean(1))
     assert_allclose(spread.covariance, np.cov(kept))
@@ -127,7 +128,6 @@ def test_an_interrupted_study_goes_on_where_it_stopped(tmp_path):
         cloudreg.read_study(path)
 
 
-@pytest.mark.thorough
 def test_four_devices_give_the_same_study(tmp_path):
     code = f"""
         import jax, cloudreg
@@ -164,12 +164,11 @@ def test_two_workers_give_the_same_study_though_one_is_killed(monkeypatch):
 @pytest.fixture
 def quick_trials(monkeypatch):
     static = {"static_argnames": ("estimator", "tile", "mesh")}
-    monkeypatch.setattr(trials, "tally", quick_jit(trials.tally.__wrapped__, **static))
-    quick = quick_jit(trials.sensitivities.__wrapped__, static_argnames="estimator")
+    monkeypatch.setattr(trials, "tally", jax.jit(trials.tally.__wrapped__, **static))
+    quick = jax.jit(trials.sensitivities.__wrapped__, static_argnames="estimator")
     monkeypatch.setattr(trials, "sensitivities", quick)
 
 
-@pytest.mark.thorough
 def test_a_scanners_errors_and_covariances_through_the_conformal_adjustment(rng, quick_trials):
     root = rng.normal(0, 0.001, (8, 3, 3))
     found = study(
@@ -198,7 +197,6 @@ def test_a_scanners_covariance_is_that_of_its_polar_measurements(rng):
     assert covariance_error(np.cov(seen), stated[0]) < 0.01
 
 
-@pytest.mark.thorough
 def test_a_method_that_is_not_least_squares_has_its_own_theory(quick_trials):
     found = study(
         points=POINTS[:3], method="triad", model="rigid", source_sigma=0.001, trials=20_000
@@ -208,7 +206,6 @@ def test_a_method_that_is_not_least_squares_has_its_own_theory(quick_trials):
     assert abs(found.coverage - 0.95) < 0.01 and not found.covariance[6].any()
 
 
-@pytest.mark.thorough
 def test_failed_trials_are_counted_and_blunders_come_at_their_rate(quick_trials):
     options = {"model": "translation", "estimator": "ransac", "threshold": 0.02, "trials": 4000}
     found = study(points=POINTS[:4], target_noise=Noise(blunders=0.4, blunder_size=30), **options)

@@ -15,10 +15,12 @@ from cloudreg.geodesy.control.slips import slips
 from cloudreg.geodesy.partial import fit_partial, misfit_covariances, rivalry
 from cloudreg.geodesy.quality import GlobalTest, Quality, assess, inverse_where
 from cloudreg.io.names import listing
+from cloudreg_kernels.conformal.transform import Conformal
 from cloudreg_kernels.core.dtypes import host_array
 from cloudreg_kernels.core.errors import CloudregError, check_choice
 from cloudreg_kernels.core.models import ADJUSTED_MODELS
 from cloudreg_kernels.core.status import Status
+from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 from cloudreg_kernels.least_squares.differential import mikhail_terms
 
 LOOSEST_ROTATION = 3.0  # degrees, one standard deviation
@@ -38,28 +40,47 @@ class NoFit(CloudregError):
 
 @dataclass(frozen=True, eq=False)
 class ControlFit:
+    """The result of `fit_control`.
+
+    Attributes:
+        model: The model that was fitted.
+        transform: A `Conformal` for the conformal model, and otherwise a `Similarity`.
+        covariance: As `refine` or `fit_conformal` gives it.
+        overall: The global test.
+        used: The `ids`, `source` and `target` of the points that are in the fit.
+        quality: The tests of those points, along the target's axes.
+        checks: For each check point by id, the target less the moved source.
+        rejected: The same for the rejected points.
+        bend: The conformal model's tests, by name.
+        notes: Whatever was assumed or left out.
+        doubts: Reasons not to trust the fit as it stands.
+    """
+
     model: str
-    transform: Any  # a Similarity, or a Conformal
-    covariance: np.ndarray  # as `refine` gives it
+    transform: Similarity | Conformal
+    covariance: np.ndarray
     overall: GlobalTest
     used: Pairs
-    quality: Quality  # of the used points' misfits, along the target's axes
-    checks: dict[str, np.ndarray] = field(default_factory=dict)  # misfits by id
+    quality: Quality
+    checks: dict[str, np.ndarray] = field(default_factory=dict)
     rejected: dict[str, np.ndarray] = field(default_factory=dict)
-    bend: dict[str, Any] = field(default_factory=dict)  # the conformal model's tests
+    bend: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)  # reasons not to trust it as it stands
+    doubts: list[str] = field(default_factory=list)
 
     @property
     def ids(self) -> list[str]:
+        """The ids of the points that are in the fit."""
         return self.used.ids
 
     @property
     def sigma0(self) -> float:
+        """The standard deviation of unit weight."""
         return self.overall.sigma0
 
     @property
     def rmse(self) -> float:
+        """The RMS of the residuals' lengths, in the target's units."""
         return float(np.sqrt(np.nansum(self.quality.residuals**2) / len(self.ids)))
 
     @property
@@ -69,45 +90,70 @@ class ControlFit:
 
 
 def fit_control(
-    source: Any,
-    target: Any,
+    source: ArrayLike,
+    target: ArrayLike,
     *,
     ids: Sequence[str] | None = None,
     model: str = "similarity",
-    source_sigma: Any = None,
-    target_sigma: Any = None,
+    source_sigma: ArrayLike | None = None,
+    target_sigma: ArrayLike | None = None,
     check: Collection[str] = (),
     reject: bool = False,
 ) -> ControlFit:
-    """What `cloudreg fit` does, for points (n, 3) row for row.
+    """Adjust a transform to control points and test each of them, as `cloudreg fit` does.
 
     Args:
-        target: NaN marks a coordinate that was not measured.
-        ids: By default the rows' numbers, from "1".
+        source: Points (n, 3).
+        target: The same points, row for row. NaN marks a coordinate that was not measured.
+        ids: The points' names. By default the rows' numbers, from "1".
+        model: Any model of `cloudreg.fit`, or "conformal".
+        source_sigma: Standard deviations of the source, which broadcast against the points.
+        target_sigma: The same for the target.
         check: The ids of points that are reported but not used.
-        reject: Remove suspects one at a time.
+        reject: Remove suspect points one at a time.
+
+    Returns:
+        The transform and its tests. It must not be trusted as it stands if it has `doubts`.
+
+    Raises:
+        CloudregError: A shape or an option is wrong, or the points do not determine a transform.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cloudreg import geodesy
+        >>> source = np.random.default_rng(0).uniform(0, 30, (8, 3))
+        >>> target = source + [100, 200, 10]
+        >>> target[2, 0] += 0.05
+        >>> list(geodesy.fit_control(source, target, target_sigma=0.001, reject=True).rejected)
+        ['3']
     """
-    source, target = (
-        host_array(*named).astype(float) for named in (("source", source), ("target", target))
-    )
+    source = host_array("source", source).astype(float)
+    target = host_array("target", target).astype(float)
     names = [str(row + 1) for row in range(len(source))] if ids is None else [*map(str, ids)]
     if not source.shape == target.shape == (len(set(names)), 3) or len(names) != len(source):
         raise CloudregError("source and target must both be (n, 3), with n distinct ids")
     if not np.isfinite(source).all() or np.isinf(target).any():
         raise CloudregError("the source must be finite; only the target may lack coordinates")
-    sigmas = []
-    for name, sigma in (("source_sigma", source_sigma), ("target_sigma", target_sigma)):
-        try:
-            sigmas.append(
-                None if sigma is None else np.broadcast_to(sigma, source.shape).astype(float)
-            )
-        except ValueError:
-            raise CloudregError(f"{name} must broadcast to {source.shape}") from None
-        if sigma is not None and np.any((np.asarray(sigma) < 0) | np.isinf(sigma)):
-            raise CloudregError(f"{name} must be finite and not negative")
-    pairs = Pairs(names, source, target, sigmas[0], sigmas[1], []).only(np.isfinite(target).any(1))
+    in_source = _for_each_coordinate("source_sigma", source_sigma, source.shape)
+    in_target = _for_each_coordinate("target_sigma", target_sigma, source.shape)
+    measured = np.asarray(np.isfinite(target).any(1))
+    pairs = Pairs(names, source, target, in_source, in_target, []).only(measured)
     check_weighted(pairs, "target_sigma")
     return adjust_pairs(pairs, model, [*map(str, check)], reject)
+
+
+def _for_each_coordinate(
+    name: str, sigma: ArrayLike | None, shape: tuple[int, ...]
+) -> np.ndarray | None:
+    if sigma is None:
+        return None
+    given = host_array(name, sigma).astype(float)
+    if np.any((given < 0) | np.isinf(given)):
+        raise CloudregError(f"{name} must be finite and not negative")
+    try:
+        return np.broadcast_to(given, shape).copy()
+    except ValueError:
+        raise CloudregError(f"{name} must broadcast to {shape}") from None
 
 
 def adjust_pairs(
@@ -174,8 +220,11 @@ def _solve(pairs: Pairs, model: str) -> ControlFit:
         return result
 
     sets = pairs.source, pairs.target, np.ones(count)
-    errors = {"source_sigma": pairs.source_sigma, "target_sigma": pairs.target_sigma}
-    found: Any = (fit_conformal if kind.bends else partial(refine, model=model))(*sets, **errors)  # type: ignore[arg-type]
+    errors: dict[str, Any] = {
+        "source_sigma": pairs.source_sigma,
+        "target_sigma": pairs.target_sigma,
+    }
+    found: Any = (fit_conformal if kind.bends else partial(refine, model=model))(*sets, **errors)
     if found.status == Status.SINGULAR and kind.bends:
         raise NoFit("the points lie on one circle, which leaves the bend free; add one off it")
     if found.status != Status.OK:
@@ -185,7 +234,7 @@ def _solve(pairs: Pairs, model: str) -> ControlFit:
         rest = conformality(*sets, **errors)
         result.bend.update({k: getattr(found, k) for k in ("f_statistic", "redundancy", "p_value")})
         result.bend.update({k: getattr(rest, k) for k in ("shear_p_value", "twist_p_value")})
-        result.bend["not_conformal"] = rest.refuted
+        result.bend["not_conformal"] = bool(rest.refuted)
     return result
 
 

@@ -23,21 +23,45 @@ class LooseDatum(CloudregError):
 
 @dataclass(frozen=True, eq=False)
 class Connection:
-    field: Field  # the block's points in the control's frame, and then the control's others
-    test: GlobalTest  # of the misclosures, against both covariances
-    ids: list[str]  # the common points
-    quality: Quality  # of their misclosures: the test of each control point
+    """The result of `connect`.
+
+    Attributes:
+        field: The block's points in the control's frame, and then the control's other points.
+        test: The global test of the misclosures, against both covariances.
+        ids: The points that the block and the control have in common.
+        quality: The test of each of those points' misclosures.
+    """
+
+    field: Field
+    test: GlobalTest
+    ids: list[str]
+    quality: Quality
 
 
 def connect(
     block: Field, control: Field, *, model: str = "similarity", pseudo: bool = False
 ) -> Connection:
-    """Connect a freely adjusted block, in any frame and on any base, to control.
+    """Connect a freely adjusted block to control: the second step of an adjustment in steps.
 
     Args:
+        block: In any frame, and on any base.
         control: Its covariance may be zero, singular, or a criterion matrix.
         model: What the block's own observations leave free.
-        pseudo: Leave the control as it is, and give the covariance that this really has.
+        pseudo: Leave the control as it is, and give the covariance that this result really has.
+
+    Returns:
+        The joint field, and the tests of the misclosures.
+
+    Raises:
+        CloudregError: The fields differ in their axes, or the common points do not place the block.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cloudreg import geodesy
+        >>> block = geodesy.Field(["A", "B", "C"], [0.0, 2.0, 5.0], 1e-6 * np.eye(3))
+        >>> control = geodesy.Field(["A", "B"], [100.0, 102.0], np.zeros((2, 2)))
+        >>> geodesy.connect(block, control).field.coordinates.ravel().round(6)
+        array([100., 102., 105.])
     """
     d, free = as_points(block.coordinates).shape[1], model_named(model)
     if control.coordinates.shape[1] != d:
@@ -82,7 +106,30 @@ def connect(
 def deformation_test(
     block: Field, control: Field, interior: Sequence[str], *, model: str = "similarity"
 ) -> GlobalTest:
-    """Connect on the perimeter's control first, and test what the interior's then adds (3.1)."""
+    """Test a block for deformation, by what its interior control adds to that on its perimeter.
+
+    This is section 3.1 of Molenaar (1980).
+
+    Args:
+        block: A freely adjusted block.
+        control: All the control, on the perimeter and inside.
+        interior: The ids of the control points inside.
+        model: What the block's own observations leave free.
+
+    Returns:
+        The test of the added misclosures. It has `failed` if the block is deformed.
+
+    Raises:
+        CloudregError: An id is unknown, or the perimeter's control does not place the block.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cloudreg import geodesy
+        >>> block = geodesy.Field(["A", "B", "C"], [0.0, 2.05, 5.0], 1e-6 * np.eye(3))
+        >>> control = geodesy.Field(["A", "B", "C"], [100.0, 102.0, 105.0], np.zeros((3, 3)))
+        >>> geodesy.deformation_test(block, control, ["B"]).failed
+        True
+    """
     inside = set(control.only(interior).ids)
     perimeter = control.only([name for name in control.ids if name not in inside])
     first, both = (connect(block, points, model=model).test for points in (perimeter, control))
@@ -94,9 +141,26 @@ def deformation_test(
 def adjust_strips(
     strips: Sequence[Field], control: Field | None = None, *, model: str = "similarity"
 ) -> list[Connection]:
-    """Connect each freely adjusted strip to all before it (3.2); the last field is the whole.
+    """Connect each freely adjusted strip to all before it, as in section 3.2 of Molenaar (1980).
 
-    The control comes first. If it does not fix the first strip, it comes last instead.
+    Args:
+        strips: In the order of their connection.
+        control: It is connected first. If it does not fix the first strip, it comes last instead.
+        model: What each strip's own observations leave free.
+
+    Returns:
+        A connection for each step. The field of the last one holds all the points.
+
+    Raises:
+        CloudregError: There is nothing to connect, or a strip shares too few points with the rest.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cloudreg import geodesy
+        >>> first = geodesy.Field(["A", "B", "C"], [1.0, 2.0, 5.0], 1e-6 * np.eye(3))
+        >>> second = geodesy.Field(["B", "C", "D"], [0.0, 3.0, 4.0], 1e-6 * np.eye(3))
+        >>> geodesy.adjust_strips([first, second])[-1].field.only(["D"]).coordinates.round(6)
+        array([[6.]])
     """
     if len(strips) + (control is not None) < 2:
         raise CloudregError("there must be two strips, or one and control")

@@ -12,6 +12,7 @@ from cloudreg.io.names import listing
 from cloudreg_kernels.core.dtypes import host_array
 from cloudreg_kernels.core.errors import CloudregError, check_choice
 from cloudreg_kernels.core.models import Model, model_named
+from cloudreg_kernels.core.transforms import ArrayLike
 
 MOST_COORDINATES = 9000  # of a full covariance matrix
 KINDS = ("rigorous", "approximate", "inner")
@@ -19,11 +20,17 @@ KINDS = ("rigorous", "approximate", "inner")
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Points and their full covariance: heights (n,), in the plane (n, 2), or in space."""
+    """A field of points with their full covariance: heights, or points in the plane or in space.
+
+    Attributes:
+        ids: A distinct name for each of the n points.
+        coordinates: Shape (n,), (n, 2) or (n, 3). In control, NaN marks one that is not known.
+        covariance: Shape (n d, n d) for d axes, with each point's coordinates together.
+    """
 
     ids: Sequence[str]
-    coordinates: Any  # for control, NaN marks a coordinate that is not known
-    covariance: Any  # (n d, n d), point by point
+    coordinates: np.ndarray
+    covariance: np.ndarray
 
     def __post_init__(self) -> None:
         coordinates, ids = as_points(self.coordinates, unknown=True), [*map(str, self.ids)]
@@ -36,14 +43,17 @@ class Field:
 
     @property
     def sigmas(self) -> np.ndarray:
+        """The standard deviation of each coordinate."""
         return np.sqrt(np.maximum(np.diag(self.covariance), 0)).reshape(self.coordinates.shape)
 
     def only(self, ids: Sequence[str]) -> "Field":
+        """The field of just these points, in this order."""
         rows = self.rows(ids)
         places = np.arange(self.coordinates.size).reshape(self.coordinates.shape)[rows].ravel()
         return Field(ids, self.coordinates[rows], self.covariance[np.ix_(places, places)])
 
     def rows(self, ids: Sequence[str]) -> list[int]:
+        """The row of each of these points. An unknown id raises a `CloudregError`."""
         numbers = {name: row for row, name in enumerate(self.ids)}
         if unknown := [str(name) for name in ids if str(name) not in numbers]:
             raise CloudregError(f"the field has no point {listing(unknown)}")
@@ -56,13 +66,30 @@ def s_transform(
     *,
     kind: str | None = None,
     model: str = "similarity",
-    approximate: Any = None,
+    approximate: ArrayLike | None = None,
 ) -> Field:
-    """The field on another base, given by ids; the rest is as for `s_matrix`.
+    """Express a field on another base: an S-transformation of its coordinates and covariance.
 
     Args:
+        field: The points, on any base.
+        base: The ids of the points that hold the new datum. By default, inner constraints on all.
+        kind: As for `s_matrix`.
+        model: As for `s_matrix`.
         approximate: The values that the base is held to, which must be near the coordinates. By
             default they are the coordinates themselves, and only the covariance changes.
+
+    Returns:
+        The same points on the new base.
+
+    Raises:
+        CloudregError: An id is unknown, a shape is wrong, or the base does not fix the datum.
+
+    Examples:
+        >>> import numpy as np
+        >>> from cloudreg import geodesy
+        >>> heights = geodesy.Field(["A", "B"], [10.0, 12.0], np.diag([9.0, 16.0]))
+        >>> geodesy.s_transform(heights, ["A"]).sigmas.ravel()
+        array([0., 5.])
     """
     held = field.coordinates if approximate is None else as_points(approximate)
     if held.shape != field.coordinates.shape:
@@ -73,21 +100,37 @@ def s_transform(
 
 
 def s_matrix(
-    points: Any,
+    points: ArrayLike,
     base: Sequence[int] | None = None,
     *,
     kind: str | None = None,
     model: str = "similarity",
 ) -> np.ndarray:
-    """S = I - G (C G)^-1 C, for small changes of the points' coordinates, point by point.
+    """The matrix S = I - G (C G)^-1 C that takes small changes of coordinates to another base.
+
+    G holds the changes that the observations leave free, and C the constraints of the base.
 
     Args:
-        base: Rows. One for heights, two in the plane or for a levelled model, three in space.
+        points: Approximate coordinates, of shape (n,), (n, 2) or (n, 3).
+        base: The rows of the base's points: one for heights, two in the plane or for a levelled
+            model, and three in space.
         kind: "rigorous" holds the third point along the normal of the three's plane, and
             "approximate" holds its z. "inner" makes the least changes to any number of points,
             and is the default where no base is given.
         model: What the observations leave free. In space that is 7 parameters for "similarity",
             6 for "rigid" and 4 for "levelled".
+
+    Returns:
+        Shape (n d, n d) for d axes, with each point's coordinates together.
+
+    Raises:
+        CloudregError: A shape or an option is wrong, or the base does not fix the datum.
+
+    Examples:
+        >>> from cloudreg import geodesy
+        >>> geodesy.s_matrix([10.0, 12.0], [0])
+        array([[ 0.,  0.],
+               [-1.,  1.]])
     """
     points, free = as_points(points), model_named(model)
     kind = kind or ("inner" if base is None else "rigorous")

@@ -1,7 +1,7 @@
 """`adjust`: one least-squares adjustment of many stations, with no initial values."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,22 +14,27 @@ from cloudreg.geodesy.network.outcome import CONTROL, Network, Rejection
 from cloudreg.geodesy.network.start import Group
 from cloudreg.geodesy.network.statistics import Statistics, statistics
 from cloudreg.geodesy.network.system import System, solved
+from cloudreg.io.files import PathLike
 from cloudreg.io.names import listing
 from cloudreg.outcomes import NOWHERE, Placement
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.models import MODELS, model_named
-from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 
 _MOST_REJECTED = 0.1  # of the observations, and three more
 
+Coordinates = Sequence[float | None] | np.ndarray  # x, y, z, and perhaps sx, sy, sz
+Targets = Mapping[str, Coordinates]  # by id
+Sightings = PathLike | Iterable[PathLike] | Mapping[str, Targets] | Iterable[Sequence[object]]
+
 
 def adjust(
-    observations: Any,
-    control: Any = None,
+    observations: Sightings,
+    control: PathLike | Targets | None = None,
     *,
     model: str = "rigid",
-    sigma: Any = None,
-    control_sigma: Any = None,
+    sigma: ArrayLike | None = None,
+    control_sigma: ArrayLike | None = None,
     reference: str | None = None,
     keep_all: bool = False,
     columns: str | None = None,
@@ -42,11 +47,26 @@ def adjust(
             deviations may follow the coordinates.
         control: A point list, or `{id: (x, y, z)}`. NaN or None is a coordinate that is not
             known. Control with no standard deviations is fixed. Without any, the network is free.
-        model: Any of `fit`: usually "rigid", "levelled" or "similarity".
-        sigma, control_sigma: For the coordinates that state none; one value, or one for each axis.
+        model: Any model of `fit`: usually "rigid", "levelled" or "similarity".
+        sigma: The standard deviation of observations that state none: one, or one for each axis.
+        control_sigma: The same for the control.
         reference: The station whose frame a free network keeps; by default the first.
         keep_all: Name blunders, but do not remove them.
         columns: What the columns of the observations' files are, as "id,y,x,z".
+
+    Returns:
+        The stations, the targets and the tests. It must not be trusted if it has `doubts`.
+
+    Raises:
+        CloudregError: The input or an option is wrong, or no two stations can be connected.
+
+    Examples:
+        >>> import cloudreg
+        >>> first = {"A": (0, 0, 0), "B": (9, 0, 1), "C": (0, 8, 2), "D": (7, 7, 5)}
+        >>> second = {name: (x - 5, y, z) for name, (x, y, z) in first.items()}
+        >>> network = cloudreg.adjust({"s1": first, "s2": second}, sigma=0.001)
+        >>> print(f"{network.stations[1].transform.translation[0]:.3f}", network.doubts)
+        5.000 []
     """
     model_named(model)
     seen = gather(observations, control, sigma, control_sigma, columns)

@@ -15,40 +15,69 @@ CONTROL = "control"  # stands for the station, where an observation is a control
 
 
 class Rejection(NamedTuple):
+    """An observation that was removed as a blunder.
+
+    Attributes:
+        station: The station that made it, or "control".
+        id: Its target.
+        size: The length of the error that would explain the residuals.
+        alike: Other observations that could as well have been the wrong one.
+    """
+
     station: str
     id: str
-    size: float  # the error that would explain the residuals
-    alike: list[str]  # other observations that could as well have been the wrong one
+    size: float
+    alike: list[str]
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Covariances are a priori where standard deviations were stated, else scaled by sigma0^2."""
+    """The result of `adjust`.
+
+    Covariances are a priori where standard deviations were stated, and otherwise scaled by sigma0
+    squared.
+
+    Attributes:
+        model: The stations' model.
+        reference: The station that holds the datum, or "control".
+        stations: In the order given.
+        ids: Those of the n targets that placed stations see.
+        points: The adjusted targets, shape (n, 3).
+        covariances: Theirs, shape (n, 3, 3).
+        overall: The global test.
+        observations: The station and the id of each that was used. The control comes last.
+        quality: The tests of those observations, each along its own station's axes.
+        rejected: In the order of their removal.
+        notes: Whatever was assumed or left out.
+        doubts: Reasons not to trust the network as it stands.
+    """
 
     model: str
-    reference: str  # the station that holds the datum, or "control"
-    stations: list[Placement]  # in the order given
-    ids: list[str]  # of the targets that placed stations see
-    points: np.ndarray  # (n, 3)
-    covariances: np.ndarray  # (n, 3, 3)
+    reference: str
+    stations: list[Placement]
+    ids: list[str]
+    points: np.ndarray
+    covariances: np.ndarray
     overall: GlobalTest
-    observations: list[tuple[str, str]]  # the station and id of each that was used, control last
-    quality: Quality  # of those, along each one's own axes
-    rejected: list[Rejection]  # in the order of their removal
+    observations: list[tuple[str, str]]
+    quality: Quality
+    rejected: list[Rejection]
     notes: list[str]
-    doubts: list[str]  # reasons not to trust it as it stands
+    doubts: list[str]
     _covariance: Callable[[np.ndarray], np.ndarray] = field(repr=False)
 
     @property
     def sigma0(self) -> float:
+        """The standard deviation of unit weight."""
         return self.overall.sigma0
 
     @property
     def sigmas(self) -> np.ndarray:
+        """The standard deviations (n, 3) of the targets' coordinates."""
         return np.sqrt(np.maximum(np.diagonal(self.covariances, 0, 1, 2), 0))
 
     def as_field(self, ids: Sequence[str] | None = None) -> Field:
-        """Targets with their full covariance, for `cloudreg.geodesy`."""
+        """The targets of these ids, or all, with their full covariance, for `cloudreg.geodesy`."""
         numbers = {name: row for row, name in enumerate(self.ids)}
         names = self.ids if ids is None else [*map(str, ids)]
         if not set(names) <= numbers.keys() or not 0 < 3 * len(names) <= MOST_COORDINATES:

@@ -7,7 +7,6 @@ a `Cloud` does not hold, and `write_moved(source, out, motion, arrival)`. It may
 """
 
 import importlib
-import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from cloudreg.io.cloud import IN_DEGREES, Cloud, Source, joined, looks_like_degrees, valid
-from cloudreg.io.files import check_readable
+from cloudreg.io.files import PathLike, check_readable
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import Arrival, System
 from cloudreg_kernels.core.errors import CloudregError
@@ -41,14 +40,26 @@ _MODULES = {
 _INTERCHANGEABLE = ({".las", ".laz"}, {".xyz", ".txt", ".csv", ".tsv", ".asc", ".dat"})
 
 
-def read(
-    path: str | os.PathLike[str], *, scan: int | None = None, columns: str | None = None
-) -> Cloud:
+def read(path: PathLike, *, scan: int | None = None, columns: str | None = None) -> Cloud:
     """Read a cloud, a mesh's vertices or a point list. Stored poses are applied.
 
     Args:
+        path: The file. Its suffix gives the format.
         scan: One of the file's scans, from 0. By default, all of them.
         columns: For text that does not say what its columns are, as "id,y,x,z".
+
+    Returns:
+        The valid points, with their colours, normals and intensity if the file has them.
+
+    Raises:
+        CloudregError: The file is missing, damaged or of an unknown format.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import cloudreg
+        >>> _ = Path("points.csv").write_text("east,north,height\\n1,2,3")
+        >>> cloudreg.read("points.csv").points
+        array([[1., 2., 3.]])
     """
     if scan is not None and scan not in range(count := len(stored_poses(Path(path)))):
         raise CloudregError(f"{path}: has scans 0 to {count - 1}, and no scan {scan!r}")

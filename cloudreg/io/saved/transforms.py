@@ -16,7 +16,25 @@ _CONFORMAL = {"centre": (3,), "c": (3,)} | _SIMILARITY
 
 
 def read_transform(path: str | os.PathLike[str]) -> Similarity | Conformal:
-    """The map in a `transform.json`, to the last digit."""
+    """Read the map in a `transform.json`, to the last digit.
+
+    Args:
+        path: A file that `cloudreg fit` wrote.
+
+    Returns:
+        A `Conformal` for the conformal model, and otherwise a `Similarity`.
+
+    Raises:
+        CloudregError: The file is missing or damaged, or is of another format or a later version.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import cloudreg
+        >>> _ = Path("a.csv").write_text("id,x,y,z\\nA,0,0,0\\nB,9,0,1\\nC,0,8,2\\nD,7,7,5")
+        >>> _ = cloudreg.workflows.fit("a.csv", "a.csv", sigma=0.001, output="transform.json")
+        >>> print(f"{cloudreg.read_transform('transform.json').scale:.6f}")
+        1.000000
+    """
     path = Path(path)
     saved = read_saved(path, TRANSFORM, "transform.json")
     if saved.get("model") == "conformal":

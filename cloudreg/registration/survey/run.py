@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from cloudreg.io.cloud import Cloud
+from cloudreg.io.files import PathLike
 from cloudreg.io.names import station_names
+from cloudreg.io.open3d_bridge import Open3DCloud
 from cloudreg.outcomes import NOWHERE, Pair, Survey
 from cloudreg.registration.names import find_reference
 from cloudreg.registration.pair.scales import unit_lengths
@@ -16,15 +19,16 @@ from cloudreg.registration.pair.verdict import NO_POSE
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.station.reading.scan import Scan, check_voxel, open_scan, shared_voxel
 from cloudreg.registration.station.station import Station, prepare
-from cloudreg.registration.survey.initial import in_voxels, initial_poses
+from cloudreg.registration.survey.initial import InitialPoses, in_voxels, initial_poses
 from cloudreg.registration.survey.network import Network
 from cloudreg.registration.survey.placing import Placing
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.models import Model, model_named
-from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 
 MOST_STATIONS = 500
+CloudLike = PathLike | Cloud | Open3DCloud | ArrayLike
 
 
 @dataclass(frozen=True)
@@ -39,10 +43,10 @@ class Options:
 
 
 def register(
-    clouds: Iterable[Any],
+    clouds: Iterable[CloudLike],
     *,
-    reference: int | str | os.PathLike[str] | None = None,
-    initial: Any = None,
+    reference: int | PathLike | None = None,
+    initial: InitialPoses | None = None,
     model: str = "rigid",
     levelled: bool = False,
     voxel: float | None = None,
@@ -59,6 +63,20 @@ def register(
         model: Any model of `fit`. "similarity" finds each station's unknown scale.
         levelled: Keep z as it is, and turn the stations about it alone.
         voxel: The grid for matching, in the reference's units. By default it comes from the data.
+
+    Returns:
+        Each station's pose or the reason why it has none, and the links between the stations.
+
+    Raises:
+        CloudregError: A cloud or an option is wrong. A station that cannot be placed is no error.
+
+    Examples:
+        On two of the stations that `cloudreg demo` writes:
+
+        >>> import cloudreg
+        >>> survey = cloudreg.register(["demo/s0.ply", "demo/s1.laz"])
+        >>> [(station.name, station.placed) for station in survey.stations]
+        [('s0', True), ('s1', True)]
     """
     if isinstance(clouds, str | os.PathLike) or not isinstance(clouds, Iterable):
         raise CloudregError("register takes a list of stations")
@@ -66,23 +84,43 @@ def register(
 
 
 def register_pair(
-    source: Any,
-    target: Any,
+    source: CloudLike,
+    target: CloudLike,
     *,
-    initial: Any = None,
+    initial: Similarity | ArrayLike | Survey | PathLike | None = None,
     model: str = "rigid",
     levelled: bool = False,
     voxel: float | None = None,
 ) -> Pair:
-    """Find the transform that puts `source` onto `target`, and say whether to trust it.
+    """Find the transform that puts one cloud onto another, and say whether to trust it.
 
-    The arguments are those of `register`, but `initial` may be one transform or 4x4 matrix.
+    Args:
+        source: The cloud to move: a path, an (n, 3) array, a `Cloud` or an Open3D point cloud.
+        target: The cloud whose frame is kept.
+        initial: A rough transform or 4x4 matrix, an earlier survey or its `poses.json`, or "files".
+        model: As for `register`.
+        levelled: As for `register`.
+        voxel: As for `register`.
+
+    Returns:
+        The best pose found. Use it only if it is `accepted`.
+
+    Raises:
+        CloudregError: A cloud or an option is wrong. A pose that is refused is no error.
+
+    Examples:
+        On two of the stations that `cloudreg demo` writes:
+
+        >>> import cloudreg
+        >>> pair = cloudreg.register_pair("demo/s1.laz", "demo/s0.ply")
+        >>> pair.accepted, pair.reason
+        (True, 'the surfaces agree, and no other pose fits as well')
     """
-    if not (initial is None or isinstance(initial, str | os.PathLike | Survey)):
-        initial = [np.eye(4), initial]
-    target, source = (_one_station(cloud) for cloud in (target, source))
-    options = Options(0, initial, model, levelled, voxel)
-    survey, _ = run([target, source], options, Work(), labels=("target", "source"))
+    of_both = initial is None or isinstance(initial, str | os.PathLike | Survey)
+    options = Options(0, initial if of_both else [np.eye(4), initial], model, levelled, voxel)
+    survey, _ = run(
+        [_one_station(target), _one_station(source)], options, Work(), labels=("target", "source")
+    )
     if not survey.links:
         unknown = np.full((7, 7), np.nan)
         return Pair(NOWHERE, False, NO_POSE, 0.0, np.nan, unknown, survey.voxel, 0)

@@ -16,6 +16,7 @@ from cloudreg.report.document import Document, Picture
 from cloudreg.report.parameters import NAMES, UNITS
 from cloudreg.report.wording import matrix_rows
 from cloudreg_kernels.core.models import ADJUSTED_MODELS, MODELS
+from cloudreg_kernels.core.transforms import Similarity
 
 _BEND_LEVEL = 0.05
 _PER_POINT = (
@@ -31,10 +32,11 @@ _PER_POINT = (
 
 def helmerts(fit: ControlFit, exact: bool, pivot: bool) -> list[Helmert]:
     """In both conventions, and about the source's centroid if with a pivot."""
-    centroid = fit.used.source.mean(0)
+    transform, centroid = fit.transform, fit.used.source.mean(0)
+    if not isinstance(transform, Similarity):
+        return []
     options = {"exact": exact, "pivot": centroid if pivot else None, "near": centroid}
-    conventions = () if fit.bend else CONVENTIONS
-    return [Helmert.from_transform(fit.transform, convention=c, **options) for c in conventions]
+    return [Helmert.from_transform(transform, convention=c, **options) for c in CONVENTIONS]
 
 
 def departure(fit: ControlFit, helmert: Helmert) -> float:
@@ -82,7 +84,7 @@ def control_document(fit: ControlFit, forms: list[Helmert], source: str, target:
     if fit.rejected:
         summary.append(f"Rejected, in this order: {', '.join(fit.rejected)}.")
     parts: list[Table | Picture] = [_parameters(fit)]
-    if fit.bend:
+    if not isinstance(fit.transform, Similarity):
         parts.append(_bend(fit.bend))
     else:
         parts += [

@@ -40,7 +40,7 @@ def compare(source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> dict
     x, y = (points - (share * points).sum(-2, keepdims=True) for points in (source, target))
 
     def outcome(name: str) -> Outcome:
-        matrix, rms = matrices[name], fits[name].rmse
+        matrix, rms = matrices[name], np.asarray(fits[name].rmse)
         if name in ("Oswal", "Blais"):
             turned = x @ matrix.mT
             scale = (share * turned * y).sum((1, 2)) / (share * turned * turned).sum((1, 2))
@@ -49,6 +49,6 @@ def compare(source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> dict
         known, grads = np.isfinite(between).all((1, 2)), np.full(len(between), np.nan)
         grads[known] = Rotation.from_matrix(between[known]).magnitude() * 200 / np.pi
         element = np.abs(matrix - matrices[BEST]).max((1, 2))
-        return Outcome(rms, element, grads, fits[name].status != Status.OK)
+        return Outcome(rms, element, grads, np.asarray(fits[name].status) != Status.OK)
 
     return {name: outcome(name) for name in _METHODS}

@@ -7,21 +7,35 @@ import numpy as np
 
 from cloudreg_kernels.core.dtypes import host_array
 from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.transforms import ArrayLike
 
 _LARGEST = 1e60  # its fourth power is summed
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Noise:
-    """Normal errors, whose parts add up, and blunders. Leading axes make a sweep."""
+    """The errors of one system's points in a study: normal errors, which add up, and blunders.
 
-    sigma: Any = 0.0  # broadcasts against the points: (3,) for each axis, (n, 1) for each point
-    cov: Any = None  # (..., n, 3, 3), or (3, 3) for all
-    range_sigma: Any = 0.0  # a scanner's; these two broadcast against (..., n)
-    angle_sigma: Any = 0.0  # radians, of the horizontal and of the vertical angle
-    scanner: Any = (0.0, 0.0, 0.0)  # its place (..., 3) in this system, with z up
-    blunders: Any = 0.0  # (...,), the chance of one at each point
-    blunder_size: Any = 0.0  # (...,), their standard deviation on each axis
+    Leading axes make a sweep.
+
+    Attributes:
+        sigma: Standard deviations that broadcast against the points: (3,) for each axis, or (n, 1)
+            for each point.
+        cov: Covariances (..., n, 3, 3), or (3, 3) for all points.
+        range_sigma: The standard deviation of a scanner's ranges. It broadcasts against (..., n).
+        angle_sigma: The same for its horizontal and its vertical angles, in radians.
+        scanner: The scanner's place (..., 3) in this system, with z up.
+        blunders: Shape (...,). The chance of a blunder at each point.
+        blunder_size: Shape (...,). The blunders' standard deviation on each axis.
+    """
+
+    sigma: ArrayLike = 0.0
+    cov: ArrayLike | None = None
+    range_sigma: ArrayLike = 0.0
+    angle_sigma: ArrayLike = 0.0
+    scanner: ArrayLike = (0.0, 0.0, 0.0)
+    blunders: ArrayLike = 0.0
+    blunder_size: ArrayLike = 0.0
 
 
 def covariances(noise: Noise, points: np.ndarray, system: str) -> np.ndarray:

@@ -1,7 +1,6 @@
 """`simulate`: from the arguments to a study, with checkpoints on the way."""
 
 import contextlib
-import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,14 +12,16 @@ import numpy as np
 
 from cloudreg.batch.device import device_name, devices_named
 from cloudreg.io import files
+from cloudreg.io.files import PathLike
 from cloudreg.simulation.studies import record, theory, workers
 from cloudreg.simulation.studies.blocks import Job
 from cloudreg.simulation.studies.design import Design, make_design
 from cloudreg.simulation.studies.noise import Noise
 from cloudreg.simulation.studies.record import Record
 from cloudreg.simulation.studies.study import Study, study_of
+from cloudreg.simulation.studies.workers import Client
 from cloudreg_kernels.core.errors import CloudregError
-from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 from cloudreg_kernels.montecarlo.noise import TRIAL_BITS
 from cloudreg_kernels.montecarlo.trials import Estimator
 
@@ -28,28 +29,28 @@ _CHECKPOINT_SECONDS = 5
 
 
 def simulate(
-    points: Any,
-    sigma: Any = 0.0,
-    source_sigma: Any = 0.0,
+    points: ArrayLike,
+    sigma: ArrayLike = 0.0,
+    source_sigma: ArrayLike = 0.0,
     *,
     trials: int = 1_000_000,
     seed: int = 0,
     target_noise: Noise | None = None,
     source_noise: Noise | None = None,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     transform: Similarity | None = None,
-    at: Any = None,
+    at: ArrayLike | None = None,
     estimator: str = "fit",
     model: str = "similarity",
     method: str = "horn",
     scale: str = "least-squares",
     loss: str = "squared",
-    loss_scale: Any = None,
-    threshold: Any = None,
+    loss_scale: ArrayLike | None = None,
+    threshold: ArrayLike | None = None,
     dtype: str = "float64",
     device: str | None = None,
-    client: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    client: Client | None = None,
+    checkpoint: PathLike | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Study:
     """Perturb a layout of points many times, fit each trial, and compare with first-order theory.
@@ -58,19 +59,41 @@ def simulate(
 
     Args:
         points: The true points in the source, (..., n, 3).
-        sigma, source_sigma: Standard deviations in the target and in the source.
-        target_noise, source_noise: More errors: covariances, a scanner's, and blunders.
+        sigma: Standard deviations in the target, which broadcast against the points.
+        source_sigma: The same in the source.
+        trials: How many to run, up to 2^40.
+        seed: A trial's noise depends only on this and on the trial's number.
+        target_noise: More errors in the target: covariances, a scanner's, and blunders.
+        source_noise: The same in the source.
         weights: As for `fit`.
-        transform: The true one; by default the identity.
+        transform: The true transform; by default the identity.
         at: Points of the source, (..., k, 3), at which to measure the error too.
-        estimator: "fit"; "refine", which is told the noise; or "ransac".
-        model, method, scale, loss, loss_scale, threshold: The estimator's. The model may also be
-            "conformal".
+        estimator: "fit"; "refine", which is given the noise; or "ransac".
+        model: As for `fit`, or "conformal".
+        method: As for `fit` or `ransac`.
+        scale: As for `fit`.
+        loss: As for `refine`.
+        loss_scale: As for `refine`.
+        threshold: As for `ransac`.
         dtype: "float64" or "float32", for the fits. Sums are always in float64.
         device: "cpu", "gpu", or one such as "gpu:1". By default all of JAX's first choice.
         client: A `dask.distributed.Client`, whose workers then run the trials.
         checkpoint: A file that is kept up to date, and from which the same call goes on.
-        progress: Is told the trials done, and all the trials.
+        progress: Is called with the number of trials done, and the number of all.
+
+    Returns:
+        The bias, covariance and quantiles of the errors, beside the covariance of the theory.
+
+    Raises:
+        CloudregError: A shape or an option is wrong, the checkpoint is another study's, or the
+            cluster failed.
+
+    Examples:
+        >>> import cloudreg
+        >>> targets = [[10, 0, 1], [0, 12, 3], [-9, 1, 0], [2, -8, 5]]
+        >>> study = cloudreg.simulate(targets, sigma=0.001)
+        >>> print(f"{study.coverage:.2f}")
+        0.95
     """
     whole = isinstance(trials, int | np.integer) or (
         isinstance(trials, float) and trials.is_integer()

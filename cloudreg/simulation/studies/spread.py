@@ -11,55 +11,65 @@ from cloudreg_kernels.montecarlo.tally import Sums, bin_edges
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """Over the trials whose status was OK. Errors are the estimate less the truth."""
+    """The statistics of an error vector of d components, over the trials whose status was OK.
 
-    predicted_covariance: np.ndarray  # (..., d, d), from first-order theory
+    An error is the estimate less the truth.
+
+    Attributes:
+        predicted_covariance: Shape (..., d, d), from first-order theory.
+    """
+
+    predicted_covariance: np.ndarray
     _sums: Sums
     _widths: np.ndarray
 
     @property
     def bias(self) -> np.ndarray:
-        """(..., d)"""
+        """The mean error, shape (..., d)."""
         return self._moments()[0]
 
     @property
     def bias_error(self) -> np.ndarray:
+        """The standard error of `bias`."""
         return np.sqrt(np.abs(np.diagonal(self.covariance, 0, -2, -1)) / self._count()[..., None])
 
     @property
     def covariance(self) -> np.ndarray:
-        """(..., d, d), about the mean."""
+        """The covariance (..., d, d) of the errors about their mean."""
         count = self._count()[..., None, None]
         return self._moments()[1] * count / np.where(count > 1, count - 1, np.nan)
 
     @property
     def covariance_error(self) -> np.ndarray:
-        """From the fourth moments, so it holds for errors that are not normal too."""
+        """The standard error of `covariance`. It holds for errors that are not normal too."""
         _, second, fourth = self._moments()
         return np.sqrt(np.maximum(fourth - second**2, 0) / self._count()[..., None, None])
 
     @property
     def coverage(self) -> np.ndarray:
-        """The share within the 95% ellipsoid of `predicted_covariance` about the truth."""
+        """The share of the trials within the 95% ellipsoid of `predicted_covariance`."""
         noisy = self.predicted_covariance.any((-2, -1))
         return np.where(noisy, self._sums.inside / self._count(), np.nan)[()]
 
     @property
     def coverage_error(self) -> np.ndarray:
+        """The standard error of `coverage`."""
         return np.sqrt(self.coverage * (1 - self.coverage) / self._count())
 
     def quantiles(self, share: float) -> np.ndarray:
-        """(..., d), of each component."""
+        """For each component (..., d), the value that this share of the errors is below."""
         return self._quantiles(share)[..., :-1]
 
     def quantiles_error(self, share: float) -> np.ndarray:
+        """The standard error of `quantiles`."""
         return self._quantiles_error(share)[..., :-1]
 
     def distance(self, share: float) -> np.ndarray:
-        """(...,): the position, which is the first three components, was within this so often."""
+        """The length (...,) that this share of the position's errors is within."""
         return self._quantiles(share)[..., -1][()]
 
     def distance_error(self, share: float) -> np.ndarray:
+        """The standard error of `distance`."""
         return self._quantiles_error(share)[..., -1][()]
 
     def histogram(self) -> tuple[np.ndarray, np.ndarray]:

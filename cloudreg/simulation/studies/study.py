@@ -16,15 +16,23 @@ from cloudreg_kernels.core.status import Status
 
 @dataclass(frozen=True, eq=False)
 class Study(Spread):
-    """The spread of the parameters, in the order of `refine`'s covariance. A sweep's axes lead."""
+    """The result of `simulate`: the `Spread` of the parameters, and of named points.
+
+    The parameters are in the order of `refine`'s covariance. The axes of a sweep come first.
+
+    Attributes:
+        trials: How many were run.
+        failures: For each status other than OK that occurred, its number of trials.
+        at: The spread of the named points in the target, with an axis for those points.
+    """
 
     trials: int
-    failures: dict[Status, np.ndarray]  # the trials of each status but OK, where there are any
-    at: Spread  # of the named points' images, with an axis for them
+    failures: dict[Status, np.ndarray]
+    at: Spread
     _record: Record
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """As JSON, which `read_study` opens and `simulate` can go on from."""
+        """Write the study as JSON, which `read_study` opens and `simulate` can go on from."""
         with files.staged([Path(path)]) as (draft,):
             draft.write_text(study_text(self), encoding="utf-8")
 
@@ -33,7 +41,24 @@ class Study(Spread):
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:
-    """Open a saved study, or the checkpoint of an unfinished one."""
+    """Open a saved study, or the checkpoint of an unfinished one.
+
+    Args:
+        path: A file that `Study.save`, a checkpoint or `cloudreg simulate` wrote.
+
+    Returns:
+        The study, with every figure that it had.
+
+    Raises:
+        CloudregError: The file is missing or damaged, or is of another format or a later version.
+
+    Examples:
+        >>> import cloudreg
+        >>> targets = [[10, 0, 1], [0, 12, 3], [-9, 1, 0], [2, -8, 5]]
+        >>> cloudreg.simulate(targets, sigma=0.001, trials=1000).save("study.json")
+        >>> cloudreg.read_study("study.json").trials
+        1000
+    """
     return study_of(record.read(Path(path)))
 
 

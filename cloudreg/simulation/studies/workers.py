@@ -4,7 +4,7 @@ import contextlib
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, Protocol
 
 from cloudreg.batch.device import devices_named
 from cloudreg.simulation.studies.blocks import Job, run_block
@@ -14,6 +14,14 @@ from cloudreg_kernels.montecarlo.trials import Tally
 
 Block = tuple[int, int]  # a first trial and an end
 _CONNECT_SECONDS = 5
+
+
+class Client(Protocol):
+    """A `dask.distributed.Client`, named without importing Dask."""
+
+    def nthreads(self) -> dict[str, int]: ...
+
+    def submit(self, function: Callable[..., object], *arguments: object) -> object: ...
 
 
 def locally(job: Job, blocks: Iterable[Block]) -> Generator[Tally, None, None]:

@@ -15,7 +15,13 @@ from cloudreg_kernels.conformal.transform import Conformal
 from cloudreg_kernels.core.batching import first_status
 from cloudreg_kernels.core.models import MODELS
 from cloudreg_kernels.core.status import Status
-from cloudreg_kernels.core.transforms import AnyArray, arrays_of, check_points, matmul
+from cloudreg_kernels.core.transforms import (
+    ArrayLike,
+    NumpyOrJax,
+    arrays_of,
+    check_points,
+    matmul,
+)
 from cloudreg_kernels.least_squares.differential import mikhail_terms
 from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.regression import regress
@@ -24,22 +30,31 @@ from cloudreg_kernels.numerics.regression import regress
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Mikhail:
-    """(45), on m = x - centre: d + (1 + n) m + s x m + 2 (c.m) m - |m|^2 c.
+    """Mikhail's polynomials, equation (45) of Baetslé. With m = x - centre they are::
 
-    The last term of its Z is 2 c1 x z, which the paper misprints.
+        d + (1 + n) m + s x m + 2 (c.m) m - |m|^2 c
+
+    The last term of Z is thus 2 c1 x z, which the paper misprints.
+
+    Attributes:
+        centre: Shape (..., 3), in the source.
+        d: Shape (..., 3). Where the centre lands.
+        s: Shape (..., 3). A small rotation.
+        n: Shape (...,). A small change of scale.
+        c: Shape (..., 3). The bend.
     """
 
-    centre: AnyArray  # (..., 3)
-    d: AnyArray  # (..., 3)
-    s: AnyArray  # (..., 3), a small rotation
-    n: AnyArray  # (...,), a small change of scale
-    c: AnyArray  # (..., 3)
+    centre: NumpyOrJax
+    d: NumpyOrJax
+    s: NumpyOrJax
+    n: NumpyOrJax
+    c: NumpyOrJax
 
-    def apply(self, points: AnyArray) -> AnyArray:
+    def apply(self, points: ArrayLike) -> NumpyOrJax:
         """Move points (..., n, 3)."""
-        xp, (centre, d, s, n, c, points) = arrays_of(self, points=points)
-        check_points(n.shape, points)
-        m, s, c = points - centre[..., None, :], s[..., None, :], c[..., None, :]
+        xp, (centre, d, s, n, c, x) = arrays_of(self, points=points)
+        check_points(n.shape, x)
+        m, s, c = x - centre[..., None, :], s[..., None, :], c[..., None, :]
         stretch = 1 + n[..., None, None] + 2 * xp.sum(c * m, -1, keepdims=True)
         return d[..., None, :] + (stretch * m + xp.cross(s, m) - xp.sum(m * m, -1)[..., None] * c)
 
@@ -47,21 +62,29 @@ class Mikhail:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class PlanePolynomial:
-    """(3): z = x + i y gains sum_k coefficients[k] ((z - centre) / radius)^k."""
+    """A conformal polynomial of the plane, equation (3) of Baetslé. It adds to z = x + i y::
 
-    centre: AnyArray  # (..., 2)
-    radius: AnyArray  # (...,)
-    coefficients: AnyArray  # (..., degree + 1, 2), the a_k and b_k of (4)
+        sum_k coefficients[k] ((z - centre) / radius)^k
 
-    def apply(self, points: AnyArray) -> AnyArray:
+    Attributes:
+        centre: Shape (..., 2), in the source.
+        radius: Shape (...,). The distance of the farthest point that was fitted.
+        coefficients: Shape (..., degree + 1, 2). The real and the imaginary parts.
+    """
+
+    centre: NumpyOrJax
+    radius: NumpyOrJax
+    coefficients: NumpyOrJax
+
+    def apply(self, points: ArrayLike) -> NumpyOrJax:
         """Move points (..., n, 2), or (..., n, 3) with their heights unchanged."""
-        xp, (centre, radius, coefficients, points) = arrays_of(self, points=points)
-        x, y = ((points[..., i] - centre[..., i, None]) / radius[..., None] for i in range(2))
+        xp, (centre, radius, coefficients, given) = arrays_of(self, points=points)
+        x, y = ((given[..., i] - centre[..., i, None]) / radius[..., None] for i in range(2))
         dx = dy = xp.zeros_like(x)
         for k in reversed(range(coefficients.shape[-2])):
             a, b = coefficients[..., k, 0, None], coefficients[..., k, 1, None]
             dx, dy = dx * x - dy * y + a, dx * y + dy * x + b
-        return points + xp.stack([dx, dy, xp.zeros_like(dx)], -1)[..., : points.shape[-1]]
+        return given + xp.stack([dx, dy, xp.zeros_like(dx)], -1)[..., : given.shape[-1]]
 
 
 def mikhail(source: Array, target: Array, weights: Array) -> Fit:
@@ -106,13 +129,23 @@ def _status(of_input: Array, too_few: Array, independent: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Criteria:
-    """Rates are per unit of the source's length. A conformal strip turns as much as it curves."""
+    """The result of `criteria`. Rates are per unit of the source's length.
 
-    transform: Conformal  # a first approximation, about the middle model
-    curvature: AnyArray  # (...,), of the strip's axis (61)
-    turning: AnyArray  # (...,), of the models, about a line across that axis
-    twist: AnyArray  # (...,), of the models, about the axis itself
-    status: AnyArray
+    A conformal strip turns as much as it curves, and has no twist.
+
+    Attributes:
+        transform: A first approximation of the map, about the middle model.
+        curvature: Shape (...,). That of the strip's axis, by equation (61).
+        turning: Shape (...,). The rate at which the models turn about a line across that axis.
+        twist: Shape (...,). The rate at which they turn about the axis itself.
+        status: Shape (...,). Values of `Status`.
+    """
+
+    transform: Conformal
+    curvature: NumpyOrJax
+    turning: NumpyOrJax
+    twist: NumpyOrJax
+    status: NumpyOrJax
 
 
 class Strip(NamedTuple):

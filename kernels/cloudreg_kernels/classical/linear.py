@@ -13,23 +13,34 @@ from cloudreg_kernels.closed_form.solver import Fit, input_status
 from cloudreg_kernels.core.batching import first_status
 from cloudreg_kernels.core.models import MODELS
 from cloudreg_kernels.core.status import Status
-from cloudreg_kernels.core.transforms import AnyArray, arrays_of, check_points, matmul
+from cloudreg_kernels.core.transforms import (
+    ArrayLike,
+    NumpyOrJax,
+    arrays_of,
+    check_points,
+    matmul,
+)
 from cloudreg_kernels.numerics import vec3
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """The map x -> linear @ x + translation."""
+    """The map x -> linear @ x + translation, with any leading batch axes.
 
-    linear: AnyArray  # (..., 3, 3)
-    translation: AnyArray  # (..., 3)
+    Attributes:
+        linear: Shape (..., 3, 3).
+        translation: Shape (..., 3).
+    """
 
-    def apply(self, points: AnyArray) -> AnyArray:
+    linear: NumpyOrJax
+    translation: NumpyOrJax
+
+    def apply(self, points: ArrayLike) -> NumpyOrJax:
         """Move points (..., n, 3)."""
-        _, (linear, translation, points) = arrays_of(self, points=points)
-        check_points(linear.shape[:-2], points)
-        return matmul(points, linear.mT) + translation[..., None, :]
+        _, (linear, translation, x) = arrays_of(self, points=points)
+        check_points(linear.shape[:-2], x)
+        return matmul(x, linear.mT) + translation[..., None, :]
 
 
 def fit_linear(source: Array, target: Array, weights: Array) -> Fit:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 
@@ -14,6 +13,7 @@ from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.batching import Budget, cores, solve_each, tile_size
 from cloudreg_kernels.core.errors import CloudregError, check_choice
 from cloudreg_kernels.core.models import MODELS, Model
+from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 
 METHODS = (*SOLVERS, *classical.METHODS)
 SCALES = ("least-squares", "symmetric")
@@ -26,15 +26,27 @@ _BYTES_A_POINT = 64
 
 
 def fit(
-    source: Any,
-    target: Any,
-    weights: Any = None,
+    source: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
     model: str = "similarity",
     method: str = "horn",
     scale: str = "least-squares",
-) -> Fit:
-    """`cloudreg.fit` on JAX arrays, in their dtype."""
+) -> Fit[Similarity]:
+    """`cloudreg.fit` without the NumPy layer: it computes in the dtype of its input.
+
+    The arguments, the result and the errors are those of `cloudreg.fit`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jax.numpy as jnp
+        >>> import cloudreg_kernels
+        >>> source = jnp.asarray(np.random.default_rng(0).normal(size=(20, 3)), jnp.float32)
+        >>> found = cloudreg_kernels.fit(source, 2 * source)
+        >>> print(f"{found.transform.scale:.3f}", found.transform.scale.dtype)
+        2.000 float32
+    """
     check_options(model, method, scale)
     inputs = problems.checked(problems.given(source=source, target=target, weights=weights))
     check_size(method, inputs)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from cloudreg_kernels.closed_form.rotations import SOLVERS, as_best, best_yaw, s
 from cloudreg_kernels.core.batching import first_status, nan_unless
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.status import Status, has_transform
-from cloudreg_kernels.core.transforms import AnyArray, Similarity
+from cloudreg_kernels.core.transforms import NumpyOrJax, Similarity, Transform
 from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.fusion import in_one_loop, stored, stored_change, stored_together
 from cloudreg_kernels.numerics.vec3 import Mat, Vec
@@ -23,10 +23,18 @@ from cloudreg_kernels.numerics.vec3 import Mat, Vec
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Fit:
-    transform: Any  # a Similarity, unless the function that gives it names another map
-    rmse: AnyArray  # (...,), weighted RMS of the residuals' lengths, in the target's units
-    status: AnyArray  # (...,), int32 values of Status
+class Fit(Generic[Transform]):
+    """The result of `fit`, with a value for each problem of the batch.
+
+    Attributes:
+        transform: A `Similarity`, unless the function that gave it names another map.
+        rmse: Shape (...,). The weighted RMS of the residuals' lengths, in the target's units.
+        status: Shape (...,). Values of `Status`, as int32.
+    """
+
+    transform: Transform
+    rmse: NumpyOrJax
+    status: NumpyOrJax
 
 
 class _Pose(NamedTuple):

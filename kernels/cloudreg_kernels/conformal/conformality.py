@@ -18,7 +18,7 @@ from cloudreg_kernels.conformal.chart import ConformalChart
 from cloudreg_kernels.conformal.estimate import fit_conformal
 from cloudreg_kernels.conformal.transform import Conformal
 from cloudreg_kernels.core import problems
-from cloudreg_kernels.core.transforms import AnyArray
+from cloudreg_kernels.core.transforms import NumpyOrJax
 from cloudreg_kernels.least_squares import adjustment
 from cloudreg_kernels.least_squares.adjustment import Adjustment
 from cloudreg_kernels.least_squares.differential import mikhail_terms
@@ -34,15 +34,22 @@ _SHEAR, _TWIST = slice(10, 16), slice(16, None)
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Conformality:
-    """The chances that noise alone would look so much like each; NaN with too few points."""
+    """The result of `conformality`, with a value for each problem of the batch.
 
-    shear_p_value: AnyArray  # (...,), from six points
-    twist_p_value: AnyArray  # (...,), from eleven
-    status: AnyArray  # (...,), that of the conformal fit
+    Attributes:
+        shear_p_value: The chance that noise alone would look so much like a shear. It is NaN with
+            fewer than six points.
+        twist_p_value: The same for a twist. It is NaN with fewer than eleven points.
+        status: That of the conformal fit.
+    """
+
+    shear_p_value: NumpyOrJax
+    twist_p_value: NumpyOrJax
+    status: NumpyOrJax
 
     @property
-    def refuted(self) -> AnyArray:
-        """Where the deformation is not conformal. That is said of one conformal map in 1,000."""
+    def refuted(self) -> NumpyOrJax:
+        """Whether the deformation is not conformal. One conformal map in 1,000 is refuted too."""
         return (self.shear_p_value < LEVEL / 2) | (self.twist_p_value < LEVEL / 2)
 
 

@@ -16,7 +16,7 @@ from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.batching import first_status
 from cloudreg_kernels.core.models import CONFORMAL
 from cloudreg_kernels.core.status import Status, has_transform
-from cloudreg_kernels.core.transforms import AnyArray, matmul
+from cloudreg_kernels.core.transforms import ArrayLike, NumpyOrJax, matmul
 from cloudreg_kernels.least_squares import adjustment, gauss_newton, starting
 from cloudreg_kernels.least_squares.adjustment import Adjustment, Refined
 from cloudreg_kernels.least_squares.losses import SQUARED, Loss, loss_named
@@ -28,31 +28,50 @@ POLE_CLEARANCE = 1.25  # times the distance from the centre to the farthest poin
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class ConformalFit(Refined):
-    """As `Refined`, with a `Conformal` for the transform, and c last in a 10x10 covariance."""
+class ConformalFit(Refined[Conformal]):
+    """The result of `fit_conformal`: a `Refined` with a `Conformal`, and a test of its bend.
 
-    f_statistic: AnyArray  # (...,), of c against the similarity, on 3 and `redundancy` degrees
-    redundancy: AnyArray  # (...,)
+    The covariance is 10x10: the seven parameters of `Refined`, and then c.
+
+    Attributes:
+        f_statistic: Shape (...,). Fisher's statistic of c against the plain similarity.
+        redundancy: Shape (...,). The statistic has 3 and so many degrees of freedom.
+    """
+
+    f_statistic: NumpyOrJax
+    redundancy: NumpyOrJax
 
     @property
-    def p_value(self) -> AnyArray:
+    def p_value(self) -> NumpyOrJax:
         """The chance that noise alone would give so large a bend."""
         return f_tail(self.f_statistic, 3, self.redundancy)
 
 
 def fit_conformal(
-    source: Any,
-    target: Any,
-    weights: Any = None,
+    source: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
     loss: str = "squared",
-    loss_scale: Any = None,
-    source_sigma: Any = None,
-    target_sigma: Any = None,
-    source_cov: Any = None,
-    target_cov: Any = None,
+    loss_scale: ArrayLike | None = None,
+    source_sigma: ArrayLike | None = None,
+    target_sigma: ArrayLike | None = None,
+    source_cov: ArrayLike | None = None,
+    target_cov: ArrayLike | None = None,
 ) -> ConformalFit:
-    """`cloudreg.fit_conformal` on JAX arrays, in their dtype."""
+    """`cloudreg.fit_conformal` without the NumPy layer: it computes in the dtype of its input.
+
+    The arguments, the result and the errors are those of `cloudreg.fit_conformal`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jax.numpy as jnp
+        >>> import cloudreg_kernels
+        >>> source = jnp.asarray(np.random.default_rng(0).normal(size=(20, 3)), jnp.float32)
+        >>> found = cloudreg_kernels.fit_conformal(source, 2 * source)
+        >>> print(f"{found.transform.scale:.3f}", found.transform.scale.dtype)
+        2.000 float32
+    """
     errors = {"source_sigma": source_sigma, "target_sigma": target_sigma}
     errors |= {"source_cov": source_cov, "target_cov": target_cov}
     inputs = adjustment.given(
@@ -88,7 +107,7 @@ def _fit_one(inputs: problems.Inputs, loss: Loss) -> ConformalFit:
     shift = setup.target_mean + result.transform.translation
     transform = replace(result.transform, centre=setup.source_mean, translation=shift)
     f_statistic, redundancy = _test_bend(search, fixed, solution)
-    fields = vars(result) | {"transform": transform, "status": status}
+    fields: dict[str, Any] = vars(result) | {"transform": transform, "status": status}
     return adjustment.blank_failures(
         ConformalFit(**fields, f_statistic=f_statistic, redundancy=redundancy)
     )
@@ -103,7 +122,7 @@ def _closed_forms(
 
 def _fit_to(setup: Adjustment, inputs: problems.Inputs, target: Array, weights: Array) -> Fit:
     _, start, status = _closed_forms(setup, inputs | {"target": target}, weights)
-    return Fit(start, None, status)
+    return Fit(start, jnp.full_like(start.scale, jnp.nan), status)
 
 
 def _test_bend(setup: Adjustment, inputs: problems.Inputs, bent: Conformal) -> tuple[Array, Array]:

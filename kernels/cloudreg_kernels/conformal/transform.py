@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 from types import ModuleType
+from typing import Generic
 
 import jax
 
 from cloudreg_kernels.core.transforms import (
     AnyArray,
+    ArrayLike,
+    ArrayT,
     arrays_of,
     check_points,
     matmul,
@@ -17,29 +20,43 @@ from cloudreg_kernels.numerics import vec3
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Conformal:
-    """The map (41), on m = x - centre, with any leading batch axes:
+class Conformal(Generic[ArrayT]):
+    """Baetslé's conformal map, his equation (41), with any leading batch axes.
+
+    It keeps every angle, and bends straight lines into circles. With m = x - centre it is::
 
         translation + scale * rotation @ (m - |m|^2 c) / (1 - 2 c.m + |c|^2 |m|^2)
 
-    It keeps every angle, and bends straight lines into circles. `scale` and `rotation` are those
-    at the centre, and `translation` is where the centre lands.
+    Attributes:
+        centre: Shape (..., 3), in the source.
+        c: Shape (..., 3). The bend, in the inverse of the source's unit.
+        scale: Shape (...,), at the centre.
+        rotation: Shape (..., 3, 3), at the centre.
+        translation: Shape (..., 3). Where the centre lands.
+
+    Examples:
+        >>> import numpy as np
+        >>> import cloudreg
+        >>> zero = np.zeros(3)
+        >>> bend = cloudreg.Conformal(zero, np.array([0, 0, 0.01]), 1.0, np.eye(3), zero)
+        >>> bend.apply([10, 0, 0]).round(2)
+        array([ 9.9 ,  0.  , -0.99])
     """
 
-    centre: AnyArray  # (..., 3)
-    c: AnyArray  # (..., 3), in the inverse of the source's unit
-    scale: AnyArray  # (...,)
-    rotation: AnyArray  # (..., 3, 3)
-    translation: AnyArray  # (..., 3)
+    centre: ArrayT
+    c: ArrayT
+    scale: ArrayT
+    rotation: ArrayT
+    translation: ArrayT
 
     @property
-    def pole(self) -> AnyArray:
-        """The point (..., 3) that goes to infinity (28). It is infinite itself where c is zero."""
+    def pole(self) -> ArrayT:
+        """The point (..., 3) that the map sends to infinity. It is infinite where c is zero."""
         xp, (centre, c, *_) = arrays_of(self)
         square = _dot(c, c)
         return xp.where(square == 0, xp.inf, centre + c / xp.where(square == 0, 1, square))
 
-    def apply(self, points: AnyArray) -> AnyArray:
+    def apply(self, points: ArrayLike) -> ArrayT:
         """Move points (..., n, 3), or one point (3,). Leading axes broadcast with the batch."""
         xp, own, m, c, single = self._about_centre(points)
         square, inverse = vec3.squared_lengths(m), 1 / _denominator(m, c)[..., 0]
@@ -50,20 +67,22 @@ class Conformal:
         return moved[..., 0, :] if single else moved
 
     def inverse(self) -> "Conformal":
-        """Exact, since -c undoes c."""
+        """The map from the target back into the source. It is exact, since -c undoes c."""
         _, (centre, c, scale, rotation, translation) = arrays_of(self)
         back = -matmul(rotation, c[..., None])[..., 0] / scale[..., None]
         return Conformal(translation, back, 1 / scale, rotation.mT, centre)
 
-    def local_scale(self, points: AnyArray) -> AnyArray:
-        """The scale (..., n) at points of the source: (55), which has n on the wrong side."""
+    def local_scale(self, points: ArrayLike) -> ArrayT:
+        """The scale (..., n) at points (..., n, 3) of the source, by equation (55)."""
         _, own, m, c, single = self._about_centre(points)
+        # The paper prints (55) with n on the wrong side.
         scale = own.scale[..., None] / _denominator(m, c)[..., 0]
         return scale[..., 0] if single else scale
 
-    def local_rotation(self, points: AnyArray) -> AnyArray:
-        """The rotation (..., n, 3, 3) there: the two reflections of (49), as one quaternion."""
+    def local_rotation(self, points: ArrayLike) -> ArrayT:
+        """The rotation (..., n, 3, 3) at points (..., n, 3) of the source, by equation (49)."""
         xp, own, m, c, single = self._about_centre(points)
+        # The two reflections of (49) make one quaternion.
         turn = quaternion_matrix(1 - _dot(c, m)[..., 0], xp.cross(c, m))
         rotation = matmul(own.rotation[..., None, :, :], turn)
         return rotation[..., 0, :, :] if single else rotation
@@ -71,7 +90,10 @@ class Conformal:
     def _about_centre(
         self, points: AnyArray
     ) -> tuple[ModuleType, "Conformal", AnyArray, AnyArray, bool]:
-        """The array library, the map in it, m (..., n, 3), c (..., 1, 3), and if n is absent."""
+        """The array library, the map in it, m (..., n, 3) and c (..., 1, 3).
+
+        The last value says whether `points` was a single point, with no axis for n.
+        """
         xp, (*parts, points) = arrays_of(self, points=points)
         own = Conformal(*parts)
         check_points(own.rotation.shape[:-2], points)

@@ -29,7 +29,7 @@ from cloudreg_kernels.core.batching import (
 from cloudreg_kernels.core.errors import CloudregError, check_choice
 from cloudreg_kernels.core.models import Model, model_named
 from cloudreg_kernels.core.status import Status, has_transform
-from cloudreg_kernels.core.transforms import AnyArray, Similarity
+from cloudreg_kernels.core.transforms import ArrayLike, NumpyOrJax, Similarity
 from cloudreg_kernels.numerics.fusion import stored
 
 MAX_SAMPLES = 20_000_000  # twice what 10 inliers among 1,000 need at a confidence of 0.999
@@ -43,26 +43,46 @@ _BYTES_A_POINT = 1024
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class RobustFit:
-    transform: Similarity  # the least-squares fit of the inliers
-    # (..., n), bool; under NO_CONSENSUS, the largest agreement that was found
-    inliers: AnyArray = field(metadata=problems.PER_POINT)
-    rmse: AnyArray  # (...,), over the inliers
-    status: AnyArray  # (...,), int32 values of Status
+    """The result of `ransac`, with a value for each problem of the batch.
+
+    Attributes:
+        transform: The least-squares fit of the inliers.
+        inliers: Booleans (..., n). With the status NO_CONSENSUS, the largest agreement found.
+        rmse: Shape (...,). The weighted RMS of the inliers' residuals, in the target's units.
+        status: Shape (...,). Values of `Status`, as int32.
+    """
+
+    transform: Similarity
+    inliers: NumpyOrJax = field(metadata=problems.PER_POINT)
+    rmse: NumpyOrJax
+    status: NumpyOrJax
 
 
 def ransac(
-    source: Any,
-    target: Any,
-    weights: Any = None,
+    source: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
-    threshold: Any,
+    threshold: ArrayLike,
     model: str = "similarity",
     method: str = "horn",
-    confidence: Any = 0.999,
-    seed: Any = 0,
+    confidence: float | Array = 0.999,
+    seed: int | Array = 0,
     max_samples: int = MAX_SAMPLES,
 ) -> RobustFit:
-    """`cloudreg.ransac` on JAX arrays, in their dtype."""
+    """`cloudreg.ransac` without the NumPy layer: it computes in the dtype of its input.
+
+    The arguments, the result and the errors are those of `cloudreg.ransac`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jax.numpy as jnp
+        >>> import cloudreg_kernels
+        >>> source = jnp.asarray(np.random.default_rng(0).normal(size=(20, 3)), jnp.float32)
+        >>> found = cloudreg_kernels.ransac(source, 2 * source, threshold=0.01)
+        >>> print(f"{found.transform.scale:.3f}", found.transform.scale.dtype)
+        2.000 float32
+    """
     inputs = problems.given(source=source, target=target, weights=weights, threshold=threshold)
     return in_tiles(SHARED_TILE, model, method, confidence, seed, max_samples, **inputs)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cloudreg_kernels.core.status import Status, has_transform
@@ -118,9 +119,13 @@ def nan_unless(condition: Array, values: Result) -> Result:
     return select(condition, values, jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), values))
 
 
-def first_status(*cases: tuple[Array, Status], otherwise: Array | None = None) -> Array:
+def first_status(
+    *cases: tuple[Array, Status], otherwise: Array | np.ndarray | None = None
+) -> Array:
     """The status of the first case that holds, as int32."""
-    status = jnp.zeros(cases[0][0].shape, jnp.int32) if otherwise is None else otherwise
+    status = (
+        jnp.zeros(cases[0][0].shape, jnp.int32) if otherwise is None else jnp.asarray(otherwise)
+    )
     for holds, value in reversed(cases):
         status = jnp.where(holds, value.value, status)
     return status

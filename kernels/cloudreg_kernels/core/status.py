@@ -5,17 +5,32 @@ from typing import Any
 
 
 class Status(enum.IntEnum):
-    """COLLINEAR, NOT_CONVERGED and NEAR_POLE come with the best transform found, not with NaN."""
+    """How one problem of a batch ended.
+
+    OK, COLLINEAR, NOT_CONVERGED and NEAR_POLE come with the best transform found, and the others
+    with NaN.
+
+    Attributes:
+        OK: The problem is solved.
+        TOO_FEW_POINTS: Fewer points have a positive weight than the model needs.
+        NOT_FINITE: A point that counts holds NaN or infinity, or a weight is negative.
+        COINCIDENT: All the points of one set are the same point.
+        COLLINEAR: The points leave a rotation free.
+        SINGULAR: This method cannot solve the problem.
+        NO_CONSENSUS: No more matches agree than chance would give.
+        NOT_CONVERGED: The limit of iterations or samples came first.
+        NEAR_POLE: The conformal map has its pole in or near the points.
+    """
 
     OK = 0
-    TOO_FEW_POINTS = 1  # fewer points of positive weight than the model needs
-    NOT_FINITE = 2  # NaN or infinity at a point that counts, or a negative weight
-    COINCIDENT = 3  # all the points of one set are the same point
-    COLLINEAR = 4  # the points leave a rotation free
-    SINGULAR = 5  # this method cannot solve it
-    NO_CONSENSUS = 6  # no more matches agree than chance would give
-    NOT_CONVERGED = 7  # the limit of iterations or samples came first
-    NEAR_POLE = 8  # the conformal map has its pole in or near the data
+    TOO_FEW_POINTS = 1
+    NOT_FINITE = 2
+    COINCIDENT = 3
+    COLLINEAR = 4
+    SINGULAR = 5
+    NO_CONSENSUS = 6
+    NOT_CONVERGED = 7
+    NEAR_POLE = 8
 
 
 def has_transform(status: Any) -> Any:

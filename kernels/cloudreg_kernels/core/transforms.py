@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from types import EllipsisType, ModuleType
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,11 @@ import numpy as np
 from cloudreg_kernels.core.dtypes import cast, common_dtype, holds_jax, host_array
 from cloudreg_kernels.core.errors import CloudregError
 
-AnyArray = Any  # NumPy or JAX, following the input
+NumpyOrJax = np.ndarray | jax.Array  # a result, which follows the library of the input
+AnyArray = Any  # the same within the kernels, where one formula serves both libraries
 ArrayLike = np.ndarray | jax.Array | float | Sequence["ArrayLike"]
 Index = int | slice | EllipsisType | Sequence[int] | np.ndarray | jax.Array | None
+ArrayT = TypeVar("ArrayT", bound=NumpyOrJax | float)  # what a transform is held in
 Transform = TypeVar("Transform", bound=Any)  # a Similarity or a Conformal
 
 _MOST_SHEAR = 0.03  # in R^T R; a matrix that was typed with three decimals has far less
@@ -22,7 +24,7 @@ _MOST_SHEAR = 0.03  # in R^T R; a matrix that was typed with three decimals has 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Similarity:
+class Similarity(Generic[ArrayT]):
     """The map x -> scale * rotation @ x + translation, with any leading batch axes.
 
     It is a JAX pytree. With NumPy arrays throughout, the methods work in NumPy float64 and leave
@@ -34,24 +36,27 @@ class Similarity:
         translation: Shape (..., 3).
 
     Examples:
+        >>> import numpy as np
+        >>> import cloudreg
         >>> both = cloudreg.Similarity(np.array([2, 3]), np.eye(3), np.zeros(3))
         >>> (both[1] @ both[0]).apply([1, 0, 0])
         array([6., 0., 0.])
     """
 
-    scale: AnyArray
-    rotation: AnyArray
-    translation: AnyArray
+    scale: ArrayT
+    rotation: ArrayT
+    translation: ArrayT
 
     @classmethod
     def identity(cls) -> "Similarity":
         """The transform that moves nothing, in NumPy float64. It broadcasts with any batch.
 
         Examples:
+            >>> import cloudreg
             >>> cloudreg.Similarity.identity().apply([1, 2, 3])
             array([1., 2., 3.])
         """
-        return cls(np.float64(1), np.eye(3), np.zeros(3))
+        return Similarity(np.float64(1), np.eye(3), np.zeros(3))
 
     @classmethod
     def from_matrix(cls, matrix: ArrayLike) -> "Similarity":
@@ -69,6 +74,8 @@ class Similarity:
             CloudregError: The shape is wrong, or a NumPy matrix shears, mirrors or is transposed.
 
         Examples:
+            >>> import numpy as np
+            >>> import cloudreg
             >>> float(cloudreg.Similarity.from_matrix(np.diag([2, 2, 2, 1])).scale)
             2.0
         """
@@ -91,14 +98,14 @@ class Similarity:
         )
 
     @property
-    def matrix(self) -> AnyArray:
+    def matrix(self) -> ArrayT:
         """The 4x4 matrices, which act on column vectors."""
         xp, (scale, rotation, translation) = self._broadcast()
         linear = scale[..., None, None] * rotation
         last = xp.broadcast_to(xp.asarray([0, 0, 0, 1], linear.dtype), (*scale.shape, 1, 4))
         return xp.concatenate([xp.concatenate([linear, translation[..., None]], -1), last], -2)
 
-    def apply(self, points: ArrayLike) -> AnyArray:
+    def apply(self, points: ArrayLike) -> ArrayT:
         """Move points from the source into the target.
 
         Args:
@@ -110,8 +117,8 @@ class Similarity:
         _, (scale, rotation, translation, x) = arrays_of(self, points=points)
         check_points(rotation.shape[:-2], x)
         if x.ndim == 1:
-            return self.apply(x[None])[..., 0, :]
-        return matmul(x, scale[..., None, None] * rotation.mT) + translation[..., None, :]
+            return _moved(scale, rotation, translation, x[None])[..., 0, :]
+        return _moved(scale, rotation, translation, x)
 
     def inverse(self) -> "Similarity":
         """The transform from the target back into the source."""
@@ -123,8 +130,11 @@ class Similarity:
         """`(a @ b).apply(x)` is `a.apply(b.apply(x))`."""
         if not isinstance(first, Similarity):
             return NotImplemented
-        _, (scale, rotation, _, inner_scale, inner_rotation, shift) = arrays_of(self, **vars(first))
-        translation = self.apply(shift[..., None, :])[..., 0, :]
+        _, (scale, rotation, own_shift, inner_scale, inner_rotation, shift) = arrays_of(
+            self, **vars(first)
+        )
+        check_points(rotation.shape[:-2], shift[..., None, :])
+        translation = _moved(scale, rotation, own_shift, shift[..., None, :])[..., 0, :]
         return Similarity(scale * inner_scale, matmul(rotation, inner_rotation), translation)
 
     def __getitem__(self, index: Index | tuple[Index, ...]) -> "Similarity":
@@ -146,6 +156,10 @@ class Similarity:
             part if part.shape == batch + core else xp.broadcast_to(part, batch + core)
             for part, core in parts
         ]
+
+
+def _moved(scale: AnyArray, rotation: AnyArray, translation: AnyArray, x: AnyArray) -> AnyArray:
+    return matmul(x, scale[..., None, None] * rotation.mT) + translation[..., None, :]
 
 
 def orthonormalised(rotation: AnyArray, steps: int) -> AnyArray:

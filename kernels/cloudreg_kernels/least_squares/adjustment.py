@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.batching import Budget, first_status, nan_unless, solve_each, tile_size
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.status import Status, has_transform
-from cloudreg_kernels.core.transforms import AnyArray
+from cloudreg_kernels.core.transforms import NumpyOrJax, Transform
 from cloudreg_kernels.least_squares import gauss_newton
 from cloudreg_kernels.least_squares.losses import SQUARED, Loss, robust_variance
 from cloudreg_kernels.least_squares.stochastic import Errors
@@ -26,15 +26,28 @@ _BUDGET = Budget(bytes_a_point=2048, points=1 << 14)
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Refined:
-    transform: Any
-    rmse: AnyArray  # (...,), weighted RMS of |target - transform(source)|, blunders included
-    covariance: AnyArray  # (..., 7, 7): shift of the source's centroid, rotation, relative scale
-    sigma0: AnyArray  # (...,), NaN where there is no redundancy
-    status: AnyArray  # (...,), int32 values of Status
-    # (..., n, 3), observed minus adjusted, each in its own system; zero at a weight of zero
-    target_residuals: AnyArray = field(metadata=problems.PER_POINT)
-    source_residuals: AnyArray = field(metadata=problems.PER_POINT)
+class Refined(Generic[Transform]):
+    """The result of `refine`, with a value for each problem of the batch.
+
+    Attributes:
+        transform: The adjusted `Similarity`.
+        rmse: Shape (...,). The weighted RMS of the residuals' lengths, blunders included.
+        covariance: Shape (..., 7, 7), of the shift of the source's centroid, a small rotation about
+            the target's axes, and the relative scale. It is a priori where errors were stated, and
+            otherwise scaled by sigma0 squared.
+        sigma0: Shape (...,). The standard deviation of unit weight; NaN without redundancy.
+        status: Shape (...,). Values of `Status`, as int32.
+        target_residuals: Shape (..., n, 3). Observed minus adjusted; zero where the weight is.
+        source_residuals: The same, in the source's system.
+    """
+
+    transform: Transform
+    rmse: NumpyOrJax
+    covariance: NumpyOrJax
+    sigma0: NumpyOrJax
+    status: NumpyOrJax
+    target_residuals: NumpyOrJax = field(metadata=problems.PER_POINT)
+    source_residuals: NumpyOrJax = field(metadata=problems.PER_POINT)
 
 
 def given(**arguments: Any) -> problems.Inputs:

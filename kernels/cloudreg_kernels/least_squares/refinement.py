@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 from jax import Array, lax
@@ -10,7 +9,7 @@ from jax import Array, lax
 from cloudreg_kernels.closed_form.solver import Fit, solve
 from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.models import Model, model_named
-from cloudreg_kernels.core.transforms import Similarity, matmul
+from cloudreg_kernels.core.transforms import ArrayLike, Similarity, matmul
 from cloudreg_kernels.least_squares import adjustment, starting
 from cloudreg_kernels.least_squares.adjustment import Adjustment, Refined
 from cloudreg_kernels.least_squares.chart import Chart
@@ -18,20 +17,32 @@ from cloudreg_kernels.least_squares.losses import Loss, loss_named
 
 
 def refine(
-    source: Any,
-    target: Any,
-    weights: Any = None,
+    source: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
-    initial: Any = None,
+    initial: Similarity | ArrayLike | None = None,
     model: str = "similarity",
     loss: str = "squared",
-    loss_scale: Any = None,
-    source_sigma: Any = None,
-    target_sigma: Any = None,
-    source_cov: Any = None,
-    target_cov: Any = None,
-) -> Refined:
-    """`cloudreg.refine` on JAX arrays, in their dtype."""
+    loss_scale: ArrayLike | None = None,
+    source_sigma: ArrayLike | None = None,
+    target_sigma: ArrayLike | None = None,
+    source_cov: ArrayLike | None = None,
+    target_cov: ArrayLike | None = None,
+) -> Refined[Similarity]:
+    """`cloudreg.refine` without the NumPy layer: it computes in the dtype of its input.
+
+    The arguments, the result and the errors are those of `cloudreg.refine`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jax.numpy as jnp
+        >>> import cloudreg_kernels
+        >>> source = jnp.asarray(np.random.default_rng(0).normal(size=(20, 3)), jnp.float32)
+        >>> found = cloudreg_kernels.refine(source, 2 * source)
+        >>> print(f"{found.transform.scale:.3f}", found.transform.scale.dtype)
+        2.000 float32
+    """
     inputs = adjustment.given(
         source=source,
         target=target,

@@ -10,7 +10,7 @@ from jax import Array, lax
 from cloudreg_kernels.closed_form.solver import Fit
 from cloudreg_kernels.core.batching import select
 from cloudreg_kernels.core.status import Status, has_transform
-from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.core.transforms import AnyArray, Similarity
 from cloudreg_kernels.least_squares.gauss_newton import Problem
 from cloudreg_kernels.least_squares.losses import SQUARED, majority_bound
 
@@ -21,7 +21,7 @@ _TRIMMED_STEPS = 8
 
 def from_points(
     problem: Problem, fit_to: FitTo, target: Array, min_points: int
-) -> tuple[Any, Array]:
+) -> tuple[Any, AnyArray]:
     """A start, and the status of the plain fit.
 
     For a robust loss the fit is repeated on the majority that it suits best (the concentration
@@ -32,7 +32,7 @@ def from_points(
         plain = fit_to(target, weights)
         return plain.transform, plain.status
 
-    def trim(carry: tuple[Any, Array], _: None) -> tuple[tuple[Any, Array], Array]:
+    def trim(carry: tuple[Any, Array], _: None) -> tuple[tuple[Any, Array], AnyArray]:
         previous, kept = carry
         fit = fit_to(target, kept)
         better = (fit.status == Status.OK.value) | jnp.isnan(previous.scale)
