@@ -115,6 +115,18 @@ def central_differences(function, arguments, step=1e-6):
     return jacobians
 
 
+def write_list(name, points, stations=()):
+    rows = [f"T{k},{x},{y},{z}" for k, (x, y, z) in enumerate(points.reshape(-1, 3))]
+    if stations:
+        rows = [
+            f"{station},T{k},{x},{y},{z}"
+            for station, seen in zip(stations, points)
+            for k, (x, y, z) in enumerate(seen)
+        ]
+    Path(name).write_text("\n".join(["station," * bool(stations) + "id,x,y,z", *rows]))
+    return name
+
+
 def write_las(path, points, point_format=3, step=0.001):
     """With random attributes, a scaled extra dimension of a long name, and an unknown record."""
     rng, extra = np.random.default_rng(1), "a_name_of_thirty_two_characters_"

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support import RELEASED, ROOT, UTM, moved, write_las, yard_scans, yaw_matrix
+from tests.support import RELEASED, ROOT, UTM, moved, write_las, write_list, yard_scans, yaw_matrix
 
 COMMANDS = [
     line
@@ -17,17 +17,6 @@ COMMANDS = [
     for line in block.splitlines()
     if line.startswith("cloudreg ")
 ]
-
-
-def write_list(name, points, stations=()):
-    rows = [f"T{k},{x},{y},{z}" for k, (x, y, z) in enumerate(points.reshape(-1, 3))]
-    if stations:
-        rows = [
-            f"{station},T{k},{x},{y},{z}"
-            for station, seen in zip(stations, points)
-            for k, (x, y, z) in enumerate(seen)
-        ]
-    Path(name).write_text("\n".join(["station," * bool(stations) + "id,x,y,z", *rows]))
 
 
 def write_inputs(command, cli, rng):

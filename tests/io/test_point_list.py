@@ -37,7 +37,7 @@ def test_a_list_reads_and_moves_the_same_however_it_was_saved(data, tmp_path):
     write_moved(tmp_path / "in.csv", tmp_path / "out.csv", yaw_matrix(30))
     again = read_point_list(tmp_path / "out.csv")
     assert again.ids == listed.ids
-    assert_allclose(again.points, moved(yaw_matrix(30), listed.points))
+    assert_allclose(again.points, moved(yaw_matrix(30), listed.points), rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("separator", [",", " ", "\t", ", "])

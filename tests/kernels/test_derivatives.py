@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
-from tests.support import CUBE, SQUARE, central_differences, planted, quick_jit
+from tests.support import CUBE, SQUARE, central_differences, planted
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -26,8 +26,7 @@ def compiled(name, derivative, **options):
     def matrix(x, y, w):
         return getattr(cloudreg, name)(x, y, w, **options).transform.matrix
 
-    jit = jax.jit if name == "fit" and not options else quick_jit
-    return jit(derivative(matrix, argnums=(0, 1, 2)) if derivative else matrix)
+    return jax.jit(derivative(matrix, argnums=(0, 1, 2)) if derivative else matrix)
 
 
 def check(name, derivative, arguments, **options):

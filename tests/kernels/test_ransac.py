@@ -149,9 +149,6 @@ def test_memory_stays_bounded_and_the_cores_do_not_change_the_result():
         if {one_core}:
             os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
         import numpy as np, cloudreg
-        from cloudreg_kernels.consensus import estimate
-        from tests.support import quick_jit
-        estimate._ransac = jax.jit(estimate._ransac.__wrapped__, static_argnums=2)
         rng = np.random.default_rng(0)
         x = rng.uniform(-5, 5, (50_000, 3))
         for wrong in (0, 47_500):

@@ -5,7 +5,7 @@ import numpy as np
 from cloudreg.simulation.papers import hashemi
 
 
-def test_the_printed_bounds_hold_for_least_squares_and_not_for_three_points(quickly_compiled):
+def test_the_printed_bounds_hold_for_least_squares_and_not_for_three_points():
     found = hashemi.errors(0, 12)
     bounds = list(hashemi.BOUNDS.values())
     rms = np.sqrt(np.mean(found[hashemi.ALL][-1] ** 2, 0))

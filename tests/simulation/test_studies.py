@@ -18,7 +18,7 @@ from cloudreg import CloudregError, Noise, Status
 from cloudreg.simulation.studies import blocks, theory
 from cloudreg.simulation.studies.spread import Spread
 from cloudreg.timing.tasks import covariance_error
-from cloudreg_kernels.montecarlo import noise, tally, trials
+from cloudreg_kernels.montecarlo import noise, tally
 from tests.support import CUBE, UTM, planted, python
 
 POINTS = np.random.default_rng(3).uniform(-20, 20, (8, 3)) * [1, 1, 0.2] + UTM
@@ -161,15 +161,7 @@ def test_two_workers_give_the_same_study_though_one_is_killed(monkeypatch):
         assert not victims
 
 
-@pytest.fixture
-def quick_trials(monkeypatch):
-    static = {"static_argnames": ("estimator", "tile", "mesh")}
-    monkeypatch.setattr(trials, "tally", jax.jit(trials.tally.__wrapped__, **static))
-    quick = jax.jit(trials.sensitivities.__wrapped__, static_argnames="estimator")
-    monkeypatch.setattr(trials, "sensitivities", quick)
-
-
-def test_a_scanners_errors_and_covariances_through_the_conformal_adjustment(rng, quick_trials):
+def test_a_scanners_errors_and_covariances_through_the_conformal_adjustment(rng):
     root = rng.normal(0, 0.001, (8, 3, 3))
     found = study(
         sigma=0,
@@ -197,7 +189,7 @@ def test_a_scanners_covariance_is_that_of_its_polar_measurements(rng):
     assert covariance_error(np.cov(seen), stated[0]) < 0.01
 
 
-def test_a_method_that_is_not_least_squares_has_its_own_theory(quick_trials):
+def test_a_method_that_is_not_least_squares_has_its_own_theory():
     found = study(
         points=POINTS[:3], method="triad", model="rigid", source_sigma=0.001, trials=20_000
     )
@@ -206,7 +198,7 @@ def test_a_method_that_is_not_least_squares_has_its_own_theory(quick_trials):
     assert abs(found.coverage - 0.95) < 0.01 and not found.covariance[6].any()
 
 
-def test_failed_trials_are_counted_and_blunders_come_at_their_rate(quick_trials):
+def test_failed_trials_are_counted_and_blunders_come_at_their_rate():
     options = {"model": "translation", "estimator": "ransac", "threshold": 0.02, "trials": 4000}
     found = study(points=POINTS[:4], target_noise=Noise(blunders=0.4, blunder_size=30), **options)
     # Consensus needs two sound points of the four.
@@ -263,14 +255,3 @@ def test_the_command_sweeps_saves_and_keeps_names_as_text(cli):
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
         run = cli("simulate", "a.csv", *levels, "--scheduler", address)
     assert run.status == 2 and "no Dask scheduler answers" in run.err
-
-
-def test_bench_gives_a_table_json_and_a_plot(cli, monkeypatch):
-    monkeypatch.setattr("jax.config.update", lambda *_: None)  # leaves the tests their cache
-    run = cli(
-        "bench", "--only", "fit", "--batch", "64", "--dtype", "float64", "--repeats", "1", "-o", "b"
-    )
-    (row,) = json.loads(Path("b/bench.json").read_text())["results"]
-    assert run.status == 0 and "NumPy" in run.out and Path("b/bench.png").stat().st_size > 1000
-    assert row["error"] == pytest.approx(row["numpy_error"]) and 0.003 < row["error"] < 0.02
-    assert cli("bench", "--device", "gpu:99").status == 2

@@ -1,0 +1,23 @@
+"""`cloudreg bench`."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+
+def test_bench_gives_a_table_json_and_a_plot(cli, monkeypatch):
+    monkeypatch.setattr("jax.config.update", lambda *_: None)  # leaves the tests their cache
+    run = cli(
+        "bench", "--only", "fit", "--batch", "64", "--dtype", "float64", "--repeats", "1", "-o", "b"
+    )
+    (row,) = json.loads(Path("b/bench.json").read_text())["results"]
+    assert run.status == 0 and "NumPy" in run.out and Path("b/bench.png").stat().st_size > 1000
+    assert row["error"] == pytest.approx(row["numpy_error"]) and 0.003 < row["error"] < 0.02
+    assert cli("bench", "--device", "gpu:99").status == 2
+
+
+def test_bench_prints_the_json_that_it_saves(cli, monkeypatch):
+    monkeypatch.setattr("jax.config.update", lambda *_: None)
+    options = "--only fit --batch 64 --dtype float64 --repeats 1 --device cpu --json --output b"
+    assert cli("bench", *options.split()).out == Path("b/bench.json").read_text()
