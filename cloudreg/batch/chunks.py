@@ -30,7 +30,7 @@ def run(
     in_place: bool = False,
     **options: Any,
 ) -> Result:
-    """`kernel(**inputs, **options)`: as it stands for JAX arrays, and in float64 chunks for NumPy.
+    """Run `kernel(**inputs, **options)`: directly on JAX arrays, and in float64 chunks on NumPy's.
 
     Args:
         chunk_points: The points, over all its problems, that a chunk should hold on a CPU.
@@ -112,7 +112,7 @@ class _Output:
 def _rows(
     array: np.ndarray, batch: tuple[int, ...], core: tuple[int, ...], rows: slice
 ) -> np.ndarray:
-    """Those problems of the broadcast batch, which is never itself laid out in memory."""
+    """The chosen problems of an input, broadcast without laying the whole batch out in memory."""
     whole = np.broadcast_to(array, (batch or (1,)) + core)
     if len(batch) <= 1:
         return whole[rows]

@@ -24,7 +24,7 @@ _worker = threading.local()  # has a `company` in the threads of `each_in_float6
 def each_in_float64(
     work: Callable[[Item], Result], items: Sequence[Item], most: int = 1 << 10
 ) -> list[Result]:
-    """`work` on every item, at `most` so many side by side, with JAX arrays returned as NumPy.
+    """Run `work` on every item, on `most` threads at most, and return JAX arrays as NumPy.
 
     The work always runs in other threads. JAX keeps its x64 flag and its traces per thread, so
     the caller's flag is never touched, and a `jit` around the call cannot narrow the numbers.
@@ -56,12 +56,12 @@ def in_float64(kernel: Callable[..., Result], *arguments: Any, **options: Any) -
 
 
 def own_cores() -> int:
-    """The caller's share of the cores, beside the others that `each_in_float64` keeps busy."""
+    """How many cores the calling thread may use, given the other busy threads of its pool."""
     return max(cores() // _worker.company(), 1) if hasattr(_worker, "company") else cores()
 
 
 def devices_named(name: str | None) -> list[Any]:
-    """All of a kind, as "cpu" or "gpu", or one, as "gpu:1". By default, JAX's first choice."""
+    """The devices of a kind ("cpu", "gpu"), or one ("gpu:1"). By default, JAX's first choice."""
     if name is None:
         chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
         return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]

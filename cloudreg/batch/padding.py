@@ -20,7 +20,7 @@ def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def aligned_table(array: np.ndarray, rows: int) -> np.ndarray:
-    """`array` above rows of zeros, which take no memory until they are written."""
+    """An aligned copy of `array`, padded to `rows` with zeros that take no memory until written."""
     table = _aligned(np.zeros, (rows, *array.shape[1:]), array.dtype)
     table[: len(array)] = array
     return table

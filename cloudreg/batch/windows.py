@@ -47,7 +47,7 @@ def call(
     shapes: dict[str, tuple[int, ...]],
     options: dict[str, Any],
 ) -> Any:
-    """`kernel` on the windows' arrays. The options are compiled in."""
+    """Call `kernel` on the arrays that the windows hold. The options are compiled in."""
     return _call(windows, kernel, tuple(shapes.items()), tuple(options.items()))
 
 

@@ -9,7 +9,9 @@ _MOST_BYTES = 256 << 20
 
 
 def keep_compiled_kernels() -> None:
-    """Point JAX at a private folder, unless the user has chosen one. It must not be imported yet.
+    """Give JAX a private cache folder, unless the user has chosen one.
+
+    Call it before importing JAX.
 
     Whoever can write to that folder can run code as the user, so a shared one is never used.
     """
@@ -37,7 +39,10 @@ def _is_private(folder: Path) -> bool:
 
 
 def _trim(folder: Path) -> None:
-    """Each release of JAX leaves a set of its own behind; the oldest go."""
+    """Delete the oldest kernels beyond the size limit.
+
+    Each release of JAX leaves its own behind.
+    """
     total = 0
     for entry in sorted(folder.glob("*-cache"), key=lambda path: -path.stat().st_mtime):
         total += entry.stat().st_size

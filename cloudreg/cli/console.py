@@ -24,7 +24,10 @@ def warn(text: str) -> None:
 
 
 def table(rows: Iterable[Sequence[str]], names: int = 99) -> None:
-    """Aligned columns, never wrapped or cut; after the first `names`, they stand right."""
+    """Print aligned columns, never wrapped or cut.
+
+    Those after the first `names` are right-aligned.
+    """
     from rich.cells import cell_len
 
     cells = [[printable(cell) for cell in row] for row in rows]
@@ -36,7 +39,7 @@ def table(rows: Iterable[Sequence[str]], names: int = 99) -> None:
 
 
 def show(document: "Document") -> None:
-    """A report, less its pictures."""
+    """Print a report without its pictures."""
     from cloudreg.io.text.table import Table
 
     for line in (f"{document.headline}.", *document.summary):
@@ -50,7 +53,10 @@ def show(document: "Document") -> None:
 
 @contextmanager
 def progress() -> Iterator[Callable[[str, int, int], None]]:
-    """Takes a stage, its items done and all its items. A terminal gets a bar, and a log a line."""
+    """A callback for a stage, its items done and its total.
+
+    A terminal gets a bar, and a log lines.
+    """
     from rich import progress as bars
     from rich.console import Console
 

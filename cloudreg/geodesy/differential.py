@@ -9,12 +9,12 @@ from cloudreg_kernels.least_squares.differential import mikhail_terms
 
 
 def design(offsets: np.ndarray, model: Model) -> np.ndarray:
-    """(..., 3, free parameters), for points (..., 3) about the pivot."""
+    """The design matrix (..., 3, free parameters) for points (..., 3) relative to the pivot."""
     return np.moveaxis(mikhail_terms(offsets)[list(model.free)], 0, -1)
 
 
 def stepped(transform: Similarity, step: np.ndarray, model: Model) -> Similarity:
-    """After a step (..., free parameters) about the image of the source's origin."""
+    """The transform after a step (..., free parameters) that holds only the model's parameters."""
     full = np.zeros((*step.shape[:-1], 7))
     full[..., list(model.free)] = step
     full[..., 6] = np.clip(full[..., 6], -50, 50)  # a wild trial step must not overflow
@@ -30,7 +30,7 @@ def about_origin(
 
 
 def expanded(covariance: np.ndarray, model: Model) -> np.ndarray:
-    """(..., 7, 7) or (..., 10, 10), with zero rows for the fixed parameters."""
+    """A covariance of the free parameters as 7x7 or 10x10, with zero rows for the fixed ones."""
     pick = np.eye(10 if model.bends else 7)[list(model.free)]
     return pick.T @ covariance @ pick
 

@@ -46,7 +46,7 @@ class Helmert:
 
     def __post_init__(self) -> None:
         check_choice("convention", self.convention, CONVENTIONS)
-        for name in ("translation", "rotation", *["pivot"] * (self.pivot is not None)):
+        for name in ("translation", "rotation", *(["pivot"] if self.pivot is not None else [])):
             value = host_array(name, getattr(self, name)).astype(float)
             if value.shape != (3,) or not np.isfinite(value).all():
                 raise CloudregError(f"{name} must be three finite numbers")
@@ -175,9 +175,8 @@ class Helmert:
             for key, value in zip(_NUMBERS, values)
         ]
         kind = "helmert" if self.pivot is None else "molobadekas"
-        return (
-            " ".join([f"+proj={kind}", *words, f"+convention={self.convention}"])
-            + " +exact" * self.exact
+        return " ".join([f"+proj={kind}", *words, f"+convention={self.convention}"]) + (
+            " +exact" if self.exact else ""
         )
 
     @property

@@ -25,7 +25,7 @@ class Answers(NamedTuple):
 def misfit_covariances(
     linear: np.ndarray, source_variances: np.ndarray, target_variances: np.ndarray
 ) -> np.ndarray:
-    """C_y + A C_x A^T, (n, 3, 3)."""
+    """The covariances (n, 3, 3) of the misfits y - A x, which are C_y + A C_x A^T."""
     return diagonal(target_variances) + linear @ diagonal(source_variances) @ linear.mT
 
 
@@ -35,7 +35,9 @@ def fit_partial(
     model: Model,
     variances: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Answers | None:
-    """From starts all round. None if the target's finite coordinates do not fix the model.
+    """Adjust from several initial rotations, since partial control can have more than one solution.
+
+    It returns None if the target's finite coordinates do not fix the model.
 
     Args:
         variances: (n, 3) in the source and in the target; by default, equal in the target alone.
@@ -92,8 +94,10 @@ def fit_partial(
     )
 
 
-def rivalry(answers: Answers) -> tuple[str, bool] | None:
-    """A word on a second answer, and whether uprightness settles between the two."""
+def second_answer_note(answers: Answers) -> tuple[str, bool] | None:
+    """A note on a second solution, if there is one, and whether the first is clearly
+    more upright.
+    """
     if answers.rival is None:
         return None
     tilts = [

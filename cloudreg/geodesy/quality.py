@@ -176,7 +176,7 @@ def assess(
 def studentised(
     gained: np.ndarray, degrees: np.ndarray, overall: GlobalTest, rounding: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """F against the variance that the other observations show, and its tail."""
+    """The F statistic against the variance of the other observations, and its p-value."""
     left = np.where(overall.redundancy > degrees, overall.redundancy - degrees, np.nan)
     rest = np.maximum(overall.squares - gained, max(rounding, 1e-12 * overall.squares, 1e-300))
     f = gained / degrees / (rest / left)
@@ -192,7 +192,7 @@ def _test(
 
 
 def inverse_where(matrices: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Of the rows and columns (m, d) that are present, with zeros in the others."""
+    """The inverse of each matrix's rows and columns that are `present` (m, d); zeros elsewhere."""
     both = present[:, :, None] & present[:, None, :]
     return np.linalg.inv(np.where(both, matrices, np.eye(present.shape[1]))) * both
 

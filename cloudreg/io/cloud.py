@@ -90,13 +90,15 @@ def joined(chunks: Iterable[Cloud]) -> Cloud:
 
 
 def valid(points: np.ndarray) -> np.ndarray:
-    """Without the rows that are not finite, or so huge that they mark a missing return."""
+    """The points without those that are not finite, or so huge that they mark a missing return."""
     near = np.abs(points) <= _FARTHEST
     return points if near.all() else points[near.all(1)]
 
 
 def looks_like_degrees(points: np.ndarray) -> bool:
-    """Longitudes and latitudes away from zero, under heights that vary far more than they do."""
+    """Whether x and y look like longitude and latitude: away from zero, and varying far less than
+    z.
+    """
     whole = points[np.isfinite(points).all(1)]
     if len(whole) < 3 or np.abs(whole[:, :2]).max() > 360 or np.abs(whole[:, :2]).max(0).min() > 90:
         return False
@@ -123,7 +125,7 @@ def floats_suffice(box: np.ndarray) -> bool:
 
 
 def filled(values: np.ndarray | None, *shape: int) -> np.ndarray:
-    """An attribute that some pieces have, for one that may not."""
+    """An attribute's values, or a filling of that shape for a part of the cloud that lacks them."""
     return np.zeros(shape) if values is None else values
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from cloudreg.io import formats
 from cloudreg.io.cloud import Cloud, Extent, Source, bounds, joined
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import Arrival
+from cloudreg.io.systems import SystemChoice
 from cloudreg_kernels.core.errors import CloudregError
 
 _NUMBERED = (".las", ".laz", ".ply", ".pcd", ".e57")
@@ -34,11 +34,13 @@ def check_format(path: Path, numbered: bool) -> None:
 def write(
     out: Path,
     parts: Sequence[Part],
-    arrival: Arrival,
+    crs_choice: SystemChoice,
     numbered: bool,
     progress: Callable[[str, int, int], None] = lambda *_: None,
 ) -> list[str]:
-    """The valid points, a chunk at a time. The notes say what could not be carried."""
+    """Write the parts' valid points to a new file, and return notes on what could not
+    be carried.
+    """
 
     def pieces(stage: str) -> Iterator[tuple[int, Cloud, Cloud]]:
         for done, part in enumerate(parts):
@@ -72,11 +74,11 @@ def write(
     )
 
     module = formats.module_for(out)
-    system, notes = arrival.settle(formats.system(parts[0].source.path), before, after)
+    system, notes = crs_choice.settle(formats.system(parts[0].source.path), before, after)
     lost = list(dict.fromkeys(name for part in parts for name in formats.others(part.source)))
-    lost += [f"{invalid:,} invalid points"] * bool(invalid)
+    lost += [f"{invalid:,} invalid points"] if invalid else []
     if system and not hasattr(module, "system"):
         notes, lost = [], [*lost, f"the coordinate system ({system.name})"]
     moved = ((number, new) for number, _, new in pieces("writing"))
     notes += module.write_new(out, moved, extent, system)
-    return notes + [f"not carried: {', '.join(lost)}"] * bool(lost)
+    return notes + ([f"not carried: {', '.join(lost)}"] if lost else [])

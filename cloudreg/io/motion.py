@@ -11,13 +11,15 @@ from cloudreg.io.cloud import move, scale_of
 
 @dataclass(frozen=True, eq=False)
 class Motion:
+    """How the points of one file are to be moved."""
+
     matrix: np.ndarray  # 4x4; for a conformal map, the similarity at its centre
     bend: Any = None  # that map
     scans: Mapping[int, "Motion"] = field(default_factory=dict)  # if given, others are left out
 
     @classmethod
     def of(cls, transform: Any) -> "Motion":
-        """Of a 4x4 matrix, or anything that has one, or a `Conformal`."""
+        """The motion of a 4x4 matrix, a `Similarity` or a `Conformal`."""
         if isinstance(transform, Motion):
             return transform
         if not hasattr(transform, "pole"):
@@ -35,7 +37,7 @@ class Motion:
         return self.scans.get(scan) if self.scans else self
 
     @property
-    def still(self) -> bool:
+    def is_identity(self) -> bool:
         return self.bend is None and not self.scans and np.array_equal(self.matrix, np.eye(4))
 
     def points(self, points: np.ndarray) -> np.ndarray:
@@ -45,7 +47,7 @@ class Motion:
             return self.bend.apply(points)
 
     def vectors(self, points: np.ndarray, vectors: np.ndarray, scaled: bool = False) -> np.ndarray:
-        """Directions at those points, which turn; or displacements, which are `scaled` too."""
+        """Turn directions at those points. Displacements are `scaled` as well."""
         with np.errstate(all="ignore"):
             if self.bend is None:
                 return vectors @ self.matrix[:3, :3].T / (1 if scaled else scale_of(self.matrix))
@@ -53,19 +55,21 @@ class Motion:
             turned = np.einsum("nij,nj->ni", self.bend.local_rotation(points), vectors)
             return turned * self.bend.local_scale(points)[:, None] if scaled else turned
 
-    def posed(self, pose: np.ndarray) -> tuple[np.ndarray, "Within | None"]:
-        """A scan's new pose, and what is left for its points to do, since a pose holds no scale."""
+    def posed(self, pose: np.ndarray) -> tuple[np.ndarray, "LocalMotion | None"]:
+        """A scan's new pose, and the motion left for its points, since a pose holds no scale or
+        bend.
+        """
         linear = self.matrix[:3, :3]
         if self.bend is None and np.abs(linear @ linear.T - np.eye(3)).max() < 1e-12:
             return self.matrix @ pose, None
         u, _, vt = np.linalg.svd(linear)
         new = np.eye(4)
         new[:3, :3], new[:3, 3] = u @ vt @ pose[:3, :3], self.points(pose[None, :3, 3])[0]
-        return new, Within(self, pose, new)
+        return new, LocalMotion(self, pose, new)
 
 
 @dataclass(frozen=True, eq=False)
-class Within:
+class LocalMotion:
     """A motion, from the frame of a scan's old pose to that of its new one."""
 
     motion: Motion

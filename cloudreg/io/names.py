@@ -8,16 +8,20 @@ from typing import Any
 
 
 def listing(names: Sequence[str]) -> str:
+    """The first ten names, and how many more there are."""
     return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
 
 
 def printable(text: str) -> str:
-    """With control characters, and bytes that are not Unicode, spelt out."""
+    """The text with its control characters, and bytes that are not Unicode, written as escapes."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def station_names(clouds: Sequence[Any]) -> list[str]:
-    """A file's stem, with .0, .1 for several scans, or the cloud's number. A repeat gets -2, -3."""
+    """A name for each station: its file's stem, or its number if it is no file.
+
+    The scans of one file get .0, .1 and so on, and a repeated name gets -2, -3.
+    """
     wanted = [
         Path(c).stem + _scan_mark(c) if is_path(c) else str(index) for index, c in enumerate(clouds)
     ]

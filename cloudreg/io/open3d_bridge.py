@@ -24,7 +24,7 @@ def is_point_cloud(value: object) -> bool:
 
 
 def arrays_of(cloud: Any) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-    """Points, colours and normals."""
+    """The points, colours and normals of an Open3D cloud, as NumPy arrays."""
     if not is_point_cloud(cloud):
         raise CloudregError(f"expected an Open3D point cloud; got {type(cloud).__name__}")
     if hasattr(cloud, "to_legacy"):
@@ -46,7 +46,7 @@ def point_cloud(points: np.ndarray, colors: np.ndarray | None, normals: np.ndarr
 
 
 def load() -> Any:
-    """The `open3d` module."""
+    """Import Open3D and return the module."""
     if sys.platform == "linux" and "open3d" not in sys.modules:
         # Open3D links against libusb, which servers often lack; this wheel brings its own.
         with contextlib.suppress(ImportError, OSError):

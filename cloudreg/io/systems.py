@@ -10,7 +10,7 @@ from cloudreg_kernels.core.errors import CloudregError
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A file's system, or the one that moved points arrive in."""
+    """The coordinate system of a file, or of the frame that its points are moved into."""
 
     name: str
     crs: Any = None  # pyproj's, where it is understood
@@ -29,8 +29,11 @@ class System:
 
 
 @dataclass(frozen=True, eq=False)
-class Arrival:
-    """The target's system is taken; failing that, a file keeps its own if it stays put."""
+class SystemChoice:
+    """Which coordinate system a moved file gets.
+
+    It is the target's if that is known. Otherwise a file keeps its own if it stays in its place.
+    """
 
     system: System | None = None
     keep: bool | None = None  # the user's word on the file's own
@@ -39,23 +42,25 @@ class Arrival:
     def settle(
         self, own: System | None, before: np.ndarray, after: np.ndarray
     ) -> tuple[System | None, list[str]]:
-        """The system for a file whose bounds (2, 3) change so, and a note on it."""
+        """The system for a file whose bounds (2, 3) go from `before` to `after`, and a
+        note on it.
+        """
         if self.system:
             return self.system, [f"coordinate system {self.whose}: {self.system.name}"]
         if own is None:
-            return None, ["there is no coordinate system to keep"] * bool(self.keep)
+            return None, (["there is no coordinate system to keep"] if self.keep else [])
         if self.keep or (self.keep is None and overlap(before, after)):
             return own, [f"coordinate system kept: {own.name}"]
-        why = ", since the points have left their old place" * (self.keep is None)
+        why = ", since the points have left their old place" if self.keep is None else ""
         return None, [f"coordinate system dropped{why}: {own.name}"]
 
 
-def arrival(option: str | None, target: System | None) -> Arrival:
-    """From `--crs`."""
+def crs_choice(option: str | None, target: System | None) -> SystemChoice:
+    """The choice that the option `--crs` makes, given the target's system if that is known."""
     if option is None:
-        return Arrival(target)
+        return SystemChoice(target)
     if option.lower() in ("keep", "none", "drop"):
-        return Arrival(keep=option.lower() == "keep")
+        return SystemChoice(keep=option.lower() == "keep")
     system = system_named(option)
     if system is None or system.crs is None:
         raise CloudregError(
@@ -63,11 +68,11 @@ def arrival(option: str | None, target: System | None) -> Arrival:
         )
     if system.in_degrees:
         raise CloudregError(f"--crs {option}: is in degrees, and the moved points are lengths")
-    return Arrival(system, whose="set")
+    return SystemChoice(system, whose="set")
 
 
 def system_named(text: str) -> System | None:
-    """Of WKT, an authority's code or a PROJ string."""
+    """The system that WKT, an authority's code or a PROJ string names; None for empty text."""
     if not text.strip():
         return None
     import pyproj

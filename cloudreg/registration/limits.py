@@ -43,10 +43,10 @@ MOST_MISFIT, MOST_MISFIT_IF_WARPED = 0.06, 0.4
 # Square voxels that agree off the large planes. Unrelated surfaces do not reach this.
 PLENTY_OF_DETAIL = 500.0
 # Share of the agreeing area that resists the weakest motion. Noise in the normals gives less.
-LEAST_HOLD = 0.003
+LEAST_CONSTRAINT = 0.003
 # Square voxels that agree beyond three planes, which fit between any two sites. Twice this is
 # asked where neither scanner's place is known, and half of it makes a rival.
-LEAST_BEYOND_CORNER = 120.0
+LEAST_OFF_MAIN_PLANES = 120.0
 
 # One pose against others
 
@@ -57,9 +57,9 @@ RIVAL_FACTOR, RIVAL_MARGIN, STRAY_AREA = 2.0, 0.0003, 2.0
 EXCUSED = 0.03
 # Share of the agreeing area: the margin for its misfit, which few right poses reach.
 MISFIT_MARGIN = 0.02
-# Times the agreeing detail that outweighs a rival with under twice LEAST_BEYOND_CORNER. A true view
-# through a door has more than that, and is never outweighed by a like room.
-DWARFING = 4.0
+# Times the agreeing detail that outweighs a rival with under twice LEAST_OFF_MAIN_PLANES. A true
+# view through a door has more than that, and is never outweighed by a like room.
+OUTWEIGHING = 4.0
 # Contradiction. With more than this, a pose waits until a longer search has looked for rivals.
 BEYOND_DOUBT = 0.01
 # Voxels RMS within which two poses are one, and how much more for each voxel between the places

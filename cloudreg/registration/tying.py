@@ -30,14 +30,20 @@ class Tie:
 
 
 def tie_model(model: str, levelled: bool) -> str:
-    """The survey as a whole may always turn; it tilts and scales only if its stations may."""
+    """The model of the tie.
+
+    The survey may always turn, but tilts and scales only if its stations may.
+    """
     own = MODELS[model]
     wanted = replace(own, turns=True, tilts=own.tilts and not levelled)
     return next(name for name, kind in MODELS.items() if kind == wanted)
 
 
 def read_targets(targets: Path, control: Path, stations: Sequence[str], model: str) -> Observations:
-    """Before any registration, so that a wrong name costs no time."""
+    """Read the targets and the control.
+
+    Call it first, so that a wrong name costs no registration.
+    """
     seen = gather(targets, None, None, None, None)
     seen = replace(gather(targets, control, 1.0, None, None), stated=seen.stated)
     names = [name if name in stations else Path(name).stem for name in seen.stations]
@@ -57,7 +63,7 @@ def read_targets(targets: Path, control: Path, stations: Sequence[str], model: s
 
 
 def tie(survey: Survey, seen: Observations, centroids: Sequence[np.ndarray], model: str) -> Tie:
-    """The survey moves as one. A target that several stations saw is taken at their mean."""
+    """Move the survey as one body onto the control. A target seen twice is taken at its mean."""
     placed = {own.name: own.transform for own in survey.stations if own.placed}
     seen = seen.only(
         np.isin(np.array(seen.stations, object)[seen.station], list(placed))
@@ -106,7 +112,7 @@ def tie(survey: Survey, seen: Observations, centroids: Sequence[np.ndarray], mod
 
 
 def _carried(own: Placement, centroid: np.ndarray, fit: ControlFit) -> Placement:
-    """With the tie's uncertainty added to its own."""
+    """The placement in the control's frame, with the tie's uncertainty added to its own."""
     if not own.placed:
         return own
     t = cast(Similarity, fit.transform)  # a survey is never tied by the conformal model

@@ -36,7 +36,7 @@ class Work:
         return each_in_float64(counted, items, _MOST_AT_ONCE)
 
     def alone(self, job: Callable[[], Result]) -> Result:
-        """One job that calls kernels many times, in one thread that is set up for them."""
+        """Run one job that calls kernels many times, in one thread that is set up for them."""
         found: list[Result] = []
         each_in_float64(lambda _: found.append(job()), [None])
         return found[0]

@@ -30,7 +30,9 @@ def ellipse(covariance: np.ndarray) -> np.ndarray:
 
 
 def label(place: Text, name: str) -> None:
-    """A user's name as plain text: no mathematics, and no letter that the font may lack."""
+    """Draw a user's name as plain text: with no mathematics, and no letter that the
+    font may lack.
+    """
     known = "".join(c if " " <= c < "\u0250" else "?" for c in printable(name))
     place.set(text=known[:30], parse_math=False)
 

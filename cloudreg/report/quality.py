@@ -27,7 +27,7 @@ def global_test(test: GlobalTest) -> str:
 def tables(
     quality: Quality, header: Sequence[str], labels: Sequence[Sequence[str]], rows: Sequence[int]
 ) -> list[Table]:
-    """Of the points at these rows."""
+    """The tables of tests and reliability for the points at these rows."""
     suspects, unchecked = set(quality.suspects), quality.unchecked
     tests = [[*header, "dx", "dy", "dz", "wx", "wy", "wz", "point test", ""]]
     reliability = [[*header, "rx", "ry", "rz", "detectable x", "y", "z", "effect", "in deviations"]]
@@ -59,7 +59,7 @@ def tables(
 
 
 def decimals(residuals: np.ndarray) -> int:
-    """Four, or more for residuals that those would hide."""
+    """How many decimals to show: four, or more for residuals that four would hide."""
     largest = np.abs(np.nan_to_num(residuals)).max(initial=0)
     return min(max(4, 1 - math.floor(math.log10(largest))), 8) if largest > 1e-9 else 4
 

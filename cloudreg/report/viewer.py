@@ -19,7 +19,7 @@ _NO_WINDOW = "the report.html of `cloudreg register` shows slices without one"
 
 
 def check_display() -> None:
-    """Given a display that does not answer, Open3D would draw for ever where nobody can see."""
+    """Refuse a display that does not answer, on which Open3D would draw unseen for ever."""
     if sys.platform == "linux" and not (_has_wayland() or _has_x11()):
         raise CloudregError(f"there is no display to open a window on; {_NO_WINDOW}")
 
@@ -41,10 +41,10 @@ def _has_x11() -> bool:
 
 
 def clouds_to_show(paths: Sequence[Path]) -> list[np.ndarray]:
-    """About their common middle, since a graphics card rounds projected coordinates to 0.5 m."""
+    """The clouds relative to their common middle, since a GPU rounds map coordinates to 0.5 m."""
     clouds = []
     for path in paths:
-        chunks = (valid(chunk.points) for chunk in formats.chunks(path, bare=True))
+        chunks = (valid(chunk.points) for chunk in formats.chunks(path, points_only=True))
         clouds.append(even_sample(chunks, _MOST_POINTS // len(paths)).points)
         if len(clouds[-1]) == 0:
             raise CloudregError(f"{path}: has no valid points")
@@ -53,7 +53,7 @@ def clouds_to_show(paths: Sequence[Path]) -> list[np.ndarray]:
 
 
 def show(clouds: Sequence[np.ndarray]) -> None:
-    """Returns when the user closes the window."""
+    """Show the clouds, and return when the user closes the window."""
     open3d = open3d_bridge.load()
     open3d.utility.set_verbosity_level(open3d.utility.VerbosityLevel.Error)
     window = open3d.visualization.Visualizer()

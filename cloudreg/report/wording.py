@@ -27,7 +27,7 @@ def separate_groups(survey: Survey) -> list[list[str]]:
 
 
 def figure(value: float) -> str:
-    """Two significant digits and no exponent; a dash for NaN."""
+    """The value with two significant digits and no exponent, or a dash for NaN."""
     if not math.isfinite(value):
         return "-"
     digits = 1 - math.floor(math.log10(value)) if value > 0 else 0
@@ -35,5 +35,5 @@ def figure(value: float) -> str:
 
 
 def matrix_rows(matrix: np.ndarray) -> list[list[str]]:
-    """With every digit: a matrix rounded to six is metres off at projected coordinates."""
+    """A matrix as text with all its digits. Rounded to six, it is metres off at map coordinates."""
     return [["", *map(repr, row)] for row in matrix.tolist()]

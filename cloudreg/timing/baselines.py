@@ -14,7 +14,7 @@ _STEPS = 6
 
 
 def svd_fit(source: Any, target: Any, weights: Any = None, xp: ModuleType = np) -> Similarity:
-    """Umeyama's, for a batch (b, n, 3)."""
+    """Umeyama's fit by SVD, for a batch (b, n, 3)."""
     if weights is None:
         source_mean, target_mean = source.mean(1), target.mean(1)
     else:
@@ -42,7 +42,7 @@ def ransac(source: np.ndarray, target: np.ndarray, threshold: float, draws: int)
 
 
 def huber(source: np.ndarray, target: np.ndarray, width: float) -> Similarity:
-    """By reweighting."""
+    """The fit under Huber's loss, by iteratively reweighted least squares."""
     found = svd_fit(source, target)
     for _ in range(_STEPS):
         lengths = np.linalg.norm(found.apply(source) - target, axis=2)
@@ -51,7 +51,7 @@ def huber(source: np.ndarray, target: np.ndarray, width: float) -> Similarity:
 
 
 def conformal(source: np.ndarray, target: np.ndarray) -> Conformal:
-    """Gauss-Newton from the similarity."""
+    """The conformal fit, by Gauss-Newton from the similarity."""
     start, centre = svd_fit(source, target), source.mean(1)
     t = Conformal(centre, 0 * centre, start.scale, start.rotation, target.mean(1))
     for _ in range(_STEPS):

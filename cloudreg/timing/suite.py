@@ -40,7 +40,7 @@ def measure(
 ) -> list[Row]:
     def sizes(name: str, device: Any) -> Sequence[int]:
         usual = TASKS[name].batches
-        return batches or usual + (_GPU_FACTOR * usual[-1],) * (device.platform != "cpu")
+        return batches or usual + ((_GPU_FACTOR * usual[-1],) if device.platform != "cpu" else ())
 
     plan = [(n, d, t, b) for n, d, t in product(names, devices, dtypes) for b in sizes(n, d)]
     rows = []

@@ -42,13 +42,16 @@ def planted(
 
 
 def covariance_error(seen: np.ndarray, predicted: np.ndarray) -> float:
-    """The largest, in units of sqrt(Pii Pjj)."""
+    """The largest difference between two covariances, in units of sqrt(Pii Pjj)."""
     sigmas = np.sqrt(np.diag(predicted))
     return float(np.abs((seen - predicted) / np.outer(sigmas, sigmas)).max())
 
 
 def _fits(name: str, n: int, batch: int, few: int, dtype: str, device: Any) -> Contest:
-    """The error is the median distance between a moved point and its true place."""
+    """The contest of one estimator.
+
+    Its error is the median distance of a moved point from the truth.
+    """
     rng = np.random.default_rng(0)
     source, target, straight = planted(rng, batch, n)
     true = straight.apply(source)

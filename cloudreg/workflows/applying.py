@@ -11,7 +11,7 @@ from cloudreg.io.cloud import Source
 from cloudreg.io.files import PathLike
 from cloudreg.io.formats import lists
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import Arrival
+from cloudreg.io.systems import SystemChoice
 from cloudreg.workflows import arguments, given_transform
 
 
@@ -69,14 +69,16 @@ def apply(
     file, path = arguments.path("cloud", cloud), arguments.path("out", out)
     motion, system = given_transform.motion_of(given, file, station, inverse)
     inputs = [file, Path(given)] if given_transform.is_file(given) else [file]
-    notes = _write(Source(file, None, columns), path, motion, systems.arrival(crs, system), inputs)
+    notes = _write(
+        Source(file, None, columns), path, motion, systems.crs_choice(crs, system), inputs
+    )
     if left := [str(k) for k in range(len(formats.stored_poses(file))) if not motion.of_scan(k)]:
         notes.append(f"scans that have no pose here are left out: {', '.join(left)}")
     return MovedFile(path, notes)
 
 
 def _write(
-    source: Source, out: Path, motion: Motion, arrival: Arrival, inputs: Sequence[Path]
+    source: Source, out: Path, motion: Motion, crs_choice: SystemChoice, inputs: Sequence[Path]
 ) -> list[str]:
     """Write the moved file whole or not at all, and return notes on what had to change."""
     files.check_outputs([out], inputs)
@@ -93,7 +95,7 @@ def _write(
         *more,
     ):
         if same:
-            notes = formats.write_moved(source, draft, motion, arrival)
+            notes = formats.write_moved(source, draft, motion, crs_choice)
         elif as_list:
             notes = lists.convert(source, draft, motion)
         else:
@@ -107,7 +109,7 @@ def _write(
                 for k, own in enumerate(scans)
                 if (moved := motion.of_scan(k))
             ]
-            notes = converting.write(draft, parts, arrival, numbered=count > 1)
+            notes = converting.write(draft, parts, crs_choice, numbered=count > 1)
         for path in more:
             shutil.copyfile(waveforms, path)
             notes = [note for note in notes if ".wdp" not in note]

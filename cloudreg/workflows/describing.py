@@ -12,7 +12,7 @@ def info(file: Path, *, columns: str | None = None) -> dict[str, str]:
     """Facts about a file, by name. The count and the bounds come from its points."""
     source = Source(file, None, columns)
     facts, count, invalid, total, boxes = formats.describe(source), 0, 0, np.zeros(3), []
-    for chunk in formats.chunks(source, bare=True):
+    for chunk in formats.chunks(source, points_only=True):
         cloud = joined([chunk])
         count += len(cloud.points)
         invalid += cloud.dropped

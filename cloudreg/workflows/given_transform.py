@@ -89,7 +89,9 @@ def _of_text(path: Path) -> np.ndarray:
 def _of_poses(
     path: Path, cloud: Path, station: str | None, inverse: bool
 ) -> tuple[Motion, System | None]:
-    """Without a name, the stations that came from a file of the cloud's name."""
+    """The motion in a `poses.json`: of the named station, or else of those from the cloud's file
+    name.
+    """
     saved, placed = results.read_saved(path, results.POSES, "poses.json"), results.read_poses(path)
     entries: list[dict[str, Any]] = saved["stations"]
     own = [

@@ -14,7 +14,7 @@ from cloudreg.io.files import PathLike
 from cloudreg.io.motion import Motion
 from cloudreg.io.names import station_names
 from cloudreg.io.saved import records, results
-from cloudreg.io.systems import Arrival
+from cloudreg.io.systems import SystemChoice
 from cloudreg.outcomes import Survey
 from cloudreg.registration import tying
 from cloudreg.registration.station.reading import sources
@@ -137,7 +137,7 @@ def _register(
         _check_merged(path, copies)
     moved = [] if wanted.poses_only else copies.values()
     files.check_outputs([poses, page, *moved, *merged], kept)
-    systems.arrival(wanted.crs, None)
+    systems.crs_choice(wanted.crs, None)
     notes = [] if model_named(options.model).scales else sources.different_units(inputs)
     scans = sources.stations_in(inputs, wanted.columns)
     model = tying.tie_model(options.model, options.levelled)
@@ -150,7 +150,7 @@ def _register(
     placed = {i: s.transform.matrix for i, s in enumerate(survey.stations) if s.placed}
     placed = placed if len(placed) > 1 or tied else {}  # the reference by itself is no result
     home = next(scan.path for scan, s in zip(scans, survey.stations) if s.name == survey.reference)
-    arrival = systems.arrival(wanted.crs, None if tied else formats.system(home))
+    crs_choice = systems.crs_choice(wanted.crs, None if tied else formats.system(home))
     motions = {} if wanted.poses_only else _motions(scans, placed)
     outputs = [poses, page, *(copies[path] for path in motions), *(merged if placed else [])]
     notes += tie.notes if tie else []
@@ -163,7 +163,11 @@ def _register(
         drafts = dict(zip(outputs, staged))
 
         def write(path: Path) -> list[str]:
-            own = None if path == home and motions[path].still and not wanted.crs else arrival
+            own = (
+                None
+                if path == home and motions[path].is_identity and not wanted.crs
+                else crs_choice
+            )
             said = formats.write_moved(
                 Source(path, None, wanted.columns), drafts[copies[path]], motions[path], own
             )
@@ -171,7 +175,7 @@ def _register(
             return [f"{copies[path]}: {note}" for note in said]
 
         def report(_: None) -> None:
-            drafts[poses].write_text(_poses_text(survey, scans, tie, arrival), encoding="utf-8")
+            drafts[poses].write_text(_poses_text(survey, scans, tie, crs_choice), encoding="utf-8")
             html = survey_page(survey, stations, [scan.path for scan in scans], tie)
             drafts[page].write_text(html, encoding="utf-8")
 
@@ -179,7 +183,7 @@ def _register(
         notes += [note for said in work.each("writing", write, list(motions)) for note in said]
         for path in merged if placed else []:
             parts = [converting.Part(k, scans[k], Motion(placed[k])) for k in placed]
-            said = converting.write(drafts[path], parts, arrival, True, work.progress)
+            said = converting.write(drafts[path], parts, crs_choice, True, work.progress)
             notes += [f"{path}: {note}" for note in said]
     fit, doubts = (tie.fit, tie.doubts) if tie else (None, [])
     return SavedSurvey(**vars(survey), paths=outputs, control=fit, notes=notes, doubts=doubts)
@@ -198,7 +202,7 @@ def _left_out(scans: Sequence[Source], motion: Motion) -> list[str]:
 
 
 def _copies(inputs: Sequence[Path], folder: Path) -> dict[Path, Path]:
-    """Each under its own file name, or under its station's name where that is taken."""
+    """The path of each moved file: its own file name, or its station's name where that is taken."""
     taken, copies = set(), {}
     for name, path in zip(station_names(inputs), inputs):
         copies[path] = folder / (name + path.suffix if path.name.casefold() in taken else path.name)
@@ -216,11 +220,13 @@ def _motions(scans: Sequence[Source], placed: dict[int, np.ndarray]) -> dict[Pat
     }
 
 
-def _poses_text(survey: Survey, scans: Sequence[Source], tie: Tie | None, arrival: Arrival) -> str:
+def _poses_text(
+    survey: Survey, scans: Sequence[Source], tie: Tie | None, crs_choice: SystemChoice
+) -> str:
     stations = [
         records.station(own, str(s.path), s.scan or 0) for own, s in zip(survey.stations, scans)
     ]
-    more: dict[str, object] = {"crs": (arrival.system and arrival.system.wkt) or None}
+    more: dict[str, object] = {"crs": (crs_choice.system and crs_choice.system.wkt) or None}
     if tie and tie.fit:
         more["control"] = tables.record(tie.fit, []) | {"doubts": tie.doubts}
     return results.poses_text(survey.reference, stations, [*map(records.link, survey.links)], more)

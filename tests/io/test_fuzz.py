@@ -13,7 +13,7 @@ from cloudreg.io.saved import results
 from cloudreg.io.text.point_list import read_point_list
 from cloudreg.io.text.workbook import write_workbook
 from cloudreg.workflows.given_transform import motion_of
-from tests.io.test_apply import MATRIX, sample
+from tests.workflows.test_apply import MATRIX, sample
 
 CASES = int(os.environ.get("CLOUDREG_FUZZ_CASES", 60))
 WORDS = [

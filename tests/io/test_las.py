@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
 from cloudreg.io.formats import describe, system, write_moved
-from cloudreg.io.systems import Arrival
+from cloudreg.io.systems import SystemChoice
 from tests.support import UTM, assert_moved_las, moved, write_las, yaw_matrix
 
 
@@ -91,7 +91,7 @@ def test_the_coordinate_system_is_taken_kept_or_dropped(
                 path,
                 tmp_path / "out.las",
                 yaw_matrix(0, shift),
-                Arrival(reference and system(reference)),
+                SystemChoice(reference and system(reference)),
             )[-1]
         )
         found = laspy.read(tmp_path / "out.las").header.parse_crs()

@@ -9,7 +9,7 @@ from cloudreg.io import converting
 from cloudreg.io.cloud import Source
 from cloudreg.io.formats.ply import new as ply
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import Arrival
+from cloudreg.io.systems import SystemChoice
 from tests.support import UTM, moved, write_las, yaw_matrix
 
 
@@ -24,7 +24,7 @@ def test_each_point_keeps_its_place_colour_and_station(suffix, tmp_path, rng):
         converting.Part(0, Source(tmp_path / "a.las"), Motion(np.eye(4))),
         converting.Part(7, Source(tmp_path / "b.ply"), Motion(matrix)),
     )
-    converting.write(out, parts, Arrival(), numbered=True)
+    converting.write(out, parts, SystemChoice(), numbered=True)
 
     a, b, merged = (
         cloudreg.read(path) for path in (parts[0].source.path, parts[1].source.path, out)

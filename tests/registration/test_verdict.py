@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 
 from cloudreg.registration.pair import verdict
-from cloudreg.registration.pair.evidence import Balance, Hold
-from cloudreg.registration.pair.fits import Fit
+from cloudreg.registration.pair.evidence import Balance, Constraint
+from cloudreg.registration.pair.fits import PairFit
 from cloudreg.registration.pair.poses import IDENTITY
 
-GOOD = Fit(
+GOOD = PairFit(
     pose=IDENTITY,
     rmse=0.01,
     balance=Balance(agreeing=3000, detail=200, against=1, fixed=0),
-    beyond_corner=200,
+    off_main_planes=200,
     seen_through=1,
     misfit=0,
-    hold=Hold(np.full(7, 300.0), np.eye(7), np.zeros(3)),
+    constraint=Constraint(np.full(7, 300.0), np.eye(7), np.zeros(3)),
     voxel=1,
     viewpoints=2,
     iterations=7,
@@ -31,7 +31,7 @@ def test_a_sliver_is_too_little_overlap_whatever_else_is_wrong():
 
 def test_more_is_asked_where_no_scanner_is_known():
     assert "a floor and two walls" in verdict.fault(replace(GOOD, viewpoints=0))
-    assert verdict.fault(replace(GOOD, viewpoints=0, beyond_corner=400)) is None
+    assert verdict.fault(replace(GOOD, viewpoints=0, off_main_planes=400)) is None
 
 
 @pytest.mark.parametrize(
@@ -44,5 +44,7 @@ def test_more_is_asked_where_no_scanner_is_known():
 )
 def test_a_free_motion_is_named_as_it_moves_the_shared_surface(motion, words):
     """That surface lies round (10, 0, 0), so a turn about its middle has a shift at the origin."""
-    hold = Hold(np.array([0.0, 300]), np.array([motion, np.eye(7)[2]]), np.array([10.0, 0, 0]))
-    assert f"leave a direction free, {words}" in verdict.fault(replace(GOOD, hold=hold))
+    constraint = Constraint(
+        np.array([0.0, 300]), np.array([motion, np.eye(7)[2]]), np.array([10.0, 0, 0])
+    )
+    assert f"leave a direction free, {words}" in verdict.fault(replace(GOOD, constraint=constraint))

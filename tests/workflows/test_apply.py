@@ -17,7 +17,7 @@ from cloudreg.io.formats.las import moving
 from cloudreg.io.motion import Motion
 from cloudreg.io.saved import results
 from cloudreg.io.saved.transforms import transform_fields
-from cloudreg.io.systems import Arrival
+from cloudreg.io.systems import SystemChoice
 from cloudreg.io.text.point_list import read_point_list
 from tests.support import (
     UTM,
@@ -229,7 +229,7 @@ def test_a_file_of_several_scans_is_several_stations(cli):
     for index, points in enumerate(clouds):
         write_las(f"s{index}.laz", points)
     parts = [converting.Part(k, Source(Path(f"s{k}.laz")), Motion(np.eye(4))) for k in range(2)]
-    converting.write(Path("own.e57"), parts, Arrival(), numbered=True)
+    converting.write(Path("own.e57"), parts, SystemChoice(), numbered=True)
     rough = {0: MATRIX @ poses[0], 1: MATRIX @ poses[1] @ yaw_matrix(1, (0.2, 0, 0))}
     formats.write_moved(Path("own.e57"), Path("site.e57"), Motion.by_scan(rough))
     assert cli("register", "site.e57", "-o", "out").status == 0

@@ -80,7 +80,10 @@ def _summarise(survey: "Survey", frame: str) -> None:
     say()
     rows = [("station", "placed", "position ±", "rotation ±", "")]
     for one in survey.stations:
-        sigmas = figure(one.position_sigma), figure(one.rotation_sigma) + "°" * one.placed
+        sigmas = (
+            figure(one.position_sigma),
+            figure(one.rotation_sigma) + ("°" if one.placed else ""),
+        )
         rows.append((one.name, "yes" if one.placed else "NO", *sigmas, one.reason))
     table(rows)
     say()

@@ -12,7 +12,7 @@ from cloudreg.classical import conformality
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.control.matching import Pairs, check_weighted, left_out
 from cloudreg.geodesy.control.slips import slips
-from cloudreg.geodesy.partial import fit_partial, misfit_covariances, rivalry
+from cloudreg.geodesy.partial import fit_partial, misfit_covariances, second_answer_note
 from cloudreg.geodesy.quality import GlobalTest, Quality, assess, inverse_where
 from cloudreg.io.names import listing
 from cloudreg_kernels.conformal.transform import Conformal
@@ -159,6 +159,7 @@ def _for_each_coordinate(
 def adjust_pairs(
     pairs: Pairs, model: str, check: Collection[str] = (), reject: bool = False
 ) -> ControlFit:
+    """Fit matched points and test them. The arguments are as for `fit_control`."""
     check_choice("model", model, ADJUSTED_MODELS)
     if unknown := [name for name in check if name not in pairs.ids]:
         raise CloudregError(f"these check points are not in both lists: {listing(unknown)}")
@@ -215,7 +216,7 @@ def _solve(pairs: Pairs, model: str) -> ControlFit:
         if answers is None:
             raise NoFit(f"the control does not fix the {model} model; add a height or a plan point")
         result = _assessed(pairs, model, answers.best)
-        if rival := rivalry(answers):
+        if rival := second_answer_note(answers):
             (result.notes if rival[1] else result.doubts).append(rival[0])
         return result
 
@@ -272,7 +273,7 @@ def _assessed(pairs: Pairs, model: str, t: Any) -> ControlFit:
 
 
 def _check_firm(result: ControlFit, slipped: list[str]) -> None:
-    """A slip or a blunder makes the rotation look loose too, and is then what to say."""
+    """Refuse a fit whose rotation is too uncertain, unless a slip or a blunder explains that."""
     worse = max(1.0, np.nan_to_num(result.sigma0)) if result.overall.stated else 1.0
     loosest = np.degrees(np.sqrt(np.nan_to_num(result.covariance[3:6, 3:6]).trace())) * worse
     if loosest > LOOSEST_ROTATION and not (slipped or _stands_out(result)):

@@ -30,7 +30,7 @@ class Pairs:
 
     @property
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
-        """With none stated, the target has unit errors."""
+        """The variances in the source and the target. With none stated, the target's are 1."""
         none = np.zeros_like(self.source)
         if not self.stated:
             return none, none + 1
@@ -90,12 +90,14 @@ def read_pairs(source: Path, target: Path, columns: Sequence[str] = ()) -> Pairs
 
 
 def check_weighted(pairs: Pairs, label: str) -> None:
+    """Refuse a coordinate that is exact in both lists, since its weight would be infinite."""
     source, target = pairs.variances
     if np.any(np.isfinite(pairs.target) & (target == 0) & (source.min(1, keepdims=True) == 0)):
         raise CloudregError(f"{label}: a standard deviation is 0, and the other list gives none")
 
 
 def rows_by_id(path: Path, listed: PointList, rows: Sequence[int] | None = None) -> dict[str, int]:
+    """The row of each id. A missing or repeated id is refused."""
     if listed.ids is None:
         raise CloudregError(f"{path}: the points need ids; see --columns")
     ids = {row: listed.ids[row] for row in (range(len(listed.ids)) if rows is None else rows)}
@@ -110,7 +112,7 @@ def rows_by_id(path: Path, listed: PointList, rows: Sequence[int] | None = None)
 
 
 def sigmas_of(path: Path, listed: PointList, rows: Sequence[int]) -> np.ndarray | None:
-    """Every coordinate that was measured must have one, if any has."""
+    """The standard deviations of these rows. If any coordinate has one, all measured ones must."""
     if listed.sigmas is None or np.isnan(listed.sigmas).all():
         return None
     sigmas = listed.sigmas[list(rows)]
@@ -139,8 +141,13 @@ def near_misses(ours: Iterable[str], theirs: Iterable[str]) -> list[str]:
 def different_units(lists: Iterable[tuple[Path, PointList]]) -> list[str]:
     units = {listed.layout.unit: path for path, listed in lists if listed.layout.unit}
     said = ", ".join(f"{path} in {unit}" for unit, path in units.items())
-    return [f"the lists state different units, and are not converted: {said}"] * (len(units) > 1)
+    return (
+        [f"the lists state different units, and are not converted: {said}"]
+        if len(units) > 1
+        else []
+    )
 
 
 def left_out(path: Path | str, why: str, names: Sequence[str]) -> list[str]:
+    """A note that names the points left out and the reason; none if there are no such points."""
     return [f"{path}: left out ({why}): {listing(names)}"] if names else []

@@ -21,7 +21,9 @@ class Slip(NamedTuple):
 
 
 def slips(pairs: Pairs, misfits: np.ndarray, model: Model) -> list[Slip]:
-    """For the full points, given the lengths (n,) of their misfits under the model."""
+    """Name the slips that would explain the misfits (n,), judged on the points that have x, y and
+    z.
+    """
     full = np.flatnonzero(np.isfinite(pairs.target).all(1))
     if len(full) < 3:
         return []
@@ -66,6 +68,9 @@ def slips(pairs: Pairs, misfits: np.ndarray, model: Model) -> list[Slip]:
             if abs(found.transform.scale[0] / ratio - 1) < 0.003:
                 text = f"the {small} looks to be in {unit} and the {large} in metres"
                 said.append(
-                    Slip(text + ", which the scale takes up" * model.scales, not model.scales)
+                    Slip(
+                        text + (", which the scale takes up" if model.scales else ""),
+                        not model.scales,
+                    )
                 )
     return said

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.molenaar.datum import Field, as_points, defect, symmetric
-from cloudreg.geodesy.partial import fit_partial, rivalry
+from cloudreg.geodesy.partial import fit_partial, second_answer_note
 from cloudreg.geodesy.quality import GlobalTest, Quality, assess
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.models import Model, model_named
@@ -192,7 +192,7 @@ def _in_space(points: np.ndarray, model: Model) -> tuple[np.ndarray, Model]:
 
 
 def _placed(block: Field, common: list[str], given: np.ndarray, model: Model) -> Field:
-    """Roughly in the control's frame."""
+    """The block, moved roughly into the control's frame by a fit of the common points."""
     source, free = _in_space(block.coordinates, model)
     answers = (
         fit_partial(source[block.rows(common)], _in_space(given, model)[0], free)
@@ -201,13 +201,15 @@ def _placed(block: Field, common: list[str], given: np.ndarray, model: Model) ->
     )
     if answers is None:
         raise LooseDatum(f"the {len(common)} common points do not fix the block's datum")
-    if (rival := rivalry(answers)) and not rival[1]:
+    if (rival := second_answer_note(answers)) and not rival[1]:
         raise LooseDatum("the common points allow two places for the block; add one")
     return _moved(block, answers.best.scale * answers.best.rotation, answers.best.apply(source))
 
 
 def _onto(block: Field, shifted: np.ndarray, model: Model) -> Field:
-    """Under the finite transform that a differential one stands for."""
+    """The block, moved by the finite transform that best matches the differential shift of its
+    points.
+    """
     (source, free), target = _in_space(block.coordinates, model), _in_space(shifted, model)[0]
     mean = source.mean(0)
     rows = differential.design(source - mean, free).reshape(source.size, -1)
@@ -235,7 +237,7 @@ def _joined(
     misclosures: np.ndarray,
     pseudo: bool,
 ) -> Field:
-    """Each result is one of the given coordinates, plus its gain times the misclosures."""
+    """The adjusted field: each given coordinate plus its gain times the misclosures."""
     size, own = block.coordinates.size, set(block.ids)
     others = [name for name in control.ids if name not in own]
     picks = np.r_[np.arange(size), size + _places(control, others).ravel()]

@@ -154,7 +154,10 @@ def s_matrix(
 
 
 def defect(points: np.ndarray, model: Model) -> np.ndarray:
-    """G (n, d, parameters), for points of about unit spread, so that its columns are alike."""
+    """The datum defect G (n, d, parameters): the motions that the observations leave free.
+
+    The points are scaled to about unit spread, so that the columns are of like size.
+    """
     n, d = points.shape
     if d == 1:
         return np.ones((n, 1, 1))
@@ -207,7 +210,7 @@ def _held(
         side = points[rows[1]] - points[rows[0]]
         side = side / (np.linalg.norm(side) or 1)
         across = null_space(side[None]).T[:2] if tilts else [np.r_[-side[1], side[0], 0][:d]]
-        held += [(rows[1], direction) for direction in (*across, *[side] * model.scales)]
+        held += [(rows[1], direction) for direction in (*across, *([side] if model.scales else []))]
     if tilts:
         third = points[rows[2]] - points[rows[0]]
         normal = np.cross(side, third / (np.linalg.norm(third) or 1))

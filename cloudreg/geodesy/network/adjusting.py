@@ -76,16 +76,17 @@ def adjust(
 def adjust_gathered(
     seen: Observations, controlled: bool, model: str, reference: str | None, keep_all: bool
 ) -> Network:
+    """`adjust`, for observations that have been read and checked."""
     if reference is not None and str(reference) not in seen.stations:
         raise CloudregError(
             f"the reference {str(reference)!r} is not one of {listing(seen.stations)}"
         )
     notes, doubts = list(seen.notes), list[str]()
     groups = start.free_groups(seen, model)
-    world, rivalries = (
+    world, second_answers = (
         start.on_control(groups, seen.control, model) if controlled else (Group(), [])
     )
-    for text, settled in rivalries:
+    for text, settled in second_answers:
         (notes if settled else doubts).append(text)
     held = None
     if not world.poses:
@@ -97,7 +98,7 @@ def adjust_gathered(
             )
         held = min(groups[0].poses) if reference is None else seen.stations.index(str(reference))
         own = next(group for group in groups if held in group.poses)
-        world.take(own, own.poses[held].inverse())
+        world.absorb(own, own.poses[held].inverse())
         seen = replace(seen, control=seen.control * np.nan)
         if len(world.poses) < 2:
             why = doubts or [
@@ -135,7 +136,7 @@ def adjust_gathered(
 def _centred(
     seen: Observations, world: Group, held: int | None, model: str
 ) -> tuple[System, np.ndarray, np.ndarray]:
-    """The first system, each station's centroid, and the world's."""
+    """The system at the starting values, each station's centroid, and that of all the targets."""
     count = len(seen.stations)
     placed = np.isin(np.arange(count), list(world.poses))
     centroids = np.zeros((count, 3))
@@ -203,7 +204,9 @@ def _placements(
     placements = {}
     for s in world.poses:
         pose = poses[s]
-        reason = f"on {ties[s]} shared targets" + ", not all of which are checked" * (s in loose)
+        reason = f"on {ties[s]} shared targets" + (
+            ", not all of which are checked" if s in loose else ""
+        )
         if not system.moving[s]:
             pose, reason, covariances[s] = (
                 Similarity.identity(),

@@ -31,7 +31,10 @@ def standing_out(found: Statistics) -> np.ndarray:
 
 
 def next_blunder(found: Statistics) -> int | None:
-    """None also where the network would fall apart without the worst, or be left unchecked."""
+    """The row of the observation to remove next, or None.
+
+    The worst one stays if the network would fall apart without it, or be left unchecked.
+    """
     rows, quality = standing_out(found), found.quality
     if (
         not len(rows)
@@ -43,7 +46,7 @@ def next_blunder(found: Statistics) -> int | None:
 
 
 def station_slips(given: Observations, found: Statistics) -> list[str]:
-    """Feet or the other handedness, in the list that fits worst or in the control.
+    """Messages on a wrong unit or handedness, in the list that fits worst or in the control.
 
     Such a list is compared with the one that shares most targets with it.
     """

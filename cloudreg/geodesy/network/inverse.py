@@ -10,7 +10,7 @@ _MOST_ENTRIES = 50_000_000
 
 
 class BandInverse:
-    """For a positive definite matrix of blocks: solutions, and the inverse wherever it has a block.
+    """Solves a positive definite matrix of blocks, and gives its inverse where it has a block.
 
     Cuthill and McKee's order gathers the blocks in a band. Cut at the band's width, the matrix is
     block tridiagonal, and Takahashi's recurrence gives the same blocks of its inverse.
@@ -54,7 +54,7 @@ class BandInverse:
             self._own[k] -= self._lower[k].T @ self._below[k]
 
     def blocks(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """(m, size, size), for block rows and columns (m,) that are linked."""
+        """Blocks (m, size, size) of the inverse, at block rows and columns (m,) that are linked."""
         (a, i), (b, j) = (np.divmod(self._rank[index], self._width) for index in (rows, columns))
         own, below = (
             m.reshape(-1, *(self._width, self._size) * 2) for m in (self._own, self._below)
@@ -66,7 +66,7 @@ class BandInverse:
         return found
 
     def solve(self, values: np.ndarray) -> np.ndarray:
-        """For columns (n, k)."""
+        """The solutions for right-hand sides (n, k)."""
         x = np.zeros((*self._pivots.shape[:2], values.shape[1]))
         flat = x.reshape(-1, values.shape[1])
         flat[: len(values)] = values[self._order]

@@ -42,6 +42,7 @@ class Observations:
 def gather(
     observations: Any, control: Any, sigma: Any, control_sigma: Any, columns: str | None
 ) -> Observations:
+    """Read and check observations and control, in any form that `adjust` takes."""
     notes: list[str] = []
     rows, homes = _rows(observations, columns, notes)
     lacking = [f"{name} of {station}" for station, name, v in rows if np.isnan(v[:3]).any()]

@@ -8,7 +8,7 @@ import numpy as np
 
 from cloudreg.batch.estimators import fit
 from cloudreg.geodesy.network.observations import Observations
-from cloudreg.geodesy.partial import fit_partial, rivalry
+from cloudreg.geodesy.partial import fit_partial, second_answer_note
 from cloudreg_kernels.core.models import MODELS
 from cloudreg_kernels.core.transforms import Similarity
 
@@ -25,8 +25,8 @@ class Group:
     points: dict[int, np.ndarray] = field(default_factory=dict)
     noise: float = 0.0  # as stated, in this frame's unit
 
-    def take(self, other: "Group", pose: Similarity) -> list[int]:
-        """Returns the targets that are new here."""
+    def absorb(self, other: "Group", pose: Similarity) -> list[int]:
+        """Add another group, moved by `pose`, and return the targets that are new to this one."""
         self.poses |= {station: pose @ own for station, own in other.poses.items()}
         new = [target for target in other.points if target not in self.points]
         self.points.update(
@@ -35,14 +35,14 @@ class Group:
         return new
 
 
-class _Joint(NamedTuple):
+class _GroupFit(NamedTuple):
     pose: Similarity
     width: float
     rmse: float
 
 
 def free_groups(seen: Observations, model: str) -> list[Group]:
-    """The largest first."""
+    """Join the stations into rigid groups by their common targets. The largest comes first."""
     identity = Similarity.identity()
     groups = [Group({station: identity}) for station in range(len(seen.stations))]
     for station, target, point, sigma in zip(
@@ -58,8 +58,11 @@ def free_groups(seen: Observations, model: str) -> list[Group]:
 def on_control(
     groups: list[Group], control: np.ndarray, model: str
 ) -> tuple[Group, list[tuple[str, bool]]]:
-    """All the groups that the control places, by itself or through one another, and any rivalry."""
-    world, rivalries, waiting = Group(), list[tuple[str, bool]](), list(groups)
+    """The groups that the control places, directly or through one another, as one group.
+
+    With it come the notes of `second_answer_note`, where partial control allows two places.
+    """
+    world, second_answers, waiting = Group(), list[tuple[str, bool]](), list(groups)
     known = {int(t): control[t] for t in np.flatnonzero(np.isfinite(control).any(1))}
     while True:
         before = len(waiting)
@@ -70,36 +73,41 @@ def on_control(
                 np.reshape([p[t] for t in common], (-1, 3)) for p in (group.points, given)
             )
             whole = Group(points={t: given[t] for t in common if np.isfinite(given[t]).all()})
-            if joint := _joints([group], whole, model)[0]:
-                world.take(group, joint.pose)
+            if joint := _group_fits([group], whole, model)[0]:
+                world.absorb(group, joint.pose)
             elif len(whole.points) < len(common) and (
                 answers := fit_partial(source, target, MODELS[model])
             ):
-                world.take(group, answers.best)
-                rivalries += filter(None, [rivalry(answers)])
+                world.absorb(group, answers.best)
+                second_answers += filter(None, [second_answer_note(answers)])
             else:
                 continue
             waiting.remove(group)
         if len(waiting) in (0, before):
-            return world, rivalries
+            return world, second_answers
 
 
 def _join(groups: list[Group], model: str) -> list[Group]:
-    """Grow each group in waves, firm joints first, so that a weak one is the last resort."""
-    seers = defaultdict(list)
+    """Merge groups that share targets.
+
+    The firmest fits go first, and a weak one is the last resort.
+    """
+    groups_seeing = defaultdict(list)
     for number, group in enumerate(groups):
         for target in group.points:
-            seers[target].append(number)
+            groups_seeing[target].append(number)
     waiting, grown = set(range(len(groups))), []
     for seed in sorted(waiting, key=lambda number: -len(groups[number].points)):
         if seed not in waiting:
             continue
         waiting.remove(seed)
         group = Group(dict(groups[seed].poses), dict(groups[seed].points), groups[seed].noise)
-        new, joints = list(group.points), dict[int, _Joint]()
+        new, joints = list(group.points), dict[int, _GroupFit]()
         while True:
-            touched = sorted({number for target in new for number in seers[target]} & waiting)
-            found = _joints([groups[number] for number in touched], group, model)
+            touched = sorted(
+                {number for target in new for number in groups_seeing[target]} & waiting
+            )
+            found = _group_fits([groups[number] for number in touched], group, model)
             joints |= {number: joint for number, joint in zip(touched, found) if joint}
             if not joints:
                 break
@@ -107,14 +115,14 @@ def _join(groups: list[Group], model: str) -> list[Group]:
             firmness = {k: joint.width / max(joint.rmse / usual, 1) for k, joint in joints.items()}
             chosen = [k for k, value in firmness.items() if value >= 0.4 * max(firmness.values())]
             waiting -= set(chosen)
-            new = [t for k in chosen for t in group.take(groups[k], joints.pop(k).pose)]
+            new = [t for k in chosen for t in group.absorb(groups[k], joints.pop(k).pose)]
         grown.append(group)
     return grown
 
 
-def _joints(groups: list[Group], onto: Group, model: str) -> list[_Joint | None]:
+def _group_fits(groups: list[Group], onto: Group, model: str) -> list[_GroupFit | None]:
     """Each group's fit onto another, without its worst target if that one is grossly wrong."""
-    kind, joints = MODELS[model], list[_Joint | None]()
+    kind, joints = MODELS[model], list[_GroupFit | None]()
     for first in range(0, len(groups), _AT_ONCE):
         batch = groups[first : first + _AT_ONCE]
         sets, used = np.zeros((2, _AT_ONCE, _SLOTS, 3)), np.zeros((_AT_ONCE, _SLOTS))
@@ -139,7 +147,9 @@ def _joints(groups: list[Group], onto: Group, model: str) -> list[_Joint | None]
             best = best if spare and rmse[row, best] < 0.1 * rmse[row, -1] else -1
             pose = fits.transform[row, best]
             size = width[row, best] * pose.scale if kind.turns else 1.0
-            joints.append(_Joint(pose, size, rmse[row, best]) if rmse[row, best] < np.inf else None)
+            joints.append(
+                _GroupFit(pose, size, rmse[row, best]) if rmse[row, best] < np.inf else None
+            )
     return joints
 
 

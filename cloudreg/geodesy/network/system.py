@@ -23,7 +23,10 @@ _MOST_ITERATIONS = 60
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Linearised at one estimate. Each station's points, and the world, are about a centroid."""
+    """The network, linearised at one estimate.
+
+    All points are relative to their frame's centroid.
+    """
 
     seen: Observations  # of the placed stations
     model: Model
@@ -98,12 +101,15 @@ class System:
 
     @cached_property
     def gains(self) -> sparse.csr_array:
-        """N_st N_tt^-1."""
+        """For each observation, its block of N_st N_tt^-1, where s are stations and t targets."""
         return self._spread(self.couplings @ self.target_inverses[self.seen.target])
 
     @cached_property
     def reduced(self) -> sparse.csr_array:
-        """N_ss - N_st N_tt^-1 N_ts. A station that does not move has the identity."""
+        """The stations' normal matrix, N_ss - N_st N_tt^-1 N_ts.
+
+        A fixed station has the identity.
+        """
         a, count = self.equations[1], len(self.moving)
         own = _sums(a.mT @ (self.weights[..., None] * a), self.seen.station, count)
         own[~self.moving] = np.eye(a.shape[-1])
@@ -114,7 +120,9 @@ class System:
         return _sums(values, self.seen.target, len(self.points))
 
     def step(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """Gauss-Newton's for the stations and the targets, and the promised fall in squares."""
+        """The Gauss-Newton step of the stations and the targets, and the expected fall in the
+        squares.
+        """
         r, a, _ = self.equations
         on_stations = _sums(
             np.einsum("mip,mi->mp", a, self.weights * r), self.seen.station, len(self.moving)
@@ -147,7 +155,10 @@ class System:
 
 
 def solved(system: System) -> tuple[System, bool]:
-    """At the minimum, and whether it was reached. A step that does not help is halved."""
+    """The system at its minimum, and whether that was reached.
+
+    A step that does not help is halved.
+    """
     rounding = np.sum(system.weights) * (1e-15 * np.abs(system.seen.points).max()) ** 2
     for _ in range(_MOST_ITERATIONS):
         stations, points, promise = system.step()

@@ -1,7 +1,7 @@
 """One reader and one writer for every format, chosen by the file's suffix.
 
-A format's module has `describe(source)`, `chunks(source, bare)`, `others(source)`, which names what
-a `Cloud` does not hold, and `write_moved(source, out, motion, arrival)`. It may have
+A format's module has `describe(source)`, `chunks(source, points_only)`, `others(source)`, which
+names what a `Cloud` does not hold, and `write_moved(source, out, motion, crs_choice)`. It may have
 `write_new(out, pieces, extent, system)`, `stored_poses(path)`, `viewpoints(path)` and
 `system(path)`. Writers return notes for the user.
 """
@@ -19,7 +19,7 @@ import numpy as np
 from cloudreg.io.cloud import IN_DEGREES, Cloud, Source, joined, looks_like_degrees, valid
 from cloudreg.io.files import PathLike, check_readable
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import Arrival, System
+from cloudreg.io.systems import System, SystemChoice
 from cloudreg_kernels.core.errors import CloudregError
 
 _MODULES = {
@@ -66,18 +66,23 @@ def read(path: PathLike, *, scan: int | None = None, columns: str | None = None)
     return joined(chunks(Source(Path(path), scan, columns)))
 
 
-def chunks(path: Path | Source, bare: bool = False) -> Iterator[Cloud]:
-    """The file in pieces, invalid points included. With `bare`, coordinates will do."""
+def chunks(path: Path | Source, points_only: bool = False) -> Iterator[Cloud]:
+    """Read the file in pieces, invalid points included.
+
+    `points_only` lets a reader skip the rest.
+    """
     with _opened(path) as (module, source):
-        yield from module.chunks(source, bare)
+        yield from module.chunks(source, points_only)
 
 
 def describe(path: Path | Source) -> dict[str, str]:
+    """Facts from the file's header, by name."""
     with _opened(path) as (module, source):
         return module.describe(source)
 
 
 def others(path: Path | Source) -> list[str]:
+    """The names of the file's attributes that a `Cloud` does not hold."""
     with _opened(path) as (module, source):
         return module.others(source)
 
@@ -102,7 +107,7 @@ def system(path: Path) -> System | None:
 
 
 def check_lengths(source: Source, first: Cloud | None = None) -> None:
-    """Refuse degrees: where the file's system says so and its points agree, or they alone do.
+    """Refuse a file whose coordinates are degrees, by its coordinate system or by its points.
 
     Args:
         first: The file's first chunk, if that has been read.
@@ -110,7 +115,7 @@ def check_lengths(source: Source, first: Cloud | None = None) -> None:
     own = system(source.path)
     if (own and own.crs and not own.in_degrees) or source.columns:
         return
-    first = first or next(chunks(source, bare=True), Cloud(np.empty((0, 3))))
+    first = first or next(chunks(source, points_only=True), Cloud(np.empty((0, 3))))
     points = valid(first.points)[:100_000]
     stated = own and own.in_degrees and len(points) and np.abs(points[:, :2]).max() <= 360
     if stated or looks_like_degrees(points):
@@ -123,7 +128,7 @@ def same_format(a: Path, b: Path) -> bool:
 
 
 def write_moved(
-    path: Path | Source, out: Path, transform: Any, arrival: Arrival | None = None
+    path: Path | Source, out: Path, transform: Any, crs_choice: SystemChoice | None = None
 ) -> list[str]:
     """Write `path` to `out` in the same format, with every attribute.
 
@@ -131,12 +136,17 @@ def write_moved(
     """
     motion = Motion.of(transform)
     with _opened(path) as (module, source):
-        if motion.still and arrival is None and source.path.suffix.lower() == out.suffix.lower():
+        if (
+            motion.is_identity
+            and crs_choice is None
+            and source.path.suffix.lower() == out.suffix.lower()
+        ):
             shutil.copyfile(source.path, out)
             return []
-        notes = module.write_moved(source, out, motion, arrival or Arrival())
-        if arrival and arrival.system and not hasattr(module, "system"):
-            notes.append(f"this format cannot state the coordinate system, {arrival.system.name}")
+        notes = module.write_moved(source, out, motion, crs_choice or SystemChoice())
+        if crs_choice and crs_choice.system and not hasattr(module, "system"):
+            name = crs_choice.system.name
+            notes.append(f"this format cannot state the coordinate system, {name}")
         return notes
 
 
@@ -148,7 +158,7 @@ def module_for(path: Path) -> ModuleType:
 
 @contextmanager
 def _opened(path: Path | Source) -> Iterator[tuple[ModuleType, Source]]:
-    """The file's format. A complaint from within gets the file's name in front."""
+    """The module of the file's format. An error from within gets the file's name in front."""
     source = path if isinstance(path, Source) else Source(path)
     check_readable(source.path)
     module = module_for(source.path)

@@ -12,7 +12,7 @@ import numpy as np
 from cloudreg.io.cloud import Cloud, Extent, Pieces, Source, filled, move, whole_numbers
 from cloudreg.io.formats import xyz
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import Arrival, System
+from cloudreg.io.systems import System, SystemChoice
 from cloudreg.io.text import columns
 from cloudreg.io.text.delimited import DelimitedText, bounded_lines, cleaned, wide_encoding
 from cloudreg.io.text.runs import NORMALS, RUN_LINES, Run, rows_text
@@ -47,27 +47,27 @@ def others(source: Source) -> list[str]:
     if not (scans := _scans(source.path)):
         return xyz.others(source)
     first = next(_runs(source, scans[0]), None)
-    return (first.layout.others() if first else []) + ["the grid and the scanner's pose"] * _is_ptx(
-        source.path
+    return (first.layout.others() if first else []) + (
+        ["the grid and the scanner's pose"] if _is_ptx(source.path) else []
     )
 
 
-def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
     if not (scans := _scans(source.path)):
-        yield from xyz.chunks(source, bare)
+        yield from xyz.chunks(source, points_only)
     for scan in scans if source.scan is None else scans[source.scan :][:1]:
         for run in _runs(source, scan):
-            cloud = run.cloud(bare)
+            cloud = run.cloud(points_only)
             normals = None if cloud.normals is None else cloud.normals @ scan.pose[:3, :3].T
             yield replace(
                 cloud, points=move(scan.pose, _returns(source.path, cloud.points)), normals=normals
             )
 
 
-def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> list[str]:
-    """A rigid motion changes only the header of a PTX scan."""
+def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
+    """Write the moved file, and return notes. A rigid motion changes only a PTX scan's header."""
     if not (scans := _scans(source.path)):
-        return xyz.write_moved(source, out, motion, arrival)
+        return xyz.write_moved(source, out, motion, crs_choice)
     with out.open("w", encoding="utf-8", errors="surrogateescape", newline="") as sink:
         for number, scan in enumerate(scans):
             if (own := motion.of_scan(number)) is None:
@@ -96,7 +96,9 @@ def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> 
 
 
 def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) -> list[str]:
-    """A PTX file gets one row of points about their lowest corner, so that none is 0 0 0."""
+    """Write PTX or PTS. PTX gets one row of points about their lowest corner, so that none is 0 0
+    0.
+    """
     origin, (low, high) = (
         np.floor(extent.box[0]) - 1 if _is_ptx(out) else np.zeros(3),
         extent.intensity or (0, 0),
@@ -115,13 +117,15 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
                 intensity = np.rint(
                     intensity * 4095 - 2048 if low >= 0 and 0 < high <= 1 else intensity
                 ).astype(int)
-            colors = [
-                whole_numbers(filled(cloud.colors, count, 3), 255).astype(int)
-            ] * extent.colors
+            colors = (
+                [whole_numbers(filled(cloud.colors, count, 3), 255).astype(int)]
+                if extent.colors
+                else []
+            )
             sink.write(rows_text([cloud.points - origin, intensity, *colors], " "))
-    return ["not carried: normals"] * extent.normals + [
-        "intensities are fitted to this format's range"
-    ] * bool(extent.intensity)
+    return (["not carried: normals"] if extent.normals else []) + (
+        ["intensities are fitted to this format's range"] if extent.intensity else []
+    )
 
 
 def _is_ptx(path: Path) -> bool:
@@ -133,7 +137,7 @@ def _returns(path: Path, points: np.ndarray) -> np.ndarray:
 
 
 def _scans(path: Path) -> list[_Scan]:
-    """None for a PTS file that has no count, which is plain XYZ."""
+    """The file's scans, or None for a PTS file that has no count and is thus plain XYZ."""
     facts = path.stat()
     return _index(path, facts.st_ino, facts.st_size, facts.st_mtime_ns)
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from cloudreg.io.cloud import Cloud, Source
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import Arrival
+from cloudreg.io.systems import SystemChoice
 from cloudreg.io.text import columns, workbook
-from cloudreg.io.text.delimited import DelimitedText, inert, is_number
+from cloudreg.io.text.delimited import DelimitedText, formula_safe, is_number
 from cloudreg.io.text.moving import STALE_SIGMAS, moved_rows
 from cloudreg.io.text.point_list import PointList, parse, table_of
 from cloudreg_kernels.core.errors import CloudregError
@@ -27,7 +27,7 @@ def others(source: Source) -> list[str]:
     return _read(source)[1].layout.others()
 
 
-def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
     yield Cloud(_read(source)[1].points)
 
 
@@ -46,12 +46,12 @@ def converts(source: Source, out: Path) -> bool:
 
 def convert(source: Source, out: Path, motion: Motion) -> list[str]:
     try:
-        return write_moved(source, out, motion, Arrival())
+        return write_moved(source, out, motion, SystemChoice())
     except CloudregError as error:
         raise CloudregError(f"{source.path}: {error}") from error
 
 
-def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> list[str]:
+def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
     table, listed = _read(source)
     rows: list[list[str | float | None]] = [[*table.cells(line)] for line in table.lines]
     names = (listed.layout.id, listed.layout.station)
@@ -68,7 +68,7 @@ def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> 
     else:
         new = DelimitedText([], "," if out.suffix.lower() == ".csv" else "\t", False)
         texts = (
-            [inert(c) if isinstance(c, str) else "" if c is None else repr(c) for c in row]
+            [formula_safe(c) if isinstance(c, str) else "" if c is None else repr(c) for c in row]
             for row in rows
         )
         out.write_text("".join(new.line(row) + "\n" for row in texts), encoding="utf-8")
@@ -77,7 +77,7 @@ def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> 
         if table.header
         else "cells are carried, but no formats, formulas or other sheets"
     )
-    return [*listed.assumed, kept] + [STALE_SIGMAS] * (listed.sigmas is not None)
+    return [*listed.assumed, kept] + ([STALE_SIGMAS] if listed.sigmas is not None else [])
 
 
 def _read(source: Source) -> tuple[DelimitedText, PointList]:

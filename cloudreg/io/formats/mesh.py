@@ -15,7 +15,7 @@ import numpy as np
 from cloudreg.io import open3d_bridge
 from cloudreg.io.cloud import Cloud, Source, bounds, floats_suffice
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import Arrival
+from cloudreg.io.systems import SystemChoice
 from cloudreg_kernels.core.errors import CloudregError
 
 _PARTS = ("vertices", "vertex_colors", "vertex_normals", "triangles")
@@ -30,12 +30,12 @@ def others(source: Source) -> list[str]:
     return ["faces"]
 
 
-def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
     points, colors, normals, _ = _read(source.path)
     yield Cloud(points, colors if len(colors) else None, normals if len(normals) else None)
 
 
-def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> list[str]:
+def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
     points, colors, normals, triangles = _read(source.path)
     moved = motion.points(points)
     if not floats_suffice(bounds([moved])):

@@ -8,7 +8,7 @@ import numpy as np
 
 from cloudreg.io.cloud import Cloud, Source
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import Arrival
+from cloudreg.io.systems import SystemChoice
 from cloudreg.io.text import columns
 from cloudreg.io.text.delimited import DelimitedText, bounded_lines
 from cloudreg.io.text.runs import RUN_LINES, Run
@@ -25,17 +25,17 @@ def others(source: Source) -> list[str]:
     return ["faces, their normals and their materials"]
 
 
-def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
     found = False
     for start, lines in _blocks(source.path):
         if (run := _run(start, lines, "v")).lines:
             found = True
-            yield run.cloud(bare, full_color=1)
+            yield run.cloud(points_only, full_color=1)
     if not found:
         raise CloudregError("it is not an OBJ file: it has no vertex")
 
 
-def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> list[str]:
+def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
     notes = []
     with out.open("w", encoding="utf-8", errors="surrogateescape", newline="") as sink:
         for start, lines in _blocks(source.path):

@@ -11,7 +11,7 @@ import numpy as np
 
 from cloudreg.io.cloud import Cloud, Extent, Pieces, Source, filled, whole_numbers
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import Arrival, System
+from cloudreg.io.systems import System, SystemChoice
 from cloudreg.io.text import columns, point_list
 from cloudreg.io.text.columns import Columns
 from cloudreg.io.text.delimited import (
@@ -53,13 +53,13 @@ def others(source: Source) -> list[str]:
     return _head(source).layout.others()
 
 
-def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
     head = _head(source)
     for _, _, run in _runs(source.path, head):
-        yield run.cloud(bare, head.full_color)
+        yield run.cloud(points_only, head.full_color)
 
 
-def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> list[str]:
+def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
     head = _head(source)
     layout, normals = head.layout, head.layout.places(*NORMALS)
     with _text(source.path, out) as sink:
@@ -73,11 +73,14 @@ def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> 
             ):
                 lines[number - start] = line
             sink.writelines(lines)
-    return layout.assumed + [STALE_SIGMAS] * bool(layout.sigmas)
+    return layout.assumed + ([STALE_SIGMAS] if layout.sigmas else [])
 
 
 def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) -> list[str]:
-    """`.xyz`, `.xyzn` and `.xyzrgb` have no header, so their names decide their columns."""
+    """Write a text cloud.
+
+    `.xyz`, `.xyzn` and `.xyzrgb` have no header, so the suffix sets the columns.
+    """
     suffix = out.suffix.lower()
     has = {"colours": extent.colors, "normals": extent.normals, "intensity": bool(extent.intensity)}
     wanted = {".xyz": [], ".xyzn": ["normals"], ".xyzrgb": ["colours"]}.get(
@@ -106,7 +109,10 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
 
 @contextmanager
 def _text(path: Path, out: Path | None = None) -> Iterator[TextIO]:
-    """`path` to read, or `out` to write in its encoding. Bytes of any code page pass unchanged."""
+    """Open `path` to read, or `out` to write in its encoding.
+
+    Bytes of any code page pass unchanged.
+    """
     with path.open("rb") as stream:
         wide = wide_encoding(stream.read(200))
     errors = "strict" if wide else "surrogateescape"

@@ -75,7 +75,7 @@ def transform_text(fields: dict[str, Any]) -> str:
 
 
 def checked_matrix(label: str, value: Any) -> np.ndarray:
-    """A 4x4 similarity for column vectors, to the rounding of one that was typed."""
+    """The value as a 4x4 similarity for column vectors. It may be rounded, as a typed one is."""
     try:
         matrix = np.array(value, float)
     except (TypeError, ValueError, OverflowError):
@@ -102,7 +102,7 @@ def read_json(path: Path, most: int = _MOST_BYTES) -> Any:
 def read_saved(
     path: Path, kind: dict[str, Any], name: str, most: int = _MOST_BYTES
 ) -> dict[str, Any]:
-    """A JSON file whose format and version are those of `kind`."""
+    """Read a JSON file, and refuse it unless its format and version are those of `kind`."""
     saved = read_json(path, most)
     if not isinstance(saved, dict) or saved.get("format") != kind["format"]:
         raise CloudregError(f"{path}: is not a {name}: its format is not {kind['format']}")

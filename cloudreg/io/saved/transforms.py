@@ -43,7 +43,10 @@ def read_transform(path: str | os.PathLike[str]) -> Similarity | Conformal:
 
 
 def transform_fields(transform: Similarity | Conformal) -> dict[str, Any]:
-    """A conformal map's parts stand apart, so that no program takes them for a similarity."""
+    """The keys of a transform in `transform.json`.
+
+    A conformal map's parts are nested, so that no program takes them for a similarity.
+    """
     if isinstance(transform, Conformal):
         return {"conformal": dict(vars(transform))}
     return vars(transform) | {"matrix": transform.matrix}

@@ -87,7 +87,7 @@ class Columns:
 
 
 def from_header(cells: list[str]) -> Columns | None:
-    """None unless the cells name x, y and z."""
+    """The columns that a header names, or None unless it names x, y and z."""
     keys = [re.sub(r"[\W_]", "", _UNIT.sub("", cell.lower())) for cell in cells]
     found = {
         role: [keys.index(name) for name in names.split() if name in keys]
@@ -111,7 +111,7 @@ def from_header(cells: list[str]) -> Columns | None:
 
 
 def from_option(text: str) -> Columns:
-    """`--columns`, such as id,y,x,z."""
+    """The columns that `--columns` names, such as id,y,x,z."""
     names = [name.strip().lower() for name in text.split(",")]
     roles = [next((r for r, own in _NAMES.items() if name in own.split()), None) for name in names]
     places = {role: place for place, role in enumerate(roles) if role}
@@ -123,7 +123,7 @@ def from_option(text: str) -> Columns:
 
 
 def from_rows(rows: list[list[str]]) -> Columns:
-    """Without a header: x y z, or id x y z and perhaps deviations or codes.
+    """The columns of a list with no header: x y z, or id x y z and perhaps deviations or codes.
 
     A description may follow.
     """
@@ -160,7 +160,7 @@ def from_rows(rows: list[list[str]]) -> Columns:
 
 
 def of_a_cloud(rows: list[list[str]], suffix: str) -> Columns:
-    """Without a header, where the points need no ids: x y z come first unless an id does."""
+    """The columns of a cloud with no header: x y z come first, unless an id does."""
     first = [row[0] for row in rows]
     counted = all(map(str.isdigit, first)) and len(set(first)) == len(first)
     integers = all(re.fullmatch(r"[+-]?[0-9]+", cell) for row in rows for cell in row[:3])
@@ -235,7 +235,9 @@ def _with_units(layout: Columns, cells: list[str]) -> Columns:
     metres = _METRES[name or "m"]
     factors = tuple(_METRES.get(unit(place), metres) / metres for place in layout.sigmas)
     guessed = not name and any(factor != 1 for factor in factors)
-    assumed = [
-        "the standard deviations have a unit, so the coordinates are taken as metres"
-    ] * guessed
+    assumed = (
+        ["the standard deviations have a unit, so the coordinates are taken as metres"]
+        if guessed
+        else []
+    )
     return replace(layout, unit=name, sigma_factors=factors or (1.0,) * 3, assumed=assumed)

@@ -34,6 +34,8 @@ _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 
 @dataclass(frozen=True)
 class DelimitedText:
+    """The lines of a text file, and the separator that divides them into cells."""
+
     lines: list[str]  # without their endings
     separator: str
     legacy: bool  # not Unicode, and so read in LEGACY_ENCODING
@@ -54,7 +56,7 @@ class DelimitedText:
         return [cell.strip() for cell in cells]
 
     def line(self, cells: list[str]) -> str:
-        """The inverse of `cells`."""
+        """The line that holds these cells, quoted where they need it."""
         return self.separator.join(
             '"' + cell.replace('"', '""') + '"' if self.separator in cell or '"' in cell else cell
             for cell in cells
@@ -80,7 +82,7 @@ def cleaned(line: str) -> str:
 
 
 def table_of_lines(lines: list[str], legacy: bool = False) -> DelimitedText:
-    """The separator is the one that gives the most lines with three numbers."""
+    """The lines with their separator, which is the one that gives most lines three numbers."""
     lines = [*map(cleaned, lines)]
     if any("\0" in line or len(line) > LONGEST_LINE for line in lines):
         raise CloudregError("it is not a text file of points, one to a line")
@@ -98,22 +100,22 @@ def table_of_lines(lines: list[str], legacy: bool = False) -> DelimitedText:
 
 
 def is_number(cell: str) -> bool:
-    """With a decimal point or a decimal comma."""
+    """Whether a cell is a plain number, with a decimal point or a decimal comma."""
     return _NUMBER.fullmatch(cell) is not None
 
 
-def inert(text: str) -> str:
-    """For a CSV cell: an apostrophe keeps a spreadsheet from taking it for a formula."""
+def formula_safe(text: str) -> str:
+    """Text for a CSV cell. An apostrophe keeps a spreadsheet from taking it for a formula."""
     text = printable(text)
     return "'" + text if _ACTIVE.match(text) and not is_number(text) else text
 
 
-def from_inert(text: str) -> str:
+def from_formula_safe(text: str) -> str:
     return text[1:] if text.startswith("'") and _ACTIVE.match(text) else text
 
 
 def wide_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32, by the mark or the zeros at the start of a file."""
+    """The name of UTF-16 or UTF-32 if a file's first bytes show one, and otherwise None."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > min(len(data), 200) // 3:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"

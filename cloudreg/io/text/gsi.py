@@ -17,7 +17,10 @@ def holds_gsi(table: DelimitedText) -> bool:
 
 
 def as_table(table: DelimitedText) -> DelimitedText:
-    """Line for line. Words 81 to 83 are a target's coordinates, and 84 to 86 a station's."""
+    """GSI as delimited text, line for line.
+
+    Words 81 to 83 are a target's coordinates, and 84 to 86 a station's.
+    """
     lines, units = [], set()
     for number, line in enumerate(table.lines, 1):
         found = [_WORD.fullmatch(word) for word in line.lstrip("*").split()]

@@ -11,7 +11,7 @@ STALE_SIGMAS = "its standard deviations still refer to the old axes"
 
 
 def moved_rows(points: np.ndarray, lines: Sequence[int], motion: Motion) -> np.ndarray:
-    """A point in plan or in height only can move only where the motion keeps the two apart."""
+    """Move the points of a list. One that lacks a coordinate is refused if the motion needs it."""
     missing = np.isnan(points)
     mixes = np.abs(motion.matrix[:3, :3]) > 1e-14 if motion.bend is None else np.ones((3, 3), bool)
     if (lost := ((missing @ mixes.T) & ~missing).any(1)).any():

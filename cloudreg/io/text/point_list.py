@@ -14,8 +14,8 @@ from cloudreg.io.text import columns, gsi, workbook
 from cloudreg.io.text.delimited import (
     COMMENT,
     DelimitedText,
-    from_inert,
-    inert,
+    formula_safe,
+    from_formula_safe,
     is_number,
     read_table,
 )
@@ -59,10 +59,10 @@ def table_of(path: Path) -> DelimitedText:
 
 
 def csv_text(header: Sequence[str], names: Sequence[Sequence[str]], numbers: np.ndarray) -> str:
-    """Each row's names, which stay text, and its numbers with every digit."""
+    """A CSV file of names, which stay text, and of numbers with all the digits of their float64."""
     table = DelimitedText([], ",", False)
     rows = (
-        [*map(inert, own), *(repr(x) if x == x else "" for x in row)]
+        [*map(formula_safe, own), *(repr(x) if x == x else "" for x in row)]
         for own, row in zip(names, numbers.tolist())
     )
     return "".join(table.line(row) + "\n" for row in (list(header), *rows))
@@ -71,7 +71,10 @@ def csv_text(header: Sequence[str], names: Sequence[Sequence[str]], numbers: np.
 def parse(
     table: DelimitedText, given: columns.Columns | None = None, strict: bool = False
 ) -> PointList:
-    """A layout that is `given` may name only the first columns, unless it is `strict`."""
+    """Read the points.
+
+    A layout that is `given` may name only the first columns, unless `strict`.
+    """
     layout, rows = point_rows(table, given)
     layout = layout or columns.from_rows([*rows.values()])
     places = layout.coordinates + layout.sigmas
@@ -104,8 +107,10 @@ def parse(
 
 
 def _plain(name: str) -> str:
-    """Ids that look alike are alike: one form of each accent, and one kind of blank."""
-    return " ".join(unicodedata.normalize("NFC", from_inert(name)).split())
+    """An id in one form for each accent and one kind of blank, so that ids that look
+    alike match.
+    """
+    return " ".join(unicodedata.normalize("NFC", from_formula_safe(name)).split())
 
 
 def point_rows(
@@ -168,7 +173,7 @@ def _names(table: DelimitedText, line: str) -> list[str]:
 
 
 def check_decimal_marks(table: DelimitedText, cells: list[str]) -> None:
-    """A comma is a decimal mark, unless it might be grouping thousands."""
+    """Refuse mixed decimal marks, and commas that might be grouping thousands."""
     with_comma = [cell for cell in cells if "," in cell]
     if with_comma and any("." in cell for cell in cells):
         raise CloudregError(f"{with_comma[0]!r} has a comma where other numbers have a point")

@@ -17,6 +17,8 @@ NORMALS, COLORS = ("nx", "ny", "nz"), ("red", "green", "blue")
 
 @dataclass(frozen=True)
 class Run:
+    """Consecutive lines of a text file that are points."""
+
     lines: list[str]  # with their endings
     numbers: Sequence[int]  # of each in the file, from 0
     table: DelimitedText  # for its separator
@@ -42,9 +44,9 @@ class Run:
     def _name(self, row: int) -> str:
         return f"line {self.numbers[row] + 1}"
 
-    def cloud(self, bare: bool, full_color: float = 255) -> Cloud:
+    def cloud(self, points_only: bool, full_color: float = 255) -> Cloud:
         points = self.values(self.layout.coordinates)
-        if bare:
+        if points_only:
             return Cloud(points)
         colors, normals, intensity = (
             self.values(places) if (places := self.layout.places(*roles)) else None
@@ -60,13 +62,13 @@ class Run:
             cells = self.table.cells(cleaned(line))
             for place, text in zip(places, texts):
                 cells[place] = cells[place] if text == "nan" else text
-            start = "\ufeff" * line.startswith("\ufeff")
+            start = "\ufeff" if line.startswith("\ufeff") else ""
             lines.append(start + self.table.line(cells) + line[len(line.rstrip("\r\n")) :])
         return lines
 
 
 def rows_text(columns: Sequence[np.ndarray], separator: str) -> str:
-    """Whole numbers and floats, each with just its digits."""
+    """Lines of whole numbers and floats, each with the fewest digits that give it back."""
     rows = zip(
         *(map(repr, part.tolist()) for column in columns for part in np.atleast_2d(column.T))
     )

@@ -18,7 +18,9 @@ UNSAVED = "#UNSAVED!"
 
 
 def read_workbook(path: Path) -> DelimitedText:
-    """Rows as lines, so that messages can give their numbers."""
+    """The sheet with the points as delimited text, a line for each row, so that messages can name
+    rows.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())

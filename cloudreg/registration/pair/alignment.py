@@ -7,7 +7,7 @@ import numpy as np
 
 from cloudreg.batch.device import in_float64
 from cloudreg.registration.pair.evidence import pair_voxel
-from cloudreg.registration.pair.poses import in_batches, within
+from cloudreg.registration.pair.poses import in_batches, nearest_in_model
 from cloudreg.registration.station.station import Station
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
@@ -37,4 +37,4 @@ def align(
     poses, rms = in_batches(
         lambda some: in_float64(alignment.align, some, *pair), stage.samples, poses
     )
-    return within(replace(model, scales=True), poses), rms
+    return nearest_in_model(replace(model, scales=True), poses), rms

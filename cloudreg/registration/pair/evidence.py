@@ -51,16 +51,19 @@ def measure(
     )
 
 
-class Hold(NamedTuple):
-    """The motions of the source, from the one that the agreeing surface resists least."""
+class Constraint(NamedTuple):
+    """How firmly the agreeing surface resists each motion of the source, the weakest first."""
 
     areas: np.ndarray  # (..., m) of the surface that resists each
     motions: np.ndarray  # (..., m, 7) shift, turn and scale about the target's origin
     middle: np.ndarray  # (..., 3) of the agreeing surface
 
 
-def hold(areas: Areas, model: Model) -> Hold:
-    """Each motion moves the agreeing surface by 1 RMS, so that a long site is not called loose."""
+def constraint(areas: Areas, model: Model) -> Constraint:
+    """The principal motions of the source, and the area of agreeing surface that resists each.
+
+    Each motion moves that surface by 1 RMS, so that a long site is not called loose.
+    """
     moments = areas.moments / (areas.moments[..., 3:, 3:] + 1e-9) + 1e-6 * np.eye(4)
     # A motion moves the point x by v + w x x + k x, which is linear in (x, 1).
     moves = np.zeros((7, 3, 4))
@@ -71,7 +74,7 @@ def hold(areas: Areas, model: Model) -> Hold:
     sizes, axes = np.linalg.eigh(movement)
     unit = axes / np.sqrt(np.maximum(sizes, 1e-9))[..., None, :]
     resisting, motions = np.linalg.eigh(unit.mT @ areas.resistance[..., free, :][..., free] @ unit)
-    return Hold(
+    return Constraint(
         np.maximum(resisting, 0), (unit @ motions).mT @ np.eye(7)[free], moments[..., 3, :3]
     )
 
@@ -109,12 +112,12 @@ NOTHING = Balance(0, 0, 0, 0)
 
 def overlap(pose: Similarity, source: Station, target: Station) -> float:
     """The share of the source's surface that has points of the target within the survey's voxel."""
-    points = pose.apply(source.drawn.points[:_OVERLAP_SAMPLES])
+    points = pose.apply(source.sampled.points[:_OVERLAP_SAMPLES])
     near = target.surface.search.nearest(points, 1, 1.0)[:, 0] >= 0
     return float(np.average(near, weights=source.areas[:_OVERLAP_SAMPLES]))
 
 
-def beyond_corner(areas: Areas) -> np.ndarray:
+def off_main_planes(areas: Areas) -> np.ndarray:
     """The agreeing area that lies on none of the three planes that hold the most of it."""
     largest = np.sort(areas.by_plane[..., :-1], axis=-1)[..., -3:].sum(-1)
     return (areas.by_plane.sum(-1) - largest).sum(-1)

@@ -8,7 +8,7 @@ from cloudreg.registration import limits
 from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.alignment import FINE, ROUGH, align
 from cloudreg.registration.pair.evidence import Balance, pair_voxel
-from cloudreg.registration.pair.fits import RANKING_SAMPLES, Fit, fits
+from cloudreg.registration.pair.fits import RANKING_SAMPLES, PairFit, fits
 from cloudreg.registration.pair.poses import concatenate, distance
 from cloudreg.registration.station.samples import SAMPLES
 from cloudreg.registration.station.station import Station
@@ -16,7 +16,7 @@ from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 
 
-def promise(pose: Similarity, source: Station, target: Station, within: float) -> float:
+def rough_overlap(pose: Similarity, source: Station, target: Station, within: float) -> float:
     """The share of the smaller station that lies `within` so many voxels of the other's surface."""
     if np.linalg.norm(pose.translation) > pose.scale * source.radius + target.radius:
         return 0.0
@@ -27,8 +27,8 @@ def promise(pose: Similarity, source: Station, target: Station, within: float) -
 
 def follow(
     pose: Similarity, source: Station, target: Station, model: Model, within: float
-) -> list[tuple[Fit, bool]]:
-    """The fits next to a pose, and whether each stayed `within` so many of the source's voxels."""
+) -> list[tuple[PairFit, bool]]:
+    """Refine a known pose. Each fit comes with whether it stayed `within` so many voxels of it."""
     starts = pose[None]
     if within > FINE.widest:
         # A wide loss may also lead a good pose astray, so that one is tried as it is too.
@@ -36,7 +36,7 @@ def follow(
         near, _ = align(starts, source, target, replace(model, scales=False), wide)
         starts = concatenate([starts, near])
     found = fits(starts, source, target, model)
-    stayed = (distance(fit.pose, pose, source.drawn) < within * source.voxel for fit in found)
+    stayed = (distance(fit.pose, pose, source.sampled) < within * source.voxel for fit in found)
     return list(zip(found, map(bool, stayed)))
 
 
@@ -53,14 +53,14 @@ def implied_balance(pose: Similarity, source: Station, target: Station, model: M
 
     loose = np.array([limits.MOST_SLACK * voxel])
     areas = evidence.measure(start, loose, source, target, RANKING_SAMPLES)
-    glance = Balance.of(areas, 0)
-    if glance.agreeing < 2 * limits.LEAST_BEYOND_CORNER * voxel**2:
-        return balance(start, limits.MOST_SLACK) if glance.against else glance
-    if areas.misfit[0] < limits.MISFIT_MARGIN / 2 * glance.agreeing:  # no drift
+    rough = Balance.of(areas, 0)
+    if rough.agreeing < 2 * limits.LEAST_OFF_MAIN_PLANES * voxel**2:
+        return balance(start, limits.MOST_SLACK) if rough.against else rough
+    if areas.misfit[0] < limits.MISFIT_MARGIN / 2 * rough.agreeing:  # no drift
         return balance(start, 2 * limits.LEAST_SLACK)
     moved, rmse = align(start, source, target, replace(model, scales=False), FINE)
     slack = float(np.clip(rmse[0] / voxel, 2 * limits.LEAST_SLACK, limits.MOST_SLACK))
-    stayed = distance(moved, pose, source.drawn)[0] < limits.ALIGNED_WITHIN * source.voxel
+    stayed = distance(moved, pose, source.sampled)[0] < limits.ALIGNED_WITHIN * source.voxel
     tried = [start, moved] if stayed else [start]
     return min((balance(one, slack) for one in tried), key=lambda found: found.contradiction)
 

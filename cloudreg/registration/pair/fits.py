@@ -8,7 +8,7 @@ import numpy as np
 from cloudreg.registration import limits
 from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.alignment import FINE, ROUGH, align
-from cloudreg.registration.pair.evidence import Balance, Hold, pair_voxel
+from cloudreg.registration.pair.evidence import Balance, Constraint, pair_voxel
 from cloudreg.registration.pair.poses import distance, distinct
 from cloudreg.registration.station.samples import SAMPLES
 from cloudreg.registration.station.station import Station
@@ -18,20 +18,23 @@ from cloudreg_kernels.core.transforms import Similarity
 _MOST_ROUNDS = 3  # of ICP
 _AT_REST = 0.1  # voxels RMS that a round may move the pose
 _HOPELESS = 0.1  # contradicting area for each unit that agrees; more ICP would be wasted
-RANKING_SAMPLES, _RANKING_HOLD = 1024, 0.7  # square voxels
+RANKING_SAMPLES, _RANKING_CONSTRAINT = 1024, 0.7  # square voxels
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """Areas are summed over both stations, in the survey's unit."""
+class PairFit:
+    """A pose of a pair, and the evidence on it.
+
+    Areas are of both stations, in the survey's unit.
+    """
 
     pose: Similarity  # from the source into the target
     rmse: float  # between the matched surfaces
     balance: Balance
-    beyond_corner: float  # the agreeing area that is on none of its three largest planes
+    off_main_planes: float  # the agreeing area that is on none of its three largest planes
     seen_through: float  # the part of the area against it that lies in empty space
     misfit: float  # the share of the agreeing area that is off by more than the noise
-    hold: Hold
+    constraint: Constraint
     voxel: float  # the pair's
     viewpoints: int  # how many of the two scanners' places are known
     iterations: int
@@ -42,43 +45,49 @@ class Fit:
 
     @property
     def cost(self) -> float:
-        """Orders fits, and decides nothing. Like rooms overlap most, so overlap earns little."""
-        looseness = self.voxel**2 / (10 * self.hold.areas[0] + 50 * self.voxel**2)
+        """A rank for trying fits, which decides nothing.
+
+        Overlap earns little: like rooms overlap most.
+        """
+        looseness = self.voxel**2 / (10 * self.constraint.areas[0] + 50 * self.voxel**2)
         return self.contradiction + self.misfit / 10 + looseness
 
 
-def fits(poses: Similarity, source: Station, target: Station, model: Model) -> list[Fit]:
+def fits(poses: Similarity, source: Station, target: Station, model: Model) -> list[PairFit]:
     """Finish and measure one or more poses, which must be right within about a voxel."""
-    voxel, done = pair_voxel(source, target), list[Fit]()
+    voxel, done = pair_voxel(source, target), list[PairFit]()
     for rounds in range(1, _MOST_ROUNDS + 1):
         better, rmse = align(poses, source, target, model, FINE)
         found = _measured(better, rmse, source, target, model, rounds * FINE.steps)
-        going = distance(better, poses, source.drawn) > _AT_REST * voxel
+        going = distance(better, poses, source.sampled) > _AT_REST * voxel
         going &= [fit.contradiction < _HOPELESS and rounds < _MOST_ROUNDS for fit in found]
         done += compress(found, ~going)
         if not going.any():
             break
         poses = better[going]
-        poses = poses[distinct(poses, source.drawn, _AT_REST * voxel, len(going))]
+        poses = poses[distinct(poses, source.sampled, _AT_REST * voxel, len(going))]
     return done
 
 
 def _measured(
     poses: Similarity, rmse: np.ndarray, source: Station, target: Station, model: Model, steps: int
-) -> list[Fit]:
+) -> list[PairFit]:
     voxel = pair_voxel(source, target)
     slack = np.minimum(rmse, limits.MOST_SLACK * voxel)
     areas = evidence.measure(poses, slack, source, target, SAMPLES)
-    holds, beyond_corner = evidence.hold(areas, model), evidence.beyond_corner(areas)
+    constraints, off_main_planes = (
+        evidence.constraint(areas, model),
+        evidence.off_main_planes(areas),
+    )
     return [
-        Fit(
+        PairFit(
             pose=poses[i],
             rmse=float(rmse[i]),
             balance=Balance.of(areas, i),
-            beyond_corner=float(beyond_corner[i]),
+            off_main_planes=float(off_main_planes[i]),
             seen_through=float(areas.seen_through[i]),
             misfit=float(areas.misfit[i] / (areas.agreeing[i] + 1e-9)),
-            hold=Hold(*(part[i] for part in holds)),
+            constraint=Constraint(*(part[i] for part in constraints)),
             voxel=voxel,
             viewpoints=source.has_viewpoint + target.has_viewpoint,
             iterations=steps,
@@ -102,13 +111,15 @@ def shortlist(
     """
     voxel, rigid = pair_voxel(source, target), replace(model, scales=False)
     poses, _ = align(poses, source, target, rigid, ROUGH)  # a wrong pose would shrink to a point
-    poses = poses[distinct(poses, source.drawn, voxel / 2, len(poses.scale))]
+    poses = poses[distinct(poses, source.sampled, voxel / 2, len(poses.scale))]
     if len(poses.scale) == 0:
         return poses
     slack = np.full(len(poses.scale), ROUGH.narrowest * voxel / 5)
     areas = evidence.measure(poses, slack, source, target, RANKING_SAMPLES)
     contradiction = (areas.seen_through + areas.doubled) / (areas.agreeing + 1e-9)
-    looseness = _RANKING_HOLD * voxel**2 / (evidence.hold(areas, rigid).areas[:, 0] + 1e-9)
+    looseness = (
+        _RANKING_CONSTRAINT * voxel**2 / (evidence.constraint(areas, rigid).areas[:, 0] + 1e-9)
+    )
     costs = np.nan_to_num(contradiction + looseness, nan=np.inf)
     order = np.argsort(costs)[: np.count_nonzero(costs <= costs.min() + worst)]
-    return poses[order[distinct(poses[order], source.drawn, voxel, most)]]
+    return poses[order[distinct(poses[order], source.sampled, voxel, most)]]

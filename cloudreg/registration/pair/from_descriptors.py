@@ -58,7 +58,7 @@ def _matches(source: Keypoints, target: Keypoints, effort: Effort, levelled: boo
     for ours, theirs, step in ((source, target, 1), (target, source, -1)):
         candidates = theirs.descriptors(levelled), np.int32(len(theirs.surface))
         # Not the very oddest alone: those are leaves and clutter, unlike from every station.
-        odd = ours.oddest[: max(effort.queries, len(ours.surface) // 2)]
+        odd = ours.most_distinctive[: max(effort.queries, len(ours.surface) // 2)]
         asking = subsample(odd, effort.queries)
         for start in range(0, len(asking), _QUERIES_AT_ONCE):
             rows = asking[start : start + _QUERIES_AT_ONCE]

@@ -22,7 +22,7 @@ _MOST_HEIGHTS, _HEIGHT_BINS = 3, 4096
 def proposals(
     source: FloorPlan, target: FloorPlan, voxel: float, turns: int, shifts: int
 ) -> Similarity:
-    """For each set of four of the best `turns`, about so many `shifts`, at each likely height."""
+    """Candidate poses: about `shifts` for each four of the best `turns`, at each likely height."""
     near, far = sorted((source.extent, target.extent))
     cell = np.float32(max(2 * min(near + far, 4 * near), voxel) / SIDE)
     found = [
@@ -41,11 +41,13 @@ def proposals(
 
 
 def _turns(source: FloorPlan, target: FloorPlan, count: int) -> np.ndarray:
-    """Unit complex numbers: the peaks of the correlation of the ways that the walls face."""
-    sided = source.plan.has_viewpoint and target.plan.has_viewpoint
+    """The likeliest turns, as unit complex numbers: peaks in the correlation of the walls'
+    bearings.
+    """
+    oriented = source.plan.has_viewpoint and target.plan.has_viewpoint
     spectra = []
     for facing in (source.facing, target.facing):
-        facing = facing if sided else facing + np.roll(facing, BEARINGS // 2)
+        facing = facing if oriented else facing + np.roll(facing, BEARINGS // 2)
         # The root keeps one long wall from outvoting all the others.
         spectra.append(np.fft.rfft(np.sqrt(gaussian_filter1d(facing, 2, mode="wrap"))))
     scores = np.fft.irfft(spectra[1] * spectra[0].conj())
@@ -54,9 +56,9 @@ def _turns(source: FloorPlan, target: FloorPlan, count: int) -> np.ndarray:
 
 def _heights(source: FloorPlan, target: FloorPlan, voxel: float) -> np.ndarray:
     """The rises that lay floors on floors and ceilings on ceilings."""
-    step, sided = voxel / 4, source.plan.has_viewpoint and target.plan.has_viewpoint
+    step, oriented = voxel / 4, source.plan.has_viewpoint and target.plan.has_viewpoint
     scores = np.zeros(2 * _HEIGHT_BINS)
-    for sign in (1, -1) if sided else (0,):
+    for sign in (1, -1) if oriented else (0,):
         levels = []
         for plan in (target, source):
             bins = np.clip(plan.heights / step + _HEIGHT_BINS / 2, 0, _HEIGHT_BINS - 1).astype(int)
@@ -77,7 +79,10 @@ def _peaks(scores: np.ndarray, apart: int) -> np.ndarray:
 def _best_places(
     source: FloorPlan, target: FloorPlan, turns: np.ndarray, cell: np.float32, count: int
 ) -> np.ndarray:
-    """A row of turns and one of shifts. The penalties take it in turns to give their next best."""
+    """The best poses in plan, as a row of turns and a row of shifts.
+
+    Each penalty adds its own best.
+    """
     plans = source.plan, target.plan
     scores, shifts = in_float64(best_shifts, *plans, np.complex64(turns), cell, _PENALTIES)
     blocks = scores.shape[-1]

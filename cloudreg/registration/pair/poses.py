@@ -39,7 +39,7 @@ def in_batches(
     return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *found)
 
 
-def within(model: Model, poses: Similarity) -> Similarity:
+def nearest_in_model(model: Model, poses: Similarity) -> Similarity:
     """The nearest poses that the model allows. The source's origin stays where it was put."""
     rotation = poses.rotation
     if model.tilts:

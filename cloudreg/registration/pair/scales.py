@@ -12,7 +12,7 @@ import numpy as np
 
 from cloudreg.registration.pair import verdict
 from cloudreg.registration.pair.alignment import ROUGH, align
-from cloudreg.registration.pair.fits import Fit, fits, shortlist
+from cloudreg.registration.pair.fits import PairFit, fits, shortlist
 from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort, proposals
 from cloudreg.registration.station.reading.scan import Scan
 from cloudreg.registration.station.station import Station, prepare
@@ -75,8 +75,8 @@ def _scale(source: Station, target: Station, model: Model, work: Work) -> float 
 
 def _fits(
     source: Station, target: Station, model: Model, effort: Effort, voxels: tuple[float, float]
-) -> list[Fit]:
-    """The best fits at one rung: with the two stations described at these voxels."""
+) -> list[PairFit]:
+    """The best fits with the two stations described at these voxels, which is one trial scale."""
     ours, theirs = source.keypoints(voxels[0]), target.keypoints(voxels[1])
     if ours.surface.is_blank or theirs.surface.is_blank:
         return []

@@ -6,9 +6,9 @@ import numpy as np
 
 from cloudreg.registration.pair import from_descriptors, from_structure, verdict
 from cloudreg.registration.pair.evidence import pair_voxel
-from cloudreg.registration.pair.fits import Fit, fits, shortlist
+from cloudreg.registration.pair.fits import PairFit, fits, shortlist
 from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort
-from cloudreg.registration.pair.poses import concatenate, within
+from cloudreg.registration.pair.poses import concatenate, nearest_in_model
 from cloudreg.registration.station.reading.scan import shared_voxel
 from cloudreg.registration.station.station import Station, mirrored
 from cloudreg_kernels.core.models import Model
@@ -17,7 +17,7 @@ from cloudreg_kernels.core.transforms import Similarity
 
 @dataclass(frozen=True)
 class Depth:
-    """How hard to look."""
+    """How hard a search looks for poses."""
 
     turns: int  # from the floor plans
     shifts: int  # for each four turns
@@ -33,8 +33,8 @@ DEEP = Depth(turns=12, shifts=128, matching=THOROUGH, kept=24)
 
 def search(
     source: Station, target: Station, model: Model, depth: Depth, fixed_voxel: bool = False
-) -> list[Fit]:
-    """Fits at distinct poses, good or not.
+) -> list[PairFit]:
+    """Search for poses of the source in the target, and return distinct fits, good or not.
 
     Args:
         fixed_voxel: Match descriptors at the survey's voxel, and not at one that suits the pair.
@@ -48,7 +48,7 @@ def search(
     if depth.matching:
         found += _by_descriptors(source, target, model, depth.matching, fixed_voxel)
     found = [
-        shortlist(within(model, poses), source, target, model, depth.kept, depth.worst)
+        shortlist(nearest_in_model(model, poses), source, target, model, depth.kept, depth.worst)
         for poses in found
         if len(poses.scale)
     ]
@@ -56,7 +56,9 @@ def search(
     return fits(concatenate(found), source, target, model) if found else []
 
 
-def mirror_image(source: Station, target: Station, model: Model, fixed_voxel: bool) -> Fit | None:
+def mirror_image(
+    source: Station, target: Station, model: Model, fixed_voxel: bool
+) -> PairFit | None:
     """The best fit of the source's mirror image, if one is beyond doubt."""
     image = mirrored(source, model.tilts)
     if image.is_blank:

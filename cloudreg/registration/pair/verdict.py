@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cloudreg.registration import limits
-from cloudreg.registration.pair.fits import Fit
+from cloudreg.registration.pair.fits import PairFit
 
 NO_POSE = "the scans have no shapes in common"
 MIRRORED = "the mirror image fits far better: look for a reversed or swapped axis"
@@ -16,7 +16,7 @@ _MISMATCH = "the scans do not match: at the best pose,"
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    fit: Fit
+    fit: PairFit
     fault: str | None  # why the pose must not be trusted
     expected: bool = False  # whether the pose was known beforehand, and not the luckiest of many
 
@@ -30,9 +30,9 @@ class Verdict:
         return f"the surfaces agree{grounds}" + ("" if self.fit.viewpoints else f"; {NOT_CHECKED}")
 
 
-def fault(fit: Fit, expected: bool = False) -> str | None:
+def fault(fit: PairFit, expected: bool = False) -> str | None:
     """Why the pose cannot be accepted even if it has no rival."""
-    balance, least = fit.balance, limits.LEAST_BEYOND_CORNER * fit.voxel**2
+    balance, least = fit.balance, limits.LEAST_OFF_MAIN_PLANES * fit.voxel**2
     if balance.agreeing < 2 * least:
         return f"too little overlap: {_SCAN_BETWEEN}"
     if balance.clashes and fit.seen_through > balance.against / 2:
@@ -44,7 +44,9 @@ def fault(fit: Fit, expected: bool = False) -> str | None:
             f"the shared surfaces leave a direction free, {_free_motion(fit)}: "
             "include a surface that faces that way, or use targets"
         )
-    if (fit.beyond_corner < least if fit.viewpoints else is_slight(fit)) and not expected:
+    if (
+        fit.off_main_planes < least if fit.viewpoints else has_little_overlap(fit)
+    ) and not expected:
         return (
             "little agrees but a floor and two walls, and those fit between any two sites: "
             + _SCAN_BETWEEN
@@ -52,23 +54,23 @@ def fault(fit: Fit, expected: bool = False) -> str | None:
     return None
 
 
-def could_be_right(fit: Fit) -> bool:
+def could_be_right(fit: PairFit) -> bool:
     """Whether it counts as a rival, which takes less than to be accepted."""
-    held = fit.hold.areas[0] > limits.LEAST_HOLD / 2 * fit.balance.agreeing
+    held = fit.constraint.areas[0] > limits.LEAST_CONSTRAINT / 2 * fit.balance.agreeing
     return (
         held
         and _is_close(fit)
-        and fit.beyond_corner > limits.LEAST_BEYOND_CORNER / 2 * fit.voxel**2
+        and fit.off_main_planes > limits.LEAST_OFF_MAIN_PLANES / 2 * fit.voxel**2
     )
 
 
-def is_slight(fit: Fit) -> bool:
+def has_little_overlap(fit: PairFit) -> bool:
     """Whether little more agrees than the least that is accepted."""
-    return fit.beyond_corner < 2 * limits.LEAST_BEYOND_CORNER * fit.voxel**2
+    return fit.off_main_planes < 2 * limits.LEAST_OFF_MAIN_PLANES * fit.voxel**2
 
 
-def is_beyond_doubt(fit: Fit) -> bool:
-    """Whether a pose without a fault needs no longer search for rivals."""
+def is_beyond_doubt(fit: PairFit) -> bool:
+    """Whether a pose without a fault is so clean that no longer search for rivals is needed."""
     checked = fit.viewpoints == 2 or _has_plenty_of_detail(fit)
     return checked and fit.contradiction < limits.BEYOND_DOUBT
 
@@ -78,30 +80,32 @@ def about_as_good(contradiction: float) -> float:
     return limits.RIVAL_FACTOR * contradiction + limits.RIVAL_MARGIN
 
 
-def is_less_exact(rival: Fit, best: Fit) -> bool:
+def is_less_exact(rival: PairFit, best: PairFit) -> bool:
     """Whether clearly more of the rival's surface is off by more than the noise."""
     return rival.misfit > limits.RIVAL_FACTOR * best.misfit + limits.MISFIT_MARGIN
 
 
-def free_motions(fit: Fit) -> np.ndarray:
+def free_motions(fit: PairFit) -> np.ndarray:
     """The motions (m, 7) that too little of the agreeing surface resists."""
-    return fit.hold.motions[fit.hold.areas < limits.LEAST_HOLD * fit.balance.agreeing]
+    return fit.constraint.motions[
+        fit.constraint.areas < limits.LEAST_CONSTRAINT * fit.balance.agreeing
+    ]
 
 
-def _is_close(fit: Fit) -> bool:
+def _is_close(fit: PairFit) -> bool:
     most = limits.MOST_MISFIT_IF_WARPED if _has_plenty_of_detail(fit) else limits.MOST_MISFIT
     return fit.misfit <= most and fit.rmse < limits.MOST_RMSE * fit.voxel
 
 
-def _has_plenty_of_detail(fit: Fit) -> bool:
+def _has_plenty_of_detail(fit: PairFit) -> bool:
     return fit.balance.detail > limits.PLENTY_OF_DETAIL * fit.voxel**2
 
 
-def _free_motion(fit: Fit) -> str:
-    """In words, and in the target's axes. A motion moves the agreeing surface by 1 RMS."""
+def _free_motion(fit: PairFit) -> str:
+    """The weakest motion in words, in the target's axes."""
     weakest, *others = free_motions(fit)
     shift, turn, scale = np.split(weakest, [3, 6])
-    shift = shift + np.cross(turn, fit.hold.middle) + scale * fit.hold.middle
+    shift = shift + np.cross(turn, fit.constraint.middle) + scale * fit.constraint.middle
     if np.linalg.norm(shift) > 0.5**0.5:
         kind, axis = "a shift along", shift
     elif abs(scale[0]) > np.linalg.norm(turn):

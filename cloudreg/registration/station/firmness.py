@@ -21,22 +21,22 @@ class Firmness(NamedTuple):
     in_wall: np.ndarray  # whether a low sample's surface goes on above all that moves
 
 
-def firmness(drawn: Surface, surface: Surface, plan: FloorPlan | None, voxel: float) -> Firmness:
-    """For each of the samples `drawn` from the surface."""
-    bends = _bends(drawn, surface, _STEP * voxel)
+def firmness(sampled: Surface, surface: Surface, plan: FloorPlan | None, voxel: float) -> Firmness:
+    """How surely each of the `sampled` points of the surface was there for the other scans too."""
+    bends = _bends(sampled, surface, _STEP * voxel)
     flat = bends <= max(np.radians(limits.MOST_BEND), limits.ROUGHEST_FLAT * np.median(bends))
-    flat &= drawn.roughness <= limits.ROUGHEST_FLAT * np.median(drawn.roughness)
-    flat &= drawn.spacing <= max(limits.MOST_SPACING * voxel, 2 * np.median(drawn.spacing))
-    if drawn.sided:
-        along_beam = np.abs(np.einsum("ij,ij->i", drawn.points, drawn.normals))
-        flat &= along_beam > limits.LEAST_INCIDENCE * np.linalg.norm(drawn.points, axis=1)
-    if plan is None or not drawn.sided:
+    flat &= sampled.roughness <= limits.ROUGHEST_FLAT * np.median(sampled.roughness)
+    flat &= sampled.spacing <= max(limits.MOST_SPACING * voxel, 2 * np.median(sampled.spacing))
+    if sampled.oriented:
+        along_beam = np.abs(np.einsum("ij,ij->i", sampled.points, sampled.normals))
+        flat &= along_beam > limits.LEAST_INCIDENCE * np.linalg.norm(sampled.points, axis=1)
+    if plan is None or not sampled.oriented:
         return Firmness(flat * 1.0, np.zeros_like(flat))
     up = plan.levelling[2]
-    rises = (limits.MOVABLE_HEIGHT - 1) * plan.scanner_height - drawn.points @ up
-    in_wall = flat & (rises > 0) & (np.abs(drawn.normals @ up) < _UPRIGHT)
+    rises = (limits.MOVABLE_HEIGHT - 1) * plan.scanner_height - sampled.points @ up
+    in_wall = flat & (rises > 0) & (np.abs(sampled.normals @ up) < _UPRIGHT)
     feet = np.flatnonzero(in_wall)
-    in_wall[feet] = _goes_on(drawn[feet], np.outer(rises[feet], up), surface, _STEP * voxel)
+    in_wall[feet] = _goes_on(sampled[feet], np.outer(rises[feet], up), surface, _STEP * voxel)
     return Firmness(flat * np.where(rises > 0, limits.MOVABLE_WEIGHT, 1), in_wall)
 
 
@@ -46,12 +46,15 @@ def _goes_on(samples: Surface, steps: np.ndarray, surface: Surface, within: floa
     return (found >= 0) & (np.einsum("ij,ij->i", surface.normals[found], samples.normals) > 0.9)
 
 
-def _bends(drawn: Surface, surface: Surface, step: float) -> np.ndarray:
-    """The second largest turn of the normal, of four steps aside. The largest may cross an edge."""
-    first = np.cross(drawn.normals, np.eye(3)[np.abs(drawn.normals).argmin(1)])
+def _bends(sampled: Surface, surface: Surface, step: float) -> np.ndarray:
+    """How far the normal turns a step away from each sample.
+
+    It is the second largest of four directions, since the largest may cross an edge.
+    """
+    first = np.cross(sampled.normals, np.eye(3)[np.abs(sampled.normals).argmin(1)])
     first /= np.linalg.norm(first, axis=1, keepdims=True)
-    second = np.cross(drawn.normals, first)
-    aside = drawn.points + step * np.array([first, -first, second, -second])
+    second = np.cross(sampled.normals, first)
+    aside = sampled.points + step * np.array([first, -first, second, -second])
     normals = surface.normals[surface.search.nearest(aside, 1, 2 * step)[..., 0]]
-    cosines = np.sort(np.abs(np.einsum("kij,ij->ki", normals, drawn.normals)), axis=0)
+    cosines = np.sort(np.abs(np.einsum("kij,ij->ki", normals, sampled.normals)), axis=0)
     return np.arccos(np.minimum(cosines[1], 1))

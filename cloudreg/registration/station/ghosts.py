@@ -15,7 +15,7 @@ from cloudreg.registration.station.structure.walls import ACROSS, FEWEST_POINTS,
 from cloudreg.registration.station.surface import Surface
 from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans.evidence import Tolerances, classify
-from cloudreg_kernels.scans.lookup import Samples, Table
+from cloudreg_kernels.scans.lookup import LookupTable, Samples
 
 # Where the pane may be, behind the wall's face, in voxels: from a mirror on it to a deep window.
 _STEP = 0.125
@@ -23,39 +23,46 @@ _DEPTHS = np.arange(-0.25, THICKEST + _STEP / 2, _STEP)
 
 
 def ranges_to_panes(
-    every: Surface, drawn: Surface, samples: Samples, table: Table, planes: Planes, voxel: float
+    every: Surface,
+    sampled: Surface,
+    samples: Samples,
+    table: LookupTable,
+    planes: Planes,
+    voxel: float,
 ) -> np.ndarray:
     """For each of the scan's points, the range at which its beam was reflected; infinity if not.
 
     Args:
-        drawn: The `samples`, without their padding.
+        sampled: The `samples`, without their padding.
     """
     ranges = np.full(len(every), np.inf)
     for normal, offset in zip(planes.normals, planes.offsets):
         wall = Wall(normal, offset, every, voxel)
-        for opening, is_sure in _reflecting_openings(wall, drawn, samples, table):
+        for opening, is_sure in _reflecting_openings(wall, sampled, samples, table):
             least = limits.LEAST_FRAMED_IF_SURE if is_sure else limits.LEAST_FRAMED
-            if wall.share_framed(opening) >= least and not wall.has_door_at(opening, planes, drawn):
+            if wall.share_framed(opening) >= least and not wall.has_door_at(
+                opening, planes, sampled
+            ):
                 behind, crossings = wall.beams_through(opening)
                 ranges[behind] = np.minimum(ranges[behind], crossings)
     return ranges
 
 
 def _reflecting_openings(
-    wall: Wall, drawn: Surface, samples: Samples, table: Table
+    wall: Wall, sampled: Surface, samples: Samples, table: LookupTable
 ) -> list[tuple[np.ndarray, bool]]:
     """An image of each opening whose view could be a reflection, and whether it surely is one."""
-    depths = wall.depths(drawn.points)
+    depths = wall.depths(sampled.points)
     behind = np.flatnonzero(depths > THICKEST)
     if len(behind) < FEWEST_POINTS:
         return []
-    openings, numbers = wall.openings(drawn.points[behind])
+    openings, numbers = wall.openings(sampled.points[behind])
     slack = np.float32(wall.voxel * _STEP / 2)
     within = Tolerances(np.float32(limits.AGREEMENT), slack, slack, 4 * slack, np.float32(0))
     classes = in_float64(classify, _reflections(wall), samples, table, within)
     agrees, contradicts = classes.agrees[:, behind], classes.seen_through[:, behind]
     # A surface that runs across the wall is its own reflection, and tells nothing.
-    telling = np.abs(drawn.normals[behind] @ wall.normal) > ACROSS
+    telling = np.abs(sampled.normals[behind] @ wall.normal) > ACROSS
     found = []
     for number in np.flatnonzero(np.bincount(numbers) >= FEWEST_POINTS):
         inside = numbers == number

@@ -27,9 +27,12 @@ class Keypoints:
     _descriptors: dict[bool, np.ndarray] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def of(cls, points: np.ndarray, sided: bool) -> "Keypoints":
-        """From centred points in units of the voxel; `sided` if a scanner is at the origin."""
-        surface = Surface.through(thin([points], 1.0, MOST_POINTS), _NORMAL_RADIUS, sided)
+    def of(cls, points: np.ndarray, oriented: bool) -> "Keypoints":
+        """The keypoints of a centred cloud in units of the voxel.
+
+        `oriented` puts a scanner at the origin.
+        """
+        surface = Surface.through(thin([points], 1.0, MOST_POINTS), _NORMAL_RADIUS, oriented)
         return cls(surface, _shapes(surface))
 
     def descriptors(self, levelled: bool) -> np.ndarray:
@@ -43,7 +46,7 @@ class Keypoints:
         return self._descriptors[levelled]
 
     @cached_property
-    def oddest(self) -> np.ndarray:
+    def most_distinctive(self) -> np.ndarray:
         """The points in order, from the least like the commonest shape, which is a plane."""
         return np.argsort(np.einsum("ij,j", self.shapes, np.median(self.shapes[::16], axis=0)))
 

@@ -50,7 +50,10 @@ def filled(cells: np.ndarray) -> np.ndarray:
 
 
 def _least_around(image: np.ndarray) -> np.ndarray:
-    """Over each 3x3 block. Across an edge of the image lies that same edge, reversed."""
+    """The minimum over each 3x3 block.
+
+    Across an edge of the image lies that same edge, reversed.
+    """
     image = np.vstack([image[:1, ::-1], image, image[-1:, ::-1]])
     image = np.hstack([image[::-1, :1], image, image[::-1, -1:]])
     image = np.minimum(np.minimum(image[:-2], image[2:]), image[1:-1])

@@ -31,11 +31,11 @@ def draw(surface: Surface, voxel: float) -> tuple[Surface, np.ndarray]:
 
 
 def for_kernels(
-    drawn: Surface, areas: np.ndarray, firmness: Firmness, planes: np.ndarray
+    sampled: Surface, areas: np.ndarray, firmness: Firmness, planes: np.ndarray
 ) -> Samples:
     def padded(values: np.ndarray) -> np.ndarray:
         table = aligned_table(values.astype(np.float32), SAMPLES)
         return np.ascontiguousarray(table.T)
 
-    parts = drawn.points, drawn.normals, drawn.roughness, areas, *firmness, planes
+    parts = sampled.points, sampled.normals, sampled.roughness, areas, *firmness, planes
     return Samples(*map(padded, parts))

@@ -18,7 +18,7 @@ from cloudreg.registration.station.structure.planes import largest_planes
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.station.table import table_of
 from cloudreg_kernels.core.transforms import Similarity
-from cloudreg_kernels.scans.alignment import Side
+from cloudreg_kernels.scans.alignment import StationArrays
 from cloudreg_kernels.scans.evidence import PLANES
 
 _NORMAL_RADIUS = 2.5  # voxels
@@ -27,15 +27,15 @@ _LEVELLED = np.cos(np.radians(3))
 
 @dataclass(frozen=True, eq=False)
 class Station:
-    """Lengths are in the survey's unit: the voxel at which stations are usually matched."""
+    """A scan prepared for matching. Its lengths are in the survey's voxels."""
 
     scan: Scan
     from_file: Similarity  # the file's coordinates into those of the fields below
     voxel: float  # the station's own, which follows its size
     surface: Surface  # without ghosts
-    drawn: Surface  # its samples
+    sampled: Surface  # its samples
     areas: np.ndarray  # that each of those stands for
-    side: Side | None  # what the kernels read; None if the scan has next to no surface
+    side: StationArrays | None  # what the kernels read; None if the scan has next to no surface
     plan: FloorPlan | None  # None unless it has level floors
     _keypoints: dict[float, Keypoints] = field(default_factory=dict, repr=False)
 
@@ -55,18 +55,18 @@ class Station:
 
     @cached_property
     def scanner_height(self) -> float:
-        """Over its floor; 0 if that is not known."""
+        """The scanner's height over its floor, or 0 if that is not known."""
         return self.plan.scanner_height if self.plan and self.has_viewpoint else 0.0
 
     @property
     def centroid(self) -> np.ndarray:
-        """Of all the file's points."""
+        """The centroid of all the file's points."""
         return self.from_file.apply(self.scan.centroid)
 
     @cached_property
     def radius(self) -> float:
-        """About the origin, without the farthest hundredth of the samples."""
-        return float(np.quantile(np.linalg.norm(self.drawn.points, axis=1), 0.99))
+        """The distance from the origin within which 99% of the samples lie."""
+        return float(np.quantile(np.linalg.norm(self.sampled.points, axis=1), 0.99))
 
     @cached_property
     def area(self) -> float:
@@ -81,40 +81,40 @@ class Station:
 
 
 def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
-    """The station for a survey whose unit has this length in the scan's.
+    """Prepare a scan for matching. `unit` is the survey's voxel, in the scan's own unit.
 
     Args:
         tilts: Whether the plumb line may differ from z.
     """
     from_file = Similarity(np.float64(1 / unit), np.eye(3), -scan.centre / unit)
-    voxel, sided = scan.voxel / unit, scan.has_viewpoint
-    every = Surface.at_every_point(scan.points / unit, _NORMAL_RADIUS * voxel, sided)
+    voxel, oriented = scan.voxel / unit, scan.has_viewpoint
+    every = Surface.at_every_point(scan.points / unit, _NORMAL_RADIUS * voxel, oriented)
     rounding = scan.step / unit / np.sqrt(12)
     every = replace(every, roughness=np.maximum(every.roughness, rounding))
     surface = every.with_planes()
     if surface.is_blank:
         return Station(scan, from_file, voxel, surface, surface, np.zeros(0), None, None)
 
-    clear = clear_ranges(every.points, every.spacing) if sided else None
-    drawn, areas = draw(surface, voxel)
-    planes = largest_planes(drawn.points, drawn.normals, areas, voxel, PLANES - 1)
+    clear = clear_ranges(every.points, every.spacing) if oriented else None
+    sampled, areas = draw(surface, voxel)
+    planes = largest_planes(sampled.points, sampled.normals, areas, voxel, PLANES - 1)
     table = table_of(surface, clear)
-    if sided:
-        unused = np.zeros(len(drawn))
-        samples = for_kernels(drawn, areas, Firmness(unused, unused), unused)
-        panes = ranges_to_panes(every, drawn, samples, table, planes, voxel)
+    if oriented:
+        unused = np.zeros(len(sampled))
+        samples = for_kernels(sampled, areas, Firmness(unused, unused), unused)
+        panes = ranges_to_panes(every, sampled, samples, table, planes, voxel)
         if (ghosts := np.isfinite(panes)).any():
             shortened = np.where(ghosts, panes / np.linalg.norm(every.points, axis=1), 1)
             clear = clear_ranges(every.points * shortened[:, None], every.spacing * shortened)
             surface = every[np.flatnonzero(~ghosts)].with_planes()
-            (drawn, areas), table = draw(surface, voxel), table_of(surface, clear)
+            (sampled, areas), table = draw(surface, voxel), table_of(surface, clear)
 
-    up = find_up(drawn.normals, areas, planes, clear) if tilts else np.array([0.0, 0.0, 1.0])
-    plan = None if up is None else FloorPlan.of(up, drawn.points, drawn.normals, areas, clear)
-    numbers = planes.numbers(drawn.points, drawn.normals, voxel) % PLANES
-    samples = for_kernels(drawn, areas, firmness(drawn, surface, plan, voxel), numbers)
-    side = jax.device_put(Side(samples, table))
-    return Station(scan, from_file, voxel, surface, drawn, areas, side, plan)
+    up = find_up(sampled.normals, areas, planes, clear) if tilts else np.array([0.0, 0.0, 1.0])
+    plan = None if up is None else FloorPlan.of(up, sampled.points, sampled.normals, areas, clear)
+    numbers = planes.numbers(sampled.points, sampled.normals, voxel) % PLANES
+    samples = for_kernels(sampled, areas, firmness(sampled, surface, plan, voxel), numbers)
+    side = jax.device_put(StationArrays(samples, table))
+    return Station(scan, from_file, voxel, surface, sampled, areas, side, plan)
 
 
 def mirrored(station: Station, tilts: bool) -> Station:

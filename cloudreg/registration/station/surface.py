@@ -23,16 +23,16 @@ class Surface:
     normals: np.ndarray  # (n, 3)
     roughness: np.ndarray  # (n,), the RMS distance of the neighbours from each plane
     reach: np.ndarray  # (n,), the distance to the farthest of those neighbours
-    sided: bool  # whether the normals face a scanner at the origin, or have any sign
+    oriented: bool  # whether the normals face a scanner at the origin, or have any sign
     _samples: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def through(cls, points: np.ndarray, radius: float, sided: bool = False) -> "Surface":
+    def through(cls, points: np.ndarray, radius: float, oriented: bool = False) -> "Surface":
         """Fit planes within `radius`, and keep the points that have one."""
-        return cls.at_every_point(points, radius, sided).with_planes()
+        return cls.at_every_point(points, radius, oriented).with_planes()
 
     @classmethod
-    def at_every_point(cls, points: np.ndarray, radius: float, sided: bool) -> "Surface":
+    def at_every_point(cls, points: np.ndarray, radius: float, oriented: bool) -> "Surface":
         """Fit planes within `radius`. A point that has none gets NaN for its roughness."""
         search, table = neighbours_among(points), aligned_table(points, MOST_POINTS)
 
@@ -46,9 +46,9 @@ class Surface:
         starts = range(0, max(len(points), 1), _ROWS_AT_ONCE)
         fitted = np.concatenate([planes(points[i : i + _ROWS_AT_ONCE]) for i in starts])
         normals = fitted[:, :3]
-        if sided:
+        if oriented:
             normals = normals * np.where(np.einsum("ij,ij->i", normals, points) > 0, -1, 1)[:, None]
-        return cls(points, normals, fitted[:, 3], fitted[:, 4], sided)
+        return cls(points, normals, fitted[:, 3], fitted[:, 4], oriented)
 
     def with_planes(self) -> "Surface":
         return self[np.flatnonzero(np.isfinite(self.roughness))]
@@ -58,7 +58,7 @@ class Surface:
 
     def __getitem__(self, rows: np.ndarray) -> "Surface":
         points, normals = self.points.take(rows, 0), self.normals.take(rows, 0)
-        return Surface(points, normals, self.roughness[rows], self.reach[rows], self.sided)
+        return Surface(points, normals, self.roughness[rows], self.reach[rows], self.oriented)
 
     @property
     def spacing(self) -> np.ndarray:
@@ -89,6 +89,9 @@ class Surface:
         return self[self._samples[count]]
 
     def padded(self, rows: int) -> icp.Surface:
-        """For the kernels. A padding row has no normal, and so pairs with nothing."""
+        """The surface as the kernels take it.
+
+        A padding row has no normal, and so pairs with nothing.
+        """
         points, normals = aligned_table(self.points, rows), aligned_table(self.normals, rows)
-        return icp.Surface(points, normals, np.bool_(self.sided))
+        return icp.Surface(points, normals, np.bool_(self.oriented))

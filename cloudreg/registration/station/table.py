@@ -5,13 +5,13 @@ import numpy as np
 from cloudreg.batch.padding import aligned_table
 from cloudreg.registration.station.panorama import filled, nearest_by_direction
 from cloudreg.registration.station.surface import MOST_POINTS, Surface
-from cloudreg_kernels.scans.lookup import Table
+from cloudreg_kernels.scans.lookup import LookupTable
 from cloudreg_kernels.scans.panorama import SIDE
 
 _CELLS = 1 << 20
 
 
-def table_of(surface: Surface, clear: np.ndarray | None) -> Table:
+def table_of(surface: Surface, clear: np.ndarray | None) -> LookupTable:
     """A panorama where the `clear` ranges of a scanner at the origin are known, or else a grid."""
     columns = surface.points, surface.normals, surface.roughness, surface.reach
     planes = aligned_table(np.column_stack(columns).astype(np.float32), MOST_POINTS)
@@ -20,7 +20,7 @@ def table_of(surface: Surface, clear: np.ndarray | None) -> Table:
     else:
         cells, *grid = _nearest_in_space(surface.points)  # type: ignore[assignment]
     known = np.zeros(0, np.float32) if clear is None else clear
-    return Table(
+    return LookupTable(
         planes,
         aligned_table(cells, _CELLS),
         aligned_table(known, SIDE * SIDE),

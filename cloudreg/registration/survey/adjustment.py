@@ -34,7 +34,7 @@ class Adjustment:
     work: Work
 
     def run(self, start: Poses, fixed: int) -> tuple[dict[int, Estimate], dict[Edge, Estimate]]:
-        """The stations of `start`, and every link."""
+        """Adjust, and return the estimates of the stations in `start` and of every link."""
         found = {pair: one.fit.pose for pair, one in self.verdicts.items()}
         own = self._observe(found, start)
         links = {pair: self._alone(pair, ways) for pair, ways in own.items()}
@@ -42,7 +42,7 @@ class Adjustment:
             moved = {
                 pair: links[pair].pose
                 for pair in self._accepted()
-                if distance(links[pair].pose, own[pair][0].pose, self.stations[pair[0]].drawn)
+                if distance(links[pair].pose, own[pair][0].pose, self.stations[pair[0]].sampled)
                 > _SETTLED
             }
             own |= self._observe(moved, start)

@@ -51,7 +51,7 @@ def edges_of(path: tuple[int, ...]) -> list[Edge]:
 
 
 def pose_along(path: tuple[int, ...], poses: Mapping[Edge, Similarity]) -> Similarity:
-    """From the path's last station into its first."""
+    """The transform from the path's last station into its first."""
     pose = IDENTITY
     for a, b in pairwise(path):
         pose = pose @ (poses[b, a] if b > a else poses[a, b].inverse())

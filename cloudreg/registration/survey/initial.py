@@ -22,7 +22,7 @@ InitialPoses = Survey | PathLike | Sequence[Similarity | np.ndarray | None] | np
 
 
 def initial_poses(initial: Any, names: Sequence[str], model: Model) -> dict[int, Similarity]:
-    """From each station that has one into any common frame."""
+    """The user's rough poses by station, each into any common frame."""
     label, listed = "initial", initial
     if initial is None:
         return {}

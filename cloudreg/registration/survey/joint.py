@@ -48,7 +48,10 @@ def observe(
     frame: Similarity,
     points: int,
 ) -> Equations:
-    """From at most so many `points` of ours, which `frame` puts where the cubes are cut."""
+    """The equations of one link in one direction, from at most so many `points` of our surface.
+
+    `frame` takes our points into the frame in which the cubes of all links are cut.
+    """
     sample, partners = shared_sample(pose, ours, theirs, points)
 
     def rows(start: int) -> np.ndarray:

@@ -22,10 +22,13 @@ _LEAST_SHARED = 0.1  # of the smaller station
 _LINKS_EACH, _LONGEST_DETOUR = 4, 3  # links that a station should have; links in a way round
 
 
-def braces(
+def loop_links(
     joining: Joining, stations: Sequence[Station], model: Model, work: Work
 ) -> list[Candidate]:
-    """Fits from the poses that the tree implies. One is `expected` if ICP left it there."""
+    """Further links, refined from the poses that the tree implies.
+
+    One that stayed is `expected`.
+    """
     implied = {
         (source, target): np.linalg.solve(group.poses[target], group.poses[source])
         for group in joining.groups
@@ -37,14 +40,14 @@ def braces(
         agreeing = joining.rivals.comparisons.balance(pair, implied[pair]).agreeing
         return agreeing / (2 * min(stations[node].area for node in pair))
 
-    def brace(pair: Edge) -> Candidate:
+    def loop_link(pair: Edge) -> Candidate:
         (source, target), pose = (
             (stations[node] for node in pair),
             Similarity.from_matrix(implied[pair]),
         )
         [fit] = fits(pose[None], source, target, model)
         lever = sum(np.linalg.norm(joining.tree[x].fit.pose.translation) for x in crossed[pair])
-        stayed = distance(fit.pose, pose, source.drawn) < tolerance(source, float(lever))
+        stayed = distance(fit.pose, pose, source.sampled) < tolerance(source, float(lever))
         return Candidate(pair, fit, bool(stayed))
 
     shares = work.alone(lambda: {pair: shared(pair) for pair in implied})
@@ -52,21 +55,21 @@ def braces(
     graph = Graph(joining.tree)
     paths = [graph.paths(node) for node in range(len(stations))]
     crossed = {pair: edges_of(paths[pair[1]][pair[0]]) for pair in likely}
-    return work.each("closing loops", brace, _telling(crossed, graph))
+    return work.each("closing loops", loop_link, _useful_pairs(crossed, graph))
 
 
 def misclosures(poses: Mapping[Edge, Similarity], stations: Sequence[Station]) -> dict[Edge, float]:
     """For each link on a loop: how far its shortest one leaves the source from itself, RMS."""
     graph = Graph(poses)
     return {
-        pair: float(distance(pose_along(path, poses), pose, stations[pair[0]].drawn))
+        pair: float(distance(pose_along(path, poses), pose, stations[pair[0]].sampled))
         for pair, pose in poses.items()
         if (path := graph.paths(pair[1], without=pair).get(pair[0]))
     }
 
 
-def _telling(crossed: Mapping[Edge, list[Edge]], graph: Graph) -> list[Edge]:
-    """Pairs that brace a station, check a link that nothing else does, or close a long loop.
+def _useful_pairs(crossed: Mapping[Edge, list[Edge]], graph: Graph) -> list[Edge]:
+    """The pairs that steady a station, check a link that nothing else does, or close a long loop.
 
     Args:
         crossed: From the best pair to the worst, the tree's links between its two stations.

@@ -6,7 +6,7 @@ from itertools import combinations
 from cloudreg.registration import limits
 from cloudreg.registration.names import walk_order
 from cloudreg.registration.pair import expected, verdict
-from cloudreg.registration.pair.poses import within
+from cloudreg.registration.pair.poses import nearest_in_model
 from cloudreg.registration.pair.search import DEEP, PLANS, SHAPES, Depth, mirror_image, search
 from cloudreg.registration.pair.verdict import Verdict
 from cloudreg.registration.station.station import Station
@@ -21,10 +21,10 @@ from cloudreg_kernels.core.transforms import Similarity
 
 # Pairs that a group may try in vain at each stage, before it is left on its own.
 _TRIES_EXPECTED, _TRIES_SHAPES, _TRIES_DEEP = 8, 8, 3
-_LEAST_PROMISE = 0.02
+_LEAST_OVERLAP = 0.02
 
 
-class Network:
+class LinkSearch:
     """Finds the links of a survey. The order of the walk only says which pairs to try first."""
 
     def __init__(
@@ -47,7 +47,7 @@ class Network:
             "following the initial poses",
             {
                 (a, b): (
-                    within(self._model, initial[b].inverse() @ initial[a]),
+                    nearest_in_model(self._model, initial[b].inverse() @ initial[a]),
                     limits.INITIAL_WITHIN,
                 )
                 for a, b in self._apart()
@@ -57,36 +57,41 @@ class Network:
         stored = {pair: expected.stored_pose(*self._ends(pair)) for pair in self._apart()}
         self._follow("trying the files' own frames", stored)
         self._search()
-        braces = self._finish()
+        loop_links = self._finish()
         refused = self._work.alone(
             lambda: refusals.of(
                 self._joining, self._best, self._mirrored, self._stations, self._names
             )
         )
-        links = {link.pair: link for link in [*braces, *self._joining.tree.values()]}
+        links = {link.pair: link for link in [*loop_links, *self._joining.tree.values()]}
         accepted = {pair: Verdict(link.fit, None, link.expected) for pair, link in links.items()}
         return dict(sorted((refused | accepted).items()))
 
     def _follow(self, stage: str, poses: Mapping[Edge, tuple[Similarity, float]]) -> None:
-        """Accept the poses that hold up. One that slides away must face the search's rivals."""
+        """Try known poses, and accept those that pass.
 
-        def promise(pair: Edge) -> float:
-            return expected.promise(poses[pair][0], *self._ends(pair), poses[pair][1])
+        One that ICP moves far must face its rivals.
+        """
+
+        def rough_overlap(pair: Edge) -> float:
+            return expected.rough_overlap(poses[pair][0], *self._ends(pair), poses[pair][1])
 
         def attempt(pair: Edge) -> list[Candidate]:
             pose, reach = poses[pair]
             found = expected.follow(pose, *self._ends(pair), self._model, reach)
             return [Candidate(pair, fit, stayed) for fit, stayed in found]
 
-        promises = dict(zip(poses, self._work.each(stage, promise, list(poses))))
-        likely = [pair for pair in poses if promises[pair] > _LEAST_PROMISE]
+        overlaps = dict(zip(poses, self._work.each(stage, rough_overlap, list(poses))))
+        likely = [pair for pair in poses if overlaps[pair] > _LEAST_OVERLAP]
         tried: list[Edge] = []
-        likely.sort(key=lambda pair: -promises[pair])
+        likely.sort(key=lambda pair: -overlaps[pair])
         while pairs := self._next(likely, tried, _TRIES_EXPECTED, self._joining.groups):
             self._try(stage, attempt, pairs, lambda candidate: candidate.expected)
 
     def _search(self) -> None:
-        """Every pair gets a quick search, so that a rival is found wherever it is."""
+        """Search every pair quickly, so that no rival is missed, and then likely pairs
+        at length.
+        """
 
         def has_plans(pair: Edge) -> bool:
             return all(station.plan for station in self._ends(pair))
@@ -107,12 +112,15 @@ class Network:
         ):
             tried: list[Edge] = []
             among = sorted(among, key=self._rank)
-            while some := self._next(among, tried, tries, self._wanting()):
+            while some := self._next(among, tried, tries, self._worth_searching()):
                 self._try("searching likely pairs", at(depth), some, sure)
         self._find_mirror_images(sorted(self._best, key=self._rank))
 
     def _find_mirror_images(self, ranked: Sequence[Edge]) -> None:
-        """Buildings are symmetric, so a fair part of a mirror image fits too."""
+        """Withdraw the pairs that fit far better with one station mirrored.
+
+        Buildings are symmetric, so a fair part of a mirror image fits too.
+        """
 
         def fits_better(pair: Edge) -> bool:
             image = mirror_image(*self._ends(pair), self._model, self._fixed_voxel)
@@ -123,10 +131,10 @@ class Network:
                     best.fault is not None
                     or best.fit.contradiction > verdict.about_as_good(image.contradiction)
                 )
-                and image.beyond_corner > best.fit.beyond_corner
+                and image.off_main_planes > best.fit.off_main_planes
             )
 
-        pairs = self._next(ranked, [], 1, self._wanting())
+        pairs = self._next(ranked, [], 1, self._worth_searching())
         for pair, better in zip(pairs, self._work.each("trying mirror images", fits_better, pairs)):
             if better:
                 self._mirrored.add(pair)
@@ -139,13 +147,17 @@ class Network:
         """
         for _ in range(2):
             self._work.alone(self._joining.finish)
-            braces = loops.braces(self._joining, self._stations, self._model, self._work)
+            loop_links = loops.loop_links(self._joining, self._stations, self._model, self._work)
             if not (
-                astray := [x for x in braces if not x.expected and verdict.could_be_right(x.fit)]
+                astray := [
+                    x for x in loop_links if not x.expected and verdict.could_be_right(x.fit)
+                ]
             ):
                 break
             self._joining.add(astray)
-        return [brace for brace in braces if brace.expected and brace.fault is None]
+        return [
+            loop_link for loop_link in loop_links if loop_link.expected and loop_link.fault is None
+        ]
 
     def _candidates(self, pair: Edge, depth: Depth) -> list[Candidate]:
         found = search(*self._ends(pair), self._model, depth, self._fixed_voxel)
@@ -170,18 +182,20 @@ class Network:
         """The best new pair out of each group that has `tries` left. They are added to `tried`."""
         chosen: list[Edge] = []
         for group in groups:
-            if sum(map(group.is_left_by, tried)) < tries:
-                fresh = (pair for pair in ranked if group.is_left_by(pair) and pair not in tried)
+            if sum(map(group.has_one_end_of, tried)) < tries:
+                fresh = (
+                    pair for pair in ranked if group.has_one_end_of(pair) and pair not in tried
+                )
                 if (pair := next(fresh, None)) and pair not in chosen:
                     chosen.append(pair)
         tried += chosen
         return chosen
 
-    def _wanting(self) -> list[Group]:
+    def _worth_searching(self) -> list[Group]:
         """The groups that more search may help: not the largest, nor one with two good places."""
 
         def is_tied(group: Group) -> bool:
-            ways = self._joining.ways_out(group)
+            ways = self._joining.joins_from(group)
             sure = (way for way in ways if verdict.is_beyond_doubt(way.candidate.fit))
             return any(self._joining.rivals.trial(way).is_passed for way in sure)
 
@@ -189,7 +203,9 @@ class Network:
         return self._work.alone(lambda: [group for group in smaller if not is_tied(group)])
 
     def _rank(self, pair: Edge) -> tuple[bool, bool, float]:
-        """Pairs with a pose that passes, then neighbours in the walk, then by their best fit."""
+        """A key that sorts first pairs with a passing pose, then neighbours in the walk, then by
+        fit.
+        """
         best = self._best.get(pair)
         failed, _, cost = best.rank if best else (True, True, float("inf"))
         return failed, abs(self._walk[pair[0]] - self._walk[pair[1]]) > 1, cost

@@ -54,7 +54,7 @@ class Placing:
 
     @cached_property
     def _groups(self) -> list[frozenset[int]]:
-        """The reference's first, and then by size."""
+        """The groups of linked stations: the reference's first, and then by size."""
         groups = set(Graph(self._accepted).groups(len(self.stations)))
         return sorted(groups, key=lambda g: (self.wanted_reference not in g, -len(g), min(g)))
 

@@ -20,7 +20,7 @@ from cloudreg.registration.station.reading import sources
 from cloudreg.registration.station.reading.scan import Scan, check_voxel, open_scan, shared_voxel
 from cloudreg.registration.station.station import Station, prepare
 from cloudreg.registration.survey.initial import InitialPoses, in_voxels, initial_poses
-from cloudreg.registration.survey.network import Network
+from cloudreg.registration.survey.network import LinkSearch
 from cloudreg.registration.survey.placing import Placing
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.errors import CloudregError
@@ -151,7 +151,7 @@ def run(
     stations = work.each(
         "describing", lambda item: prepare(*item, model.tilts), list(zip(scans, voxels))
     )
-    network = Network(stations, names, model, options.voxel is not None, work)
+    network = LinkSearch(stations, names, model, options.voxel is not None, work)
     verdicts = network.connect(in_voxels(initial, stations))
     return Placing(stations, names, verdicts, reference, model, work).survey(), stations
 
@@ -184,7 +184,7 @@ def _voxels(
     model: Model,
     work: Work,
 ) -> np.ndarray:
-    """One length, in each scan's own unit."""
+    """The survey's voxel, in each scan's own unit."""
     scales = np.ones(len(scans))
     if model.scales:
         given = initial if anchor in initial else {}

@@ -31,7 +31,7 @@ _PER_POINT = (
 
 
 def helmerts(fit: ControlFit, exact: bool, pivot: bool) -> list[Helmert]:
-    """In both conventions, and about the source's centroid if with a pivot."""
+    """The fit's Helmert parameters in both conventions. The `pivot` is the source's centroid."""
     transform, centroid = fit.transform, fit.used.source.mean(0)
     if not isinstance(transform, Similarity):
         return []
@@ -46,6 +46,7 @@ def departure(fit: ControlFit, helmert: Helmert) -> float:
 
 
 def record(fit: ControlFit, forms: list[Helmert]) -> dict[str, Any]:
+    """The keys of `transform.json` that describe the fit."""
     centroid, test = fit.used.source.mean(0), fit.overall
     fields = transform_fields(fit.transform) | {
         "rmse": fit.rmse,
@@ -93,7 +94,7 @@ def control_document(fit: ControlFit, forms: list[Helmert], source: str, target:
         ]
     parts += point_tables(fit)
     headline = f"The {fit.model} model from {source} to {target}, on {len(fit.ids)} points{trust}"
-    return Document(headline, "failed" * bool(fit.doubts), summary, parts)
+    return Document(headline, ("failed" if fit.doubts else ""), summary, parts)
 
 
 def point_tables(fit: ControlFit) -> list[Table]:
@@ -103,7 +104,7 @@ def point_tables(fit: ControlFit) -> list[Table]:
         ("Rejected points", fit.rejected),
     ):
         rows = [[name, *quality.fixed(misfit, 4)] for name, misfit in misfits.items()]
-        found += [Table(title, [["id", "dx", "dy", "dz"], *rows])] * bool(rows)
+        found += [Table(title, [["id", "dx", "dy", "dz"], *rows])] if rows else []
     return found
 
 
@@ -114,7 +115,7 @@ def _parameters(fit: ControlFit) -> Table:
     sigmas = np.sqrt(np.abs(np.diag(fit.covariance)))
     rows = [
         [
-            "centroid " * (p < 3) + NAMES[p],
+            ("centroid " if p < 3 else "") + NAMES[p],
             *(f"{x[p] * UNITS[p]:z{'.4f' if p < 7 else '.5e'}}" for x in (values, sigmas)),
         ]
         for p in ADJUSTED_MODELS[fit.model].free

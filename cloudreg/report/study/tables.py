@@ -19,7 +19,7 @@ _MOST_IN_FULL = 6
 def study_document(
     study: Study, cases: Sequence[str], named: Sequence[str], pictures: bool
 ) -> Document:
-    """For a study with one leading axis. `named` are the ids of its named points."""
+    """The report of a study with one leading axis. `named` are the ids of its named points."""
     failed = sum(study.failures.values(), np.zeros(len(cases), int))
     off = np.abs(study.coverage - REGION) > _TOLERATED + 3 * study.coverage_error
     headline = "The formal covariance " + ("is not honest" if off.any() else "is honest")
@@ -54,7 +54,7 @@ def study_document(
     mood = (
         "failed"
         if (failed == study.trials).any()
-        else "unchecked" * bool(off.any() or failed.any())
+        else ("unchecked" if off.any() or failed.any() else "")
     )
     return Document(headline, mood, summary, parts)
 

@@ -21,7 +21,9 @@ class Plan:
 
 
 def plan(scene: Scene) -> Plan:
-    """Close enough to tell the stations apart, and wide enough to show what is round them."""
+    """The layout of the plan: close enough to tell the stations apart, and wide enough
+    for context.
+    """
     places = np.array(list(scene.places.values()))[:, :2]
     spread = np.maximum(2.2 * np.ptp(places, axis=0), 0.45 * np.ptp(scene.box(), axis=0)[:2])
     size = np.minimum(spread, np.ptp(scene.box(), axis=0)[:2] * 1.1)

@@ -20,7 +20,7 @@ _METHODS = {
 
 
 class Outcome(NamedTuple):
-    """For each problem; NaN where the method has no answer."""
+    """One method's figures for each problem. They are NaN where it has no answer."""
 
     rms: np.ndarray  # of the residuals' lengths
     element: np.ndarray  # the largest difference from the least-squares matrix
@@ -29,7 +29,10 @@ class Outcome(NamedTuple):
 
 
 def compare(source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> dict[str, Outcome]:
-    """As in the paper, Oswal's form is of the first order, and a breakdown is not withheld."""
+    """Solve the problems by each method.
+
+    As in the paper, Oswal's form is of the first order, and a breakdown is shown as it is.
+    """
     more = ((0, 0), (0, 8 - weights.shape[1]), (0, 0))  # one shape, so each method compiles once
     source, target, weights = np.pad(source, more), np.pad(target, more), np.pad(weights, more[:2])
     fits = {name: fit(source, target, weights, method=m) for name, m in _METHODS.items()}

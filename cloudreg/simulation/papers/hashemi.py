@@ -51,7 +51,9 @@ def run(seed: int, samples: int = 500) -> Findings:
 
 
 def errors(seed: int, samples: int) -> dict[str, np.ndarray]:
-    """Of scale, rotation and translation: shape (noises, settings * samples, 3), by estimator."""
+    """Each estimator's errors of scale, rotation and translation: (noises, settings *
+    samples, 3).
+    """
     rng = np.random.default_rng(seed)
     points = rng.uniform(0, 2000, (1000, 3))
     found: dict[str, list[np.ndarray]] = {ALL: [], THREE: []}

@@ -16,7 +16,10 @@ _ERROR = 100  # micrometres, the unit of the computation
 
 
 def run(body: str, seed: int) -> Findings:
-    """The paper gives the angle but not the axis, so the seed chooses one."""
+    """Repeat the experiment on one body.
+
+    The paper gives no axis of rotation, so the seed chooses it.
+    """
     corners, degrees = _BODIES[body]
     axis = np.random.default_rng(seed).normal(size=3)
     turn = Rotation.from_rotvec(axis / np.linalg.norm(axis) * degrees, degrees=True).as_matrix()

@@ -118,7 +118,10 @@ def _terrain(rng: np.random.Generator, strip: _Strip, plan: np.ndarray) -> Task:
 
 
 def _measured(rng: np.random.Generator, strip: _Strip, points: np.ndarray) -> np.ndarray:
-    """In each model's own frame. A height has the error of a parallax, times height over base."""
+    """The points as each model measures them.
+
+    A height's error is a parallax's, times height over base.
+    """
     sigma = strip.noise * np.array([1, 1, 2**0.5 * _FOCAL / _BASE])
     attitudes = Rotation.from_rotvec(rng.normal(0, 2, (len(points), 3)), degrees=True).as_matrix()
     return rng.normal(points, sigma) @ attitudes

@@ -12,7 +12,10 @@ _WALL, _DOOR_FROM, _DOOR_TO, _LINTEL = 0.15, 0.6, 1.6, 2.1
 
 @dataclass(frozen=True, eq=False)
 class Building:
-    """Places are (x, y), one for each room. The corridor runs along x, below y = 0."""
+    """A site and its stations' places (x, y), one for each room.
+
+    The corridor runs along x, at y < 0.
+    """
 
     site: Site
     in_corridor: np.ndarray

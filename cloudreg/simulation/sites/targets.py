@@ -11,7 +11,7 @@ _SPACING = 20.0
 
 
 def ring(count: int, rng: np.random.Generator) -> Layout:
-    """Four targets a station, each seen three times."""
+    """A network in a ring, with four targets for each station, and each target seen three times."""
     angles = 2 * np.pi * (np.arange(4 * count) - 1.5) / (4 * count)
     radius = count * _SPACING / (2 * np.pi)
     circle = np.c_[np.cos(angles), np.sin(angles), 0 * angles]
@@ -21,7 +21,10 @@ def ring(count: int, rng: np.random.Generator) -> Layout:
 
 
 def grid(rows: int, columns: int, rng: np.random.Generator) -> Layout:
-    """Four targets a station; each station sees the nearest twelve."""
+    """A network on a grid, with four targets for each station.
+
+    Each station sees the nearest twelve.
+    """
     stations = _SPACING * np.indices((rows, columns, 1)).reshape(3, -1).T
     targets = (
         _SPACING / 2 * (np.indices((2 * rows, 2 * columns, 1)).reshape(3, -1).T - [0.5, 0.5, 0])

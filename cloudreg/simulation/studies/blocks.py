@@ -34,14 +34,14 @@ class Job:
         return tile_size(Budget(256 * bulk, _TILE_POINTS // bulk, _MOST_IN_TILE // bulk), width)
 
     def block(self) -> int:
-        """Trials that are worth a call, yet take under a second or so."""
+        """The number of trials for one call: enough to be worth it, and done in about a second."""
         devices = devices_named(self.device)
         with jax.default_device(devices[0]):
             return self.tile() * len(devices) * max(_BLOCK_TILES // self.design.size, 1)
 
 
 def run_block(job: Job, first: int, end: int) -> Tally:
-    """Trials first to end, less one, of every case."""
+    """Run the trials from `first` up to, but not including, `end`, for every case."""
     design, devices = job.design, devices_named(job.device)
     alone = design.estimator.method == "umeyama" and devices[0].platform == "cpu"
     devices = devices[:1] if alone else devices

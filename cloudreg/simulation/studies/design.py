@@ -41,7 +41,9 @@ class Design:
         return ADJUSTED_MODELS[self.estimator.model]
 
     def case(self, index: int) -> Case:
-        """In float64, and about the centroid, so that float32 would lose nothing."""
+        """One case of the sweep, centred in float64 so that a later cast to float32
+        loses nothing.
+        """
         own = {name: array[index] for name, array in self.arrays.items()}
         centroid = np.average(own["points"], 0, own["weights"])
         truth = Similarity(own["scale"], own["rotation"], np.zeros(3))
@@ -63,7 +65,10 @@ class Design:
         )
 
     def same_as(self, other: "Design") -> bool:
-        """To rounding, since another machine may have worked out the covariances."""
+        """Whether two designs are equal to rounding.
+
+        Another machine may have computed the covariances.
+        """
 
         def alike(a: np.ndarray, b: np.ndarray) -> bool:
             return a.shape == b.shape and np.allclose(a, b, 0, 1e-14 * np.abs(a).max(initial=0))

@@ -28,7 +28,10 @@ class Sweep:
 def read_sweep(
     paths: Sequence[Path], levels: Mapping[str, list[float]], at: Path | None, columns: str | None
 ) -> Sweep:
-    """A list's own standard deviations are the target's noise, unless levels are given."""
+    """Read the layouts.
+
+    A list's standard deviations are the target's noise, unless levels are given.
+    """
     lists = {path: _whole(path, columns) for path in [*paths, *([at] if at else [])]}
     notes = [f"{path}: {note}" for path, listed in lists.items() for note in listed.assumed]
     n = max(len(lists[path].points) for path in paths)

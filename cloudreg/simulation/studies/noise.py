@@ -39,7 +39,7 @@ class Noise:
 
 
 def covariances(noise: Noise, points: np.ndarray, system: str) -> np.ndarray:
-    """(..., n, 3, 3), of the normal errors at points (..., n, 3)."""
+    """The covariances (..., n, 3, 3) of the normal errors at points (..., n, 3)."""
     sigma = deviations(f"the {system}'s sigma", noise.sigma)
     ranging, angles = (
         deviations(name, getattr(noise, name)) for name in ("range_sigma", "angle_sigma")
@@ -62,7 +62,7 @@ def covariances(noise: Noise, points: np.ndarray, system: str) -> np.ndarray:
 
 
 def blunders(noise: Noise) -> np.ndarray:
-    """(..., 2): the share and the size."""
+    """The share of the points that have a blunder, and the blunders' size, as (..., 2)."""
     share, size = (deviations(name, getattr(noise, name)) for name in ("blunders", "blunder_size"))
     if np.any(share > 1):
         raise CloudregError(f"blunders is a share from 0 to 1; got {share.max():g}")
@@ -80,7 +80,7 @@ def deviations(name: str, value: Any) -> np.ndarray:
 
 
 def square_root(cov: np.ndarray) -> np.ndarray:
-    """The symmetric one: it is unique, so every machine draws the same noise from it."""
+    """The symmetric root of a covariance. It is unique, so every machine draws the same noise."""
     values, vectors = np.linalg.eigh(cov)
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :] @ vectors.mT
 

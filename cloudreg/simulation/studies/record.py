@@ -19,7 +19,7 @@ _MOST_BYTES = 1 << 30
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Each array has one leading axis, for the cases."""
+    """A study's design and its sums so far. Each array has one leading axis, for the cases."""
 
     design: Design
     predicted: Prediction

@@ -122,7 +122,7 @@ def simulate(
 
 
 def _named_like(devices: list[Any]) -> str:
-    """A name that other threads can look up, which do not see the caller's default device."""
+    """A name for the devices, since other threads do not see the caller's default device."""
     return device_name(devices[0]) if len(devices) == 1 else devices[0].platform
 
 

@@ -92,7 +92,7 @@ class Spread:
         return mean, products - a * b, fourth
 
     def _quantiles(self, share: Any) -> np.ndarray:
-        """Linear within a bin; infinite in an outer one."""
+        """Quantiles from the histogram: interpolated within a bin, and infinite in an outer one."""
         if not np.all((np.asarray(share) >= 0) & (np.asarray(share) <= 1)):
             raise CloudregError(f"a quantile's share must be from 0 to 1; got {share!r}")
         counts, edges = self._sums.histogram, bin_edges()

@@ -80,7 +80,10 @@ def study_of(kept: Record) -> Study:
 
 
 def study_text(study: Study) -> str:
-    """With the main figures in plain, for programs other than cloudreg."""
+    """The text of `study.json`.
+
+    It spells out the main figures, for programs other than cloudreg.
+    """
     names = [name + end for name in ("bias", "covariance", "coverage") for end in ("", "_error")]
     names.append("predicted_covariance")
     own, at = ({name: getattr(spread, name) for name in names} for spread in (study, study.at))

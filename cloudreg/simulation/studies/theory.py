@@ -26,7 +26,7 @@ class Prediction(NamedTuple):
 
 
 def predict(design: Design, index: int) -> Prediction:
-    """Raises if the layout does not fix the model."""
+    """The first-order covariances of one case. A layout that does not fix the model is refused."""
     case, estimator, free = design.case(index), design.estimator, list(design.model.free)
     covs = [design.arrays[f"{system}_cov"][index] for system in ("source", "target")]
     weights = design.arrays["weights"][index]
@@ -72,7 +72,7 @@ def predict(design: Design, index: int) -> Prediction:
 
 
 def gauge(covariance: np.ndarray) -> Gauge:
-    """For covariances (..., d, d), which may be singular."""
+    """What errors are measured against, for covariances (..., d, d) that may be singular."""
     sigmas = np.sqrt(np.maximum(np.diagonal(covariance, 0, -2, -1), 0))
     widths = np.concatenate([sigmas, np.linalg.norm(sigmas[..., :3], axis=-1, keepdims=True)], -1)
     widths = np.where(widths > 0, widths, 1e-12)

@@ -32,7 +32,10 @@ def locally(job: Job, blocks: Iterable[Block]) -> Generator[Tally, None, None]:
 
 
 def on_cluster(job: Job, blocks: Iterable[Block], client: Any) -> Generator[Tally, None, None]:
-    """Dask gives a lost worker's blocks to another, and a block gives the same sums anywhere."""
+    """Run the blocks on a Dask cluster, and yield their sums in order.
+
+    Dask gives a lost worker's blocks to another, and a block gives the same sums anywhere.
+    """
     try:
         yield from _in_order(
             lambda *block: client.submit(run_block, job, *block, pure=False),
@@ -67,7 +70,7 @@ def connected(address: str) -> Iterator[Any]:
 def _in_order(
     submit: Callable[[int, int], Any], blocks: Iterable[Block], threads: Callable[[], int]
 ) -> Generator[Tally, None, None]:
-    """Only a few blocks are ahead at any time, so memory does not grow with the trials."""
+    """Yield the blocks' results in order. Few are submitted ahead, so memory stays bounded."""
     ahead: deque[Any] = deque()
     room = 0
     try:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cloudreg_kernels.classical.pair import Answer, Pair, rounding_floor
+from cloudreg_kernels.classical.pair import Answer, PointSets, rounding_floor
 from cloudreg_kernels.core.transforms import matmul, quaternion_matrix
 
 _RANK = 31
@@ -36,7 +36,7 @@ _QUARTER_TURNS = np.array([m for m in _SIGNED_AXES if np.cross(m[0], m[1]) @ m[2
 _ASKEW = quaternion_matrix(np.array(7.0), np.sqrt([2.0, 3.0, 5.0]))
 
 
-def solve(pair: Pair) -> Answer:
+def solve(pair: PointSets) -> Answer:
     source, target = pair.triangles()
     sides = [
         points[np.array([0, 0, 1])] - points[np.array([1, 2, 2])] for points in (source, target)
@@ -72,7 +72,7 @@ def _frames(p: Array, q: Array) -> tuple[Array, Array, Array]:
 
 
 def _macaulay(p: Array, q: Array) -> Array:
-    """32 x 35, from the sides KM, KN and MN. The last two columns are lambda and 1."""
+    """The 32 x 35 Macaulay matrix of the sides KM, KN and MN. Its last columns are lambda and 1."""
     side, axis = np.array([0, 0, 1, 2]), np.eye(3, dtype=p.dtype)[[0, 1, 2, 2]]
     p, q = p[side], q[side]
 
@@ -86,7 +86,7 @@ def _macaulay(p: Array, q: Array) -> Array:
 
 
 def _eliminate(matrix: Array) -> Array:
-    """Gauss-Jordan. Returns the last two columns of the rows that the basis consists of.
+    """Gauss-Jordan elimination. It returns the last two columns of the rows that form the basis.
 
     Which monomials can lead depends on the triangles, so pivots are sought among all of them
     but lambda and 1.

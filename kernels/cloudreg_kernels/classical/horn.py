@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from cloudreg_kernels.classical.pair import (
     Answer,
-    Pair,
+    PointSets,
     cofactors,
     determinant,
     inverse,
@@ -17,13 +17,15 @@ from cloudreg_kernels.core.transforms import matmul
 from cloudreg_kernels.numerics import vec3
 
 
-def polar(pair: Pair) -> Answer:
-    """3.E: the rotation in M = R S."""
+def polar(pair: PointSets) -> Answer:
+    """The rotation R of the polar decomposition M = R S, by section 3.E."""
     return Answer(*nearest_rotation(pair.products(pair.y, pair.x)))
 
 
-def triad(pair: Pair) -> Answer:
-    """Section 2: x from the first point to the second, y towards the third, in both systems."""
+def triad(pair: PointSets) -> Answer:
+    """The rotation between two triads, by section 2: x along the first side, y towards the third
+    point.
+    """
 
     def axes(points: Array) -> tuple[Array, Array]:
         side, other = points[1] - points[0], points[2] - points[0]
@@ -36,7 +38,7 @@ def triad(pair: Pair) -> Answer:
 
 
 def nearest_rotation(matrix: Array) -> tuple[Array, Array]:
-    """3.B to 3.F: R = M (M^T M)^(-1/2), from the roots of the cubic, and whether it is unique.
+    """R = M (M^T M)^(-1/2) from the cubic's roots (3.B to 3.F), and whether it is unique.
 
     With s_i the square roots of those roots, Cayley and Hamilton's theorem gives the inverse root
     without eigenvectors, which repeated roots would leave undefined:
@@ -74,8 +76,8 @@ def as_least_squares(rotation: Array, m: Array) -> Array:
     return vec3.join_matrix(as_best(vec3.split_matrix(rotation), stiff, vec3.split_matrix(m)))
 
 
-def best_linear(pair: Pair) -> tuple[Array, Array]:
-    """4.A: X = M A^-1 with A = sum x x^T, and whether the source stands off every plane."""
+def best_linear(pair: PointSets) -> tuple[Array, Array]:
+    """The best linear map M (sum x x^T)^-1 (4.A), and whether the source is in no one plane."""
     scatter = pair.products(pair.x, pair.x)
     linear = matmul(pair.products(pair.y, pair.x), inverse(scatter))
     floor = rounding_floor(scatter)
@@ -84,7 +86,7 @@ def best_linear(pair: Pair) -> tuple[Array, Array]:
 
 
 def _largest_root(d1: Array, d0: Array) -> Array:
-    """Of l^3 - l^2 + d1 l - d0 = 0, whose three roots are real, by Viete's cosine."""
+    """The largest of the three real roots of l^3 - l^2 + d1 l - d0 = 0, by Viete's cosine."""
     p = vec3.safe_sqrt(1 - 3 * d1) / 3
     q = (2 - 9 * d1 + 27 * d0) / 54
     cosine = jnp.clip(q / jnp.where(p > 0, p * p * p, 1), -1, 1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cloudreg_kernels.classical import horn
-from cloudreg_kernels.classical.pair import Pair
+from cloudreg_kernels.classical.pair import PointSets
 from cloudreg_kernels.closed_form.moments import moments
 from cloudreg_kernels.closed_form.solver import Fit, input_status
 from cloudreg_kernels.core.batching import first_status
@@ -44,7 +44,7 @@ class Affine:
 
 
 def fit_linear(source: Array, target: Array, weights: Array) -> Fit:
-    pair, sums = Pair.of(source, target, weights), moments(source, target, weights)
+    pair, sums = PointSets.of(source, target, weights), moments(source, target, weights)
     linear, regular = horn.best_linear(pair)
     misfit = pair.y - matmul(pair.x, linear.T)
     rmse = pair.target_radius * vec3.safe_sqrt(jnp.sum(pair.weights[:, None] * misfit * misfit))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cloudreg_kernels.classical import hashemi, horn, schut
-from cloudreg_kernels.classical.pair import Answer, Pair, rounding_floor
+from cloudreg_kernels.classical.pair import Answer, PointSets, rounding_floor
 from cloudreg_kernels.closed_form import solver
 from cloudreg_kernels.closed_form.solver import Fit
 from cloudreg_kernels.core.batching import first_status, nan_unless, select
@@ -20,7 +20,7 @@ from cloudreg_kernels.numerics import vec3
 
 
 class Method(NamedTuple):
-    answer: Callable[[Pair], Answer]
+    answer: Callable[[PointSets], Answer]
     fewest: int = 3
     bulk: int = 16  # its temporaries, as a multiple of the tuned path's
 
@@ -51,7 +51,7 @@ def solve(
     method: str,
     scale: str = "least-squares",
 ) -> Fit:
-    """`closed_form.solve` by a classical method, for a batch (b, n, 3).
+    """Fit a batch (b, n, 3) by a classical method, and check each answer against least squares.
 
     The least-squares fit judges the input and the answer. It is returned itself only for points
     on a line, which no method solves, under the status COLLINEAR.
@@ -87,8 +87,8 @@ def unchecked(
     method: str,
     scale: str = "least-squares",
 ) -> Fit:
-    """One problem, as the method itself answers it."""
-    pair = Pair.of(source, target, weights)
+    """Fit one problem by a classical method, with no check of its answer."""
+    pair = PointSets.of(source, target, weights)
     answer = METHODS[method].answer(pair)
     turned = matmul(pair.x, answer.rotation.T)
     if not model.scales:

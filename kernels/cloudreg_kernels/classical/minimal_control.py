@@ -15,7 +15,7 @@ from cloudreg_kernels.numerics import vec3
 
 
 def two_points_and_height(source: Array, target: Array) -> Fit:
-    """Both answers, the more upright first. Of the target's third point only z is read.
+    """Both similarities, the more upright first. Of the target's third point only z is read.
 
     The two full points give the scale and an axis. The third moves on a circle about that axis,
     which meets its height twice, once or not at all.

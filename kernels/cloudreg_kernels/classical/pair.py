@@ -10,7 +10,7 @@ from cloudreg_kernels.core.transforms import matmul
 from cloudreg_kernels.numerics import vec3
 
 
-class Pair(NamedTuple):
+class PointSets(NamedTuple):
     """One problem, with each set about its centroid and divided by its RMS radius."""
 
     x: Array  # (n, 3), the source
@@ -22,14 +22,14 @@ class Pair(NamedTuple):
     target_radius: Array
 
     @classmethod
-    def of(cls, source: Array, target: Array, weights: Array) -> "Pair":
+    def of(cls, source: Array, target: Array, weights: Array) -> "PointSets":
         x, y, source_mean, target_mean, sums = centred(source, target, weights)
         radii = jnp.sqrt(sums.source_spread), jnp.sqrt(sums.target_spread)
         share = weights / sums.total
         return cls(x / radii[0], y / radii[1], share, source_mean, target_mean, *radii)
 
     def products(self, a: Array, b: Array) -> Array:
-        """sum_i w_i a_i b_i^T."""
+        """The weighted sum of outer products, sum_i w_i a_i b_i^T."""
         return matmul((self.weights[:, None] * a).T, b)
 
     def triangles(self) -> tuple[Array, Array]:
@@ -43,7 +43,10 @@ class Pair(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """In the units of a `Pair`. What a method leaves open is found by least squares."""
+    """A method's result, in the units of `PointSets`.
+
+    What it leaves open comes from least squares.
+    """
 
     rotation: Array
     regular: Array  # False where the method's own equations are singular
@@ -53,7 +56,7 @@ class Answer(NamedTuple):
 
 
 def rounding_floor(like: Array) -> float:
-    """Dividing by less would leave fewer than half of the digits."""
+    """The least safe divisor. A smaller one would leave fewer than half of the digits."""
     return float(jnp.finfo(like.dtype).eps) ** 0.45
 
 

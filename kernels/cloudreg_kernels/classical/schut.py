@@ -6,7 +6,7 @@ from jax import Array, lax
 from cloudreg_kernels.classical import horn
 from cloudreg_kernels.classical.pair import (
     Answer,
-    Pair,
+    PointSets,
     axial,
     cofactors,
     determinant,
@@ -20,8 +20,8 @@ _MOST_ITERATIONS = 500
 _OSWAL_STEPS = 24
 
 
-def iterative(pair: Pair) -> Answer:
-    """Equations 2 to 5. They need approximate values, which equation 12 supplies."""
+def iterative(pair: PointSets) -> Answer:
+    """The iteration of equations 2 to 5, from the approximate values of equation 12."""
     m = pair.products(pair.y, pair.x)
     start = of_1972(lax.stop_gradient(pair))
     cross, scatter = lax.stop_gradient((m, pair.products(pair.x, pair.x)))
@@ -45,8 +45,8 @@ def iterative(pair: Pair) -> Answer:
     return Answer(horn.as_least_squares(rotation, m), start.regular, converged=last <= noise)
 
 
-def of_1968(pair: Pair) -> Answer:
-    """Equation 12 on vectors of unit length, and the scale from their mean lengths."""
+def of_1968(pair: PointSets) -> Answer:
+    """The method of 1968: equation 12 on unit vectors, with the scale from the mean lengths."""
     lengths = [vec3.safe_sqrt(jnp.sum(v * v, -1, keepdims=True)) for v in (pair.x, pair.y)]
     directed = jnp.minimum(*lengths) > rounding_floor(pair.x)  # not so a point at the centroid
     x, y = (
@@ -57,12 +57,14 @@ def of_1968(pair: Pair) -> Answer:
     return Answer(*_from_closures(pair, x, y), scale=in_target / in_source)
 
 
-def of_1972(pair: Pair) -> Answer:
-    """Equation 12 on vectors that are scaled alike, as those of a `Pair` are."""
+def of_1972(pair: PointSets) -> Answer:
+    """The method of 1972: equation 12 on vectors that are scaled alike, as those of `PointSets`
+    are.
+    """
     return Answer(*_from_closures(pair, pair.x, pair.y))
 
 
-def _from_closures(pair: Pair, x: Array, y: Array) -> tuple[Array, Array]:
+def _from_closures(pair: PointSets, x: Array, y: Array) -> tuple[Array, Array]:
     """Least squares on the four equations (12) of each point, with the largest parameter at 1.
 
     With s = y + x and e = y - x they read s x (a, b, c) + d e = 0 and e . (a, b, c) = 0.
@@ -88,8 +90,8 @@ def _from_closures(pair: Pair, x: Array, y: Array) -> tuple[Array, Array]:
     return rotation, determinants[held] > rounding_floor(x) / 10
 
 
-def oswal(pair: Pair) -> Answer:
-    """The first-order form, repeated until the matrix is orthogonal."""
+def oswal(pair: PointSets) -> Answer:
+    """Oswal's method: his first-order series, repeated until the matrix is orthogonal."""
     linear, regular = horn.best_linear(pair)
     rotation = lax.fori_loop(0, _OSWAL_STEPS, lambda _, a: _series(a, 1), _of_unit_volume(linear))
     orthogonal = jnp.abs(_closure(rotation)).max() < rounding_floor(linear) / 100
@@ -101,7 +103,7 @@ def oswal_matrix(linear: Array, order: int) -> Array:
     return _series(_of_unit_volume(linear), order)
 
 
-def blais(pair: Pair) -> Answer:
+def blais(pair: PointSets) -> Answer:
     linear, regular = horn.best_linear(pair)
     rotation, solvable = blais_matrix(linear)
     return Answer(rotation, regular & solvable & (determinant(linear) > 0))
@@ -126,6 +128,6 @@ def _closure(a: Array) -> Array:
 
 
 def _series(a: Array, order: int) -> Array:
-    """A (I - W/2 + 3 W^2/8), up to the order."""
+    """Oswal's series A (I - W/2 + 3 W^2/8), up to the given order."""
     w = _closure(a)
     return a + matmul(a, -w / 2 if order == 1 else -w / 2 + 3 / 8 * matmul(w, w))

@@ -62,7 +62,7 @@ def check_options(model: str, method: str, scale: str = SCALES[0]) -> None:
 
 
 def check_size(method: str, inputs: problems.Inputs) -> None:
-    """With weights, only they can tell how many points a problem has, so it gets a status."""
+    """Refuse over three points for a three-point method, unless weights may remove the others."""
     n = problems.batch_shape(inputs)[1]
     if method in classical.THREE_POINT and n > 3 and "weights" not in inputs:
         raise CloudregError(f"method {method} takes exactly three points; got {n}")

@@ -90,7 +90,7 @@ def sum_over_points(
 
 @sum_over_points.defjvp
 def _sum_over_points_jvp(terms: _Terms, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """Written out, the derivative would take many times as long to compile."""
+    """Differentiate the looped form, since the unrolled one would take far longer to compile."""
     sums, changes = jax.jvp(partial(_in_a_loop, terms), primals, tangents)
     return sums, stored_change(changes, sums[0])
 

@@ -33,7 +33,7 @@ class ConformalChart:
         return transform.local_scale(points)[:, None, None] * transform.local_rotation(points)
 
     def covariance(self, transform: Conformal, of_step: Array) -> Array:
-        """10x10, in the target's units, and for c in the source's."""
+        """A step's covariance as 10x10: in the target's units, and for c in the source's."""
         eye = jnp.eye(4, dtype=of_step.dtype)
         units = jax.scipy.linalg.block_diag(self.radius * eye[:3, :3], eye, self._to_c(transform))
         return matmul(matmul(units, of_step), units.T)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from cloudreg_kernels.consensus.matches import Matches, front, moved, squared_residuals
+from cloudreg_kernels.consensus.matches import Matches, moved, squared_residuals, true_indices
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.numerics import vec3
@@ -42,7 +42,7 @@ def _log_chance_of_a_hit(
     """
     dtype = matches.source.dtype
     ranks = jnp.arange(_PROBES, dtype=jnp.int32) * jnp.sum(inliers, dtype=jnp.int32) // _PROBES
-    probes = front(inliers)[ranks]
+    probes = true_indices(inliers)[ranks]
     landed = [a[:, None] for a in moved(transform, vec3.split(matches.source[probes]))]
     gaps = vec3.subtract(matches.columns[1], landed)
     others = jnp.arange(len(inliers), dtype=jnp.int32) != probes[:, None]

@@ -141,7 +141,9 @@ def _estimate(inputs: problems.Inputs, settings: Settings, model: Model) -> Robu
 def _estimate_jvp(
     model: Model, primals: tuple[problems.Inputs, Settings], tangents: tuple[problems.Inputs, Any]
 ) -> tuple[RobustFit, RobustFit]:
-    """A small change of the input leaves the inliers alone, so the derivative is their fit's."""
+    """The derivative of the inliers' fit, since a small change of the input leaves the inliers
+    alone.
+    """
     found = _estimate(*lax.stop_gradient(primals), model)
     kept = found.inliers & has_transform(found.status)[:, None]
 

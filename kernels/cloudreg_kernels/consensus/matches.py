@@ -14,7 +14,7 @@ _RUN = 32
 
 
 class Matches(NamedTuple):
-    """The matches of positive weight come first."""
+    """One problem's matches, with those of positive weight first."""
 
     source: Array  # (n, 3)
     target: Array  # (n, 3); NaN after the first `size`, so that those never agree
@@ -24,7 +24,7 @@ class Matches(NamedTuple):
     columns: tuple[Vec, Vec]  # the source and the target again, as a loop over them vectorises
 
 
-def front(mask: Array) -> Array:
+def true_indices(mask: Array) -> Array:
     """The indices where a mask (n,) holds, in order, followed by zeros."""
     n = len(mask)
     places = jnp.where(mask, _running_count(mask) - 1, n)
@@ -45,8 +45,8 @@ def rows(array: Array, indices: Array) -> Array:
 
 
 def pack(source: Array, target: Array, weights: Array, threshold: Array) -> Matches:
-    """Matches from points (n, 3). Packing makes the draws independent of any padding."""
-    order, size = stored((front(weights > 0), jnp.sum(weights > 0, dtype=jnp.int32)))
+    """Put the matches of positive weight first, so that the draws do not depend on any padding."""
+    order, size = stored((true_indices(weights > 0), jnp.sum(weights > 0, dtype=jnp.int32)))
     x, y = rows(source, order), rows(target, order)
     used = jnp.arange(len(order), dtype=jnp.int32)[:, None] < size
     y = jnp.where(used, y, jnp.nan)
@@ -55,18 +55,18 @@ def pack(source: Array, target: Array, weights: Array, threshold: Array) -> Matc
 
 
 def unpack(mask: Array, weights: Array) -> Array:
-    """A mask over packed matches, in the order of the input."""
+    """Put a mask over packed matches back into the order of the input."""
     return (weights > 0) & mask[_running_count(weights > 0) - 1]
 
 
 def moved(transform: Similarity, source: Vec) -> Vec:
-    """Components (n,) under transforms (...,), as components (..., n)."""
+    """Points, given as components (n,), under transforms (...,), as components (..., n)."""
     linear = stored(transform.scale[..., None, None] * transform.rotation)[..., None, :, :]
     turned = vec3.times(vec3.split_matrix(linear), source)
     return [a + b for a, b in zip(turned, vec3.split(transform.translation[..., None, :]))]
 
 
 def squared_residuals(transform: Similarity, matches: Matches) -> Array:
-    """Shape (..., n) for transforms (...,)."""
+    """The squared length (..., n) of each match's residual under transforms (...,)."""
     r = vec3.subtract(matches.columns[1], moved(transform, matches.columns[0]))
     return vec3.dot(r, r)

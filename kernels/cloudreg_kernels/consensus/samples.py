@@ -71,7 +71,9 @@ def _mix(x: Array) -> Array:
 
 
 def _could_all_agree(matches: Matches, indices: list[Array], model: Model) -> Array:
-    """False only where no transform of the model has all of the sample within the threshold.
+    """Screen samples.
+
+    One fails only if no transform of the model has all of it within the threshold.
 
     Two inliers keep their distance, times the scale, to within twice the threshold. A levelled
     model keeps their horizontal distance and their height difference, each on its own.

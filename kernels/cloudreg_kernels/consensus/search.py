@@ -110,7 +110,10 @@ def _round(
 
 
 def _hypotheses(source: Array, target: Array, model: Model, method: str) -> Similarity:
-    """A sample that the method cannot solve needs no status: its answer scores nothing."""
+    """A transform for each sample.
+
+    One that the method cannot solve scores nothing, so needs no status.
+    """
     if method == "horn":
         return solve(source, target, model=model).transform
     one = partial(

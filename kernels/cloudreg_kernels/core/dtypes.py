@@ -50,7 +50,10 @@ def host_array(name: str, value: Any) -> np.ndarray:
 
 
 def cast(name: str, value: Any, dtype: np.dtype, coordinates: bool = False) -> Any:
-    """An array of `dtype`, left where it is. NumPy `coordinates` may not be ruined."""
+    """The value in `dtype`, on its own device.
+
+    NumPy `coordinates` that this would ruin are refused.
+    """
     if holds_jax(value):
         value = value if isinstance(value, jax.Array) else jnp.asarray(value)
         if jnp.iscomplexobj(value):

@@ -31,6 +31,7 @@ _EXACT_AXES = {"source": 2, "target": 2, "initial": 2, "source_cov": 2, "target_
 
 
 def given(**arguments: Any) -> Inputs:
+    """The arguments by name, without the optional ones that are None."""
     required = ("source", "target", "threshold")
     return {k: value for k, value in arguments.items() if value is not None or k in required}
 

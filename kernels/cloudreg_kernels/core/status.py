@@ -34,7 +34,7 @@ class Status(enum.IntEnum):
 
 
 def has_transform(status: Any) -> Any:
-    """Where an array of statuses comes with a transform."""
+    """Whether each status comes with a transform, and not with NaN."""
     return (
         (status == Status.OK.value)
         | (status == Status.COLLINEAR.value)

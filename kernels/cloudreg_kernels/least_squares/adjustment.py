@@ -62,7 +62,10 @@ def given(**arguments: Any) -> problems.Inputs:
 
 
 def each_problem(one: Callable[[problems.Inputs], Any], inputs: problems.Inputs) -> Any:
-    """`one` over a batch of checked inputs. It always gets weights, and returns a `status`."""
+    """Run `one` on each problem of a checked batch.
+
+    It always gets weights, and returns a `status`.
+    """
     flat, batch = problems.flatten({"weights": jnp.ones((), inputs["source"].dtype)} | inputs)
     tile = tile_size(_BUDGET, flat["source"].shape[1])
     return problems.unflatten(solve_each(jax.vmap(one), flat, tile), batch, inputs)
@@ -191,6 +194,6 @@ class Adjustment:
 
 
 def blank_failures(result: Any) -> Any:
-    """NaN in all but the status, where that comes with no transform."""
+    """The result with NaN in all but the status, wherever the status comes with no transform."""
     numbers = nan_unless(has_transform(result.status), replace(result, status=None))
     return replace(numbers, status=result.status)

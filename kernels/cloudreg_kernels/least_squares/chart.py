@@ -37,7 +37,7 @@ class Chart:
     def normal_equations(
         self, transform: Similarity, source: Array, misfits: Array, weights: Array
     ) -> tuple[Array, Array]:
-        """For misfits (n, 3) that are equally precise on every axis."""
+        """J^T W J and J^T W r, for misfits (n, 3) that are equally precise on every axis."""
         linear = vec3.split_matrix(transform.scale * transform.rotation)
         offsets = vec3.join(vec3.times(linear, vec3.split(source)))
         return normal_equations(offsets, misfits, weights, self.radius, self.model)

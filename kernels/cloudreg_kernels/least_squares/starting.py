@@ -50,7 +50,7 @@ def from_points(
 def from_guess(
     problem: Problem, fit_to: FitTo, target: Array, guess: Array
 ) -> tuple[Similarity, Array]:
-    """The same, given where an initial transform takes the source, (n, 3).
+    """A start and a status, given the points (n, 3) to which an initial transform takes the source.
 
     The guess is first put into the model, so that fixed parameters are exact. A closed-form fit
     with the weights that the loss gives there replaces it if that costs less: Gauss-Newton alone

@@ -14,7 +14,10 @@ from cloudreg_kernels.numerics import vec3
 
 @dataclass(frozen=True)
 class Errors:
-    """Covariances (n, 3, 3) of one problem. With neither, the target has unit errors."""
+    """The covariances (n, 3, 3) of one problem's two sets.
+
+    With neither, the target has unit errors.
+    """
 
     source: Array | None
     target: Array | None
@@ -52,7 +55,7 @@ class Errors:
         return in_source, _times(self.target, multiplier)
 
     def _whitener(self, linear: Array) -> Array:
-        """For the misfit's covariance, C_y + A C_x A^T."""
+        """The inverse Cholesky factor of the misfit's covariance, C_y + A C_x A^T."""
         if self.source is None:
             return _inverse_cholesky(self.target)
         carried = matmul(matmul(self.source, linear.mT).mT, linear.mT)
@@ -89,7 +92,10 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def _covariance(inputs: Inputs, system: str, counted: Array) -> Array | None:
-    """A negative deviation becomes NaN. A point of no weight may hold anything."""
+    """One system's covariances.
+
+    A negative deviation gives NaN, and a point of no weight is ignored.
+    """
     eye = jnp.eye(3, dtype=inputs["source"].dtype)
     if f"{system}_sigma" in inputs:
         sigma = inputs[f"{system}_sigma"]

@@ -36,7 +36,9 @@ def bits(key: Array, trials: Array, draws: Array) -> tuple[Array, Array]:
 
 
 def uniform(word: Array) -> Array:
-    """float32 in (0, 1], with 31 bits near zero, where a normal number's tail comes from."""
+    """A uniform float32 in (0, 1], with 31 bits near zero, where a normal number's tail
+    comes from.
+    """
     return ((word >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
 
 

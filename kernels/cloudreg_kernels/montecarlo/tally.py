@@ -32,7 +32,7 @@ class Sums(NamedTuple):
 
 
 def sums_of(errors: Array, counted: Array, gauge: Gauge) -> Sums:
-    """Over the counted ones among the errors (d, b)."""
+    """The moments and histograms of the errors (d, b) of the trials that are `counted`."""
     errors = stored(jnp.where(counted, errors, 0).astype(jnp.float64))
     powers = jnp.concatenate([counted[None].astype(errors.dtype), errors, errors * errors])
     whitened = matmul(gauge.whitener, errors)
@@ -56,7 +56,7 @@ def sums_of(errors: Array, counted: Array, gauge: Gauge) -> Sums:
 
 
 def bin_edges() -> np.ndarray:
-    """(BINS + 1,), in widths."""
+    """The BINS + 1 edges of a histogram, in units of its component's width."""
     words = _ONE + (np.arange(_HALF + 1, dtype=np.int32) << (23 - _STEP_BITS))
     positive = words.view(np.float32).astype(float) - 1
     return np.r_[-positive[:0:-1], positive]

@@ -158,7 +158,7 @@ def _estimate(source: Array, target: Array, case: Case, estimator: Estimator) ->
 
 
 def _parameter_errors(found: Similarity | Conformal, truth: Similarity) -> Array:
-    """(d, b), in the order of a covariance."""
+    """The errors (d, b) of the parameters, in the order of a covariance."""
     bend: vec3.Vec = []
     if isinstance(found, Conformal):
         found = jax.vmap(about, (0, None))(found, jnp.zeros(3, truth.scale.dtype))

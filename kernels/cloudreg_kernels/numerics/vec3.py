@@ -46,7 +46,7 @@ def times(m: Mat, v: Vec) -> Vec:
 
 
 def inner(a: Mat, b: Mat) -> Array:
-    """trace(a^T b)."""
+    """The Frobenius product of two matrices, trace(a^T b)."""
     return dot(a[0], b[0]) + dot(a[1], b[1]) + dot(a[2], b[2])
 
 
@@ -79,7 +79,10 @@ def complete_basis(n: Vec) -> tuple[Vec, Vec]:
 
 
 def squared_lengths(vectors: Array) -> Array:
-    """Over a short last axis. A reduction along it would be ten times slower on a CPU."""
+    """The squared lengths along a short last axis.
+
+    A reduction would be ten times slower on a CPU.
+    """
     squares = [vectors[..., i] * vectors[..., i] for i in range(vectors.shape[-1])]
     return sum(squares[1:], squares[0])
 

@@ -11,18 +11,18 @@ from cloudreg_kernels.core.transforms import AnyArray, Similarity, matmul, stepp
 from cloudreg_kernels.least_squares.gauss_newton import invert
 from cloudreg_kernels.numerics.fusion import stored
 from cloudreg_kernels.scans import lookup
-from cloudreg_kernels.scans.lookup import Samples, Table
+from cloudreg_kernels.scans.lookup import LookupTable, Samples
 
 _PARALLEL = 0.8  # normals more than 37° apart belong to different surfaces
 _TUKEY = 4.685  # standard deviations
 _DAMPING = 1e-4  # of the shifts' weight: a direction that nothing holds stays where it is
 
 
-class Side(NamedTuple):
-    """One station of a pair."""
+class StationArrays(NamedTuple):
+    """What the kernels read of one station: its samples, and its table for look-up."""
 
     samples: Samples
-    table: Table
+    table: LookupTable
 
 
 class Schedule(NamedTuple):
@@ -36,8 +36,8 @@ class Schedule(NamedTuple):
 @partial(jax.jit, static_argnames="count")
 def align(
     poses: Similarity,
-    source: Side,
-    target: Side,
+    source: StationArrays,
+    target: StationArrays,
     schedule: Schedule,
     free: Array,
     radius: Array,
@@ -56,8 +56,10 @@ def align(
     """
     ways = (source, target), (target, source)
 
-    def equations(poses: Similarity, way: tuple[Side, Side], width: Array) -> Array:
-        """[J h 1]' W [J h 1], of shape (p, 9, 9)."""
+    def equations(
+        poses: Similarity, way: tuple[StationArrays, StationArrays], width: Array
+    ) -> Array:
+        """The normal equations [J h 1]' W [J h 1] of the heights h, of shape (p, 9, 9)."""
         samples = way[0].samples.first(count)
         found = lookup.partners(poses, samples, way[0].table.has_viewpoint, way[1].table)
         wide = width[:, None] ** 2 + _TUKEY**2 * found.variance
@@ -90,7 +92,10 @@ def align(
 
 
 def _moved(poses: Similarity, delta: Array, radius: Array) -> Similarity:
-    """The step's turn and scale pivot on the target's origin, and are lengths at `radius`."""
+    """The poses after a step.
+
+    Its turn and scale pivot on the origin, and are lengths at `radius`.
+    """
     unmoved = jax.tree.map(lambda part: jnp.asarray(part, delta.dtype), Similarity.identity())
     step = jnp.concatenate([delta[:, :3], delta[:, 3:] / radius], 1)
     return stepped(unmoved, step) @ poses

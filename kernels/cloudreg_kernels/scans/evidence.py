@@ -10,8 +10,8 @@ from jax import Array
 from cloudreg_kernels.core.transforms import AnyArray, Similarity, matmul
 from cloudreg_kernels.numerics.fusion import stored
 from cloudreg_kernels.scans import lookup
-from cloudreg_kernels.scans.alignment import Side
-from cloudreg_kernels.scans.lookup import Partners, Samples, Table
+from cloudreg_kernels.scans.alignment import StationArrays
+from cloudreg_kernels.scans.lookup import LookupTable, Partners, Samples
 
 PLANES = 16  # numbers for large planes; the last stands for all that lies on none
 _PARALLEL = 0.9  # a cosine
@@ -26,7 +26,9 @@ class Tolerances(NamedTuple):
 
 
 class Areas(NamedTuple):
-    """For each pose (p,), summed over both stations, in the target's unit and frame."""
+    """The areas for and against each pose (p,), of both stations, in the target's unit
+    and frame.
+    """
 
     agreeing: AnyArray  # on the other's surface, within the tolerance
     seen_through: AnyArray  # where the other scanner saw empty space; weighted by firmness
@@ -48,11 +50,18 @@ class Classes(NamedTuple):
 
 @partial(jax.jit, static_argnames="count")
 def measure(
-    poses: Similarity, source: Side, target: Side, within: Tolerances, radius: Array, count: int
+    poses: Similarity,
+    source: StationArrays,
+    target: StationArrays,
+    within: Tolerances,
+    radius: Array,
+    count: int,
 ) -> Areas:
     """The areas for poses (p,) of the source in the target's frame, by `count` samples of each."""
 
-    def one_way(poses: Similarity, ours: Side, theirs: Side, within: Tolerances) -> Areas:
+    def one_way(
+        poses: Similarity, ours: StationArrays, theirs: StationArrays, within: Tolerances
+    ) -> Areas:
         samples = ours.samples.first(count)
         found = lookup.partners(poses, samples, ours.table.has_viewpoint, theirs.table)
         classes = _classes(found, theirs.table, within)
@@ -96,12 +105,14 @@ def measure(
 
 
 @jax.jit
-def classify(poses: Similarity, samples: Samples, table: Table, within: Tolerances) -> Classes:
+def classify(
+    poses: Similarity, samples: Samples, table: LookupTable, within: Tolerances
+) -> Classes:
     """Each sample's class (p, n) under each pose. A pose may also be a reflection."""
     return _classes(lookup.partners(poses, samples, table.has_viewpoint, table), table, within)
 
 
-def _classes(found: Partners, table: Table, within: Tolerances) -> Classes:
+def _classes(found: Partners, table: LookupTable, within: Tolerances) -> Classes:
     slack, least, clearance, near = (jnp.reshape(length, (-1, 1)) for length in within[1:])
     tolerance = stored(within.sigmas * jnp.sqrt(found.variance + slack**2))
     over = (found.cosine > _PARALLEL) & (found.sideways < found.reach**2)

@@ -73,7 +73,7 @@ def _votes(suited: Array, normals: Array) -> Array:
 
 
 def _single(values: Tree) -> Tree:
-    """The (k, k) tables need only float32, while the poses stay rotations to the last digit."""
+    """Cast to float32, which is enough for the (k, k) tables. The poses keep all their digits."""
     return jax.tree.map(lambda array: array.astype(jnp.float32), values)
 
 

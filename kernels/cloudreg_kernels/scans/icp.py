@@ -19,7 +19,7 @@ _PARALLEL = 0.866  # normals more than 30° apart belong to different surfaces
 class Surface(NamedTuple):
     points: AnyArray  # (n, 3)
     normals: AnyArray  # (n, 3); zero for padding
-    sided: AnyArray  # (), whether the normals face the scanner, or have any sign
+    oriented: AnyArray  # (), whether the normals face the scanner, or have any sign
 
 
 @jax.jit
@@ -34,7 +34,7 @@ def equations(pose: Similarity, source: Surface, partners: Surface) -> tuple[Arr
     turned = vec3.times(vec3.split_matrix(pose.rotation), vec3.split(source.normals))
     cosines = vec3.dot(turned, across)
     # The two faces of a thin wall must not be pulled together.
-    paired = jnp.where(source.sided & partners.sided, cosines, jnp.abs(cosines)) > _PARALLEL
+    paired = jnp.where(source.oriented & partners.oriented, cosines, jnp.abs(cosines)) > _PARALLEL
 
     def residuals(pose: Similarity) -> Array:
         moved = vec3.times(vec3.split_matrix(pose.scale * pose.rotation), points)

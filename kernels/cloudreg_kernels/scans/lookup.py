@@ -18,7 +18,7 @@ from cloudreg_kernels.scans.panorama import CELL_ANGLE, cell_of
 _GRAZING = 0.1  # a cosine; a beam that meets a surface with less may not return from it
 
 
-class Table(NamedTuple):
+class LookupTable(NamedTuple):
     """A station's surface and empty space, arranged for look-up."""
 
     planes: AnyArray  # (m, 8): a point, its normal, its noise, and the radius of its patch
@@ -58,8 +58,8 @@ class Partners(NamedTuple):
     in_front: Array  # how far the sample lies inside space that is known to be empty
 
 
-def partners(poses: Similarity, samples: Samples, sided: Array, table: Table) -> Partners:
-    """Look each sample up under each pose. `sided` is whether the samples' normals have a sign."""
+def partners(poses: Similarity, samples: Samples, oriented: Array, table: LookupTable) -> Partners:
+    """Look each sample up under each pose. `oriented` says that their normals have a sign."""
     rotation = vec3.split_matrix(poses.rotation[:, None])
     scale, shift = poses.scale[:, None], vec3.split(poses.translation[:, None])
     points = stored([scale * x + t for x, t in zip(vec3.times(rotation, samples.points), shift)])
@@ -70,7 +70,9 @@ def partners(poses: Similarity, samples: Samples, sided: Array, table: Table) ->
     anchor, theirs, ours = plane[:3], plane[3:], vec3.times(rotation, samples.normals)
 
     cosine = vec3.dot(ours, theirs)
-    sign = jnp.where((cosine < 0) & ~(sided & table.has_viewpoint), -0.5, 0.5).astype(cosine.dtype)
+    sign = jnp.where((cosine < 0) & ~(oriented & table.has_viewpoint), -0.5, 0.5).astype(
+        cosine.dtype
+    )
     # Along the mean normal, two points of one sphere or cylinder are at the same height.
     normals = stored([sign * a + b / 2 for a, b in zip(ours, theirs)])
     gap = vec3.subtract(points, anchor)
@@ -88,7 +90,7 @@ def partners(poses: Similarity, samples: Samples, sided: Array, table: Table) ->
 
 
 def derivatives(found: Partners, radius: Array) -> Array:
-    """Of each height (p, 7, n), by a shift, a turn about the origin and a relative scale.
+    """The derivatives (p, 7, n) of the heights, by a shift, a turn about the origin and a scale.
 
     The turn and the scale are measured by how far they move a point at `radius`.
     """
@@ -117,7 +119,7 @@ def _read(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="promise_in_bounds")
 
 
-def _grid_cell(points: vec3.Vec, table: Table) -> Array:
+def _grid_cell(points: vec3.Vec, table: LookupTable) -> Array:
     x, y, z = (
         jnp.clip(((along - corner) / table.grid_step).astype(jnp.int32), 0, size - 1)
         for along, corner, size in zip(points, table.grid_corner, table.grid_shape)

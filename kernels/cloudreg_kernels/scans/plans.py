@@ -34,13 +34,13 @@ def best_shifts(
     Returns:
         Scores and shifts, both (k, t, blocks). The score is -inf in a block without a peak.
     """
-    sided = source.has_viewpoint & target.has_viewpoint
+    oriented = source.has_viewpoint & target.has_viewpoint
     waves = jnp.fft.fftfreq(SIDE, dtype=cell.dtype)
     blur = jnp.exp(-8 * (waves[:, None] ** 2 + waves**2))  # a wall may fall between two cells
-    theirs = jnp.fft.fft2(_raster(target, jnp.ones_like(turns[0]), cell, sided, False)) * blur
+    theirs = jnp.fft.fft2(_raster(target, jnp.ones_like(turns[0]), cell, oriented, False)) * blur
 
     def correlate(turn: Array) -> Array:
-        products = theirs * jnp.conj(jnp.fft.fft2(_raster(source, turn, cell, sided, True)))
+        products = theirs * jnp.conj(jnp.fft.fft2(_raster(source, turn, cell, oriented, True)))
         return jnp.fft.ifft2(jnp.stack([products[0] + products[1], products[2]])).real
 
     both = jax.vmap(correlate)(turns)
@@ -63,12 +63,12 @@ def best_shifts(
 
 
 def _places(cell: Array) -> Array:
-    """Of each cell, in the order of the FFT."""
+    """The position of each cell as a complex number, in the order of the FFT."""
     along = jnp.fft.fftfreq(SIDE, dtype=cell.dtype) * SIDE * cell
     return lax.complex(*jnp.meshgrid(along, along, indexing="ij"))
 
 
-def _raster(plan: Plan, turn: Array, cell: Array, sided: Array, swapped: bool) -> Array:
+def _raster(plan: Plan, turn: Array, cell: Array, oriented: Array, swapped: bool) -> Array:
     """Three images: walls by their normal and by its square, and the horizon with what is inside.
 
     The first two correlate to cos(a) + cos(2a) for normals at an angle a, which is 0 for the two
@@ -96,4 +96,4 @@ def _raster(plan: Plan, turn: Array, cell: Array, sided: Array, swapped: bool) -
     went = plan.horizon[(bearing * BEARINGS).astype(jnp.int32) % BEARINGS]
     parts = jnp.minimum(hits, 1), (abs(places) + 2.5 < went / cell).astype(cell.dtype)
     horizon = lax.complex(*(parts[::-1] if swapped else parts))
-    return jnp.stack([unit * presence * sided, unit * unit * presence, horizon])
+    return jnp.stack([unit * presence * oriented, unit * unit * presence, horizon])

@@ -11,7 +11,7 @@ from cloudreg.io.formats.e57 import moving, nodes, points
 from cloudreg.io.formats.e57.new import write_new
 from cloudreg.io.formats.e57.nodes import child, children
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import Arrival, System, system_named
+from cloudreg.io.systems import System, SystemChoice, system_named
 
 __all__ = ["chunks", "describe", "others", "stored_poses", "system", "write_moved", "write_new"]
 
@@ -44,18 +44,18 @@ def others(source: Source) -> list[str]:
         names = [
             name for name in _field_names(image) if name not in held and "InvalidState" not in name
         ]
-        return [*names, "the scanners' poses"] + ["images"] * bool(
-            children(child(image.root(), "images2D"))
+        return [*names, "the scanners' poses"] + (
+            ["images"] if children(child(image.root(), "images2D")) else []
         )
 
 
-def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
     with nodes.opened(source.path) as image:
         for scan in _scans(image) if source.scan is None else _scans(image)[source.scan :][:1]:
             table, pose = child(scan, "points"), nodes.pose_of(scan)
             fields = nodes.fields_of(table)
             more = [
-                [] if bare or not points.has(fields, n) else n
+                [] if points_only or not points.has(fields, n) else n
                 for n in (points.COLORS, points.NORMALS, ["intensity"])
             ]
             for raw in nodes.runs(
@@ -72,17 +72,17 @@ def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
                 )
 
 
-def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> list[str]:
+def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
     own, boxes = system(source.path), []
     for scan in range(len(stored_poses(source.path)) if own else 0):
         if moved := motion.of_scan(scan):
-            runs = (chunk.points for chunk in chunks(Source(source.path, scan), bare=True))
+            runs = (chunk.points for chunk in chunks(Source(source.path, scan), points_only=True))
             boxes += [
                 (bounds([run]), bounds([moved.points(run)]))
                 for run in runs
                 if np.isfinite(run).any()
             ]
-    chosen, notes = arrival.settle(
+    chosen, notes = crs_choice.settle(
         own, bounds(box[0] for box in boxes), bounds(box[1] for box in boxes)
     )
     text = None if chosen is own else chosen.wkt if chosen else ""

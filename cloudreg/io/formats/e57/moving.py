@@ -11,14 +11,14 @@ from pye57 import libe57
 
 from cloudreg.io.formats.e57 import nodes, points
 from cloudreg.io.formats.e57.nodes import child, children
-from cloudreg.io.motion import Motion, Within
+from cloudreg.io.motion import LocalMotion, Motion
 
 _BLOB_RUN = 1 << 24
 _REWRITTEN = (points.CARTESIAN, points.SPHERICAL, points.NORMALS)
 
 
 def copy_moved(path: Path, out: Path, motion: Motion, system: str | None) -> list[str]:
-    """`system` replaces the file's own, unless it is None."""
+    """Copy an E57 file with its scans moved. A `system` other than None replaces the file's own."""
     with nodes.opened(path) as old, nodes.opened(out, "w") as new:
         for index in range(old.extensionsCount()):
             new.extensionsAdd(old.extensionsPrefix(index), old.extensionsUri(index))
@@ -39,9 +39,11 @@ def copy_moved(path: Path, out: Path, motion: Motion, system: str | None) -> lis
         )
         for fill in copier.pending:
             fill()
-    return [
-        "a pose holds no scale, so the points are rewritten as doubles, without their old bounds"
-    ] * copier.rewrote
+    return (
+        ["a pose holds no scale, so the points are rewritten as doubles, without their old bounds"]
+        if copier.rewrote
+        else []
+    )
 
 
 @dataclass
@@ -65,7 +67,10 @@ class _Copier:
         return self.structure(scan, changed)
 
     def structure(self, node: Any, changed: dict[str, Any], into: Any = None) -> Any:
-        """A copy with some children replaced, added, or with None left out."""
+        """A copy of the node with the `changed` children replaced or added.
+
+        None removes a child.
+        """
         parts = {own.elementName(): own for own in children(node)}
         parts = {
             name: None if name in changed else self._copy(own) for name, own in parts.items()
@@ -100,7 +105,7 @@ class _Copier:
         limits = node.rawValue(), node.minimum(), node.maximum()
         return libe57.ScaledIntegerNode(self.new, *limits, node.scale(), node.offset())
 
-    def _table(self, table: Any, within: Within | None) -> Any:
+    def _table(self, table: Any, within: LocalMotion | None) -> Any:
         fields = nodes.fields_of(table)
         doubles = [
             name for names in _REWRITTEN if within and points.has(fields, names) for name in names
@@ -117,8 +122,10 @@ class _Copier:
         return copy
 
 
-def _rewritten(fields: points.Fields, raw: points.Raw, within: Within) -> dict[str, np.ndarray]:
-    """Invalid points keep their values."""
+def _rewritten(
+    fields: points.Fields, raw: points.Raw, within: LocalMotion
+) -> dict[str, np.ndarray]:
+    """The raw fields of points after a motion. Invalid points keep their values."""
     old, changed = points.places(fields, raw), dict[str, np.ndarray]()
     new = within.points(old)
     for names in (names for names in _REWRITTEN if points.has(fields, names)):

@@ -47,7 +47,7 @@ def opened(path: Path, mode: str = "r") -> Iterator[Any]:
 
 
 def child(node: Any, key: str | int) -> Any:
-    """None where there is none."""
+    """The node's child of that name, or None."""
     if node is None or (isinstance(key, str) and not node.isDefined(key)):
         return None
     return typed(node.get(key))
@@ -88,7 +88,7 @@ def scaled(field: Any, raw: np.ndarray) -> np.ndarray:
 
 
 def runs(image: Any, table: Any, names: list[str]) -> Iterator[dict[str, np.ndarray]]:
-    """Raw values. The arrays are used again for the next run."""
+    """Read a table's raw values a run at a time. The arrays are used again for the next run."""
     if not table.childCount():
         return
     fields = fields_of(table)
@@ -129,7 +129,7 @@ def filling(image: Any, table: Any) -> Iterator[Any]:
 
 
 def pose_of(node: Any) -> np.ndarray:
-    """By the names of its parts, any of which may be absent."""
+    """A scan's pose as a 4x4 matrix. Any part of it may be absent from the file."""
     turn = [value(node, f"pose/rotation/{name}", 0.0) for name in "xyzw"]
     shift = [value(node, f"pose/translation/{name}", 0.0) for name in "xyz"]
     if not np.isfinite(turn + shift).all():
@@ -149,7 +149,7 @@ def pose_node(image: Any, pose: np.ndarray) -> Any:
 
 
 def structure(image: Any, parts: Mapping[str, Any], node: Any = None) -> Any:
-    """Of text, whole numbers, floats, more such mappings, and nodes."""
+    """An E57 structure from a mapping of text, whole numbers, floats, nodes and more mappings."""
     node = libe57.StructureNode(image) if node is None else node
     for name, part in parts.items():
         kinds: Any = (

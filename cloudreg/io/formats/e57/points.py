@@ -26,15 +26,17 @@ def columns(fields: Fields, raw: Raw, names: list[str]) -> np.ndarray:
 
 
 def place_fields(fields: Fields) -> list[str]:
-    """The three coordinates, and their state if there is one."""
+    """The names of the three coordinates, and of the field that marks invalid points if there is
+    one.
+    """
     for kind, names in (("cartesian", CARTESIAN), ("spherical", SPHERICAL)):
         if has(fields, names):
-            return names + [f"{kind}InvalidState"] * (f"{kind}InvalidState" in fields)
+            return names + ([f"{kind}InvalidState"] if f"{kind}InvalidState" in fields else [])
     raise CloudregError("a scan has neither cartesian nor spherical coordinates")
 
 
 def places(fields: Fields, raw: Raw) -> np.ndarray:
-    """NaN for an invalid point."""
+    """The points' Cartesian coordinates, with NaN for an invalid point."""
     names = place_fields(fields)
     points = columns(fields, raw, names[:3])
     if names[0] in SPHERICAL:

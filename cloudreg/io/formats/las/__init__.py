@@ -38,21 +38,21 @@ def others(source: Source) -> list[str]:
     return [name for name in header.point_format.dimension_names if name not in held]
 
 
-def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
     header = header_of(source.path)
-    normals = () if bare else normal_fields(header)
-    colored = not bare and "red" in header.point_format.dimension_names
+    normals = () if points_only else normal_fields(header)
+    colored = not points_only and "red" in header.point_format.dimension_names
     full = _full_color(source.path) if colored else 1
     for array in records(source.path):
         yield Cloud(
             coordinates(header, array),
             columns(array, _COLORS) / full if colored else None,
             columns(array, normals) if normals else None,
-            intensity=None if bare else array["intensity"].astype(float),
+            intensity=None if points_only else array["intensity"].astype(float),
         )
 
 
 def _full_color(path: Path) -> int:
-    """The standard asks for 16-bit colours, but many writers leave them at 8."""
+    """The value of full brightness. The standard asks for 16 bits, but many writers use 8."""
     wide = any(array[name].max() > 255 for array in records(path) for name in _COLORS)
     return 65535 if wide else 255

@@ -24,7 +24,10 @@ def system_in(header: Any) -> System | None:
 
 
 def state(header: Any, system: System | None) -> list[str]:
-    """Point formats from 6 on need WKT, and readers of LAS before 1.4 expect GeoTIFF keys."""
+    """Write the coordinate system into the header.
+
+    Point formats from 6 on need WKT, and readers of LAS before 1.4 expect GeoTIFF keys.
+    """
     records = copy.deepcopy(_records(system.header)) if system and system.header else []
     remove_records(header, _describes_system)
     kinds, parsed = {record.record_id for record in records}, system.crs if system else None
@@ -35,11 +38,11 @@ def state(header: Any, system: System | None) -> list[str]:
     header.vlrs.extend(records)
     if header.version.minor >= 4 and records:
         header.global_encoding.wkt = any(record.record_id == _WKT for record in records)
-    return ["that coordinate system cannot be stated in LAS"] * bool(system and not records)
+    return ["that coordinate system cannot be stated in LAS"] if system and not records else []
 
 
 def remove_records(header: Any, unwanted: Callable[[Any], bool]) -> bool:
-    """In place: assigning a new list would make laspy rebuild the extra dimensions."""
+    """Remove records in place, since a new list would make laspy rebuild the extra dimensions."""
     removed = False
     for records in (header.vlrs, header.evlrs or []):
         kept = [record for record in records if not unwanted(record)]

@@ -10,7 +10,10 @@ _REACH = 2**31 - 2
 def choose(
     steps: np.ndarray, offsets: np.ndarray, matrix: np.ndarray, box: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The old step and offsets wherever they serve, for moved points within `box` (2, 3)."""
+    """The step and offsets for moved points within `box` (2, 3).
+
+    The old ones stay where they serve.
+    """
     # An axis takes the finest step of those that the rotation mixes into it.
     scale = scale_of(matrix)
     mixes = np.abs(matrix[:3, :3]) > 1e-12 * scale

@@ -16,7 +16,7 @@ from cloudreg.io.cloud import CHUNK, Source, bounds
 from cloudreg.io.formats.las import crs, grid
 from cloudreg.io.formats.las.reading import columns, coordinates, header_of, normal_fields, records
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import Arrival
+from cloudreg.io.systems import SystemChoice
 from cloudreg_kernels.core.errors import CloudregError
 
 _WAVEFORM_DIRECTION = ("x_t", "y_t", "z_t")
@@ -27,17 +27,20 @@ _BLOCK = 16_384  # points, so that the arithmetic stays in the cache
 Boxes = tuple[np.ndarray, np.ndarray]  # the bounds before and after
 
 
-def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> list[str]:
-    """A large file's stated bounds are trusted. If they misled, it is written again."""
+def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
+    """Write the moved file, and return notes.
+
+    A large file's stated bounds are trusted. If they prove wrong, it is written again.
+    """
     path, old = source.path, header_of(source.path)
     stated = np.array([old.mins, old.maxs])
     if old.point_count > CHUNK and motion.bend is None and np.abs(stated).max() < 1e15:
         boxes = stated, bounds([motion.points(np.array(list(itertools.product(*stated.T))))])
     else:
         boxes = _measured(path, old, motion)
-    header, notes = _header(old, motion, arrival, boxes)
+    header, notes = _header(old, motion, crs_choice, boxes)
     seen, checksum = _write(path, out, old, header, motion)
-    better, said = _header(old, motion, arrival, seen)
+    better, said = _header(old, motion, crs_choice, seen)
     if said != notes or not grid.reaches(header.scales, header.offsets, seen[1]).all():
         notes, checksum = said, _write(path, out, old, better, motion)[1]
     _carry_waveforms(path, out, old)
@@ -54,7 +57,9 @@ def _measured(path: Path, header: Any, motion: Motion) -> Boxes:
     return bounds(box[0] for box in boxes), bounds(box[1] for box in boxes)
 
 
-def _header(old: Any, motion: Motion, arrival: Arrival, boxes: Boxes) -> tuple[Any, list[str]]:
+def _header(
+    old: Any, motion: Motion, crs_choice: SystemChoice, boxes: Boxes
+) -> tuple[Any, list[str]]:
     header = copy.deepcopy(old)
     notes = _make_writable(header)
     if not np.abs(boxes[1]).max() < 1e15:
@@ -63,7 +68,7 @@ def _header(old: Any, motion: Motion, arrival: Arrival, boxes: Boxes) -> tuple[A
     if not np.array_equal(header.scales, old.scales):
         notes.append(f"the coordinate step is now {' '.join(f'{s:g}' for s in header.scales)}")
     own = crs.system_in(header)
-    system, said = arrival.settle(own, *boxes)
+    system, said = crs_choice.settle(own, *boxes)
     if system is not own:
         notes += crs.state(header, system)
     return header, notes + said
@@ -72,7 +77,9 @@ def _header(old: Any, motion: Motion, arrival: Arrival, boxes: Boxes) -> tuple[A
 def _write(
     path: Path, out: Path, old: Any, header: Any, motion: Motion
 ) -> tuple[Boxes, int | None]:
-    """The true bounds, and a checksum of the points where the codec needs checking."""
+    """Write the points, and return their true bounds and, where the codec needs checking, a
+    checksum.
+    """
     compress = out.suffix.lower() == ".laz"
     checksum, boxes = 0 if compress and old.point_format.id in (9, 10) else None, list[Boxes]()
 
@@ -113,10 +120,10 @@ def _write(
 
 
 def _move(array: np.ndarray, old: Any, new: Any, motion: Motion) -> Boxes:
-    """In place. Coordinates are held a row to an axis, which NumPy is much faster on."""
+    """Move point records in place. Each axis is held as a row, on which NumPy is much faster."""
     steps = np.array([array[axis] for axis in "XYZ"], float)
     turning = [(normal_fields(old), False)]
-    turning += [(_WAVEFORM_DIRECTION, True)] * ("x_t" in (array.dtype.names or ()))
+    turning += [(_WAVEFORM_DIRECTION, True)] if "x_t" in (array.dtype.names or ()) else []
     with np.errstate(all="ignore"):
         for names, scaled in turning:  # a waveform's is a displacement per picosecond
             if names:
@@ -148,13 +155,15 @@ def _make_writable(header: Any) -> list[str]:
 
 
 def _restore_extra_bytes(header: Any, old: Any) -> None:
-    """laspy resets the stated range of each extra dimension, and fills it in wrongly."""
+    """Put back the stated range of each extra dimension, which laspy resets and fills
+    in wrongly.
+    """
     for new, kept in zip(header.vlrs.get("ExtraBytesVlr"), old.vlrs.get("ExtraBytesVlr")):
         new.extra_bytes_structs = copy.deepcopy(kept.extra_bytes_structs)
 
 
 def _carry_waveforms(path: Path, out: Path, old: Any) -> None:
-    """laspy drops the packets that follow the points of LAS 1.3, and forgets where 1.4 has them."""
+    """Copy the waveform packets. laspy drops those of LAS 1.3, and forgets where 1.4 has them."""
     start, place = old.start_of_waveform_data_packet_record, 0
     with path.open("rb") as source, out.open("r+b") as sink:
         if old.version.minor == 3 and old.offset_to_point_data <= start < path.stat().st_size:
@@ -176,7 +185,9 @@ def _carry_waveforms(path: Path, out: Path, old: Any) -> None:
 
 
 def _check_written(out: Path, expected: int) -> None:
-    """The LAZ codec garbles the waveform fields of some files with several scanner channels."""
+    """Read the file back, since the LAZ codec garbles the waveform fields of some multi-channel
+    files.
+    """
     checksum = 0
     for array in records(out):
         checksum = zlib.crc32(array.tobytes(), checksum)

@@ -23,7 +23,9 @@ def write_points(out: Path, points: np.ndarray, step: float) -> None:
 
 
 def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) -> list[str]:
-    """LAS 1.4. A piece's number becomes its `point_source_id`, and normals are extra bytes."""
+    """Write LAS 1.4. A piece's number becomes its `point_source_id`, and normals are
+    extra bytes.
+    """
     step = min(
         10 ** np.floor(np.log10((np.ptp(extent.box, axis=0).max() or 1) / _STEPS_ACROSS)), 1e-4
     )

@@ -87,7 +87,9 @@ def _truncated(header: Any, found: int) -> CloudregError:
 
 
 def _check_layout(path: Path, size: int) -> None:
-    """laspy reads past the end without complaint, for as many records as a header claims."""
+    """Refuse records that run past the end of the file, which laspy would read without
+    complaint.
+    """
     with path.open("rb") as stream:
         head = stream.read(375)
         if not head.startswith(b"LASF"):
@@ -108,7 +110,10 @@ def _check_layout(path: Path, size: int) -> None:
 
 
 def _check_chunks(path: Path, header: Any, size: int) -> None:
-    """The LAZ codec sets aside whatever memory a file asks for, and aborts if there is none."""
+    """Refuse impossible LAZ chunks.
+
+    The codec reserves whatever memory they ask for, and may abort.
+    """
     (record,) = header.vlrs.get("LasZipVlr")
     layout = lazrs.LazVlr(record.record_data)
     with path.open("rb") as stream:

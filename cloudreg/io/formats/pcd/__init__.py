@@ -18,7 +18,7 @@ from cloudreg.io.formats.pcd.header import Header, read_header
 from cloudreg.io.formats.records import vertices
 from cloudreg.io.formats.records.rows import BinaryRows, Rows, read_rows
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import Arrival, System
+from cloudreg.io.systems import System, SystemChoice
 from cloudreg_kernels.core.errors import CloudregError
 
 _PACKED = (("rgb",), ("rgba",))
@@ -55,7 +55,7 @@ def others(source: Source) -> list[str]:
     ]
 
 
-def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
     with source.path.open("rb") as stream:
         header = read_header(stream)
         packed = [
@@ -64,14 +64,16 @@ def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
             if header.points.properties[place].kind[1] == "4"
         ]
         for rows in _rows(stream, header):
-            cloud = vertices.cloud_of(rows, bare)
+            cloud = vertices.cloud_of(rows, points_only)
             yield (
-                replace(cloud, colors=_unpacked(rows, packed[0])) if packed and not bare else cloud
+                replace(cloud, colors=_unpacked(rows, packed[0]))
+                if packed and not points_only
+                else cloud
             )
 
 
-def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> list[str]:
-    box = bounds(motion.points(chunk.points) for chunk in chunks(source, bare=True))
+def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
+    box = bounds(motion.points(chunk.points) for chunk in chunks(source, points_only=True))
     with source.path.open("rb") as stream, out.open("wb") as sink:
         header = read_header(stream)
         widened = vertices.too_coarse(header.points, floats_suffice(box))
@@ -86,14 +88,13 @@ def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> 
     doubles = widened or any(
         header.points.properties[i].kind == "f8" for i in header.points.find(vertices.XYZ)
     )
-    return [_DOUBLES] * bool(doubles)
+    return [_DOUBLES] if doubles else []
 
 
 def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) -> list[str]:
     floats = floats_suffice(extent.box)
-    fields = (
-        vertices.new_fields(extent, "<f4" if floats else "<f8", _NORMALS)
-        + [("rgb", "<u4")] * extent.colors
+    fields = vertices.new_fields(extent, "<f4" if floats else "<f8", _NORMALS) + (
+        [("rgb", "<u4")] if extent.colors else []
     )
     entries = {
         "VERSION": ["0.7"],
@@ -115,7 +116,7 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
             if cloud.colors is not None:
                 rows["rgb"] = (whole_numbers(cloud.colors, 255).astype(np.uint32) << _SHIFTS).sum(1)
             sink.write(rows.tobytes())
-    return [_DOUBLES] * (not floats)
+    return [_DOUBLES] if not floats else []
 
 
 def _header(source: Source) -> Header:
@@ -124,9 +125,12 @@ def _header(source: Source) -> Header:
 
 
 def _rows(stream: BinaryIO, header: Header) -> Iterator[Rows]:
-    """A compressed body is one block, stored field by field, and so is read whole."""
+    """Read the body's rows.
+
+    A compressed body is one block, stored field by field, and is read whole.
+    """
     if header.encoding != "binary_compressed":
-        yield from read_rows(stream, [header.points], "<" * (header.encoding == "binary"))
+        yield from read_rows(stream, [header.points], ("<" if header.encoding == "binary" else ""))
         return
     count, record = (
         header.points.count,
@@ -171,7 +175,9 @@ def _spans(header: Header, widened: list[int]) -> list[tuple[int, int]]:
 
 
 def _unpacked(rows: Rows, place: int) -> np.ndarray:
-    """A colour is the bits of one value. In text it is written as a whole number, or as a float."""
+    """The colours that are packed into the bits of one field, which text gives as an integer or a
+    float.
+    """
     if isinstance(rows, BinaryRows):
         bits = rows.records[str(place)].copy().view(np.uint32)
     else:

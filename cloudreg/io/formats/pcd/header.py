@@ -34,7 +34,7 @@ class Header:
         return _viewpoint(stated[1]) if stated else np.eye(4)
 
     def moved(self, motion: Motion, widened: list[int]) -> bytes:
-        """With those properties declared double, and the viewpoint moved."""
+        """The header with the `widened` properties declared double, and the viewpoint moved."""
         lines, fields = list(self.lines), {self.points.properties[place].line for place in widened}
 
         def put(key: str, values: list[str]) -> None:
@@ -45,7 +45,7 @@ class Header:
 
         for key, value in (("SIZE", "8"), ("TYPE", "F")):
             put(key, [value if i in fields else old for i, old in enumerate(self.entries[key][1])])
-        if "VIEWPOINT" in self.entries and not motion.still:
+        if "VIEWPOINT" in self.entries and not motion.is_identity:
             pose = motion.posed(self.viewpoint)[0]
             turn = Rotation.from_matrix(pose[:3, :3]).as_quat(canonical=True, scalar_first=True)
             put("VIEWPOINT", [*map(repr, np.r_[pose[:3, 3], turn].tolist())])

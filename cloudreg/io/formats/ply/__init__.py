@@ -9,7 +9,7 @@ from cloudreg.io.formats.ply.new import write_new
 from cloudreg.io.formats.records import vertices
 from cloudreg.io.formats.records.rows import read_rows
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import Arrival
+from cloudreg.io.systems import SystemChoice
 
 __all__ = ["chunks", "describe", "others", "write_moved", "write_new"]
 
@@ -31,16 +31,16 @@ def others(source: Source) -> list[str]:
     return vertices.others_of(header.vertex) + elements
 
 
-def chunks(source: Source, bare: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
     with source.path.open("rb") as stream:
         header = read_header(stream)
         for rows in read_rows(stream, header.elements, header.byte_order):
             if rows.element is header.vertex:
-                yield vertices.cloud_of(rows, bare)
+                yield vertices.cloud_of(rows, points_only)
 
 
-def write_moved(source: Source, out: Path, motion: Motion, arrival: Arrival) -> list[str]:
-    box = bounds(motion.points(chunk.points) for chunk in chunks(source, bare=True))
+def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
+    box = bounds(motion.points(chunk.points) for chunk in chunks(source, points_only=True))
     with source.path.open("rb") as stream, out.open("wb") as sink:
         header = read_header(stream)
         widened = vertices.too_coarse(header.vertex, floats_suffice(box))

@@ -13,7 +13,7 @@ _COLORS, _NORMALS = ("red", "green", "blue"), ("nx", "ny", "nz")
 
 
 def write_points(out: Path, points: np.ndarray) -> None:
-    """Float coordinates alone, for points near the origin."""
+    """Write a PLY file of float32 coordinates alone, which suits points near the origin."""
     fields = [(axis, "<f4") for axis in "xyz"]
     out.write_bytes(_header(len(points), fields) + points.astype("<f4").tobytes())
 

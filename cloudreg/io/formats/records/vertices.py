@@ -25,10 +25,10 @@ XYZ = ("x", "y", "z")
 Fields = list[tuple[str, str]]
 
 
-def cloud_of(rows: Rows, bare: bool) -> Cloud:
+def cloud_of(rows: Rows, points_only: bool) -> Cloud:
     element = rows.element
     points = rows.values(element.find(XYZ))
-    if bare:
+    if points_only:
         return Cloud(points)
     colors, normals, intensity = (
         rows.values(places) if (places := element.find(*names)) else None
@@ -84,8 +84,8 @@ def new_fields(extent: Extent, coordinate: str, normals: tuple[str, ...]) -> Fie
     ]
     return (
         fields
-        + [("intensity", "<f4")] * bool(extent.intensity)
-        + [("station", "<i4")] * extent.numbered
+        + ([("intensity", "<f4")] if extent.intensity else [])
+        + ([("station", "<i4")] if extent.numbered else [])
     )
 
 

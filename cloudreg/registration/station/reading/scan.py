@@ -105,7 +105,7 @@ def _array(label: str, cloud: Any) -> np.ndarray:
 
 
 def _of_file(source: Source) -> Iterator[np.ndarray]:
-    for number, chunk in enumerate(formats.chunks(source, bare=True)):
+    for number, chunk in enumerate(formats.chunks(source, points_only=True)):
         if number == 0:
             formats.check_lengths(source, chunk)
         yield valid(chunk.points)

@@ -43,7 +43,10 @@ def stated_viewpoint(cloud: Any) -> np.ndarray:
 
 
 def stored_start(clouds: Sequence[Any]) -> list[Any] | None:
-    """Reading applies the stored poses, so the stations that have one start where they are."""
+    """Initial poses from those that the files store, or None if fewer than two stations have one.
+
+    Reading applies the stored poses, so such a station starts where it is.
+    """
     posed = [not np.array_equal(stored_pose(cloud), np.eye(4)) for cloud in clouds]
     homes = {cloud.path for cloud, own in zip(clouds, posed) if own}
     start = [np.eye(4) if isinstance(c, Source) and c.path in homes else None for c in clouds]
@@ -55,6 +58,8 @@ def different_units(paths: Sequence[Path]) -> list[str]:
         own.unit: path for path in reversed(paths) if (own := formats.system(path)) and own.unit
     }
     said = ", ".join(f"{path} in {unit}" for unit, path in units.items())
-    return [f"the stations are in different units: {said}; --model similarity finds the scale"] * (
-        len(units) > 1
+    return (
+        [f"the stations are in different units: {said}; --model similarity finds the scale"]
+        if len(units) > 1
+        else []
     )

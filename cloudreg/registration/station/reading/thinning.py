@@ -97,22 +97,25 @@ def distinct_rows(points: np.ndarray) -> np.ndarray:
 
 
 def subsample(array: np.ndarray, count: int) -> np.ndarray:
-    """At most `count` rows, in order. Chosen at random: a stride can beat with a scan pattern."""
+    """At most `count` rows, in order.
+
+    They are chosen at random, since a stride can alias a scan.
+    """
     if len(array) <= count:
         return array
     return array[np.sort(np.random.default_rng(0).choice(len(array), count, replace=False))]
 
 
 def even_sample(chunks: Iterable[np.ndarray], count: int) -> Sample:
-    """At most `count` points of a stream of any length: those that draw the lowest lots."""
+    """A uniform random sample of at most `count` points from a stream of any length."""
     rng = np.random.default_rng(0)
     seen, total, sample, lots = 0, np.zeros(3), np.empty((0, 3)), np.empty(0)
     for points in chunks:
         seen, total = seen + len(points), total + np.einsum("ij->j", points)
-        drawn = rng.random(len(points))
-        every = np.concatenate([lots, drawn])
+        sampled = rng.random(len(points))
+        every = np.concatenate([lots, sampled])
         bar = np.partition(every, count)[count] if len(every) > count else 1.0
-        kept = sample.compress(lots < bar, 0), points.compress(drawn < bar, 0)
+        kept = sample.compress(lots < bar, 0), points.compress(sampled < bar, 0)
         sample = np.concatenate(kept)
         lots = every[every < bar]
     return Sample(sample, total / max(seen, 1))

@@ -57,12 +57,12 @@ def _is_blind(down: np.ndarray, clear: np.ndarray) -> bool:
 
 
 def _is_under_tripod(down: np.ndarray, clear: np.ndarray) -> bool:
-    """Whether nothing returned from there, and nearly everything from a ring round it."""
+    """Whether a direction is a tripod's blind spot: no returns from it, but from all round it."""
     return _is_blind(down, clear) and _share_returned(down, 50, clear) > 0.9
 
 
 def _share_returned(axis: np.ndarray, degrees: float, clear: np.ndarray) -> float:
-    """Of the beams on a cone about the axis."""
+    """The share of the beams on a cone about the axis that returned."""
     around, angle = np.linspace(0, 2 * np.pi, 90), np.radians(degrees)
     cone = [np.sin(angle) * np.cos(around), np.sin(angle) * np.sin(around), [np.cos(angle)] * 90]
     return float(np.mean(clear[cell_of(upright(axis).T @ np.array(cone))] > 0))

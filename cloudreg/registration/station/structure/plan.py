@@ -32,7 +32,10 @@ class FloorPlan:
         areas: np.ndarray,
         clear: np.ndarray | None,
     ) -> "FloorPlan":
-        """From samples in random order, and the panorama's ranges if the scanner is known."""
+        """The plan of samples in random order.
+
+        `clear` holds the panorama's ranges, if there is one.
+        """
         levelling = upright(up)
         points, normals = points @ levelling.T, normals @ levelling.T
         walls = np.flatnonzero(np.abs(normals[:, 2]) < _UPRIGHT)[:_WALL_POINTS]
@@ -59,7 +62,7 @@ class FloorPlan:
 
     @property
     def scanner_height(self) -> float:
-        """Over the floor that it stood on; 0 if none is seen."""
+        """The scanner's height over the floor that it stood on, or 0 if none is seen."""
         below = (self.flat_areas > 0) & (self.heights < 0)
         return -float(np.median(self.heights[below])) if below.any() else 0.0
 

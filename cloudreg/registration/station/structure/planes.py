@@ -24,7 +24,10 @@ class Planes:
 def largest_planes(
     points: np.ndarray, normals: np.ndarray, areas: np.ndarray, voxel: float, most: int
 ) -> Planes:
-    """From points in random order. Each plane is fitted to what the larger ones left."""
+    """The largest planes among points in random order.
+
+    Each is fitted to what the larger ones left.
+    """
     points, normals, left = points[:_VOTERS], normals[:_VOTERS], areas[:_VOTERS].copy()
     seeds = Planes(normals[:_SEEDS], (normals * points).sum(1)[:_SEEDS])
     together = _lie_on(seeds, points, normals, voxel).astype(np.float32)
@@ -48,6 +51,6 @@ def largest_planes(
 
 
 def _lie_on(planes: Planes, points: np.ndarray, normals: np.ndarray, voxel: float) -> np.ndarray:
-    """Shape (planes, points)."""
+    """Whether each point lies on each plane, as (planes, points)."""
     near = np.abs(planes.normals @ points.T - planes.offsets[:, None]) < _THICKNESS * voxel
     return near & (np.abs(planes.normals @ normals.T) > _PARALLEL)

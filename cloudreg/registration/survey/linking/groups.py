@@ -12,7 +12,7 @@ import numpy as np
 
 from cloudreg.registration import limits
 from cloudreg.registration.pair import verdict
-from cloudreg.registration.pair.fits import Fit
+from cloudreg.registration.pair.fits import PairFit
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge
 
@@ -22,7 +22,7 @@ class Candidate:
     """A pose that may link two stations."""
 
     pair: Edge
-    fit: Fit
+    fit: PairFit
     expected: bool = False  # whether it was known beforehand, and is not the luckiest of many
 
     @cached_property
@@ -31,12 +31,12 @@ class Candidate:
 
     @cached_property
     def fault(self) -> str | None:
-        """What is wrong with it by itself."""
+        """Why the pose cannot be accepted even with no rival, or None."""
         return verdict.fault(self.fit, self.expected)
 
     @cached_property
     def rank(self) -> tuple[bool, bool, float]:
-        """Lower is better."""
+        """A key that sorts candidates from the best to the worst."""
         return self.fault is not None, not self.expected, self.fit.cost
 
 
@@ -54,7 +54,7 @@ class Group:
     def stacked(self) -> np.ndarray:
         return np.array(list(self.poses.values()))
 
-    def is_left_by(self, pair: Edge) -> bool:
+    def has_one_end_of(self, pair: Edge) -> bool:
         """Whether just one of the two stations is in the group."""
         return (pair[0] in self.poses) != (pair[1] in self.poses)
 
@@ -72,7 +72,7 @@ class Join:
 
     @cached_property
     def matrix(self) -> np.ndarray:
-        """From the frame of `source` into that of `target`."""
+        """The transform from the frame of `source` into that of `target`."""
         ours, theirs = self.candidate.pair
         back = np.linalg.inv(self.source.poses[ours])
         return self.target.poses[theirs] @ self.candidate.matrix @ back
@@ -85,14 +85,14 @@ class Join:
         return self.target if group is self.source else self.source
 
     def out_of(self, group: Group) -> np.ndarray:
-        """From the frame of one of the two groups into that of the other."""
+        """The transform from the frame of one of the two groups into that of the other."""
         return self.matrix if group is self.source else self._inverse
 
     def end_in(self, group: Group) -> int:
         return self.candidate.pair[group is not self.source]
 
     def joined(self) -> Group:
-        """The larger group keeps its frame."""
+        """The two groups as one, in the frame of the larger."""
         small = min(self.source, self.target, key=len)
         moved = {node: self.out_of(small) @ pose for node, pose in small.poses.items()}
         return Group({**self.other(small).poses, **moved})
@@ -101,7 +101,7 @@ class Join:
 def same_place(
     join: Join, group: Group, matrix: np.ndarray, lever: float, stations: Sequence[Station]
 ) -> bool:
-    """Whether a pose out of one of the join's groups is, at the join's link, the join's own.
+    """Whether another pose of one of the join's groups puts the linked station where the join does.
 
     Args:
         lever: How far from that link the pose was measured, since a chain of links drifts.
@@ -109,7 +109,7 @@ def same_place(
     node = join.end_in(group)
     gaps = ((matrix - join.out_of(group)) @ group.poses[node])[:3]
     station = stations[node]
-    moves = station.drawn.outline @ gaps[:, :3].T + gaps[:, 3]
+    moves = station.sampled.outline @ gaps[:, :3].T + gaps[:, 3]
     return bool(np.vdot(moves, moves) / len(moves) < tolerance(station, lever) ** 2)
 
 

@@ -7,7 +7,7 @@ from weakref import WeakSet
 
 import numpy as np
 
-from cloudreg.registration.pair.verdict import is_slight
+from cloudreg.registration.pair.verdict import has_little_overlap
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, Graph
 from cloudreg.registration.survey.linking.groups import Candidate, Group, Join
@@ -48,7 +48,7 @@ class Joining:
         A tie is only put off: as groups grow, a wrong pose clashes with more stations. Rivals by
         way of third groups are many, so for all but slight poses they are left to `finish`.
         """
-        self._grow(ready, lambda link: is_slight(link.fit))
+        self._grow(ready, lambda link: has_little_overlap(link.fit))
 
     def finish(self) -> None:
         """Join what is left, and then judge each link and each station against all the others.
@@ -61,14 +61,14 @@ class Joining:
         while self._review():
             pass
 
-    def ways_out(self, group: Group) -> list[Join]:
+    def joins_from(self, group: Group) -> list[Join]:
         """The joins to other groups whose candidates pass by themselves, from the best."""
         ways = (self.rivals.joins(group, other) for other in self.groups if other is not group)
         joins = (join for some in ways for join in some if join.candidate.fault is None)
         return sorted(joins, key=lambda join: join.candidate.rank)
 
     def tie(self, join: Join) -> Tie | None:
-        """Why a join between two of today's groups is put off, if it is."""
+        """The rivals that keep a join of two current groups from being made, or None."""
         known = self._ties.get(join)
         if known and all(x.source in self.groups and x.target in self.groups for x in known.rivals):
             return known
@@ -115,7 +115,7 @@ class Joining:
         return self._undone.total() > before
 
     def _is_doubtful(self, link: Candidate, with_source: Collection[int]) -> bool:
-        """Whether the link would not join these stations to the rest of their group today."""
+        """Whether the link would now fail to join these stations to the rest of their group."""
         whole = self.group_of(link.pair[0])
         sides = whole.part(with_source), whole.part(whole.poses.keys() - set(with_source))
         join, others = Join(link, *sides), [group for group in self.groups if group is not whole]

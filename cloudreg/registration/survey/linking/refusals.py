@@ -21,7 +21,7 @@ def of(
     stations: Sequence[Station],
     names: Sequence[str],
 ) -> dict[Edge, Verdict]:
-    """The best try out of each group but the largest.
+    """For each group but the largest, its best try at a link and why that was refused.
 
     Args:
         best: The best candidate of each pair that was tried.
@@ -29,15 +29,15 @@ def of(
     """
 
     def refusal(group: Group) -> tuple[Candidate, str] | None:
-        if pair := next(filter(group.is_left_by, sorted(mirrored)), None):
+        if pair := next(filter(group.has_one_end_of, sorted(mirrored)), None):
             return best[pair], MIRRORED
-        ways = sorted(joining.ways_out(group), key=lambda way: -len(way.other(group)))
+        ways = sorted(joining.joins_from(group), key=lambda way: -len(way.other(group)))
         for way in ways:
             if joining.rivals.trial(way).is_passed and (tie := joining.tie(way)):
                 return way.candidate, _in_words(tie, group, stations, names)
         if ways:
             return ways[0].candidate, _CLASH
-        tries = (best[pair] for pair in filter(group.is_left_by, best))
+        tries = (best[pair] for pair in filter(group.has_one_end_of, best))
         closest = min(tries, key=lambda candidate: candidate.rank, default=None)
         return (closest, closest.fault or _CLASH) if closest else None
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from cloudreg.registration.pair.verdict import is_less_exact, is_slight
+from cloudreg.registration.pair.verdict import has_little_overlap, is_less_exact
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge
 from cloudreg.registration.survey.linking.groups import Candidate, Group, Join, apart_in, same_place
@@ -59,7 +59,7 @@ class Rivals:
         return self._joins[key]
 
     def trial(self, join: Join) -> Trial:
-        """Of every station of one group against every station of the other."""
+        """The join's trial: every station of one group against every station of the other."""
         if (join,) not in self._trials:
             link = join.candidate
             pairs = self.comparisons.across(join.source, join.target, join.matrix, link.pair)
@@ -67,7 +67,7 @@ class Rivals:
         return self._trials[join,]
 
     def tie(self, join: Join, others: Sequence[Group]) -> Tie | None:
-        """What fits about as well as a join that has passed its trial, and rules it out.
+        """The rivals that fit about as well as a join that has passed its trial, or None.
 
         Args:
             others: All groups but the join's two.
@@ -95,10 +95,10 @@ class Rivals:
         A slight pose puts two groups almost out of each other's sight, where nothing contradicts
         it. So it beats no pose that passes, and one that is as pure and far stronger beats it.
         """
-        ours, slight = self.trial(best), is_slight(best.candidate.fit)
+        ours, little_overlap = self.trial(best), has_little_overlap(best.candidate.fit)
         for join in self.joins(a, b):
             link = join.candidate
-            may_pass = slight and link.fault is None
+            may_pass = little_overlap and link.fault is None
             worse = ours.beats(link.fit.balance, link.fit.balance.detail) or is_less_exact(
                 link.fit, best.candidate.fit
             )
@@ -106,8 +106,8 @@ class Rivals:
                 continue
             known.append(join)
             theirs = self.trial(join)
-            if theirs.keeps_up_with(ours):
-                if not (is_slight(link.fit) and ours.dwarfs(theirs)):
+            if theirs.is_about_as_good_as(ours):
+                if not (has_little_overlap(link.fit) and ours.outweighs(theirs)):
                     yield join
             elif may_pass and theirs.is_passed:
                 yield join
@@ -129,7 +129,7 @@ class Rivals:
         lever = sum(apart_in(*ends) for ends in shared)
         if same_place(join, join.source, matrix, lever, self._stations):
             return False
-        return self._through(third, first, second).keeps_up_with(self.trial(join))
+        return self._through(third, first, second).is_about_as_good_as(self.trial(join))
 
     def _through(self, middle: Group, first: Join, second: Join) -> Trial:
         """The trial of the two groups that two joins put beside the `middle` one."""

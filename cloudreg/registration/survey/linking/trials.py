@@ -48,8 +48,8 @@ class Comparisons:
         source, target = self._stations[pair[0]], self._stations[pair[1]]
         if math.hypot(*matrix[:3, 3].tolist()) > source.radius + target.radius:
             return NOTHING
-        places = (source.drawn.outline @ matrix[:3, :3].T + matrix[:3, 3]).ravel().tolist()
-        limit = _SAME * source.voxel * len(source.drawn.outline) ** 0.5
+        places = (source.sampled.outline @ matrix[:3, :3].T + matrix[:3, 3]).ravel().tolist()
+        limit = _SAME * source.voxel * len(source.sampled.outline) ** 0.5
         for earlier, balance in self._known[pair]:
             if math.dist(places, earlier) < limit:
                 return balance
@@ -73,7 +73,7 @@ class Trial:
         """Whether the stations never clash."""
         return not any(total.clashes for total in self._running())
 
-    def keeps_up_with(self, passed: "Trial") -> bool:
+    def is_about_as_good_as(self, passed: "Trial") -> bool:
         """Whether it is about as good as a trial that was passed.
 
         A pose that meets more of the other stations also meets more of their ghosts, and more
@@ -85,13 +85,17 @@ class Trial:
         excused = more > 0 and self.is_passed and not passed.beats(self._sums[-1], more)
         return excused or not any(map(passed.beats, self._sums))
 
-    def dwarfs(self, other: "Trial") -> bool:
-        """Whether it is no worse than a trial that keeps up, and far more bears it out."""
-        much_more = self._detail > limits.DWARFING * other._detail
+    def outweighs(self, other: "Trial") -> bool:
+        """Whether it is no worse than the other trial, and has far more agreeing detail."""
+        much_more = self._detail > limits.OUTWEIGHING * other._detail
         return much_more and self._worst()[0] <= about_as_good(other._worst()[0])
 
     def beats(self, theirs: Balance, more_detail: float = 0.0) -> bool:
-        """Where cars come and go, only the walls tell two poses apart, so they count apart too."""
+        """Whether the rival's areas contradict it clearly more than this trial's contradict ours.
+
+        Where cars come and go, only the walls tell two poses apart, so those are compared alone
+        too.
+        """
         overall, fixed = self._worst(theirs.agreeing)
         excused = limits.STRAY_AREA + limits.EXCUSED * more_detail
         if theirs.against > about_as_good(overall) * theirs.agreeing + excused:
