@@ -6,7 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from cloudreg_kernels.consensus.matches import Matches, moved, squared_residuals, true_indices
+from cloudreg_kernels.consensus.matches import (
+    Matches,
+    moved,
+    points_at,
+    squared_residuals,
+    true_indices,
+)
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.numerics import vec3
@@ -21,7 +27,7 @@ def beats_chance(transform: Similarity, inliers: Array, matches: Matches, model:
     With k of n matches within a radius r, u parameters, m points to a sample, and a chance p that
     a wrong match lands within r, the expected number is about C(n, k) C(k, m) p^(k - u/3).
     """
-    dtype = matches.source.dtype
+    dtype = matches.weights.dtype
     n, k = matches.size.astype(dtype), jnp.sum(inliers).astype(dtype)
     m = model.min_points
     radius_squared = jnp.max(jnp.where(inliers, squared_residuals(transform, matches), 0))
@@ -40,11 +46,11 @@ def _log_chance_of_a_hit(
     Beyond those inside the radius, the nearest target at d adds (r / d)^2: right for points on
     surfaces, and cautious for points that fill a volume.
     """
-    dtype = matches.source.dtype
+    dtype = matches.weights.dtype
     ranks = jnp.arange(_PROBES, dtype=jnp.int32) * jnp.sum(inliers, dtype=jnp.int32) // _PROBES
     probes = true_indices(inliers)[ranks]
-    landed = [a[:, None] for a in moved(transform, vec3.split(matches.source[probes]))]
-    gaps = vec3.subtract(matches.columns[1], landed)
+    landed = [a[:, None] for a in moved(transform, points_at(matches.source, probes))]
+    gaps = vec3.subtract(matches.target, landed)
     others = jnp.arange(len(inliers), dtype=jnp.int32) != probes[:, None]
     squares = jnp.where(others, vec3.dot(gaps, gaps), jnp.nan)
     inside = jnp.sum((squares <= radius_squared).astype(dtype), 1)

@@ -1,6 +1,6 @@
 """RANSAC from end to end: search, refit until the inliers settle, and judge."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -30,7 +30,7 @@ from cloudreg_kernels.core.errors import CloudregError, check_choice
 from cloudreg_kernels.core.models import Model, model_named
 from cloudreg_kernels.core.status import Status, has_transform
 from cloudreg_kernels.core.transforms import ArrayLike, NumpyOrJax, Similarity
-from cloudreg_kernels.numerics.fusion import stored
+from cloudreg_kernels.numerics import vec3
 
 MAX_SAMPLES = 20_000_000  # twice what 10 inliers among 1,000 need at a confidence of 0.999
 # Points: enough for XLA to share a loop among the cores, and few enough for one core's cache.
@@ -185,6 +185,7 @@ def _refit(start: Similarity, matches: Matches, model: Model) -> tuple[Fit, Arra
     """
     State = tuple[Array, Fit, Array, Array]
 
+    source, target = vec3.join(matches.source), vec3.join(matches.target)
     limit = matches.threshold[:, None] ** 2
 
     def squares(transform: Similarity) -> Array:
@@ -193,11 +194,9 @@ def _refit(start: Similarity, matches: Matches, model: Model) -> tuple[Fit, Arra
     def step(state: State) -> State:
         count, _, _, inliers = state
         weights = jnp.where(inliers, matches.weights, 0)
-        fit = solve(matches.source, matches.target, weights, model=model)
-        misfits = stored(squares(fit.transform))  # which spare the fit its own pass for the rmse
-        rmse = jnp.sqrt(jnp.sum(jnp.where(inliers, weights * misfits, 0), -1) / weights.sum(-1))
-        chosen = select(has_transform(fit.status), misfits <= limit, inliers)
-        return count + 1, replace(fit, rmse=rmse), inliers, chosen
+        fit = solve(source, target, weights, model=model)
+        chosen = select(has_transform(fit.status), squares(fit.transform) <= limit, inliers)
+        return count + 1, fit, inliers, chosen
 
     def moving(state: State) -> Array:
         count, _, inliers, chosen = state

@@ -16,12 +16,12 @@ _RUN = 32
 class Matches(NamedTuple):
     """One problem's matches, with those of positive weight first."""
 
-    source: Array  # (n, 3)
-    target: Array  # (n, 3); NaN after the first `size`, so that those never agree
+    # An array (n,) for each axis, over which a loop vectorises.
+    source: Vec
+    target: Vec  # NaN after the first `size`, so that those never agree
     weights: Array  # (n,)
     size: Array  # (), int32
     threshold: Array  # ()
-    columns: tuple[Vec, Vec]  # the source and the target again, as a loop over them vectorises
 
 
 def true_indices(mask: Array) -> Array:
@@ -44,14 +44,18 @@ def rows(array: Array, indices: Array) -> Array:
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def points_at(points: Vec, indices: Array) -> Vec:
+    """The points at indices of any shape that are known to be in range."""
+    return [rows(axis, indices) for axis in points]
+
+
 def pack(source: Array, target: Array, weights: Array, threshold: Array) -> Matches:
     """Put the matches of positive weight first, so that the draws do not depend on any padding."""
     order, size = stored((true_indices(weights > 0), jnp.sum(weights > 0, dtype=jnp.int32)))
-    x, y = rows(source, order), rows(target, order)
     used = jnp.arange(len(order), dtype=jnp.int32)[:, None] < size
-    y = jnp.where(used, y, jnp.nan)
+    x, y = rows(source, order), jnp.where(used, rows(target, order), jnp.nan)
     columns = stored_together((vec3.split(x), vec3.split(y)))
-    return Matches(x, y, rows(weights, order), size, threshold, columns)
+    return Matches(*columns, rows(weights, order), size, threshold)
 
 
 def unpack(mask: Array, weights: Array) -> Array:
@@ -68,5 +72,5 @@ def moved(transform: Similarity, source: Vec) -> Vec:
 
 def squared_residuals(transform: Similarity, matches: Matches) -> Array:
     """The squared length (..., n) of each match's residual under transforms (...,)."""
-    r = vec3.subtract(matches.columns[1], moved(transform, matches.columns[0]))
+    r = vec3.subtract(matches.target, moved(transform, matches.source))
     return vec3.dot(r, r)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cloudreg_kernels.consensus.matches import Matches, rows
+from cloudreg_kernels.consensus.matches import Matches, points_at
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.fusion import stored
@@ -41,8 +41,9 @@ def _own_seed(matches: Matches, seed: Array) -> Array:
 
     Problems of one batch then do not share their luck, and each draws the same in any batch.
     """
-    side = (matches.target[min(1, len(matches.target) - 1)] - matches.target[0]).astype(jnp.float32)
-    for word in lax.bitcast_convert_type(side, jnp.uint32) >> 16:
+    for axis in matches.target:
+        side = (axis[min(1, len(axis) - 1)] - axis[0]).astype(jnp.float32)
+        word = lax.bitcast_convert_type(side, jnp.uint32) >> 16
         seed = _mix(seed + np.uint32(1)) ^ word
     return _mix(seed)
 
@@ -79,7 +80,7 @@ def _could_all_agree(matches: Matches, indices: list[Array], model: Model) -> Ar
     model keeps their horizontal distance and their height difference, each on its own.
     """
     x, y = (
-        [vec3.split(stored(rows(points, index))) for index in indices]
+        [stored(points_at(points, index)) for index in indices]
         for points in (matches.source, matches.target)
     )
     lengths = []

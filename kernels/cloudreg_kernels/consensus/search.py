@@ -10,11 +10,12 @@ from jax import Array, lax
 
 from cloudreg_kernels.classical import methods as classical
 from cloudreg_kernels.closed_form.solver import solve
-from cloudreg_kernels.consensus.matches import Matches, rows, squared_residuals
+from cloudreg_kernels.consensus.matches import Matches, points_at, squared_residuals
 from cloudreg_kernels.consensus.samples import screened_samples
 from cloudreg_kernels.core.batching import on_cpu, select
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.vec3 import Vec
 
 # Hypotheses a round, and tries for each. The opening round settles problems with up to about
@@ -51,7 +52,7 @@ def search(matches: Matches, sound: Array, model: Model, settings: Settings) -> 
     After one round for all, only unfinished problems are worked on: a hard problem costs its own
     time and no other's, and its result does not depend on its neighbours.
     """
-    size, dtype = len(sound), matches.source.dtype
+    size, dtype = len(sound), matches.weights.dtype
     nothing = Similarity(*(jnp.full((size, *s), jnp.nan, dtype) for s in ((), (3, 3), (3,))))
     zero = jnp.zeros(size, jnp.int32)
     state = Search(nothing, zero.astype(dtype), zero, zero, zero.astype(jnp.uint32))
@@ -99,7 +100,7 @@ def _round(
 ) -> Search:
     slots, tries = shape
     samples, drawn = screened_samples(matches, model, settings.seed, state.counter, slots, tries)
-    source, target = rows(matches.source, samples), rows(matches.target, samples)
+    source, target = (vec3.join(points_at(x, samples)) for x in (matches.source, matches.target))
     hypotheses = _hypotheses(source, target, model, settings.method)
     scores = _scores(hypotheses, matches)
     winner = jax.tree.map(lambda leaf: leaf[jnp.argmax(scores)], hypotheses)
@@ -126,7 +127,7 @@ def _scores(hypotheses: Similarity, matches: Matches) -> Array:
     """MSAC's truncated quadratic score, a block of matches at a time."""
 
     def of_block(columns: tuple[Vec, Vec]) -> Array:
-        part = matches._replace(columns=columns)
+        part = matches._replace(source=columns[0], target=columns[1])
         margin = matches.threshold**2 - squared_residuals(hypotheses, part)
         return jnp.sum(jnp.where(margin > 0, margin, 0), -1)
 
@@ -134,6 +135,7 @@ def _scores(hypotheses: Similarity, matches: Matches) -> Array:
         padded = jnp.pad(column, (0, -len(column) % _SCORED_AT_ONCE), constant_values=jnp.nan)
         return padded.reshape(-1, _SCORED_AT_ONCE)
 
-    if len(matches.source) <= _SCORED_AT_ONCE:
-        return of_block(matches.columns)
-    return lax.map(of_block, jax.tree.map(in_blocks, matches.columns)).sum(0)
+    columns = matches.source, matches.target
+    if len(matches.weights) <= _SCORED_AT_ONCE:
+        return of_block(columns)
+    return lax.map(of_block, jax.tree.map(in_blocks, columns)).sum(0)

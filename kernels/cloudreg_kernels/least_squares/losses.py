@@ -4,12 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from cloudreg_kernels.core.errors import check_choice
-
-_RANKED_BY_COUNTING = 128  # up to here, comparing all pairs beats XLA's sort
 
 
 @dataclass(frozen=True)
@@ -55,10 +54,18 @@ def majority_bound(squares: Array, counted: Array, min_points: int) -> tuple[Arr
     n = jnp.sum(counted, dtype=jnp.int32)
     rank = jnp.minimum((n + min_points + 1) // 2, n)
     squares = jnp.where(counted, squares, jnp.inf)
-    if len(squares) > _RANKED_BY_COUNTING:
-        return jnp.sort(squares)[rank - 1], rank
-    reached = jnp.sum((squares[:, None] <= squares).astype(jnp.float32), 0) >= rank.astype("f4")
-    return squares[jnp.argmin(jnp.where(reached, squares, jnp.inf))], rank
+    # Bisect the bits, which sort as floats do that are not negative. XLA's sort is slow on a CPU.
+    width = 8 * squares.dtype.itemsize
+    bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(squares)), f"int{width}")
+
+    def settle_bit(known: Array, bit: Array) -> tuple[Array, None]:
+        return jnp.where(
+            jnp.sum(bits < known + bit, dtype=rank.dtype) < rank, known + bit, known
+        ), None
+
+    powers = 1 << np.arange(width - 1, dtype=bits.dtype)[::-1]
+    bound, _ = lax.scan(settle_bit, jnp.zeros((), bits.dtype), powers)
+    return squares[jnp.argmax(bits == bound)], rank
 
 
 def robust_variance(squares: Array, counted: Array, min_points: int, unknowns: int) -> Array:
