@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from cloudreg.simulation.sites.demo import write_stations
 from tests.support import RELEASED, ROOT, UTM, moved, write_las, write_list, yard_scans, yaw_matrix
 
 COMMANDS = [
@@ -17,6 +18,12 @@ COMMANDS = [
     for line in block.splitlines()
     if line.startswith("cloudreg ")
 ]
+
+
+def expanded(words):
+    return [
+        name for word in words for name in (sorted(Path().glob(word)) if "*" in word else [word])
+    ]
 
 
 def write_inputs(command, cli, rng):
@@ -39,12 +46,23 @@ def write_inputs(command, cli, rng):
             assert cli("apply", "matrix.txt", *pair).status == 0
 
 
+def test_the_tutorial_runs_from_top_to_bottom(cli):
+    write_stations(Path("demo"))
+    page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    for line in re.findall(r"^\$ cloudreg (.*)", page, re.M):
+        run = cli(*expanded(shlex.split(line)))
+        assert run.status == 0, run.err
+    assert {"report.html", "poses.json", "yard.laz", "s1.e57"} <= {
+        p.name for p in Path("out").iterdir()
+    }
+
+
 @pytest.mark.parametrize("line", COMMANDS)
 def test_a_command_succeeds_and_writes_its_output(line, cli, rng):
     words = shlex.split(line, comments=True)[1:]
     write_inputs(words[0], cli, rng)
     output = Path(words[words.index("-o") + 1 if "-o" in words else 3])
     assert not output.exists()
-    run = cli(*(name for w in words for name in (sorted(Path().glob(w)) if "*" in w else [w])))
+    run = cli(*expanded(words))
     assert run.status == 0, run.err
     assert output.exists()
