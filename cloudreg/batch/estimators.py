@@ -34,7 +34,9 @@ def fit(
     method: str = "horn",
     scale: str = "least-squares",
 ) -> Fit[Similarity]:
-    """Minimise sum_i w_i |s R x_i + t - y_i|^2 for every problem of a batch, in closed form.
+    """Fit a transform to matched points by least squares, for every problem of a batch.
+
+    It minimises `sum_i w_i |s R x_i + t - y_i|^2` in closed form.
 
     Args:
         source: The x_i, shape (..., n, 3). Leading axes are the batch, and broadcast.

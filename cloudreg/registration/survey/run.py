@@ -54,8 +54,8 @@ def register(
     """Place every station in one frame, or say which could not be placed and why.
 
     Args:
-        clouds: Paths, (n, 3) arrays, `Cloud`s or Open3D point clouds, in any order. Points that
-            are not finite are left out.
+        clouds: Each a path, an (n, 3) array, a `Cloud` or an Open3D point cloud, in any order.
+            Points that are not finite are left out.
         reference: The number, name or path of the station whose frame is kept. By default, the
             first of the largest connected group.
         initial: Rough poses: an earlier survey or its `poses.json`, a list with a transform or
