@@ -4,10 +4,8 @@ import importlib.util
 import os
 import subprocess
 import sys
-from functools import cache
 from pathlib import Path
 
-import jax
 import laspy
 import numpy as np
 import pytest
@@ -15,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg import CloudregError, Similarity
 from cloudreg.io import open3d_bridge
-from cloudreg.simulation import scanner, site
+from cloudreg.simulation.sites import scanner, site
 
 ROOT = Path(__file__).resolve().parents[1]
 RELEASED = ROOT / "tests/released/0.1.0"
@@ -46,26 +44,6 @@ def pair_cases():
     module = sys.modules["cases"] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
-
-
-@cache
-def _quick_options():
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:  # another release of XLA
-        return {}
-    return options
-
-
-def quick_jit(function, **options):
-    """`jax.jit` for a large program that runs a few times: it compiles three times as fast."""
-    return jax.jit(function, compiler_options=_quick_options(), **options)
-
-
-def thorough(*values):
-    """A case of a parametrised test that is left to `make test-all`."""
-    return pytest.param(*values, marks=pytest.mark.thorough)
 
 
 def planted(rng, count, model="similarity"):
@@ -135,6 +113,18 @@ def central_differences(function, arguments, step=1e-6):
             columns.append((ends[0] - ends[1]) / (2 * step))
         jacobians.append(np.stack(columns, -1).reshape(*columns[0].shape, *argument.shape))
     return jacobians
+
+
+def write_list(name, points, stations=()):
+    rows = [f"T{k},{x},{y},{z}" for k, (x, y, z) in enumerate(points.reshape(-1, 3))]
+    if stations:
+        rows = [
+            f"{station},T{k},{x},{y},{z}"
+            for station, seen in zip(stations, points)
+            for k, (x, y, z) in enumerate(seen)
+        ]
+    Path(name).write_text("\n".join(["station," * bool(stations) + "id,x,y,z", *rows]))
+    return name
 
 
 def write_las(path, points, point_format=3, step=0.001):

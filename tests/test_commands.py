@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support import RELEASED, ROOT, UTM, moved, write_las, yard_scans, yaw_matrix
+from cloudreg.simulation.sites.demo import write_stations
+from tests.support import RELEASED, ROOT, UTM, moved, write_las, write_list, yard_scans, yaw_matrix
 
 COMMANDS = [
-    pytest.param(line, marks=[pytest.mark.thorough] * (line.split()[1] != "apply"))
+    line
     for page in sorted(ROOT.glob("docs/*.md"))
     for block in re.findall(r"```sh\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
     for line in block.splitlines()
@@ -19,15 +20,10 @@ COMMANDS = [
 ]
 
 
-def write_list(name, points, stations=()):
-    rows = [f"T{k},{x},{y},{z}" for k, (x, y, z) in enumerate(points.reshape(-1, 3))]
-    if stations:
-        rows = [
-            f"{station},T{k},{x},{y},{z}"
-            for station, seen in zip(stations, points)
-            for k, (x, y, z) in enumerate(seen)
-        ]
-    Path(name).write_text("\n".join(["station," * bool(stations) + "id,x,y,z", *rows]))
+def expanded(words):
+    return [
+        name for word in words for name in (sorted(Path().glob(word)) if "*" in word else [word])
+    ]
 
 
 def write_inputs(command, cli, rng):
@@ -50,12 +46,23 @@ def write_inputs(command, cli, rng):
             assert cli("apply", "matrix.txt", *pair).status == 0
 
 
+def test_the_tutorial_runs_from_top_to_bottom(cli):
+    write_stations(Path("demo"))
+    page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    for line in re.findall(r"^\$ cloudreg (.*)", page, re.M):
+        run = cli(*expanded(shlex.split(line)))
+        assert run.status == 0, run.err
+    assert {"report.html", "poses.json", "yard.laz", "s1.e57"} <= {
+        p.name for p in Path("out").iterdir()
+    }
+
+
 @pytest.mark.parametrize("line", COMMANDS)
 def test_a_command_succeeds_and_writes_its_output(line, cli, rng):
     words = shlex.split(line, comments=True)[1:]
     write_inputs(words[0], cli, rng)
     output = Path(words[words.index("-o") + 1 if "-o" in words else 3])
     assert not output.exists()
-    run = cli(*(name for w in words for name in (sorted(Path().glob(w)) if "*" in w else [w])))
+    run = cli(*expanded(words))
     assert run.status == 0, run.err
     assert output.exists()

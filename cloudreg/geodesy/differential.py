@@ -1,25 +1,24 @@
 """The differential similarity, on the host: what a small step does to points, and taking one."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from cloudreg_kernels.differential import mikhail_terms
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core import transforms
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.least_squares.differential import mikhail_terms
 
 
 def design(offsets: np.ndarray, model: Model) -> np.ndarray:
-    """(..., 3, free parameters), for points (..., 3) about the pivot."""
+    """The design matrix (..., 3, free parameters) for points (..., 3) relative to the pivot."""
     return np.moveaxis(mikhail_terms(offsets)[list(model.free)], 0, -1)
 
 
 def stepped(transform: Similarity, step: np.ndarray, model: Model) -> Similarity:
-    """After a step (..., free parameters) about the image of the source's origin."""
+    """The transform after a step (..., free parameters) that holds only the model's parameters."""
     full = np.zeros((*step.shape[:-1], 7))
     full[..., list(model.free)] = step
-    turn = Rotation.from_rotvec(full[..., 3:6]).as_matrix()
-    scale = transform.scale * np.exp(np.clip(full[..., 6], -50, 50))
-    return Similarity(scale, turn @ transform.rotation, transform.translation + full[..., :3])
+    full[..., 6] = np.clip(full[..., 6], -50, 50)  # a wild trial step must not overflow
+    return transforms.stepped(transform, full)
 
 
 def about_origin(
@@ -31,7 +30,7 @@ def about_origin(
 
 
 def expanded(covariance: np.ndarray, model: Model) -> np.ndarray:
-    """(..., 7, 7) or (..., 10, 10), with zero rows for the fixed parameters."""
+    """A covariance of the free parameters as 7x7 or 10x10, with zero rows for the fixed ones."""
     pick = np.eye(10 if model.bends else 7)[list(model.free)]
     return pick.T @ covariance @ pick
 

@@ -3,11 +3,19 @@
 import contextlib
 import ctypes
 import sys
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
+
+
+class Open3DCloud(Protocol):
+    """A `PointCloud` of Open3D's legacy or tensor interface, named without importing Open3D."""
+
+    def is_empty(self) -> bool: ...
+
+    def estimate_normals(self) -> None: ...
 
 
 def is_point_cloud(value: object) -> bool:
@@ -16,7 +24,7 @@ def is_point_cloud(value: object) -> bool:
 
 
 def arrays_of(cloud: Any) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-    """Points, colours and normals."""
+    """The points, colours and normals of an Open3D cloud, as NumPy arrays."""
     if not is_point_cloud(cloud):
         raise CloudregError(f"expected an Open3D point cloud; got {type(cloud).__name__}")
     if hasattr(cloud, "to_legacy"):
@@ -38,7 +46,7 @@ def point_cloud(points: np.ndarray, colors: np.ndarray | None, normals: np.ndarr
 
 
 def load() -> Any:
-    """The `open3d` module."""
+    """Import Open3D and return the module."""
     if sys.platform == "linux" and "open3d" not in sys.modules:
         # Open3D links against libusb, which servers often lack; this wheel brings its own.
         with contextlib.suppress(ImportError, OSError):

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
 from cloudreg.io.formats import write_moved
-from cloudreg.io.lists.point_list import read_point_list
+from cloudreg.io.text.point_list import read_point_list
 from tests.support import moved, yaw_matrix
 
 CLEAN = "id,x,y,z\n007,1200.5,-2.25,3\nSüd,4,5.125,6\n"
@@ -37,7 +37,7 @@ def test_a_list_reads_and_moves_the_same_however_it_was_saved(data, tmp_path):
     write_moved(tmp_path / "in.csv", tmp_path / "out.csv", yaw_matrix(30))
     again = read_point_list(tmp_path / "out.csv")
     assert again.ids == listed.ids
-    assert_allclose(again.points, moved(yaw_matrix(30), listed.points))
+    assert_allclose(again.points, moved(yaw_matrix(30), listed.points), rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("separator", [",", " ", "\t", ", "])

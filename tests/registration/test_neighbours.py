@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cloudreg.registration.station.neighbours import Slabs, Tree, neighbours_among
-from cloudreg_kernels import batching
+from cloudreg_kernels.core import batching
 
 
 @pytest.mark.parametrize(
@@ -23,7 +23,7 @@ def test_the_slabs_find_what_the_tree_finds(size, count, radius, rng):
     reach = [
         np.linalg.norm(points[found] - queries[..., None, :], axis=-1) for found in (ours, theirs)
     ]
-    assert_allclose(reach[0][both], reach[1][both], atol=1e-4)
+    assert_allclose(reach[0][both], reach[1][both], rtol=0, atol=1e-4)
 
 
 def test_a_gpu_gets_the_slabs_and_tiles_that_follow_its_memory(monkeypatch):
@@ -33,6 +33,6 @@ def test_a_gpu_gets_the_slabs_and_tiles_that_follow_its_memory(monkeypatch):
             platform="gpu", memory_stats=lambda g=gibibytes: {"bytes_limit": g << 30}
         )
         monkeypatch.setattr(batching, "default_device", lambda gpu=gpu: gpu)
-        sizes.append(batching.tile_size(1, 1000))
+        sizes.append(batching.tile_size(batching.Budget(1, points=1), 984))
     assert sizes[1] == 8 * sizes[0] and 1 << 30 < sizes[1] * 1000 <= 2 << 30
     assert isinstance(neighbours_among(np.eye(3)), Slabs)

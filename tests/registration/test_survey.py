@@ -5,10 +5,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import cloudreg
-from cloudreg.registration.names import station_names, walk_order
+from cloudreg.io.names import station_names
+from cloudreg.registration.names import walk_order
 from cloudreg.registration.survey import network
-from cloudreg.simulation import site
-from cloudreg.simulation.demo import pose_error
+from cloudreg.simulation.sites import site
+from cloudreg.simulation.sites.demo import pose_error
 from tests.support import moved, room, scans_of, yard_scans
 
 
@@ -45,7 +46,6 @@ def test_the_stated_precision_is_within_three_times_the_errors(district):
     assert np.all((spread > 1 / 3) & (spread < 3))
 
 
-@pytest.mark.thorough
 def test_a_separate_group_is_reported_as_one_and_the_largest_holds_the_reference():
     furnished = [
         *room(30, 20),

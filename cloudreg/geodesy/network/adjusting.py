@@ -1,12 +1,12 @@
 """`adjust`: one least-squares adjustment of many stations, with no initial values."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from cloudreg.geodesy import differential
-from cloudreg.geodesy.control import LOOSEST_ROTATION
+from cloudreg.geodesy.control.adjusting import LOOSEST_ROTATION
 from cloudreg.geodesy.network import blunders, start
 from cloudreg.geodesy.network.blunders import station_slips
 from cloudreg.geodesy.network.observations import Observations, gather
@@ -14,23 +14,27 @@ from cloudreg.geodesy.network.outcome import CONTROL, Network, Rejection
 from cloudreg.geodesy.network.start import Group
 from cloudreg.geodesy.network.statistics import Statistics, statistics
 from cloudreg.geodesy.network.system import System, solved
+from cloudreg.io.files import PathLike
 from cloudreg.io.names import listing
-from cloudreg.registration.outcome import Placement
-from cloudreg.registration.pair.poses import NOWHERE
-from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.models import MODELS, model_named
-from cloudreg_kernels.transforms import Similarity
+from cloudreg.outcomes import NOWHERE, Placement
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.models import MODELS, model_named
+from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 
 _MOST_REJECTED = 0.1  # of the observations, and three more
 
+Coordinates = Sequence[float | None] | np.ndarray  # x, y, z, and perhaps sx, sy, sz
+Targets = Mapping[str, Coordinates]  # by id
+Sightings = PathLike | Iterable[PathLike] | Mapping[str, Targets] | Iterable[Sequence[object]]
+
 
 def adjust(
-    observations: Any,
-    control: Any = None,
+    observations: Sightings,
+    control: PathLike | Targets | None = None,
     *,
     model: str = "rigid",
-    sigma: Any = None,
-    control_sigma: Any = None,
+    sigma: ArrayLike | None = None,
+    control_sigma: ArrayLike | None = None,
     reference: str | None = None,
     keep_all: bool = False,
     columns: str | None = None,
@@ -43,11 +47,26 @@ def adjust(
             deviations may follow the coordinates.
         control: A point list, or `{id: (x, y, z)}`. NaN or None is a coordinate that is not
             known. Control with no standard deviations is fixed. Without any, the network is free.
-        model: Any of `fit`: usually "rigid", "levelled" or "similarity".
-        sigma, control_sigma: For the coordinates that state none; one value, or one for each axis.
+        model: Any model of `fit`: usually "rigid", "levelled" or "similarity".
+        sigma: The standard deviation of observations that state none: one, or one for each axis.
+        control_sigma: The same for the control.
         reference: The station whose frame a free network keeps; by default the first.
         keep_all: Name blunders, but do not remove them.
         columns: What the columns of the observations' files are, as "id,y,x,z".
+
+    Returns:
+        The stations, the targets and the tests. It must not be trusted if it has `doubts`.
+
+    Raises:
+        CloudregError: The input or an option is wrong, or no two stations can be connected.
+
+    Examples:
+        >>> import cloudreg
+        >>> first = {"A": (0, 0, 0), "B": (9, 0, 1), "C": (0, 8, 2), "D": (7, 7, 5)}
+        >>> second = {name: (x - 5, y, z) for name, (x, y, z) in first.items()}
+        >>> network = cloudreg.adjust({"s1": first, "s2": second}, sigma=0.001)
+        >>> print(f"{network.stations[1].transform.translation[0]:.3f}", network.doubts)
+        5.000 []
     """
     model_named(model)
     seen = gather(observations, control, sigma, control_sigma, columns)
@@ -57,16 +76,17 @@ def adjust(
 def adjust_gathered(
     seen: Observations, controlled: bool, model: str, reference: str | None, keep_all: bool
 ) -> Network:
+    """`adjust`, for observations that have been read and checked."""
     if reference is not None and str(reference) not in seen.stations:
         raise CloudregError(
             f"the reference {str(reference)!r} is not one of {listing(seen.stations)}"
         )
     notes, doubts = list(seen.notes), list[str]()
     groups = start.free_groups(seen, model)
-    world, rivalries = (
+    world, second_answers = (
         start.on_control(groups, seen.control, model) if controlled else (Group(), [])
     )
-    for text, settled in rivalries:
+    for text, settled in second_answers:
         (notes if settled else doubts).append(text)
     held = None
     if not world.poses:
@@ -78,7 +98,7 @@ def adjust_gathered(
             )
         held = min(groups[0].poses) if reference is None else seen.stations.index(str(reference))
         own = next(group for group in groups if held in group.poses)
-        world.take(own, own.poses[held].inverse())
+        world.absorb(own, own.poses[held].inverse())
         seen = replace(seen, control=seen.control * np.nan)
         if len(world.poses) < 2:
             why = doubts or [
@@ -116,7 +136,7 @@ def adjust_gathered(
 def _centred(
     seen: Observations, world: Group, held: int | None, model: str
 ) -> tuple[System, np.ndarray, np.ndarray]:
-    """The first system, each station's centroid, and the world's."""
+    """The system at the starting values, each station's centroid, and that of all the targets."""
     count = len(seen.stations)
     placed = np.isin(np.arange(count), list(world.poses))
     centroids = np.zeros((count, 3))
@@ -124,7 +144,7 @@ def _centred(
     origin = np.mean(list(world.points.values()), 0)
     points = np.array([world.points.get(target, origin) for target in range(len(seen.ids))])
     points = np.where(np.isfinite(seen.control) & (seen.control_sigmas == 0), seen.control, points)
-    identity = Similarity(1.0, np.eye(3), np.zeros(3))
+    identity = Similarity.identity()
     each = [world.poses[s] if placed[s] and s != held else identity for s in range(count)]
     poses = Similarity(*map(np.array, zip(*(vars(pose).values() for pose in each))))
     poses = replace(poses, translation=poses.apply(centroids[:, None])[:, 0] - origin)
@@ -183,11 +203,13 @@ def _placements(
 
     placements = {}
     for s in world.poses:
-        pose = Similarity(*(part[s] for part in vars(poses).values()))
-        reason = f"on {ties[s]} shared targets" + ", not all of which are checked" * (s in loose)
+        pose = poses[s]
+        reason = f"on {ties[s]} shared targets" + (
+            ", not all of which are checked" if s in loose else ""
+        )
         if not system.moving[s]:
             pose, reason, covariances[s] = (
-                Similarity(1.0, np.eye(3), np.zeros(3)),
+                Similarity.identity(),
                 "holds the datum",
                 0,
             )

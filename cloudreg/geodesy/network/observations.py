@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.geodesy import matching
+from cloudreg.geodesy.control import matching
 from cloudreg.io import files
-from cloudreg.io.lists.point_list import read_point_list
-from cloudreg.registration.names import station_names
-from cloudreg_kernels.errors import CloudregError
+from cloudreg.io.names import station_names
+from cloudreg.io.text.point_list import read_point_list
+from cloudreg_kernels.core.errors import CloudregError
 
 MOST_OBSERVATIONS = 1_000_000
 Row = tuple[str, str, np.ndarray]  # a station, an id, and x, y, z, sx, sy, sz with NaN for none
@@ -42,6 +42,7 @@ class Observations:
 def gather(
     observations: Any, control: Any, sigma: Any, control_sigma: Any, columns: str | None
 ) -> Observations:
+    """Read and check observations and control, in any form that `adjust` takes."""
     notes: list[str] = []
     rows, homes = _rows(observations, columns, notes)
     lacking = [f"{name} of {station}" for station, name, v in rows if np.isnan(v[:3]).any()]

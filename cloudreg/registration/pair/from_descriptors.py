@@ -6,13 +6,13 @@ import numpy as np
 
 from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import pad_rows
-from cloudreg.registration.pair.poses import distinct, take
+from cloudreg.registration.pair.poses import distinct
 from cloudreg.registration.station.keypoints import Keypoints
-from cloudreg.registration.station.thinning import subsample
-from cloudreg_kernels.models import Model
+from cloudreg.registration.station.reading.thinning import subsample
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans.hypotheses import propose
 from cloudreg_kernels.scans.matching import nearest_descriptors
-from cloudreg_kernels.transforms import Similarity
 
 _QUERIES_AT_ONCE = 512
 _APART = 3.0  # voxels RMS; ICP takes closer poses to the same place
@@ -49,7 +49,7 @@ def proposals(
     options = np.bool_(levelled), np.float64(stretch), replace(model, scales=stretch > 0)
     poses, votes = in_float64(propose, *padded, *options)
     order = np.argsort(-votes, kind="stable")[: np.count_nonzero(votes)]
-    return take(poses, order[distinct(take(poses, order), source.surface, _APART, effort.poses)])
+    return poses[order[distinct(poses[order], source.surface, _APART, effort.poses)]]
 
 
 def _matches(source: Keypoints, target: Keypoints, effort: Effort, levelled: bool) -> np.ndarray:
@@ -58,7 +58,7 @@ def _matches(source: Keypoints, target: Keypoints, effort: Effort, levelled: boo
     for ours, theirs, step in ((source, target, 1), (target, source, -1)):
         candidates = theirs.descriptors(levelled), np.int32(len(theirs.surface))
         # Not the very oddest alone: those are leaves and clutter, unlike from every station.
-        odd = ours.oddest[: max(effort.queries, len(ours.surface) // 2)]
+        odd = ours.most_distinctive[: max(effort.queries, len(ours.surface) // 2)]
         asking = subsample(odd, effort.queries)
         for start in range(0, len(asking), _QUERIES_AT_ONCE):
             rows = asking[start : start + _QUERIES_AT_ONCE]

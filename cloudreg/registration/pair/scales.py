@@ -12,13 +12,12 @@ import numpy as np
 
 from cloudreg.registration.pair import verdict
 from cloudreg.registration.pair.alignment import ROUGH, align
-from cloudreg.registration.pair.fits import Fit, fits, shortlist
+from cloudreg.registration.pair.fits import PairFit, fits, shortlist
 from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort, proposals
-from cloudreg.registration.pair.poses import take
-from cloudreg.registration.station.scan import Scan
+from cloudreg.registration.station.reading.scan import Scan
 from cloudreg.registration.station.station import Station, prepare
 from cloudreg.registration.work import Work
-from cloudreg_kernels.models import Model
+from cloudreg_kernels.core.models import Model
 
 _RUNG, _STRETCH = 2**0.25, 0.1  # descriptors and links bear half a rung of error
 _FINEST = -4  # rungs below a cloud's own voxel
@@ -76,8 +75,8 @@ def _scale(source: Station, target: Station, model: Model, work: Work) -> float 
 
 def _fits(
     source: Station, target: Station, model: Model, effort: Effort, voxels: tuple[float, float]
-) -> list[Fit]:
-    """The best fits at one rung: with the two stations described at these voxels."""
+) -> list[PairFit]:
+    """The best fits with the two stations described at these voxels, which is one trial scale."""
     ours, theirs = source.keypoints(voxels[0]), target.keypoints(voxels[1])
     if ours.surface.is_blank or theirs.surface.is_blank:
         return []
@@ -89,7 +88,7 @@ def _fits(
     poses = replace(poses, scale=poses.scale * rung, translation=poses.translation * voxels[1])
     source = replace(source, voxel=rung)  # as long as it is in the target's frame
     poses, _ = align(poses, source, target, model, ROUGH._replace(steps=10))
-    poses = take(poses, np.abs(np.log(poses.scale / rung)) < np.log(_RUNG))
+    poses = poses[np.abs(np.log(poses.scale / rung)) < np.log(_RUNG)]
     if len(poses.scale) == 0:
         return []
     found = fits(shortlist(poses, source, target, model, _FINISHED), source, target, model)

@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.io import results
-from cloudreg.registration.outcome import Survey
+from cloudreg.io.files import PathLike
+from cloudreg.io.saved import results
+from cloudreg.outcomes import Survey
 from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.station.station import Station
-from cloudreg_kernels.errors import CloudregError
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 
 OWN_FRAMES = "files"
+# An earlier survey, the path of its poses.json, OWN_FRAMES, or a pose or None for each station.
+InitialPoses = Survey | PathLike | Sequence[Similarity | np.ndarray | None] | np.ndarray
 
 
 def initial_poses(initial: Any, names: Sequence[str], model: Model) -> dict[int, Similarity]:
-    """From each station that has one into any common frame."""
+    """The user's rough poses by station, each into any common frame."""
     label, listed = "initial", initial
     if initial is None:
         return {}
@@ -64,5 +67,4 @@ def _by_name(label: str, known: dict[str, Any], names: Sequence[str]) -> list[An
 
 def _similarity(label: str, pose: Any) -> Similarity:
     matrix = results.checked_matrix(label, pose.matrix if isinstance(pose, Similarity) else pose)
-    u, values, vt = np.linalg.svd(matrix[:3, :3])
-    return Similarity(values.mean(), u @ vt, matrix[:3, 3])
+    return Similarity.from_matrix(matrix)

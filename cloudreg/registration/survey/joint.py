@@ -13,12 +13,12 @@ from scipy.sparse.linalg import SuperLU, splu
 from scipy.spatial.transform import Rotation
 
 from cloudreg.batch.device import in_float64
+from cloudreg.registration.station.reading.thinning import cell_totals
 from cloudreg.registration.station.surface import Surface
-from cloudreg.registration.station.thinning import cell_totals
 from cloudreg.registration.survey.sharing import shared_sample
-from cloudreg_kernels.models import Model
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity, stepped
 from cloudreg_kernels.scans import icp
-from cloudreg_kernels.transforms import Similarity
 
 _BLOCK = 4.0  # voxels; errors within a cube of this side are not taken to be independent
 _ROWS_AT_ONCE = 4096
@@ -48,7 +48,10 @@ def observe(
     frame: Similarity,
     points: int,
 ) -> Equations:
-    """From at most so many `points` of ours, which `frame` puts where the cubes are cut."""
+    """The equations of one link in one direction, from at most so many `points` of our surface.
+
+    `frame` takes our points into the frame in which the cubes of all links are cut.
+    """
     sample, partners = shared_sample(pose, ours, theirs, points)
 
     def rows(start: int) -> np.ndarray:
@@ -88,7 +91,7 @@ def solve(
             for link in links
         ]
         steps = system.expand(-system.factors.solve(system.design.T @ np.concatenate(pulls)))
-        poses = {node: _moved(pose, step) for (node, pose), step in zip(poses.items(), steps)}
+        poses = {node: stepped(pose, step) for (node, pose), step in zip(poses.items(), steps)}
     return poses
 
 
@@ -161,12 +164,3 @@ def _relative(link: Equations, poses: Poses) -> Similarity:
 def step_between(start: Similarity, end: Similarity) -> np.ndarray:
     turn = Rotation.from_matrix(end.rotation @ start.rotation.T).as_rotvec()
     return np.r_[end.translation - start.translation, turn, np.log(end.scale / start.scale)]
-
-
-def _moved(pose: Similarity, step: np.ndarray) -> Similarity:
-    x, y, z = step[3:6] / 2  # Cayley's step, which leaves a locked axis exactly as it is
-    half = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    turn = np.eye(3) + 2 * (half + half @ half) / (1 + x * x + y * y + z * z)
-    return Similarity(
-        pose.scale * np.exp(step[6]), turn @ pose.rotation, pose.translation + step[:3]
-    )

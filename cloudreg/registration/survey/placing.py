@@ -6,17 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from cloudreg.registration.outcome import Link, Placement, Survey
+from cloudreg.outcomes import NOWHERE, Link, Placement, Survey
 from cloudreg.registration.pair import evidence
-from cloudreg.registration.pair.poses import NOWHERE
 from cloudreg.registration.pair.verdict import NOT_CHECKED, Verdict
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey import joint, loops
 from cloudreg.registration.survey.adjustment import Adjustment, Estimate
 from cloudreg.registration.survey.graph import Edge, Graph, pose_along
 from cloudreg.registration.work import Work
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity
 
 _UNKNOWN = Estimate(NOWHERE, np.full((7, 7), np.nan))
 
@@ -55,7 +54,7 @@ class Placing:
 
     @cached_property
     def _groups(self) -> list[frozenset[int]]:
-        """The reference's first, and then by size."""
+        """The groups of linked stations: the reference's first, and then by size."""
         groups = set(Graph(self._accepted).groups(len(self.stations)))
         return sorted(groups, key=lambda g: (self.wanted_reference not in g, -len(g), min(g)))
 
@@ -118,7 +117,7 @@ class Placing:
     def _in_files(self, found: Estimate, source: int, target: int) -> tuple[Similarity, np.ndarray]:
         """The transform between two files, and its covariance about the source's centroid."""
         if source == target:
-            return Similarity(np.float64(1), np.eye(3), np.zeros(3)), found.covariance
+            return Similarity.identity(), found.covariance
         pose, ours = found.pose, self.stations[source]
         transform = self.stations[target].from_file.inverse() @ pose @ ours.from_file
         if not self.model.scales and np.isfinite(transform.scale):

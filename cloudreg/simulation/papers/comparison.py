@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg import classical
 from cloudreg.batch.estimators import fit
-from cloudreg_kernels.status import Status
+from cloudreg_kernels.core.status import Status
 
 BEST = "least squares"
 _METHODS = {
@@ -20,7 +20,7 @@ _METHODS = {
 
 
 class Outcome(NamedTuple):
-    """For each problem; NaN where the method has no answer."""
+    """One method's figures for each problem. They are NaN where it has no answer."""
 
     rms: np.ndarray  # of the residuals' lengths
     element: np.ndarray  # the largest difference from the least-squares matrix
@@ -29,7 +29,10 @@ class Outcome(NamedTuple):
 
 
 def compare(source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> dict[str, Outcome]:
-    """As in the paper, Oswal's form is of the first order, and a breakdown is not withheld."""
+    """Solve the problems by each method.
+
+    As in the paper, Oswal's form is of the first order, and a breakdown is shown as it is.
+    """
     more = ((0, 0), (0, 8 - weights.shape[1]), (0, 0))  # one shape, so each method compiles once
     source, target, weights = np.pad(source, more), np.pad(target, more), np.pad(weights, more[:2])
     fits = {name: fit(source, target, weights, method=m) for name, m in _METHODS.items()}
@@ -40,7 +43,7 @@ def compare(source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> dict
     x, y = (points - (share * points).sum(-2, keepdims=True) for points in (source, target))
 
     def outcome(name: str) -> Outcome:
-        matrix, rms = matrices[name], fits[name].rmse
+        matrix, rms = matrices[name], np.asarray(fits[name].rmse)
         if name in ("Oswal", "Blais"):
             turned = x @ matrix.mT
             scale = (share * turned * y).sum((1, 2)) / (share * turned * turned).sum((1, 2))
@@ -49,6 +52,6 @@ def compare(source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> dict
         known, grads = np.isfinite(between).all((1, 2)), np.full(len(between), np.nan)
         grads[known] = Rotation.from_matrix(between[known]).magnitude() * 200 / np.pi
         element = np.abs(matrix - matrices[BEST]).max((1, 2))
-        return Outcome(rms, element, grads, fits[name].status != Status.OK)
+        return Outcome(rms, element, grads, np.asarray(fits[name].status) != Status.OK)
 
     return {name: outcome(name) for name in _METHODS}

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from cloudreg.batch.estimators import fit
-from cloudreg.simulation.papers.findings import Findings, Panel, Table
-from cloudreg_kernels.transforms import Similarity
+from cloudreg.io.text.table import Table
+from cloudreg.simulation.papers.findings import Findings, Panel
+from cloudreg_kernels.core.transforms import Similarity
 
 NOISES = (0.1, 0.2, 0.3, 0.4, 0.5)
 BOUNDS = {"scale": 4e-5, "rotation, °": 0.005, "translation, m": 1.0}
@@ -50,7 +51,9 @@ def run(seed: int, samples: int = 500) -> Findings:
 
 
 def errors(seed: int, samples: int) -> dict[str, np.ndarray]:
-    """Of scale, rotation and translation: shape (noises, settings * samples, 3), by estimator."""
+    """Each estimator's errors of scale, rotation and translation: (noises, settings *
+    samples, 3).
+    """
     rng = np.random.default_rng(seed)
     points = rng.uniform(0, 2000, (1000, 3))
     found: dict[str, list[np.ndarray]] = {ALL: [], THREE: []}

@@ -5,8 +5,9 @@ from itertools import product
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from cloudreg.io.text.table import Table
 from cloudreg.simulation.papers.comparison import BEST, compare
-from cloudreg.simulation.papers.findings import Findings, Panel, Table
+from cloudreg.simulation.papers.findings import Findings, Panel
 
 _CUBE = np.array(list(product((-0.5, 0.5), repeat=3)))
 _BODIES = {"tetrahedron": (_CUBE[_CUBE.prod(1) > 0] / 2**0.5, 120), "cube": (_CUBE, 100)}
@@ -15,7 +16,10 @@ _ERROR = 100  # micrometres, the unit of the computation
 
 
 def run(body: str, seed: int) -> Findings:
-    """The paper gives the angle but not the axis, so the seed chooses one."""
+    """Repeat the experiment on one body.
+
+    The paper gives no axis of rotation, so the seed chooses it.
+    """
     corners, degrees = _BODIES[body]
     axis = np.random.default_rng(seed).normal(size=3)
     turn = Rotation.from_rotvec(axis / np.linalg.norm(axis) * degrees, degrees=True).as_matrix()

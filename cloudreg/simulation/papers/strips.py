@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from cloudreg.io.text.table import Table
 from cloudreg.simulation.papers.comparison import BEST, Outcome, compare
-from cloudreg.simulation.papers.findings import Findings, Panel, Table
+from cloudreg.simulation.papers.findings import Findings, Panel
 
 _FOCAL, _BASE = 152_000.0, 90_000.0  # micrometres at photograph scale, the unit throughout
 _ROWS = np.array([-1.0, 0, 1]) * _BASE
@@ -117,7 +118,10 @@ def _terrain(rng: np.random.Generator, strip: _Strip, plan: np.ndarray) -> Task:
 
 
 def _measured(rng: np.random.Generator, strip: _Strip, points: np.ndarray) -> np.ndarray:
-    """In each model's own frame. A height has the error of a parallax, times height over base."""
+    """The points as each model measures them.
+
+    A height's error is a parallax's, times height over base.
+    """
     sigma = strip.noise * np.array([1, 1, 2**0.5 * _FOCAL / _BASE])
     attitudes = Rotation.from_rotvec(rng.normal(0, 2, (len(points), 3)), degrees=True).as_matrix()
     return rng.normal(points, sigma) @ attitudes

@@ -8,8 +8,8 @@ import numpy as np
 
 from cloudreg.batch.device import LAPACK, devices_named, in_float64
 from cloudreg.simulation.studies.design import Design
-from cloudreg_kernels.batching import tile_size
 from cloudreg_kernels.classical.methods import METHODS
+from cloudreg_kernels.core.batching import Budget, tile_size
 from cloudreg_kernels.montecarlo import trials
 from cloudreg_kernels.montecarlo.tally import Gauge
 from cloudreg_kernels.montecarlo.trials import Tally
@@ -31,19 +31,17 @@ class Job:
         bulk = 4 if estimator.method in METHODS else 1
         if estimator.name != "fit" or self.design.model.bends or estimator.method == "hashemi":
             bulk = 16
-        return tile_size(
-            min(_TILE_POINTS // width, _MOST_IN_TILE) // bulk, 256 * bulk * (width + 8)
-        )
+        return tile_size(Budget(256 * bulk, _TILE_POINTS // bulk, _MOST_IN_TILE // bulk), width)
 
     def block(self) -> int:
-        """Trials that are worth a call, yet take under a second or so."""
+        """The number of trials for one call: enough to be worth it, and done in about a second."""
         devices = devices_named(self.device)
         with jax.default_device(devices[0]):
             return self.tile() * len(devices) * max(_BLOCK_TILES // self.design.size, 1)
 
 
 def run_block(job: Job, first: int, end: int) -> Tally:
-    """Trials first to end, less one, of every case."""
+    """Run the trials from `first` up to, but not including, `end`, for every case."""
     design, devices = job.design, devices_named(job.device)
     alone = design.estimator.method == "umeyama" and devices[0].platform == "cpu"
     devices = devices[:1] if alone else devices

@@ -8,14 +8,15 @@ import numpy as np
 
 from cloudreg.simulation.studies import noise
 from cloudreg.simulation.studies.noise import Noise
-from cloudreg_kernels import fitting, problems
 from cloudreg_kernels.classical.methods import THREE_POINT
-from cloudreg_kernels.dtypes import host_array
-from cloudreg_kernels.errors import CloudregError, check_choice
-from cloudreg_kernels.losses import LOSSES
-from cloudreg_kernels.models import ADJUSTED_MODELS, Model
+from cloudreg_kernels.closed_form import fitting
+from cloudreg_kernels.core import problems
+from cloudreg_kernels.core.dtypes import host_array
+from cloudreg_kernels.core.errors import CloudregError, check_choice
+from cloudreg_kernels.core.models import ADJUSTED_MODELS, Model
+from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.least_squares.losses import LOSSES
 from cloudreg_kernels.montecarlo.trials import Case, Estimator, System
-from cloudreg_kernels.transforms import Similarity
 
 MOST_POINTS = 1_000_000  # over all cases
 MOST_FIGURES = 10_000  # histograms: 8 for each case, and 4 for each of its named points
@@ -40,7 +41,9 @@ class Design:
         return ADJUSTED_MODELS[self.estimator.model]
 
     def case(self, index: int) -> Case:
-        """In float64, and about the centroid, so that float32 would lose nothing."""
+        """One case of the sweep, centred in float64 so that a later cast to float32
+        loses nothing.
+        """
         own = {name: array[index] for name, array in self.arrays.items()}
         centroid = np.average(own["points"], 0, own["weights"])
         truth = Similarity(own["scale"], own["rotation"], np.zeros(3))
@@ -62,7 +65,10 @@ class Design:
         )
 
     def same_as(self, other: "Design") -> bool:
-        """To rounding, since another machine may have worked out the covariances."""
+        """Whether two designs are equal to rounding.
+
+        Another machine may have computed the covariances.
+        """
 
         def alike(a: np.ndarray, b: np.ndarray) -> bool:
             return a.shape == b.shape and np.allclose(a, b, 0, 1e-14 * np.abs(a).max(initial=0))

@@ -5,27 +5,41 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg_kernels.dtypes import host_array
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.dtypes import host_array
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.transforms import ArrayLike
 
 _LARGEST = 1e60  # its fourth power is summed
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Noise:
-    """Normal errors, whose parts add up, and blunders. Leading axes make a sweep."""
+    """The errors of one system's points in a study: normal errors, which add up, and blunders.
 
-    sigma: Any = 0.0  # broadcasts against the points: (3,) for each axis, (n, 1) for each point
-    cov: Any = None  # (..., n, 3, 3), or (3, 3) for all
-    range_sigma: Any = 0.0  # a scanner's; these two broadcast against (..., n)
-    angle_sigma: Any = 0.0  # radians, of the horizontal and of the vertical angle
-    scanner: Any = (0.0, 0.0, 0.0)  # its place (..., 3) in this system, with z up
-    blunders: Any = 0.0  # (...,), the chance of one at each point
-    blunder_size: Any = 0.0  # (...,), their standard deviation on each axis
+    Leading axes make a sweep.
+
+    Attributes:
+        sigma: Standard deviations that broadcast against the points: (3,) for each axis, or (n, 1)
+            for each point.
+        cov: Covariances (..., n, 3, 3), or (3, 3) for all points.
+        range_sigma: The standard deviation of a scanner's ranges. It broadcasts against (..., n).
+        angle_sigma: The same for its horizontal and its vertical angles, in radians.
+        scanner: The scanner's place (..., 3) in this system, with z up.
+        blunders: Shape (...,). The chance of a blunder at each point.
+        blunder_size: Shape (...,). The blunders' standard deviation on each axis.
+    """
+
+    sigma: ArrayLike = 0.0
+    cov: ArrayLike | None = None
+    range_sigma: ArrayLike = 0.0
+    angle_sigma: ArrayLike = 0.0
+    scanner: ArrayLike = (0.0, 0.0, 0.0)
+    blunders: ArrayLike = 0.0
+    blunder_size: ArrayLike = 0.0
 
 
 def covariances(noise: Noise, points: np.ndarray, system: str) -> np.ndarray:
-    """(..., n, 3, 3), of the normal errors at points (..., n, 3)."""
+    """The covariances (..., n, 3, 3) of the normal errors at points (..., n, 3)."""
     sigma = deviations(f"the {system}'s sigma", noise.sigma)
     ranging, angles = (
         deviations(name, getattr(noise, name)) for name in ("range_sigma", "angle_sigma")
@@ -48,7 +62,7 @@ def covariances(noise: Noise, points: np.ndarray, system: str) -> np.ndarray:
 
 
 def blunders(noise: Noise) -> np.ndarray:
-    """(..., 2): the share and the size."""
+    """The share of the points that have a blunder, and the blunders' size, as (..., 2)."""
     share, size = (deviations(name, getattr(noise, name)) for name in ("blunders", "blunder_size"))
     if np.any(share > 1):
         raise CloudregError(f"blunders is a share from 0 to 1; got {share.max():g}")
@@ -66,7 +80,7 @@ def deviations(name: str, value: Any) -> np.ndarray:
 
 
 def square_root(cov: np.ndarray) -> np.ndarray:
-    """The symmetric one: it is unique, so every machine draws the same noise from it."""
+    """The symmetric root of a covariance. It is unique, so every machine draws the same noise."""
     values, vectors = np.linalg.eigh(cov)
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :] @ vectors.mT
 

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.io import results
+from cloudreg.io.saved import results
 from cloudreg.simulation.studies.design import MOST_FIGURES, Design
 from cloudreg.simulation.studies.theory import Prediction
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.status import Status
 from cloudreg_kernels.montecarlo.tally import BINS, Sums
 from cloudreg_kernels.montecarlo.trials import Estimator, Tally
-from cloudreg_kernels.status import Status
 
 _MOST_BYTES = 1 << 30
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Each array has one leading axis, for the cases."""
+    """A study's design and its sums so far. Each array has one leading axis, for the cases."""
 
     design: Design
     predicted: Prediction

@@ -4,16 +4,24 @@ import contextlib
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, Protocol
 
 from cloudreg.batch.device import devices_named
 from cloudreg.simulation.studies.blocks import Job, run_block
-from cloudreg_kernels.batching import cores
-from cloudreg_kernels.errors import CloudregError
+from cloudreg_kernels.core.batching import cores
+from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.montecarlo.trials import Tally
 
 Block = tuple[int, int]  # a first trial and an end
 _CONNECT_SECONDS = 5
+
+
+class Client(Protocol):
+    """A `dask.distributed.Client`, named without importing Dask."""
+
+    def nthreads(self) -> dict[str, int]: ...
+
+    def submit(self, function: Callable[..., object], *arguments: object) -> object: ...
 
 
 def locally(job: Job, blocks: Iterable[Block]) -> Generator[Tally, None, None]:
@@ -24,7 +32,10 @@ def locally(job: Job, blocks: Iterable[Block]) -> Generator[Tally, None, None]:
 
 
 def on_cluster(job: Job, blocks: Iterable[Block], client: Any) -> Generator[Tally, None, None]:
-    """Dask gives a lost worker's blocks to another, and a block gives the same sums anywhere."""
+    """Run the blocks on a Dask cluster, and yield their sums in order.
+
+    Dask gives a lost worker's blocks to another, and a block gives the same sums anywhere.
+    """
     try:
         yield from _in_order(
             lambda *block: client.submit(run_block, job, *block, pure=False),
@@ -59,7 +70,7 @@ def connected(address: str) -> Iterator[Any]:
 def _in_order(
     submit: Callable[[int, int], Any], blocks: Iterable[Block], threads: Callable[[], int]
 ) -> Generator[Tally, None, None]:
-    """Only a few blocks are ahead at any time, so memory does not grow with the trials."""
+    """Yield the blocks' results in order. Few are submitted ahead, so memory stays bounded."""
     ahead: deque[Any] = deque()
     room = 0
     try:

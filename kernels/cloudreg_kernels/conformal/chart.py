@@ -1,16 +1,15 @@
 """Small steps from a conformal map. To first order, a step is Mikhail's polynomials (45)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
 from cloudreg_kernels.conformal.transform import Conformal
-from cloudreg_kernels.differential import normal_equations
-from cloudreg_kernels.models import CONFORMAL
-from cloudreg_kernels.rotations import small_rotation
-from cloudreg_kernels.transforms import matmul
+from cloudreg_kernels.core.models import CONFORMAL
+from cloudreg_kernels.core.transforms import matmul, stepped
+from cloudreg_kernels.least_squares.differential import normal_equations
 
 
 @dataclass(frozen=True)
@@ -27,19 +26,14 @@ class ConformalChart:
     unknowns = 10
 
     def move(self, transform: Conformal, step: Array) -> Conformal:
-        return Conformal(
-            transform.centre,
-            transform.c + matmul(self._to_c(transform), step[7:]),
-            transform.scale * jnp.exp(step[6]),
-            matmul(small_rotation(step[3:6]), transform.rotation),
-            transform.translation + self.radius * step[:3],
-        )
+        moved = stepped(transform, jnp.concatenate([self.radius * step[:3], step[3:7]]))
+        return replace(moved, c=transform.c + matmul(self._to_c(transform), step[7:]))
 
     def linear(self, transform: Conformal, points: Array) -> Array:
         return transform.local_scale(points)[:, None, None] * transform.local_rotation(points)
 
     def covariance(self, transform: Conformal, of_step: Array) -> Array:
-        """10x10, in the target's units, and for c in the source's."""
+        """A step's covariance as 10x10: in the target's units, and for c in the source's."""
         eye = jnp.eye(4, dtype=of_step.dtype)
         units = jax.scipy.linalg.block_diag(self.radius * eye[:3, :3], eye, self._to_c(transform))
         return matmul(matmul(units, of_step), units.T)

@@ -1,6 +1,6 @@
 """RANSAC from end to end: search, refit until the inliers settle, and judge."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -9,8 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cloudreg_kernels import problems
-from cloudreg_kernels.batching import (
+from cloudreg_kernels.classical.methods import THREE_POINT
+from cloudreg_kernels.closed_form.fitting import check_options
+from cloudreg_kernels.closed_form.moments import unstored_moments
+from cloudreg_kernels.closed_form.solver import Fit, input_status, solve
+from cloudreg_kernels.consensus.chance import beats_chance
+from cloudreg_kernels.consensus.matches import Matches, pack, squared_residuals, unpack
+from cloudreg_kernels.consensus.search import Settings, samples_needed, search
+from cloudreg_kernels.core import problems
+from cloudreg_kernels.core.batching import (
+    Budget,
     first_status,
     map_tiles,
     nan_unless,
@@ -18,18 +26,11 @@ from cloudreg_kernels.batching import (
     solve_each,
     tile_size,
 )
-from cloudreg_kernels.classical.methods import THREE_POINT
-from cloudreg_kernels.closed_form import Fit, input_status, solve
-from cloudreg_kernels.consensus.chance import beats_chance
-from cloudreg_kernels.consensus.matches import Matches, pack, squared_residuals, unpack
-from cloudreg_kernels.consensus.search import Settings, samples_needed, search
-from cloudreg_kernels.errors import CloudregError, check_choice
-from cloudreg_kernels.fitting import check_options
-from cloudreg_kernels.fusion import stored
-from cloudreg_kernels.models import Model, model_named
-from cloudreg_kernels.moments import unstored_moments
-from cloudreg_kernels.status import Status, has_transform
-from cloudreg_kernels.transforms import AnyArray, Similarity
+from cloudreg_kernels.core.errors import CloudregError, check_choice
+from cloudreg_kernels.core.models import Model, model_named
+from cloudreg_kernels.core.status import Status, has_transform
+from cloudreg_kernels.core.transforms import ArrayLike, NumpyOrJax, Similarity
+from cloudreg_kernels.numerics import vec3
 
 MAX_SAMPLES = 20_000_000  # twice what 10 inliers among 1,000 need at a confidence of 0.999
 # Points: enough for XLA to share a loop among the cores, and few enough for one core's cache.
@@ -42,26 +43,46 @@ _BYTES_A_POINT = 1024
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class RobustFit:
-    transform: Similarity  # the least-squares fit of the inliers
-    # (..., n), bool; under NO_CONSENSUS, the largest agreement that was found
-    inliers: AnyArray = field(metadata=problems.PER_POINT)
-    rmse: AnyArray  # (...,), over the inliers
-    status: AnyArray  # (...,), int32 values of Status
+    """The result of `ransac`, with a value for each problem of the batch.
+
+    Attributes:
+        transform: The least-squares fit of the inliers.
+        inliers: Booleans (..., n). With the status NO_CONSENSUS, the largest agreement found.
+        rmse: Shape (...,). The weighted RMS of the inliers' residuals, in the target's units.
+        status: Shape (...,). Values of `Status`, as int32.
+    """
+
+    transform: Similarity
+    inliers: NumpyOrJax = field(metadata=problems.PER_POINT)
+    rmse: NumpyOrJax
+    status: NumpyOrJax
 
 
 def ransac(
-    source: Any,
-    target: Any,
-    weights: Any = None,
+    source: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
-    threshold: Any,
+    threshold: ArrayLike,
     model: str = "similarity",
     method: str = "horn",
-    confidence: Any = 0.999,
-    seed: Any = 0,
+    confidence: float | Array = 0.999,
+    seed: int | Array = 0,
     max_samples: int = MAX_SAMPLES,
 ) -> RobustFit:
-    """`cloudreg.ransac` on JAX arrays, in their dtype."""
+    """`cloudreg.ransac` without the NumPy layer: it computes in the dtype of its input.
+
+    The arguments, the result and the errors are those of `cloudreg.ransac`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jax.numpy as jnp
+        >>> import cloudreg_kernels
+        >>> source = jnp.asarray(np.random.default_rng(0).normal(size=(20, 3)), jnp.float32)
+        >>> found = cloudreg_kernels.ransac(source, 2 * source, threshold=0.01)
+        >>> print(f"{found.transform.scale:.3f}", found.transform.scale.dtype)
+        2.000 float32
+    """
     inputs = problems.given(source=source, target=target, weights=weights, threshold=threshold)
     return in_tiles(SHARED_TILE, model, method, confidence, seed, max_samples, **inputs)
 
@@ -112,7 +133,7 @@ def _ransac(inputs: problems.Inputs, settings: Settings, model: Model) -> Robust
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _estimate(inputs: problems.Inputs, settings: Settings, model: Model) -> RobustFit:
     n = max(inputs["source"].shape[1], 64)
-    tile = tile_size(settings.tile_points // n, _BYTES_A_POINT * n)
+    tile = tile_size(Budget(_BYTES_A_POINT, settings.tile_points), n)
     return map_tiles(partial(_estimate_tile, settings=settings, model=model), inputs, tile)
 
 
@@ -120,7 +141,9 @@ def _estimate(inputs: problems.Inputs, settings: Settings, model: Model) -> Robu
 def _estimate_jvp(
     model: Model, primals: tuple[problems.Inputs, Settings], tangents: tuple[problems.Inputs, Any]
 ) -> tuple[RobustFit, RobustFit]:
-    """A small change of the input leaves the inliers alone, so the derivative is their fit's."""
+    """The derivative of the inliers' fit, since a small change of the input leaves the inliers
+    alone.
+    """
     found = _estimate(*lax.stop_gradient(primals), model)
     kept = found.inliers & has_transform(found.status)[:, None]
 
@@ -162,6 +185,7 @@ def _refit(start: Similarity, matches: Matches, model: Model) -> tuple[Fit, Arra
     """
     State = tuple[Array, Fit, Array, Array]
 
+    source, target = vec3.join(matches.source), vec3.join(matches.target)
     limit = matches.threshold[:, None] ** 2
 
     def squares(transform: Similarity) -> Array:
@@ -170,11 +194,9 @@ def _refit(start: Similarity, matches: Matches, model: Model) -> tuple[Fit, Arra
     def step(state: State) -> State:
         count, _, _, inliers = state
         weights = jnp.where(inliers, matches.weights, 0)
-        fit = solve(matches.source, matches.target, weights, model=model)
-        misfits = stored(squares(fit.transform))  # which spare the fit its own pass for the rmse
-        rmse = jnp.sqrt(jnp.sum(jnp.where(inliers, weights * misfits, 0), -1) / weights.sum(-1))
-        chosen = select(has_transform(fit.status), misfits <= limit, inliers)
-        return count + 1, replace(fit, rmse=rmse), inliers, chosen
+        fit = solve(source, target, weights, model=model)
+        chosen = select(has_transform(fit.status), squares(fit.transform) <= limit, inliers)
+        return count + 1, fit, inliers, chosen
 
     def moving(state: State) -> Array:
         count, _, inliers, chosen = state

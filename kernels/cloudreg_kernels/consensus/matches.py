@@ -5,26 +5,26 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.fusion import stored, stored_together
-from cloudreg_kernels.transforms import Similarity, matmul
-from cloudreg_kernels.vec3 import Vec
+from cloudreg_kernels.core.transforms import Similarity, matmul
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.fusion import stored, stored_together
+from cloudreg_kernels.numerics.vec3 import Vec
 
 _RUN = 32
 
 
 class Matches(NamedTuple):
-    """The matches of positive weight come first."""
+    """One problem's matches, with those of positive weight first."""
 
-    source: Array  # (n, 3)
-    target: Array  # (n, 3); NaN after the first `size`, so that those never agree
+    # An array (n,) for each axis, over which a loop vectorises.
+    source: Vec
+    target: Vec  # NaN after the first `size`, so that those never agree
     weights: Array  # (n,)
     size: Array  # (), int32
     threshold: Array  # ()
-    columns: tuple[Vec, Vec]  # the source and the target again, as a loop over them vectorises
 
 
-def front(mask: Array) -> Array:
+def true_indices(mask: Array) -> Array:
     """The indices where a mask (n,) holds, in order, followed by zeros."""
     n = len(mask)
     places = jnp.where(mask, _running_count(mask) - 1, n)
@@ -44,29 +44,33 @@ def rows(array: Array, indices: Array) -> Array:
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def points_at(points: Vec, indices: Array) -> Vec:
+    """The points at indices of any shape that are known to be in range."""
+    return [rows(axis, indices) for axis in points]
+
+
 def pack(source: Array, target: Array, weights: Array, threshold: Array) -> Matches:
-    """Matches from points (n, 3). Packing makes the draws independent of any padding."""
-    order, size = stored((front(weights > 0), jnp.sum(weights > 0, dtype=jnp.int32)))
-    x, y = rows(source, order), rows(target, order)
+    """Put the matches of positive weight first, so that the draws do not depend on any padding."""
+    order, size = stored((true_indices(weights > 0), jnp.sum(weights > 0, dtype=jnp.int32)))
     used = jnp.arange(len(order), dtype=jnp.int32)[:, None] < size
-    y = jnp.where(used, y, jnp.nan)
+    x, y = rows(source, order), jnp.where(used, rows(target, order), jnp.nan)
     columns = stored_together((vec3.split(x), vec3.split(y)))
-    return Matches(x, y, rows(weights, order), size, threshold, columns)
+    return Matches(*columns, rows(weights, order), size, threshold)
 
 
 def unpack(mask: Array, weights: Array) -> Array:
-    """A mask over packed matches, in the order of the input."""
+    """Put a mask over packed matches back into the order of the input."""
     return (weights > 0) & mask[_running_count(weights > 0) - 1]
 
 
 def moved(transform: Similarity, source: Vec) -> Vec:
-    """Components (n,) under transforms (...,), as components (..., n)."""
+    """Points, given as components (n,), under transforms (...,), as components (..., n)."""
     linear = stored(transform.scale[..., None, None] * transform.rotation)[..., None, :, :]
     turned = vec3.times(vec3.split_matrix(linear), source)
     return [a + b for a, b in zip(turned, vec3.split(transform.translation[..., None, :]))]
 
 
 def squared_residuals(transform: Similarity, matches: Matches) -> Array:
-    """Shape (..., n) for transforms (...,)."""
-    r = vec3.subtract(matches.columns[1], moved(transform, matches.columns[0]))
+    """The squared length (..., n) of each match's residual under transforms (...,)."""
+    r = vec3.subtract(matches.target, moved(transform, matches.source))
     return vec3.dot(r, r)

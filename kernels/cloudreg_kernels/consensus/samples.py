@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.consensus.matches import Matches, rows
-from cloudreg_kernels.fusion import stored
-from cloudreg_kernels.models import Model
+from cloudreg_kernels.consensus.matches import Matches, points_at
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.fusion import stored
 
 
 def screened_samples(
@@ -41,8 +41,9 @@ def _own_seed(matches: Matches, seed: Array) -> Array:
 
     Problems of one batch then do not share their luck, and each draws the same in any batch.
     """
-    side = (matches.target[min(1, len(matches.target) - 1)] - matches.target[0]).astype(jnp.float32)
-    for word in lax.bitcast_convert_type(side, jnp.uint32) >> 16:
+    for axis in matches.target:
+        side = (axis[min(1, len(axis) - 1)] - axis[0]).astype(jnp.float32)
+        word = lax.bitcast_convert_type(side, jnp.uint32) >> 16
         seed = _mix(seed + np.uint32(1)) ^ word
     return _mix(seed)
 
@@ -71,13 +72,15 @@ def _mix(x: Array) -> Array:
 
 
 def _could_all_agree(matches: Matches, indices: list[Array], model: Model) -> Array:
-    """False only where no transform of the model has all of the sample within the threshold.
+    """Screen samples.
+
+    One fails only if no transform of the model has all of it within the threshold.
 
     Two inliers keep their distance, times the scale, to within twice the threshold. A levelled
     model keeps their horizontal distance and their height difference, each on its own.
     """
     x, y = (
-        [vec3.split(stored(rows(points, index))) for index in indices]
+        [stored(points_at(points, index)) for index in indices]
         for points in (matches.source, matches.target)
     )
     lengths = []

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cloudreg_kernels.fusion import stored
-from cloudreg_kernels.transforms import AnyArray, matmul
+from cloudreg_kernels.core.transforms import AnyArray, matmul
+from cloudreg_kernels.numerics.fusion import stored
 
 # A bin is named by the leading bits of the float32 1 + |error| / width. So bins are a 64th of the
 # width near zero and grow with the error, up to a million widths; the last holds all beyond.
@@ -32,7 +32,7 @@ class Sums(NamedTuple):
 
 
 def sums_of(errors: Array, counted: Array, gauge: Gauge) -> Sums:
-    """Over the counted ones among the errors (d, b)."""
+    """The moments and histograms of the errors (d, b) of the trials that are `counted`."""
     errors = stored(jnp.where(counted, errors, 0).astype(jnp.float64))
     powers = jnp.concatenate([counted[None].astype(errors.dtype), errors, errors * errors])
     whitened = matmul(gauge.whitener, errors)
@@ -56,7 +56,7 @@ def sums_of(errors: Array, counted: Array, gauge: Gauge) -> Sums:
 
 
 def bin_edges() -> np.ndarray:
-    """(BINS + 1,), in widths."""
+    """The BINS + 1 edges of a histogram, in units of its component's width."""
     words = _ONE + (np.arange(_HALF + 1, dtype=np.int32) << (23 - _STEP_BITS))
     positive = words.view(np.float32).astype(float) - 1
     return np.r_[-positive[:0:-1], positive]

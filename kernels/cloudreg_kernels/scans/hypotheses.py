@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import vec3
-from cloudreg_kernels.closed_form import solve
-from cloudreg_kernels.fusion import Tree
-from cloudreg_kernels.models import Model
-from cloudreg_kernels.transforms import Similarity, matmul
+from cloudreg_kernels.closed_form.solver import solve
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity, matmul
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.fusion import Tree
 
 _LENGTH_SLACK = 1.0  # voxels by which two matches may change their distance
 _COSINE_SLACK = 0.2  # and the cosines among their normals and the line between them
@@ -73,7 +73,7 @@ def _votes(suited: Array, normals: Array) -> Array:
 
 
 def _single(values: Tree) -> Tree:
-    """The (k, k) tables need only float32, while the poses stay rotations to the last digit."""
+    """Cast to float32, which is enough for the (k, k) tables. The poses keep all their digits."""
     return jax.tree.map(lambda array: array.astype(jnp.float32), values)
 
 

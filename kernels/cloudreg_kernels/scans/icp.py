@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels import gauss_newton, vec3
-from cloudreg_kernels.chart import Chart
-from cloudreg_kernels.losses import LOSSES
-from cloudreg_kernels.models import MODELS
-from cloudreg_kernels.transforms import AnyArray, Similarity
+from cloudreg_kernels.core.models import MODELS
+from cloudreg_kernels.core.transforms import AnyArray, Similarity
+from cloudreg_kernels.least_squares import gauss_newton
+from cloudreg_kernels.least_squares.chart import Chart
+from cloudreg_kernels.least_squares.losses import LOSSES
+from cloudreg_kernels.numerics import vec3
 
 _PARALLEL = 0.866  # normals more than 30° apart belong to different surfaces
 
@@ -18,7 +19,7 @@ _PARALLEL = 0.866  # normals more than 30° apart belong to different surfaces
 class Surface(NamedTuple):
     points: AnyArray  # (n, 3)
     normals: AnyArray  # (n, 3); zero for padding
-    sided: AnyArray  # (), whether the normals face the scanner, or have any sign
+    oriented: AnyArray  # (), whether the normals face the scanner, or have any sign
 
 
 @jax.jit
@@ -33,7 +34,7 @@ def equations(pose: Similarity, source: Surface, partners: Surface) -> tuple[Arr
     turned = vec3.times(vec3.split_matrix(pose.rotation), vec3.split(source.normals))
     cosines = vec3.dot(turned, across)
     # The two faces of a thin wall must not be pulled together.
-    paired = jnp.where(source.sided & partners.sided, cosines, jnp.abs(cosines)) > _PARALLEL
+    paired = jnp.where(source.oriented & partners.oriented, cosines, jnp.abs(cosines)) > _PARALLEL
 
     def residuals(pose: Similarity) -> Array:
         moved = vec3.times(vec3.split_matrix(pose.scale * pose.rotation), points)

@@ -1,0 +1,54 @@
+"""`cloudreg bench`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from cloudreg.cli.console import progress, say, table
+from cloudreg.cli.options import Device
+
+_ONLY = "fit, ransac, refine, conformal or simulate. Repeat it for several."
+
+
+def bench(
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The folder for bench.json and bench.png.")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print that JSON, not a table.")] = False,
+    only: Annotated[list[str] | None, Option(metavar="TASK", help=_ONLY)] = None,
+    batch: Annotated[list[int] | None, Option(min=8, max=10**8, help="Sizes to time.")] = None,
+    dtype: Annotated[list[str] | None, Option(help="float64 or float32. [default: both]")] = None,
+    device: Device = None,
+    repeats: Annotated[int, Option(min=1, help="Timed rounds.")] = 3,
+) -> None:
+    """Measure the kernels on every device of this machine, beside NumPy. It takes some minutes."""
+    import jax
+
+    from cloudreg.workflows import benchmarking
+
+    jax.config.update("jax_enable_compilation_cache", False)  # compiling is measured too
+    with progress() as shown:
+        rows, text, outputs = benchmarking.bench(
+            output=output,
+            only=only or [],
+            batch=batch or [],
+            dtype=dtype or [],
+            device=device,
+            repeats=repeats,
+            progress=shown,
+        )
+    if as_json:
+        return print(text, end="")
+    header = ["task", "device", "dtype", "points", "batch", "a second", "NumPy", "ratio"]
+    lines = []
+    for r in rows:
+        counts = (f"{v:,.0f}" for v in (r.points, r.batch, r.per_second, r.numpy_per_second))
+        errors = f"{r.error:.2g}", f"{r.numpy_error:.2g}"
+        ratio, compiling = f"{r.per_second / r.numpy_per_second:.1f}", f"{r.compile_seconds:.1f} s"
+        lines.append([r.task, r.device, r.dtype, *counts, ratio, *errors, compiling])
+    table([[*header, "error", "NumPy's", "compiling"], *lines], names=1)
+    say()
+    say("error: the median distance of a moved point from its true place, under noise of 0.01;")
+    say("for simulate, the covariance's largest departure from theory (NumPy runs fewer trials).")
+    say(f"wrote {outputs[0]} and {outputs[1]}" if outputs else "-o DIR saves the JSON and a plot.")

@@ -1,0 +1,138 @@
+"""Delimited text as people save it: its encoding, its separator and its numbers."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, TypeVar
+
+import numpy as np
+
+from cloudreg.io.names import printable
+from cloudreg_kernels.core.errors import CloudregError
+
+COMMENT = ("#", "//")
+# Digits read the same in every code page; in the wrong one, names are misspelt but stay distinct.
+LEGACY_ENCODING = "cp1252"
+_MOST_BYTES = 256 << 20
+LONGEST_LINE = 1 << 16
+Line = TypeVar("Line", str, bytes)
+_SAMPLE_LINES = 200
+# The order breaks ties; a blank stands for any run of them.
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_ACTIVE = re.compile(r"'*([=+@#-]|//)")
+_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+
+
+@dataclass(frozen=True)
+class DelimitedText:
+    """The lines of a text file, and the separator that divides them into cells."""
+
+    lines: list[str]  # without their endings
+    separator: str
+    legacy: bool  # not Unicode, and so read in LEGACY_ENCODING
+    header: list[str] | None = None  # where the format itself names the columns
+
+    def cells(self, line: str) -> list[str]:
+        """The cells of a line, unquoted and trimmed."""
+        if '"' in line:
+            text = re.sub(r"\s", " ", line.strip()) if self.separator == " " else line
+            cells = next(
+                csv.reader(
+                    [text.replace("\r", " ")], delimiter=self.separator, skipinitialspace=True
+                ),
+                [],
+            )
+        else:
+            cells = line.split(None if self.separator == " " else self.separator)
+        return [cell.strip() for cell in cells]
+
+    def line(self, cells: list[str]) -> str:
+        """The line that holds these cells, quoted where they need it."""
+        return self.separator.join(
+            '"' + cell.replace('"', '""') + '"' if self.separator in cell or '"' in cell else cell
+            for cell in cells
+        )
+
+
+def read_table(path: Path) -> DelimitedText:
+    if path.stat().st_size > _MOST_BYTES:
+        raise CloudregError(f"a point list may hold {_MOST_BYTES >> 20} MiB; use PLY or LAZ")
+    text, legacy = _decode(path.read_bytes())
+    return table_of_lines(re.split(r"\r*\n|\r", text), legacy)
+
+
+def bounded_lines(stream: IO[Line]) -> Iterator[Line]:
+    while line := stream.readline(LONGEST_LINE + 1):
+        if len(line) > LONGEST_LINE:
+            raise CloudregError(f"a line is longer than the limit of {LONGEST_LINE:,} characters")
+        yield line
+
+
+def cleaned(line: str) -> str:
+    return line.replace("\ufeff", "").replace("\u2212", "-").rstrip("\r\n\x1a\0")
+
+
+def table_of_lines(lines: list[str], legacy: bool = False) -> DelimitedText:
+    """The lines with their separator, which is the one that gives most lines three numbers."""
+    lines = [*map(cleaned, lines)]
+    if any("\0" in line or len(line) > LONGEST_LINE for line in lines):
+        raise CloudregError("it is not a text file of points, one to a line")
+    sample = [line for line in lines if line.strip() and not line.lstrip().startswith(COMMENT)]
+    sample = sample[:: max(1, len(sample) // _SAMPLE_LINES)]
+
+    def rows_of_numbers(table: DelimitedText) -> tuple[int, int]:
+        rows = [table.cells(line) for line in sample]
+        counts = [(sum(map(is_number, cells)), len(cells)) for cells in rows]
+        return sum(n >= 3 for n, _ in counts), sum(n >= 1 and width >= 4 for n, width in counts)
+
+    return max(
+        (DelimitedText(lines, separator, legacy) for separator in _SEPARATORS), key=rows_of_numbers
+    )
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a plain number, with a decimal point or a decimal comma."""
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def formula_safe(text: str) -> str:
+    """Text for a CSV cell. An apostrophe keeps a spreadsheet from taking it for a formula."""
+    text = printable(text)
+    return "'" + text if _ACTIVE.match(text) and not is_number(text) else text
+
+
+def from_formula_safe(text: str) -> str:
+    return text[1:] if text.startswith("'") and _ACTIVE.match(text) else text
+
+
+def wide_encoding(data: bytes) -> str | None:
+    """The name of UTF-16 or UTF-32 if a file's first bytes show one, and otherwise None."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:200].count(0) > min(len(data), 200) // 3:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    return encoding
+
+
+def decimals_text(values: np.ndarray, like: str = "") -> list[str]:
+    """The shortest text that gives back each value, with the decimal mark of `like`."""
+    texts = [*map(repr, values.ravel().tolist())]
+    return [text.replace(".", ",") for text in texts] if "," in like else texts
+
+
+def _decode(data: bytes) -> tuple[str, bool]:
+    encoding = wide_encoding(data)
+    try:
+        return data.decode(encoding or "utf-8"), False
+    except UnicodeDecodeError:
+        if encoding:
+            raise CloudregError(f"it is truncated, or not the {encoding} text it seems") from None
+        return data.decode(LEGACY_ENCODING, errors="surrogateescape"), True

@@ -1,0 +1,128 @@
+"""Weighted centroids and second moments of two point sets, in one pass over them."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.fusion import stored_change, stored_together, sum_together
+from cloudreg_kernels.numerics.vec3 import Mat, Vec
+
+# Sums over so few points are written out, which leaves the batch as the loop that vectorises.
+_UNROLLED = 8
+_Terms = Callable[[Vec, Vec, Array | None, Any], list[Array]]
+
+
+class Moments(NamedTuple):
+    """Weighted means over the points; each array has the shape of the batch."""
+
+    count: Array  # type: ignore[assignment]  # points of positive weight
+    total: Array  # sum of the weights; NaN if one is negative
+    source_mean: Vec
+    target_mean: Vec
+    cross: Mat  # mean of (y - target_mean) (x - source_mean)^T
+    source_spread: Array  # mean of |x - source_mean|^2
+    target_spread: Array
+
+
+def moments(source: Array, target: Array, weights: Array | None) -> Moments:
+    """Moments of points (..., n, 3) with weights (..., n)."""
+    return stored_together(unstored_moments(source, target, weights))
+
+
+def unstored_moments(source: Array, target: Array, weights: Array | None) -> Moments:
+    """`moments` for a caller that reads them all in one loop.
+
+    The sums are taken about the heaviest point. It lies within sqrt(n) radii of the centroid
+    wherever the origin is, so geocentric coordinates lose nothing to cancellation.
+    """
+    pivots = [vec3.split(_heaviest(points, weights)) for points in (source, target)]
+    # Read from far apart, they would keep the loops that use them from vectorising.
+    source_pivot, target_pivot = stored_together(pivots) if source.shape[-2] > _UNROLLED else pivots
+    sums = sum_over_points(_terms, source, target, weights, (source_pivot, target_pivot))
+    if weights is None:
+        count = total = jnp.full_like(sums[0], source.shape[-2])
+    else:
+        *sums, count, total = sums
+    share = 1 / total
+    means = [value * share for value in sums]
+    mx, my = means[0:3], means[3:6]
+    return Moments(
+        count=count,
+        total=total,
+        source_mean=[a + b for a, b in zip(mx, source_pivot)],
+        target_mean=[a + b for a, b in zip(my, target_pivot)],
+        cross=[[means[6 + 3 * i + j] - my[i] * mx[j] for j in range(3)] for i in range(3)],
+        source_spread=means[15] + means[16] + means[17] - vec3.dot(mx, mx),
+        target_spread=means[18] + means[19] + means[20] - vec3.dot(my, my),
+    )
+
+
+def _terms(x: Vec, y: Vec, w: Array | None, pivots: tuple[Vec, Vec]) -> list[Array]:
+    x, y = offsets(x, pivots[0], w), offsets(y, pivots[1], w)
+    both = [*x, *y]
+    weighted = both if w is None else [w * a for a in both]
+    # A sum for each square makes every step of the loop one multiply-add.
+    squares = [a * b for a, b in zip(weighted, both)]
+    counts = [] if w is None else [(w != 0).astype(w.dtype), jnp.where(w < 0, jnp.nan, w)]
+    return [*weighted, *(a * b for a in weighted[3:] for b in x), *squares, *counts]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def sum_over_points(
+    terms: _Terms, source: Array, target: Array, weights: Array | None, shared: Any
+) -> list[Array]:
+    """The sums of `terms(x, y, w, shared)`, whose first three end with an axis of points."""
+    n = source.shape[-2]
+    if n > _UNROLLED:
+        return _in_a_loop(terms, source, target, weights, shared)
+
+    def of_point(i: int) -> list[Array]:
+        x, y = ([points[..., i : i + 1, k] for k in range(3)] for points in (source, target))
+        return jax.jit(terms)(x, y, None if weights is None else weights[..., i : i + 1], shared)
+
+    return [reduce(lax.add, column)[..., 0] for column in zip(*map(of_point, range(n)))]
+
+
+@sum_over_points.defjvp
+def _sum_over_points_jvp(terms: _Terms, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Differentiate the looped form, since the unrolled one would take far longer to compile."""
+    sums, changes = jax.jvp(partial(_in_a_loop, terms), primals, tangents)
+    return sums, stored_change(changes, sums[0])
+
+
+def _in_a_loop(
+    terms: _Terms, source: Array, target: Array, weights: Array | None, shared: Any
+) -> list[Array]:
+    return sum_together(terms(vec3.split(source), vec3.split(target), weights, shared))
+
+
+def centred(
+    source: Array, target: Array, weights: Array
+) -> tuple[Array, Array, Array, Array, Moments]:
+    """Both sets (..., n, 3) about their centroids, the two centroids (..., 3), and the moments."""
+    sums = moments(source, target, weights)
+    x = vec3.join(offsets(vec3.split(source), sums.source_mean, weights))
+    y = vec3.join(offsets(vec3.split(target), sums.target_mean, weights))
+    return x, y, vec3.join(sums.source_mean), vec3.join(sums.target_mean), sums
+
+
+def _heaviest(points: Array, weights: Array | None) -> Array:
+    """The point of most weight, (..., 3). Results do not depend on it, so it has no derivative."""
+    points = lax.stop_gradient(points)
+    if weights is None:
+        return points[..., 0, :]
+    index = jnp.argmax(weights, axis=-1)[..., None, None]
+    return jnp.take_along_axis(points, index, axis=-2, mode="clip")[..., 0, :]
+
+
+def offsets(points: Vec, origin: Vec, weights: Array | None) -> Vec:
+    """points - origin, with zero for a coordinate that is not finite and has no weight."""
+    shifted = [a - b[..., None] for a, b in zip(points, origin)]
+    if weights is None:
+        return shifted
+    return [jnp.where((weights != 0) | jnp.isfinite(a), a, 0) for a in shifted]

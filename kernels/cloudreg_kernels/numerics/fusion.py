@@ -1,0 +1,129 @@
+"""Control over which loops XLA fuses. None of this changes a value.
+
+On a CPU, XLA emits one loop per output and repeats in each whatever cheap arithmetic leads to
+it. For a long formula with many outputs, that multiplies the work.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+# Longer sums go block by block: one running float32 sum would lose digits, and use one core.
+_BLOCK = 1024
+_EMPTY, _RAW, _DONE = np.arange(3, dtype=np.int32)
+
+
+def in_one_loop(formula: Callable[..., Tree], *arguments: Any) -> Tree:
+    """An element-wise `formula`, with all its outputs from one pass. It has no derivative.
+
+    A GPU's compiler fuses such a formula by itself, so only a CPU gets special treatment.
+
+    Args:
+        formula: The same object is traced only once for each shape.
+        arguments: Pytrees of float arrays of one shape and dtype. Outputs may be small integers.
+    """
+    return lax.platform_dependent(
+        *lax.stop_gradient(arguments), cpu=partial(as_reduction, formula), default=jax.jit(formula)
+    )
+
+
+def as_reduction(formula: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`formula(*arguments)`, computed as the reducer of two copies of its input.
+
+    The only loop with several outputs that XLA emits for a CPU is a reduction. In whatever order
+    the copies are joined with each other and with the empty value, one step has a raw copy on its
+    right, and that step does the work. XLA promises nothing for a reducer that is not commutative,
+    so a test compares this with the plain formula.
+    """
+    inputs, structure = jax.tree.flatten(arguments)
+    shape, dtype = inputs[0].shape, inputs[0].dtype
+    # As a call, the formula is spared a pass of the compiler that walks every path through it.
+    call = jax.jit(formula)
+
+    def scalar(leaves: list[Any]) -> Tree:
+        return call(*jax.tree.unflatten(structure, leaves))
+
+    wanted = jax.eval_shape(scalar, [jax.ShapeDtypeStruct((), dtype)] * len(inputs))
+    kinds, layout = jax.tree.flatten(wanted)
+    zeros = [np.zeros((), dtype)] * max(len(inputs), len(kinds))
+
+    def join(left: list[Array], right: list[Array]) -> list[Array]:
+        outputs = [a.astype(dtype) for a in jax.tree.leaves(scalar(right[1:][: len(inputs)]))]
+        raw, empty = right[0] == _RAW, right[0] == _EMPTY
+        done = [_DONE, *outputs, *zeros[len(outputs) :]]
+        return [lax.select(raw, a, lax.select(empty, b, c)) for a, b, c in zip(done, left, right)]
+
+    slots = [_RAW, *inputs, *zeros[len(inputs) :]]
+    twice = [jnp.broadcast_to(jnp.asarray(slot)[..., None], (*shape, 2)) for slot in slots]
+    results = lax.optimization_barrier(lax.reduce(twice, [_EMPTY, *zeros], join, (len(shape),)))
+    return jax.tree.unflatten(layout, [a.astype(kind.dtype) for a, kind in zip(results[1:], kinds)])
+
+
+@jax.custom_jvp
+def stored_together(values: Tree) -> Tree:
+    """`stored`, in one pass, for float arrays of one shape that share their arithmetic."""
+    return in_one_loop(lambda same: same, values)
+
+
+@stored_together.defjvp
+def _stored_together_jvp(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
+    return stored_together(*primals), tangents[0]
+
+
+def stored(values: Tree) -> Tree:
+    """Numeric arrays that are computed once and kept, whatever reads them later.
+
+    Use it too on a value that cancels or decides a branch: two copies of a formula may be
+    rounded differently, and then disagree.
+    """
+    return jax.tree.map(_stored, values)
+
+
+@jax.custom_jvp
+def _stored(x: Array) -> Array:
+    # JAX 0.10 drops barriers before it fuses, but never repeats a division. The inner barrier
+    # hides the divisor until then; afterwards the code generator sees 1, and emits nothing.
+    return lax.optimization_barrier(lax.div(x, _hidden_ones(x)))
+
+
+def stored_change(tangents: Tree, like: Array) -> Tree:
+    """`stored` for tangents. It is linear, so it holds in the reverse pass too."""
+    return jax.tree.map(lambda tangent: lax.div(tangent, _hidden_ones(like)), tangents)
+
+
+def _hidden_ones(like: Array) -> Array:
+    ones = lax.full_like(like, 1)
+    ones = lax.select(lax.eq(like, ones), ones, ones)  # so that `vmap` gives it the full shape too
+    return lax.optimization_barrier(ones)
+
+
+@_stored.defjvp
+def _stored_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _stored(*primals), tangents[0]
+
+
+@jax.custom_jvp
+def sum_together(terms: Sequence[Array]) -> list[Array]:
+    """Each term summed over its last axis, in one loop that reads the inputs once."""
+    *batch, n = terms[0].shape
+    if n > 2 * _BLOCK:
+        whole = n // _BLOCK * _BLOCK
+        blocks = [term[..., :whole].reshape(*batch, n // _BLOCK, _BLOCK) for term in terms]
+        rest = sum_together([term[..., whole:] for term in terms])
+        return [a + b for a, b in zip(sum_together(sum_together(blocks)), rest)]
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return lax.reduce(list(terms), zeros, lambda a, b: list(map(lax.add, a, b)), (len(batch),))
+
+
+@sum_together.defjvp
+def _sum_together_jvp(
+    primals: tuple[Sequence[Array]], tangents: tuple[Sequence[Array]]
+) -> tuple[list[Array], list[Array]]:
+    return sum_together(*primals), [tangent.sum(-1) for tangent in tangents[0]]
