@@ -25,6 +25,13 @@ def test_a_pair(name, kind, expected):
     assert cases.judge(case, pair.transform.matrix if pair.accepted else None) == expected
 
 
+def test_leaves_and_sparse_ground_that_agree_by_chance_are_refused():
+    cases = pair_cases()
+    apart = cases.pairs(cases.load(reference("data/scans/facade"), seed=2), "apart", seed=2)
+    case = next(case for case in apart if case.name == "s6-s3")
+    assert not cloudreg.register_pair(case.source, case.target).accepted
+
+
 def test_a_nearly_symmetric_office():
     cases = pair_cases()
     scans = cases.load(reference("data/scans/office"), seed=7)[::-1]

@@ -29,9 +29,10 @@ def test_a_sliver_is_too_little_overlap_whatever_else_is_wrong():
     assert "too little overlap" in verdict.fault(replace(GOOD, balance=Balance(100, 0, 50, 50)))
 
 
-def test_more_is_asked_where_no_scanner_is_known():
-    assert "a floor and two walls" in verdict.fault(replace(GOOD, viewpoints=0))
-    assert verdict.fault(replace(GOOD, viewpoints=0, off_main_planes=400)) is None
+@pytest.mark.parametrize("weakness", [{"viewpoints": 0}, {"viewpoints": 1}, {"rmse": 0.18}])
+def test_more_is_asked_of_a_loose_fit_and_where_a_scanner_is_not_known(weakness):
+    assert "a floor and two walls" in verdict.fault(replace(GOOD, **weakness))
+    assert verdict.fault(replace(GOOD, **weakness, off_main_planes=400)) is None
 
 
 @pytest.mark.parametrize(
