@@ -23,7 +23,7 @@ def test_the_reduction_gives_the_plain_formula(shape, rng, x64):
     found = jax.jit(partial(as_reduction, more_outputs_than_inputs))(a, b)
     for ours, plain in zip(found, more_outputs_than_inputs(jnp.asarray(a), jnp.asarray(b))):
         assert ours.dtype == plain.dtype
-        assert_allclose(ours, plain, rtol=0, atol=1e-15)
+        assert_allclose(ours, plain, rtol=5e-16, atol=1e-15)  # a * b + 1 may be rounded once
 
 
 def test_the_best_rotation_is_the_same_either_way(rng, x64):

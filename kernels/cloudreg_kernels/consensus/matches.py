@@ -54,8 +54,8 @@ def pack(source: Array, target: Array, weights: Array, threshold: Array) -> Matc
     order, size = stored((true_indices(weights > 0), jnp.sum(weights > 0, dtype=jnp.int32)))
     used = jnp.arange(len(order), dtype=jnp.int32)[:, None] < size
     x, y = rows(source, order), jnp.where(used, rows(target, order), jnp.nan)
-    columns = stored_together((vec3.split(x), vec3.split(y)))
-    return Matches(*columns, rows(weights, order), size, threshold)
+    ours, theirs = stored_together((vec3.split(x), vec3.split(y)))
+    return Matches(ours, theirs, rows(weights, order), size, threshold)
 
 
 def unpack(mask: Array, weights: Array) -> Array:
