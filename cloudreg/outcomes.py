@@ -8,6 +8,34 @@ from cloudreg_kernels.core.transforms import Similarity
 
 # The transform of a station that is not placed.
 NOWHERE = Similarity(np.float64(np.nan), np.full((3, 3), np.nan), np.full(3, np.nan))
+SPHERE, CHECKERBOARD = "sphere", "checkerboard"
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A sphere or a checkerboard, as found in one cloud.
+
+    Attributes:
+        kind: "sphere" or "checkerboard".
+        centre: Shape (3,).
+        covariance: Shape (3, 3), from the scatter of the target's own points.
+        points: How many points the centre was fitted to.
+        quality: From 0 to 1. For a sphere, the share of the points close round it that lie on it.
+            For a checkerboard, the share of the intensities' variance that its pattern explains.
+        diameter: A sphere's. It is NaN for a checkerboard.
+    """
+
+    kind: str
+    centre: np.ndarray
+    covariance: np.ndarray
+    points: int
+    quality: float
+    diameter: float
+
+    @property
+    def sigmas(self) -> np.ndarray:
+        """The standard deviations (3,) of the centre's coordinates."""
+        return np.sqrt(np.diag(self.covariance))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,14 @@ class Cloud:
     def to_open3d(self) -> Open3DCloud:
         """An `open3d.geometry.PointCloud` with the same points, colours and normals."""
         return open3d_bridge.point_cloud(self.points, self.colors, self.normals)
+
+
+class Detail(IntEnum):
+    """How much of a cloud is wanted. A reader may skip the rest."""
+
+    POINTS = 0
+    INTENSITY = 1  # and the points
+    ALL = 2
 
 
 @dataclass(frozen=True)
@@ -89,10 +98,14 @@ def joined(chunks: Iterable[Cloud]) -> Cloud:
     )
 
 
-def valid(points: np.ndarray) -> np.ndarray:
-    """The points without those that are not finite, or so huge that they mark a missing return."""
+def is_valid(points: np.ndarray) -> np.ndarray | slice:
+    """An index of the points that are finite, and not so huge that they mark a missing return."""
     near = np.abs(points) <= _FARTHEST
-    return points if near.all() else points[near.all(1)]
+    return slice(None) if near.all() else near.all(1)
+
+
+def valid(points: np.ndarray) -> np.ndarray:
+    return points[is_valid(points)]
 
 
 def looks_like_degrees(points: np.ndarray) -> bool:

@@ -7,6 +7,8 @@ import numpy as np
 
 from cloudreg_kernels.core.errors import CloudregError
 
+_METRES = {"metre": 1.0, "foot": 0.3048, "us survey foot": 1200 / 3937}
+
 
 @dataclass(frozen=True, eq=False)
 class System:
@@ -22,6 +24,14 @@ class System:
     @property
     def wkt(self) -> str:
         return "" if self.crs is None else self.crs.to_wkt()
+
+    @property
+    def metres(self) -> float | None:
+        """The length of its unit, where that is known."""
+        if self.unit.lower() in _METRES:  # a LAS file's own key overrules its system's unit
+            return _METRES[self.unit.lower()]
+        known = self.crs is not None and self.crs.axis_info and not self.in_degrees
+        return float(self.crs.axis_info[0].unit_conversion_factor) if known else None
 
     @property
     def in_degrees(self) -> bool:

@@ -90,3 +90,30 @@ MOST_UNLIKE_REFLECTION = 0.02
 # Share of the way round a pane that its wall must be seen, in each of those two cases. What lies
 # past the end of a wall is no ghost.
 LEAST_FRAMED_IF_SURE, LEAST_FRAMED = 0.5, 0.75
+
+# What is a target
+
+# Points on a sphere, and in a checkerboard's window. Fewer fit too many other things.
+FEWEST_ON_SPHERE, FEWEST_ON_BOARD = 25, 20
+# Points inside a target or close round it, for each that is on it. A stand and mixed pixels give
+# fewer; a pipe, the cap of a bollard and a dome on a ceiling give more.
+MOST_OFF_TARGET = 0.25
+# Radii. A sphere may be as noisy as ROUGHEST_FLAT allows, but within these bounds.
+SPHERE_NOISE = 0.025, 0.07
+# Radii RMS that an ellipsoid may fit better. A head is out of round by several times this.
+MOST_OUT_OF_ROUND = 0.006
+# Radii: the standard deviation of a fitted radius, and how far a beam's width and its way into
+# the paint may bias it.
+LOOSEST_RADIUS, RADIUS_BIAS = 0.04, 0.012
+# Share of the intensities' variance that the pattern explains. One dark corner reaches a third.
+LEAST_LIKE_A_BOARD = 0.85
+# Share of the window's points in each of the four squares.
+LEAST_IN_A_SQUARE = 0.08
+# Radii of the window: the noise about a board's plane, and the RMS error of its centre. A board
+# whose edge runs in the gap between two lines of the scan is no use for millimetres.
+ROUGHEST_BOARD, LOOSEST_BOARD = 0.07, 0.055
+# Radii of the window: the widest empty circle in a large pattern, and in one that only just fills
+# the window. A few lines of points can fit by chance.
+WIDEST_GAP = 0.33, 0.18
+# Standard deviations within which two measurements are of one thing.
+SAME_TARGET = 4.0

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from cloudreg.io import formats, open3d_bridge
-from cloudreg.io.cloud import valid
+from cloudreg.io.cloud import Detail, valid
 from cloudreg.registration.station.reading.thinning import even_sample
 from cloudreg.report import colours
 from cloudreg_kernels.core.errors import CloudregError
@@ -44,7 +44,7 @@ def clouds_to_show(paths: Sequence[Path]) -> list[np.ndarray]:
     """The clouds relative to their common middle, since a GPU rounds map coordinates to 0.5 m."""
     clouds = []
     for path in paths:
-        chunks = (valid(chunk.points) for chunk in formats.chunks(path, points_only=True))
+        chunks = (valid(chunk.points) for chunk in formats.chunks(path, Detail.POINTS))
         clouds.append(even_sample(chunks, _MOST_POINTS // len(paths)).points)
         if len(clouds[-1]) == 0:
             raise CloudregError(f"{path}: has no valid points")

@@ -5,14 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from cloudreg.io import formats
-from cloudreg.io.cloud import Source, bounds, joined
+from cloudreg.io.cloud import Detail, Source, bounds, joined
 
 
 def info(file: Path, *, columns: str | None = None) -> dict[str, str]:
     """Facts about a file, by name. The count and the bounds come from its points."""
     source = Source(file, None, columns)
     facts, count, invalid, total, boxes = formats.describe(source), 0, 0, np.zeros(3), []
-    for chunk in formats.chunks(source, points_only=True):
+    for chunk in formats.chunks(source, Detail.POINTS):
         cloud = joined([chunk])
         count += len(cloud.points)
         invalid += cloud.dropped

@@ -1,6 +1,6 @@
 """One reader and one writer for every format, chosen by the file's suffix.
 
-A format's module has `describe(source)`, `chunks(source, points_only)`, `others(source)`, which
+A format's module has `describe(source)`, `chunks(source, detail)`, `others(source)`, which
 names what a `Cloud` does not hold, and `write_moved(source, out, motion, crs_choice)`. It may have
 `write_new(out, pieces, extent, system)`, `stored_poses(path)`, `viewpoints(path)` and
 `system(path)`. Writers return notes for the user.
@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.io.cloud import IN_DEGREES, Cloud, Source, joined, looks_like_degrees, valid
+from cloudreg.io.cloud import IN_DEGREES, Cloud, Detail, Source, joined, looks_like_degrees, valid
 from cloudreg.io.files import PathLike, check_readable
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import System, SystemChoice
@@ -66,13 +66,10 @@ def read(path: PathLike, *, scan: int | None = None, columns: str | None = None)
     return joined(chunks(Source(Path(path), scan, columns)))
 
 
-def chunks(path: Path | Source, points_only: bool = False) -> Iterator[Cloud]:
-    """Read the file in pieces, invalid points included.
-
-    `points_only` lets a reader skip the rest.
-    """
+def chunks(path: Path | Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
+    """Read the file in pieces, invalid points included."""
     with _opened(path) as (module, source):
-        yield from module.chunks(source, points_only)
+        yield from module.chunks(source, detail)
 
 
 def describe(path: Path | Source) -> dict[str, str]:
@@ -115,7 +112,7 @@ def check_lengths(source: Source, first: Cloud | None = None) -> None:
     own = system(source.path)
     if (own and own.crs and not own.in_degrees) or source.columns:
         return
-    first = first or next(chunks(source, points_only=True), Cloud(np.empty((0, 3))))
+    first = first or next(chunks(source, Detail.POINTS), Cloud(np.empty((0, 3))))
     points = valid(first.points)[:100_000]
     stated = own and own.in_degrees and len(points) and np.abs(points[:, :2]).max() <= 360
     if stated or looks_like_degrees(points):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cloudreg.io.cloud import Cloud, Extent, Pieces, Source, filled, move, whole_numbers
+from cloudreg.io.cloud import Cloud, Detail, Extent, Pieces, Source, filled, move, whole_numbers
 from cloudreg.io.formats import xyz
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import System, SystemChoice
@@ -52,12 +52,12 @@ def others(source: Source) -> list[str]:
     )
 
 
-def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     if not (scans := _scans(source.path)):
-        yield from xyz.chunks(source, points_only)
+        yield from xyz.chunks(source, detail)
     for scan in scans if source.scan is None else scans[source.scan :][:1]:
         for run in _runs(source, scan):
-            cloud = run.cloud(points_only)
+            cloud = run.cloud(detail)
             normals = None if cloud.normals is None else cloud.normals @ scan.pose[:3, :3].T
             yield replace(
                 cloud, points=move(scan.pose, _returns(source.path, cloud.points)), normals=normals

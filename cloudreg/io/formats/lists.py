@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cloudreg.io.cloud import Cloud, Source
+from cloudreg.io.cloud import Cloud, Detail, Source
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import SystemChoice
 from cloudreg.io.text import columns, workbook
@@ -27,7 +27,7 @@ def others(source: Source) -> list[str]:
     return _read(source)[1].layout.others()
 
 
-def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     yield Cloud(_read(source)[1].points)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from cloudreg.io import open3d_bridge
-from cloudreg.io.cloud import Cloud, Source, bounds, floats_suffice
+from cloudreg.io.cloud import Cloud, Detail, Source, bounds, floats_suffice
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import SystemChoice
 from cloudreg_kernels.core.errors import CloudregError
@@ -30,7 +30,7 @@ def others(source: Source) -> list[str]:
     return ["faces"]
 
 
-def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     points, colors, normals, _ = _read(source.path)
     yield Cloud(points, colors if len(colors) else None, normals if len(normals) else None)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cloudreg.io.cloud import Cloud, Source
+from cloudreg.io.cloud import Cloud, Detail, Source
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import SystemChoice
 from cloudreg.io.text import columns
@@ -25,12 +25,12 @@ def others(source: Source) -> list[str]:
     return ["faces, their normals and their materials"]
 
 
-def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     found = False
     for start, lines in _blocks(source.path):
         if (run := _run(start, lines, "v")).lines:
             found = True
-            yield run.cloud(points_only, full_color=1)
+            yield run.cloud(detail, full_color=1)
     if not found:
         raise CloudregError("it is not an OBJ file: it has no vertex")
 

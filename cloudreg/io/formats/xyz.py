@@ -9,7 +9,7 @@ from typing import TextIO
 
 import numpy as np
 
-from cloudreg.io.cloud import Cloud, Extent, Pieces, Source, filled, whole_numbers
+from cloudreg.io.cloud import Cloud, Detail, Extent, Pieces, Source, filled, whole_numbers
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import System, SystemChoice
 from cloudreg.io.text import columns, point_list
@@ -53,10 +53,10 @@ def others(source: Source) -> list[str]:
     return _head(source).layout.others()
 
 
-def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     head = _head(source)
     for _, _, run in _runs(source.path, head):
-        yield run.cloud(points_only, head.full_color)
+        yield run.cloud(detail, head.full_color)
 
 
 def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:

@@ -1,11 +1,12 @@
 """Runs of text lines that are points: their numbers, and the same lines with new ones."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from cloudreg.io.cloud import Cloud
+from cloudreg.io.cloud import Cloud, Detail
 from cloudreg.io.text.columns import Columns
 from cloudreg.io.text.delimited import DelimitedText, cleaned, decimals_text
 from cloudreg.io.text.rows import numbers_in_cells, numbers_in_lines
@@ -44,9 +45,12 @@ class Run:
     def _name(self, row: int) -> str:
         return f"line {self.numbers[row] + 1}"
 
-    def cloud(self, points_only: bool, full_color: float = 255) -> Cloud:
+    def cloud(self, detail: Detail, full_color: float = 255) -> Cloud:
         points = self.values(self.layout.coordinates)
-        if points_only:
+        if detail == Detail.INTENSITY and (places := self.layout.places("intensity")):
+            with suppress(CloudregError):  # the points are of use without it
+                return Cloud(points, intensity=self.values(places)[:, 0])
+        if detail < Detail.ALL:
             return Cloud(points)
         colors, normals, intensity = (
             self.values(places) if (places := self.layout.places(*roles)) else None

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.io.cloud import Cloud, Source, bounds, move
+from cloudreg.io.cloud import Cloud, Detail, Source, bounds, move
 from cloudreg.io.formats.e57 import moving, nodes, points
 from cloudreg.io.formats.e57.new import write_new
 from cloudreg.io.formats.e57.nodes import child, children
@@ -49,14 +49,18 @@ def others(source: Source) -> list[str]:
         )
 
 
-def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     with nodes.opened(source.path) as image:
         for scan in _scans(image) if source.scan is None else _scans(image)[source.scan :][:1]:
             table, pose = child(scan, "points"), nodes.pose_of(scan)
             fields = nodes.fields_of(table)
             more = [
-                [] if points_only or not points.has(fields, n) else n
-                for n in (points.COLORS, points.NORMALS, ["intensity"])
+                names if detail >= needed and points.has(fields, names) else []
+                for names, needed in (
+                    (points.COLORS, Detail.ALL),
+                    (points.NORMALS, Detail.ALL),
+                    (["intensity"], Detail.INTENSITY),
+                )
             ]
             for raw in nodes.runs(
                 image, table, points.place_fields(fields) + more[0] + more[1] + more[2]
@@ -76,7 +80,7 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     own, boxes = system(source.path), []
     for scan in range(len(stored_poses(source.path)) if own else 0):
         if moved := motion.of_scan(scan):
-            runs = (chunk.points for chunk in chunks(Source(source.path, scan), points_only=True))
+            runs = (chunk.points for chunk in chunks(Source(source.path, scan), Detail.POINTS))
             boxes += [
                 (bounds([run]), bounds([moved.points(run)]))
                 for run in runs

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from cloudreg.io.cloud import Cloud, Source
+from cloudreg.io.cloud import Cloud, Detail, Source
 from cloudreg.io.formats.las import crs
 from cloudreg.io.formats.las.moving import write_moved
 from cloudreg.io.formats.las.new import write_new
@@ -38,17 +38,17 @@ def others(source: Source) -> list[str]:
     return [name for name in header.point_format.dimension_names if name not in held]
 
 
-def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     header = header_of(source.path)
-    normals = () if points_only else normal_fields(header)
-    colored = not points_only and "red" in header.point_format.dimension_names
+    normals = normal_fields(header) if detail == Detail.ALL else ()
+    colored = detail == Detail.ALL and "red" in header.point_format.dimension_names
     full = _full_color(source.path) if colored else 1
     for array in records(source.path):
         yield Cloud(
             coordinates(header, array),
             columns(array, _COLORS) / full if colored else None,
             columns(array, normals) if normals else None,
-            intensity=None if points_only else array["intensity"].astype(float),
+            intensity=None if detail == Detail.POINTS else array["intensity"].astype(float),
         )
 
 

@@ -13,7 +13,16 @@ from typing import BinaryIO
 import lzf
 import numpy as np
 
-from cloudreg.io.cloud import Cloud, Extent, Pieces, Source, bounds, floats_suffice, whole_numbers
+from cloudreg.io.cloud import (
+    Cloud,
+    Detail,
+    Extent,
+    Pieces,
+    Source,
+    bounds,
+    floats_suffice,
+    whole_numbers,
+)
 from cloudreg.io.formats.pcd.header import Header, read_header
 from cloudreg.io.formats.records import vertices
 from cloudreg.io.formats.records.rows import BinaryRows, Rows, read_rows
@@ -55,7 +64,7 @@ def others(source: Source) -> list[str]:
     ]
 
 
-def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     with source.path.open("rb") as stream:
         header = read_header(stream)
         packed = [
@@ -64,16 +73,16 @@ def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
             if header.points.properties[place].kind[1] == "4"
         ]
         for rows in _rows(stream, header):
-            cloud = vertices.cloud_of(rows, points_only)
+            cloud = vertices.cloud_of(rows, detail)
             yield (
                 replace(cloud, colors=_unpacked(rows, packed[0]))
-                if packed and not points_only
+                if packed and detail == Detail.ALL
                 else cloud
             )
 
 
 def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
-    box = bounds(motion.points(chunk.points) for chunk in chunks(source, points_only=True))
+    box = bounds(motion.points(chunk.points) for chunk in chunks(source, Detail.POINTS))
     with source.path.open("rb") as stream, out.open("wb") as sink:
         header = read_header(stream)
         widened = vertices.too_coarse(header.points, floats_suffice(box))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from cloudreg.io.cloud import Cloud, Source, bounds, floats_suffice
+from cloudreg.io.cloud import Cloud, Detail, Source, bounds, floats_suffice
 from cloudreg.io.formats.ply.header import Header, read_header
 from cloudreg.io.formats.ply.new import write_new
 from cloudreg.io.formats.records import vertices
@@ -31,16 +31,16 @@ def others(source: Source) -> list[str]:
     return vertices.others_of(header.vertex) + elements
 
 
-def chunks(source: Source, points_only: bool = False) -> Iterator[Cloud]:
+def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     with source.path.open("rb") as stream:
         header = read_header(stream)
         for rows in read_rows(stream, header.elements, header.byte_order):
             if rows.element is header.vertex:
-                yield vertices.cloud_of(rows, points_only)
+                yield vertices.cloud_of(rows, detail)
 
 
 def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
-    box = bounds(motion.points(chunk.points) for chunk in chunks(source, points_only=True))
+    box = bounds(motion.points(chunk.points) for chunk in chunks(source, Detail.POINTS))
     with source.path.open("rb") as stream, out.open("wb") as sink:
         header = read_header(stream)
         widened = vertices.too_coarse(header.vertex, floats_suffice(box))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cloudreg.io.cloud import Cloud, Extent, Pieces, filled
+from cloudreg.io.cloud import Cloud, Detail, Extent, Pieces, filled
 from cloudreg.io.formats.records.elements import Element
 from cloudreg.io.formats.records.rows import Rows
 from cloudreg.io.motion import Motion
@@ -25,11 +25,14 @@ XYZ = ("x", "y", "z")
 Fields = list[tuple[str, str]]
 
 
-def cloud_of(rows: Rows, points_only: bool) -> Cloud:
+def cloud_of(rows: Rows, detail: Detail) -> Cloud:
     element = rows.element
     points = rows.values(element.find(XYZ))
-    if points_only:
+    if detail == Detail.POINTS:
         return Cloud(points)
+    if detail == Detail.INTENSITY:
+        places = element.find(*_INTENSITY)
+        return Cloud(points, intensity=rows.values(places)[:, 0] if places else None)
     colors, normals, intensity = (
         rows.values(places) if (places := element.find(*names)) else None
         for names in (_COLORS, _NORMALS, _INTENSITY)

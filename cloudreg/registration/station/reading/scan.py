@@ -1,16 +1,14 @@
 """A cloud as the user gives it, read once and a chunk at a time, whatever its size."""
 
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cloudreg.io import formats, open3d_bridge
-from cloudreg.io.cloud import CHUNK, Cloud, Source, valid
-from cloudreg.registration.station.reading.sources import stated_viewpoint
+from cloudreg.io.cloud import Detail
+from cloudreg.registration.station.reading import sources
 from cloudreg.registration.station.reading.thinning import (
     distinct_rows,
     even_sample,
@@ -22,7 +20,7 @@ from cloudreg.registration.station.reading.thinning import (
 )
 from cloudreg.registration.station.reading.viewpoint import find_viewpoint
 from cloudreg.registration.station.surface import MOST_POINTS
-from cloudreg_kernels.core.dtypes import host_array
+from cloudreg.registration.targets.search import Findings, Sizes, TargetSearch
 from cloudreg_kernels.core.errors import CloudregError
 
 _FEWEST_POINTS = 100
@@ -45,17 +43,20 @@ class Scan:
     step: float  # to which the file rounds its coordinates; 0 if it does not
     voxel: float  # leaves about COARSE_POINTS
     least_voxel: float  # leaves MOST_COARSE_POINTS, or shows the scan pattern
+    findings: Findings | None = None  # None if no targets were looked for
 
 
-def open_scan(label: str, cloud: Any) -> Scan:
-    """Read a path, an (n, 3) array, a `Cloud` or an Open3D cloud from end to end."""
-    if isinstance(cloud, str | os.PathLike):
-        source = cloud if isinstance(cloud, Source) else Source(Path(cloud))
-        label = os.fspath(cloud) + ("" if source.scan is None else f", scan {source.scan}")
-        chunks = _of_file(source)
-    else:
-        chunks = _of_array(_array(label, cloud))
-    points, centroid = even_sample(chunks, _KEPT_POINTS)
+def open_scan(label: str, cloud: Any, sizes: Sizes | None = None) -> Scan:
+    """Read a path, an (n, 3) array, a `Cloud` or an Open3D cloud from end to end.
+
+    Args:
+        sizes: Those of the targets to look for on the way, if any.
+    """
+    label = sources.label_of(cloud, label)
+    chunks = partial(sources.chunks_of, label, cloud, Detail.INTENSITY if sizes else Detail.POINTS)
+    search = sizes and TargetSearch(chunks, sizes)
+    stream = search.read() if search else (chunk.points for chunk in chunks())
+    points, centroid = even_sample(stream, _KEPT_POINTS)
     sample = distinct_rows(subsample(points, _MEASURED_POINTS))
     if len(sample) < _FEWEST_POINTS:
         raise CloudregError(
@@ -64,14 +65,15 @@ def open_scan(label: str, cloud: Any) -> Scan:
         )
     median = np.median(subsample(sample, 20_000), axis=0)
     voxel, least = (voxel_for(sample - median, n) for n in (COARSE_POINTS, MOST_COARSE_POINTS))
-    viewpoint = find_viewpoint(sample - median, stated_viewpoint(cloud) - median, voxel)
+    viewpoint = find_viewpoint(sample - median, sources.stated_viewpoint(cloud) - median, voxel)
     if viewpoint is None:
         centre, thinned = median, thin([points - median], FINE_VOXEL * voxel, MOST_POINTS)
     else:
         centre = median + viewpoint
         thinned = thin_by_range(points - centre, _THINNING_ANGLE, FINE_VOXEL * voxel, MOST_POINTS)
-    known = viewpoint is not None
-    return Scan(label, thinned, centre, known, centroid, storage_step(sample), voxel, least)
+    known, step = viewpoint is not None, storage_step(sample)
+    findings = search.finish(centre if known else None) if search else None
+    return Scan(label, thinned, centre, known, centroid, step, voxel, least, findings)
 
 
 def shared_voxel(scans: Sequence[Scan], scales: np.ndarray) -> float:
@@ -93,24 +95,3 @@ def check_voxel(scan: Scan, voxel: float) -> None:
             f"{scan.label}: a voxel of {voxel:.3g} does not suit it; choose one from "
             f"{scan.least_voxel * 0.505:.3g} to {7.9 * scan.voxel:.3g}, in the file's unit"
         )
-
-
-def _array(label: str, cloud: Any) -> np.ndarray:
-    if open3d_bridge.is_point_cloud(cloud):
-        cloud = Cloud.from_open3d(cloud)
-    points = host_array(label, cloud.points if isinstance(cloud, Cloud) else cloud)
-    if points.ndim != 2 or points.shape[1] != 3:
-        raise CloudregError(f"{label} must have shape (n, 3); got {points.shape}")
-    return points
-
-
-def _of_file(source: Source) -> Iterator[np.ndarray]:
-    for number, chunk in enumerate(formats.chunks(source, points_only=True)):
-        if number == 0:
-            formats.check_lengths(source, chunk)
-        yield valid(chunk.points)
-
-
-def _of_array(points: np.ndarray) -> Iterator[np.ndarray]:
-    starts = range(0, len(points), CHUNK)
-    return (valid(points[start : start + CHUNK].astype(float, copy=False)) for start in starts)

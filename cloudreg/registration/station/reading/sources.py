@@ -1,14 +1,17 @@
-"""The stations that files hold, and what those say of their poses and units."""
+"""The stations that files and arrays hold: their points, and what files say of poses and units."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cloudreg.io import files, formats
-from cloudreg.io.cloud import Source
+from cloudreg.io import files, formats, open3d_bridge
+from cloudreg.io.cloud import CHUNK, Cloud, Detail, Source, is_valid
+from cloudreg.io.names import is_path
+from cloudreg_kernels.core.dtypes import host_array
+from cloudreg_kernels.core.errors import CloudregError
 
 
 def stations_in(clouds: Sequence[Any], columns: str | None = None) -> list[Any]:
@@ -25,6 +28,28 @@ def stations_in(clouds: Sequence[Any], columns: str | None = None) -> list[Any]:
         path, count = Path(cloud), len(formats.stored_poses(Path(cloud)))
         stations += [Source(path, scan if count > 1 else None, columns) for scan in range(count)]
     return stations
+
+
+def label_of(cloud: Any, otherwise: str) -> str:
+    """What messages call a cloud: its file if it has one."""
+    if not is_path(cloud):
+        return otherwise
+    scan = getattr(cloud, "scan", None)
+    return os.fspath(cloud) + ("" if scan is None else f", scan {scan}")
+
+
+def chunks_of(label: str, cloud: Any, detail: Detail) -> Iterator[Cloud]:
+    """The valid points of a path, an (n, 3) array, a `Cloud` or an Open3D cloud, in pieces."""
+    for chunk in _of_file(cloud, detail) if is_path(cloud) else _in_memory(label, cloud):
+        kept = is_valid(chunk.points)
+        intensity = None if chunk.intensity is None else chunk.intensity[kept]
+        yield Cloud(chunk.points[kept], intensity=intensity)
+
+
+def metre_in(cloud: Any) -> float:
+    """The length of a metre in the unit that the file states; otherwise 1."""
+    own = formats.system(Path(cloud)) if is_path(cloud) else None
+    return 1 / own.metres if own and own.metres else 1.0
 
 
 def stored_pose(cloud: Any) -> np.ndarray:
@@ -63,3 +88,27 @@ def different_units(paths: Sequence[Path]) -> list[str]:
         if len(units) > 1
         else []
     )
+
+
+def _of_file(path: Any, detail: Detail) -> Iterator[Cloud]:
+    source = path if isinstance(path, Source) else Source(Path(path))
+    for number, chunk in enumerate(formats.chunks(source, detail)):
+        if number == 0:
+            formats.check_lengths(source, chunk)
+        yield chunk
+
+
+def _in_memory(label: str, cloud: Any) -> Iterator[Cloud]:
+    if open3d_bridge.is_point_cloud(cloud):
+        cloud = Cloud.from_open3d(cloud)
+    given = cloud if isinstance(cloud, Cloud) else Cloud(cloud)
+    points = host_array(label, given.points)
+    if points.ndim != 2 or points.shape[1] != 3:
+        raise CloudregError(f"{label} must have shape (n, 3); got {points.shape}")
+    intensity = None if given.intensity is None else host_array(label, given.intensity).ravel()
+    if intensity is not None and len(intensity) != len(points):
+        raise CloudregError(f"{label} has {len(points)} points, but {len(intensity)} intensities")
+    for start in range(0, len(points), CHUNK):
+        part = slice(start, start + CHUNK)
+        shades = None if intensity is None else intensity[part].astype(float, copy=False)
+        yield Cloud(points[part].astype(float, copy=False), intensity=shades)

@@ -1,0 +1,1 @@
+"""Spheres and checkerboards: finding them in a cloud, at its full resolution."""

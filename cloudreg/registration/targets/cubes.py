@@ -1,0 +1,157 @@
+"""A bounded sample of each small cube of a cloud, so that sparse parts keep all their points."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from scipy.spatial import cKDTree
+
+from cloudreg.batch.device import in_float64
+from cloudreg_kernels.scans.targets.cells import CellShapes, cell_shapes
+
+Result = TypeVar("Result")
+
+_SLOT_BITS = 22  # cubes are counted in a hash table, and the few that share a slot share a quota
+_MIXERS = np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], np.uint32)
+_MOST_POINTS = 6_000_000  # past these, every cube's quota shrinks
+_FEWEST_IN_CUBE, _USED_IN_CUBE, _CUBES_AT_ONCE = 7, 32, 4096
+
+
+class Patches(NamedTuple):
+    """The points round m places, as the kernels take them."""
+
+    points: np.ndarray  # (m, 3, n), about each place and in units of its size
+    intensity: np.ndarray  # (m, n)
+    weights: np.ndarray  # (m, n); 0 for padding
+
+
+class CubeSample:
+    """About `quota` points of each cube, drawn evenly from a stream in any order.
+
+    Coordinates are float32, and must be near the origin.
+    """
+
+    def __init__(self, side: float, quota: float, wanted: np.ndarray | None = None) -> None:
+        self.side, self._quota, self._wanted = side, quota, wanted
+        self._counts = np.zeros(1 << _SLOT_BITS, np.float32)
+        self._rng = np.random.default_rng(0)
+        self._table = np.empty((5, 0), np.float32)  # x, y, z, the intensity, and a random lot
+        self._slots = np.empty(0, np.uint32)
+
+    @classmethod
+    def round(cls, places: np.ndarray, reach: float, side: float, quota: float) -> "CubeSample":
+        """A sample that takes only the cubes within `reach` of these places (m, 3)."""
+        return cls(side, quota, _slots_round(places, reach, side))
+
+    @property
+    def points(self) -> np.ndarray:
+        """Shape (3, n)."""
+        return self._table[:3]
+
+    @property
+    def intensity(self) -> np.ndarray:
+        return self._table[3]
+
+    def add(self, chunk: np.ndarray) -> None:
+        """Take in the rows x, y, z and intensity (4, n)."""
+        slots = _slots(_cubes(chunk[:3], self.side))
+        if self._wanted is not None:
+            near = np.flatnonzero(self._wanted.take(slots))
+            chunk, slots = chunk.take(near, 1), slots.take(near)
+        self._counts += np.bincount(slots, minlength=len(self._counts))
+        lots = self._rng.random(len(slots), np.float32)
+        new = np.flatnonzero(lots * self._counts.take(slots) < self._quota)
+        self._table = np.hstack([self._table, np.vstack([chunk.take(new, 1), lots.take(new)])])
+        self._slots = np.concatenate([self._slots, slots.take(new)])
+        ranks = self._table[4] * self._counts.take(self._slots)
+        if len(ranks) > _MOST_POINTS:
+            self._quota = min(self._quota, np.partition(ranks, _MOST_POINTS)[_MOST_POINTS])
+        kept = np.flatnonzero(ranks < self._quota)
+        self._table, self._slots = self._table.take(kept, 1), self._slots.take(kept)
+
+    def shapes(self) -> CellShapes | None:
+        """Those of the cubes with enough points, or None if there is none.
+
+        A second grid, shifted by half a cube, holds whole what the first one cuts.
+        """
+        found = [self._shapes_on_grid(shift) for shift in (0, self.side / 2)]
+        found = [shapes for shapes in found if shapes is not None]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *found) if found else None
+
+    def patches(self, places: np.ndarray, sizes: np.ndarray, reach: float, most: int) -> Patches:
+        """Up to `most` points within `reach` times its size of each place (m, 3)."""
+        wanted = _slots_round(places, reach * sizes.max(), self.side)
+        table = self._table.take(np.flatnonzero(wanted.take(self._slots)), 1)
+        table = table.take(np.argsort(table[4]), 1)  # so that any leading part is a fair sample
+        tree = cKDTree(table[:3].T, 64, compact_nodes=False, balanced_tree=False)
+        rows = np.full((len(places), most), -1)
+        for row, place, size in zip(rows, places, sizes):
+            near = np.array(tree.query_ball_point(place, reach * size, return_sorted=False), int)
+            row[: len(near)] = np.sort(near)[:most]
+        drawn, used = np.hstack([table, np.zeros((5, 1), np.float32)])[:, rows], rows >= 0
+        points = (drawn[:3].swapaxes(0, 1) - places[..., None]) / sizes[:, None, None]
+        shades = drawn[3] - (drawn[3].sum(1) / np.maximum(used.sum(1), 1))[:, None]
+        shades = shades * used / (np.abs(shades * used).max(1, keepdims=True) + 1e-30)
+        return Patches(points * used[:, None], shades, used)
+
+    def _shapes_on_grid(self, shift: float) -> CellShapes | None:
+        x, y, z = _cubes(self.points + np.float32(shift), self.side).astype(np.int64) & 0x1FFFFF
+        keys = x << 42 | y << 21 | z
+        order = np.argsort(keys)
+        starts = np.flatnonzero(np.diff(keys.take(order), prepend=-1))
+        counts = np.diff(starts, append=len(order))
+        starts, counts = (part[counts >= _FEWEST_IN_CUBE] for part in (starts, counts))
+        if not len(starts):
+            return None
+        table, steps = self._table[:4].take(order, 1), np.arange(_USED_IN_CUBE)[:, None]
+
+        def tile(starts: np.ndarray, counts: np.ndarray) -> CellShapes:
+            spread = np.minimum(
+                steps * np.maximum(counts, _USED_IN_CUBE) // _USED_IN_CUBE, counts - 1
+            )
+            drawn = table.take(starts + spread, 1)
+            return in_float64(cell_shapes, drawn[:3], drawn[3], np.float32(steps < counts))
+
+        return in_tiles(tile, _CUBES_AT_ONCE, starts, counts)
+
+
+def in_tiles(work: Callable[..., Result], size: int, *arrays: np.ndarray) -> Result:
+    """The results for all rows of the arrays, in float64, from tiles of one size."""
+    count = len(arrays[0])
+    tiles = np.resize(np.arange(count), (-(-count // size), size))
+    found = [work(*(array[rows] for array in arrays)) for rows in tiles]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *found)
+
+
+def fitted(kernel: Callable[..., Result], size: int, *arrays: np.ndarray) -> Result:
+    """A float32 kernel's results for all rows of the arrays."""
+    return in_tiles(lambda *tile: in_float64(kernel, *map(np.float32, tile)), size, *arrays)
+
+
+def apart(places: np.ndarray, distance: float, most: int) -> np.ndarray:
+    """The rows, in order, of places that lie over `distance` from each earlier one kept."""
+    tree, taken, kept = cKDTree(places), np.zeros(len(places), bool), list[int]()
+    for row, place in enumerate(places):
+        if not taken[row] and len(kept) < most:
+            kept.append(row)
+            taken[tree.query_ball_point(place, distance)] = True
+    return np.array(kept, int)
+
+
+def _cubes(points: np.ndarray, side: float) -> np.ndarray:
+    return np.floor(points * np.float32(1 / side)).clip(-2e9, 2e9).astype(np.int32)
+
+
+def _slots(cubes: np.ndarray) -> np.ndarray:
+    x, y, z = cubes.view(np.uint32)
+    return (x * _MIXERS[0] + y * _MIXERS[1] + z * _MIXERS[2]) >> np.uint32(32 - _SLOT_BITS)
+
+
+def _slots_round(places: np.ndarray, reach: float, side: float) -> np.ndarray:
+    """A mask of the slots of the cubes that come within `reach` of any place."""
+    steps = np.linspace(-reach, reach, int(2 * reach / side) + 2)
+    corners = places.T[:, :, None] + np.reshape(np.meshgrid(steps, steps, steps), (3, 1, -1))
+    wanted = np.zeros(1 << _SLOT_BITS, bool)
+    wanted[_slots(_cubes(corners.reshape(3, -1), side))] = True
+    return wanted
