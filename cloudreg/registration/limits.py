@@ -117,3 +117,26 @@ ROUGHEST_BOARD, LOOSEST_BOARD = 0.07, 0.055
 WIDEST_GAP = 0.33, 0.18
 # Standard deviations within which two measurements are of one thing.
 SAME_TARGET = 4.0
+
+# Targets that two stations share
+
+# Voxels, as a standard deviation beside a target's own: what the scanner's calibration adds.
+TARGET_SLACK = 0.003
+# How many matches by chance may be expected in a whole survey, and the chance that the clouds
+# agree in one more direction than a floor gives.
+MOST_CHANCE, WALL_BY_CHANCE = 0.01, 0.02
+# Voxels RMS by which that slack may leave a station uncertain. Targets on a line leave more.
+LOOSEST_ON_TARGETS = 0.15
+# Targets in plain view that the other scanner did not find. One may have been taken away.
+MISSED_TARGETS = 2
+# A target's own widths, within which two sightings are of one target that may have been knocked.
+SAME_SPOT = 0.7
+
+# The adjustment
+
+# Voxels: the first guess at the standard deviation of a list or control that states none.
+UNSTATED_SIGMA = 0.004
+# Radians: the first guess at a compensator's.
+COMPENSATOR = 1.5e-4
+# Voxels by which control may miss its target. The clouds were found to agree on this grid.
+MOST_MISS = 0.25

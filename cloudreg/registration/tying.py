@@ -1,125 +1,282 @@
-"""Tying a registered survey to control, through targets that its stations saw."""
+"""Putting a survey on control: the control joins its adjustment, and takes out its drift."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from cloudreg.geodesy import differential
-from cloudreg.geodesy.control.adjusting import ControlFit, NoFit, adjust_pairs
-from cloudreg.geodesy.control.matching import Pairs
-from cloudreg.geodesy.network.observations import Observations, gather
+from cloudreg.geodesy.control.adjusting import LOOSEST_ROTATION, ControlFit, NoFit, solve_pairs
+from cloudreg.geodesy.control.matching import Pairs, left_out, near_misses
+from cloudreg.geodesy.control.reading import Control
+from cloudreg.geodesy.control.slips import scale_slip, slips
+from cloudreg.geodesy.control.unnamed import match_control
+from cloudreg.geodesy.network.components import Component, Tests
+from cloudreg.geodesy.network.observations import CONTROL, LISTED, Observations, gather
+from cloudreg.geodesy.network.solving import Problem, Solution, solve
+from cloudreg.geodesy.network.start import Group
+from cloudreg.geodesy.quality import GlobalTest, Quality
 from cloudreg.io.names import listing
-from cloudreg.outcomes import Placement, Survey
+from cloudreg.outcomes import Survey
+from cloudreg.registration import limits
+from cloudreg.registration.survey.adjustment.problem import with_level
+from cloudreg.registration.survey.placing import Registration
 from cloudreg_kernels.core.errors import CloudregError
-from cloudreg_kernels.core.models import MODELS
+from cloudreg_kernels.core.models import MODELS, Model
 from cloudreg_kernels.core.transforms import Similarity
 
-_TOLERATED = 0.25  # voxels: the grid on which the clouds were found to agree
+_RIGIDLY = 1e-7  # radians: the error of a rotation that the stations' model does not allow
 
 
 @dataclass(frozen=True, eq=False)
 class Tie:
-    survey: Survey  # in the control's frame, if there is a fit
+    registration: Registration  # in the control's frame, if there is a fit
     fit: ControlFit | None
     notes: list[str]
     doubts: list[str]
 
 
-def tie_model(model: str, levelled: bool) -> str:
-    """The model of the tie.
-
-    The survey may always turn, but tilts and scales only if its stations may.
-    """
-    own = MODELS[model]
-    wanted = replace(own, turns=True, tilts=own.tilts and not levelled)
-    return next(name for name, kind in MODELS.items() if kind == wanted)
+def tie_model(model: Model) -> str:
+    """The survey may always turn onto the control, but tilts and scales only if its stations may."""
+    return next(name for name, kind in MODELS.items() if kind == replace(model, turns=True))
 
 
-def read_targets(targets: Path, control: Path, stations: Sequence[str], model: str) -> Observations:
-    """Read the targets and the control.
-
-    Call it first, so that a wrong name costs no registration.
-    """
+def read_targets(targets: Path, stations: Sequence[str]) -> Observations:
+    """Read a list of targets. Call it first, so that a wrong name costs no registration."""
     seen = gather(targets, None, None, None, None)
-    seen = replace(gather(targets, control, 1.0, None, None), stated=seen.stated)
     names = [name if name in stations else Path(name).stem for name in seen.stations]
     if unknown := [given for given, name in zip(seen.stations, names) if name not in stations]:
         raise CloudregError(
             f"{targets}: its column `station` must name the stations ({listing(stations)}), "
             f"not {listing(unknown)}"
         )
-    if (
-        np.isfinite(seen.control).sum() < len(MODELS[model].free)
-        or np.isfinite(seen.control).any(1).sum() < MODELS[model].min_points
-    ):
-        raise CloudregError(
-            f"{control}: too few of its points are in {targets} to fix the {model} model"
-        )
     return replace(seen, stations=names)
 
 
-def tie(survey: Survey, seen: Observations, centroids: Sequence[np.ndarray], model: str) -> Tie:
-    """Move the survey as one body onto the control. A target seen twice is taken at its mean."""
-    placed = {own.name: own.transform for own in survey.stations if own.placed}
-    seen = seen.only(
-        np.isin(np.array(seen.stations, object)[seen.station], list(placed))
-        & np.isfinite(seen.control).any(1)[seen.target]
+def check_control(control: Control, checks: Collection[str], model: Model) -> None:
+    """Refuse control that could not fix the datum, whatever the survey turns out to be."""
+    if unknown := [name for name in checks if name not in control.ids]:
+        raise CloudregError(f"{control.path}: has no check point {listing(unknown)}")
+    name = tie_model(model)
+    known = np.isfinite(control.points[[own not in checks for own in control.ids]])
+    if known.sum() < len(MODELS[name].free) or known.any(1).sum() < MODELS[name].min_points:
+        besides = " besides the check points" if checks else ""
+        raise CloudregError(f"{control.path}: has too few points{besides} to fix the {name} model")
+
+
+def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
+    """Adjust the survey again, with the control. If that cannot be done, the survey stays free."""
+    try:
+        targets, notes = _targets_of(control, free)
+        pairs = _pairs(control, targets, free)
+        used = pairs.only(np.array([name not in checks for name in pairs.ids], bool))
+        model = tie_model(MODELS[free.solution.problem.model])
+        body = solve_pairs(used, model)
+        problem = _on_control(
+            free, control, targets, checks, cast(Similarity, body.transform), model
+        )
+        solution = solve(with_level(problem, free.stations))
+    except CloudregError as error:
+        doubt = f"the survey is NOT tied to the control in {control.path}: {error}"
+        return Tie(free, None, control.notes, [doubt])
+
+    fit = _control_fit(solution, pairs, checks, free)
+    lengths = np.linalg.norm(np.nan_to_num(body.quality.residuals), axis=1)
+    slipped = [slip.text for slip in slips(used, lengths, MODELS[model]) if slip.spoils]
+    notes += [*body.notes, *(slipped if fit.rejected else [])]
+    doubts = [*body.doubts, *([] if fit.rejected else slipped)]
+    if not MODELS[model].scales and (slip := scale_slip(used.only(np.isin(used.ids, fit.ids)))):
+        size, text = slip
+        (doubts if size > limits.SAME_TARGET * _unstated(free) else notes).append(text)
+    stations = [
+        replace(own, transform=solution.poses[node], covariance=solution.covariances[node])
+        if own.placed
+        else own
+        for node, own in enumerate(free.survey.stations)
+    ]
+    survey = replace(
+        free.survey, stations=stations, voxel=free.survey.voxel * float(fit.transform.scale)
     )
-    poses = [placed[seen.stations[s]] for s in seen.station]
-    sights = np.reshape([pose.apply(point) for pose, point in zip(poses, seen.points)], (-1, 3))
-    variances = np.reshape(
-        [(t.scale * t.rotation) ** 2 @ s**2 for t, s in zip(poses, seen.sigmas)], (-1, 3)
+    doubts += _doubts(solution, fit, survey)
+    return Tie(
+        Registration(survey, free.stations, solution),
+        replace(fit, doubts=doubts),
+        control.notes + notes,
+        doubts,
     )
-    targets, which = np.unique(seen.target, return_inverse=True)
-    shares = which == np.arange(len(targets))[:, None]
-    shares = shares / shares.sum(1, keepdims=True)
-    sigmas = (
-        (np.sqrt(shares**2 @ variances), seen.control_sigmas[targets])
-        if seen.stated
-        else (None, None)
+
+
+def _unstated(free: Registration) -> float:
+    return limits.UNSTATED_SIGMA * free.survey.voxel
+
+
+def _targets_of(control: Control, free: Registration) -> tuple[np.ndarray, list[str]]:
+    """For each control point, the number of its target or -1; and notes on the others."""
+    network, seen = free.network, free.solution.problem.seen
+    numbers = np.array([seen.ids.index(name) for name in network.ids], int)
+    if not len(numbers):
+        raise NoFit("no target was found in the placed stations; list the points with --targets")
+    is_listed, model = LISTED in seen.kinds, MODELS[tie_model(MODELS[network.model])]
+    rows = {name: row for row, name in enumerate(network.ids)} if is_listed else {}
+    found = np.array([rows.get(name, -1) for name in control.ids])
+    hints = near_misses(control.ids, rows)
+    if np.count_nonzero(found >= 0) < model.min_points or not _may_be_named(control, found, free):
+        reference = free.stations[cast(int, free.solution.problem.held)]
+        sizes = np.concatenate([own.targets.sizes for own in free.stations])
+        gate = max(limits.SAME_SPOT * sizes.max(initial=0), limits.MOST_MISS) * free.survey.voxel
+        try:
+            found = match_control(
+                control.points,
+                network.points,
+                control.ids,
+                gate,
+                _unstated(free),
+                reference.stands_on_z,
+            )
+            hints = [
+                "the control is matched by its geometry, since the ids do not match"
+            ] * is_listed
+        except NoFit as error:
+            if np.count_nonzero(found >= 0) < model.min_points:
+                raise NoFit("; ".join([str(error), *hints])) from None
+    lost = [name for name, row in zip(control.ids, found) if row < 0]
+    return np.where(found >= 0, numbers[found], -1), hints + left_out(
+        control.path, "no target matches them", lost
     )
-    pairs = Pairs(
-        [seen.ids[t] for t in targets],
-        shares @ sights,
-        seen.control[targets],
-        sigmas[0],
-        sigmas[1],
+
+
+def _may_be_named(control: Control, rows: np.ndarray, free: Registration) -> bool:
+    """Whether the targets with the control's ids lie as it does. Two lists may both count from T1."""
+    ours, theirs = control.points[rows >= 0][:64], free.network.points[rows[rows >= 0]][:64]
+    one, other = (np.linalg.norm(points[:, None] - points, axis=-1) for points in (ours, theirs))
+    known = np.isfinite(one) & (one > 0)
+    agree = np.abs(one - other)[known] < free.survey.voxel + 0.01 * one[known]
+    return not known.any() or agree.mean() > 0.25
+
+
+def _pairs(control: Control, targets: np.ndarray, free: Registration) -> Pairs:
+    """The free survey's targets and their control, in the control's order."""
+    rows, seen = np.flatnonzero(targets >= 0), free.solution.problem.seen
+    own = [free.network.ids.index(seen.ids[target]) for target in targets[rows]]
+    sigmas = np.nan_to_num(control.sigmas[rows], nan=_unstated(free))
+    places = free.network.points[own].reshape(-1, 3)
+    return Pairs(
+        [control.ids[row] for row in rows],
+        places,
+        control.points[rows],
+        np.full_like(sigmas, _unstated(free)),
+        sigmas,
         [],
     )
-    try:
-        fit = adjust_pairs(pairs, model)
-    except NoFit as error:
-        return Tie(survey, None, seen.notes, [f"the survey is NOT tied to the control: {error}"])
 
-    doubts = list(fit.doubts)
-    misses = np.linalg.norm(
-        np.nan_to_num(seen.control[seen.target] - fit.transform.apply(sights)), axis=1
+
+def _on_control(
+    free: Registration,
+    control: Control,
+    targets: np.ndarray,
+    checks: Collection[str],
+    motion: Similarity,
+    model: str,
+) -> Problem:
+    """The free survey's problem, moved onto the control and with that among its observations."""
+    problem, seen = free.solution.problem.without_level(), free.solution.problem.seen
+    taken = (
+        set(control.ids)
+        if LISTED not in seen.kinds
+        or (np.array(seen.ids, object)[targets] != control.ids)[targets >= 0].any()
+        else set()
     )
-    if misses.max() > _TOLERATED * survey.voxel * fit.transform.scale:
-        worst = misses.argmax()
-        name, station = seen.ids[seen.target[worst]], seen.stations[seen.station[worst]]
+    ids = [_unused(name, taken) for name in seen.ids]
+    points, sigmas = seen.control.copy(), seen.control_sigmas.copy()
+    for row in np.flatnonzero(targets >= 0):
+        ids[targets[row]] = control.ids[row]
+        if control.ids[row] not in checks:
+            points[targets[row]] = control.points[row]
+            sigmas[targets[row]] = np.nan_to_num(
+                control.sigmas[row], nan=_unstated(free) * motion.scale
+            )
+    places = dict(zip(free.network.ids, motion.apply(free.network.points)))
+    start = Group(
+        {node: motion @ free.solution.placed(node)[0] for node in problem.start.poses},
+        {target: places[name] for target, name in enumerate(seen.ids)},
+    )
+    links = problem.links
+    if model != problem.model:  # the stations may not turn against each other, but all turn as one
+        links = replace(links, roots=links.roots + np.outer(np.eye(7)[6], np.eye(7)[5]) / _RIGIDLY)
+    stated = Component(1.0, is_stated=bool(np.isfinite(control.sigmas).any()))
+    return replace(
+        problem,
+        seen=replace(seen, ids=ids, control=points, control_sigmas=sigmas),
+        start=start,
+        held=None,
+        model=model,
+        links=links,
+        components={**problem.components, CONTROL: stated},
+    )
+
+
+def _unused(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "x"
+    return name
+
+
+def _control_fit(
+    solution: Solution, pairs: Pairs, checks: Collection[str], free: Registration
+) -> ControlFit:
+    """The control's part of the adjustment, as a fit from the reference station's coordinates."""
+    found, reference = solution.found, cast(int, free.solution.problem.held)
+    network, pose = solution.network([], [], []), solution.poses[reference]
+    adjusted = network.points[[network.ids.index(name) for name in pairs.ids]]
+    pairs = replace(pairs, source=pose.inverse().apply(adjusted))
+    tested = {
+        name: row
+        for row, (station, name) in enumerate(found.labels)
+        if row >= len(found.system.seen.station)
+    }
+    used = pairs.only(np.array([name in tested for name in pairs.ids], bool))
+    rows, tests = [tested[name] for name in used.ids], Tests.of(found)
+    quality = Quality(**{key: value[rows] for key, value in vars(found.quality).items()})
+    factor, is_stated = (
+        solution.components.values[CONTROL],
+        solution.components.kinds[CONTROL].is_stated,
+    )
+    squares = (
+        float(tests.squares[rows].sum()) * factor**2 * (1 if is_stated else _unstated(free) ** 2)
+    )
+    overall = GlobalTest(squares, round(float(tests.redundancy[rows].sum())), is_stated)
+    arm = pose.scale * pose.rotation @ (used.source.mean(0) - solution.problem.pivots[reference])
+    covariance = (
+        differential.about(arm) @ solution.covariances[reference] @ differential.about(arm).T
+    )
+    misfits = dict(zip(pairs.ids, pairs.target - adjusted))
+    rejected = [r.id for r in solution.rejected if r.station == CONTROL and r.id in misfits]
+    return ControlFit(
+        solution.problem.model,
+        pose,
+        covariance,
+        overall,
+        used,
+        quality,
+        checks={name: misfits[name] for name in checks if name in misfits},
+        rejected={name: misfits[name] for name in rejected},
+    )
+
+
+def _doubts(solution: Solution, fit: ControlFit, survey: Survey) -> list[str]:
+    doubts = []
+    if fit.overall.failed:
         doubts.append(
-            f"{name} of {station} misses its control by {misses[worst]:.3g}, more than the "
+            f"the control fits {fit.sigma0:.2g} times worse than its standard deviations allow"
+        )
+    misses = np.linalg.norm(np.nan_to_num(fit.quality.residuals), axis=1)
+    if misses.max() > limits.MOST_MISS * survey.voxel:
+        doubts.append(
+            f"{fit.ids[misses.argmax()]} misses its control by {misses.max():.3g}, more than the "
             "clouds allow"
         )
-    stations = [_carried(own, centroid, fit) for own, centroid in zip(survey.stations, centroids)]
-    moved = replace(survey, stations=stations, voxel=survey.voxel * fit.transform.scale)
-    return Tie(moved, fit, seen.notes + fit.notes, doubts)
-
-
-def _carried(own: Placement, centroid: np.ndarray, fit: ControlFit) -> Placement:
-    """The placement in the control's frame, with the tie's uncertainty added to its own."""
-    if not own.placed:
-        return own
-    t = cast(Similarity, fit.transform)  # a survey is never tied by the conformal model
-    pose = t @ own.transform
-    turn, lever = block_diag(t.scale * t.rotation, t.rotation, 1), np.eye(7)
-    lever[:3] = differential.design(
-        pose.apply(centroid) - t.apply(fit.used.source.mean(0)), MODELS["similarity"]
-    )
-    covariance = turn @ own.covariance @ turn.T + lever @ fit.covariance @ lever.T
-    return replace(own, transform=pose, covariance=covariance)
+    if not max(own.rotation_sigma for own in survey.stations if own.placed) < LOOSEST_ROTATION:
+        doubts.append("the rotation is uncertain by degrees: the control is nearly on a line")
+    return doubts

@@ -170,7 +170,7 @@ def adjust_pairs(
             "the target", "this model needs x, y and z", pairs.only(used & ~whole).ids
         )
         used &= whole
-    solve = partial(_solve, model=model)
+    solve = partial(solve_pairs, model=model)
     first = result = solve(pairs.only(used))
     lengths = np.linalg.norm(np.nan_to_num(first.quality.residuals), axis=1)
     found = slips(first.used, lengths, ADJUSTED_MODELS[model])
@@ -205,7 +205,8 @@ def adjust_pairs(
     )
 
 
-def _solve(pairs: Pairs, model: str) -> ControlFit:
+def solve_pairs(pairs: Pairs, model: str) -> ControlFit:
+    """The least-squares fit of all the pairs, with its statistics but no verdict."""
     kind, count = ADJUSTED_MODELS[model], len(pairs.ids)
     if count < kind.min_points:
         raise NoFit(f"the {model} model needs {kind.min_points} common points; there are {count}")

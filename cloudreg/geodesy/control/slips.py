@@ -7,11 +7,14 @@ import numpy as np
 
 from cloudreg.batch.estimators import fit
 from cloudreg.geodesy.control.matching import Pairs
+from cloudreg.geodesy.quality import ALPHA
 from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.numerics.fisher import f_tail
 
 _FOOT = 0.3048
 _UNITS = {_FOOT: "feet", 0.001: "millimetres"}
 _CLEARLY = 0.2  # of the misfit, at most, is left once the slip is mended
+_LEAST_SCALE = 2e-5  # scanners and total stations differ by less
 _MOST_POINTS, _MOST_EXCHANGED = 1000, 11  # 55 exchanges, and so one batch of 64 in all
 
 
@@ -74,3 +77,26 @@ def slips(pairs: Pairs, misfits: np.ndarray, model: Model) -> list[Slip]:
                     )
                 )
     return said
+
+
+def scale_slip(pairs: Pairs) -> tuple[float, str] | None:
+    """How far a difference of scale moves the outermost point, and words for it, if there is one."""
+    full = pairs.only(np.isfinite(pairs.target).all(1))
+    if len(full.ids) < 3:
+        return None
+    rigid, scaled = (
+        fit(full.source, full.target, model=model) for model in ("rigid", "similarity")
+    )
+    left, change = 3.0 * len(full.ids) - 7, float(scaled.transform.scale) - 1
+    f = (rigid.rmse**2 - scaled.rmse**2) / (scaled.rmse**2 / left + 1e-300)
+    if not (
+        f > 0
+        and f_tail(np.array(f), np.array(1.0), np.array(left)) < ALPHA
+        and abs(change) > _LEAST_SCALE
+    ):
+        return None
+    size = abs(change) * float(np.linalg.norm(full.source - full.source.mean(0), axis=1).max())
+    return size, (
+        f"the control is {abs(change) * 1e6:.0f} ppm {'larger' if change > 0 else 'smaller'} than "
+        f"the survey, which makes {size:.2g} at its ends; if it is on a projection, give --grid-scale"
+    )

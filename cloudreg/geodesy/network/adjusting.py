@@ -1,27 +1,22 @@
 """`adjust`: one least-squares adjustment of many stations, with no initial values."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from cloudreg.geodesy import differential
 from cloudreg.geodesy.control.adjusting import LOOSEST_ROTATION
-from cloudreg.geodesy.network import blunders, start
+from cloudreg.geodesy.network import rings
 from cloudreg.geodesy.network.blunders import station_slips
 from cloudreg.geodesy.network.observations import Observations, gather
-from cloudreg.geodesy.network.outcome import CONTROL, Network, Rejection
-from cloudreg.geodesy.network.start import Group
-from cloudreg.geodesy.network.statistics import Statistics, statistics
-from cloudreg.geodesy.network.system import System, solved
+from cloudreg.geodesy.network.outcome import Network
+from cloudreg.geodesy.network.solving import Solution, problem_of, solve
+from cloudreg.geodesy.network.start import Group, begin
 from cloudreg.io.files import PathLike
 from cloudreg.io.names import listing
 from cloudreg.outcomes import NOWHERE, Placement
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.models import MODELS, model_named
-from cloudreg_kernels.core.transforms import ArrayLike, Similarity
-
-_MOST_REJECTED = 0.1  # of the observations, and three more
+from cloudreg_kernels.core.transforms import ArrayLike
 
 Coordinates = Sequence[float | None] | np.ndarray  # x, y, z, and perhaps sx, sy, sz
 Targets = Mapping[str, Coordinates]  # by id
@@ -81,140 +76,40 @@ def adjust_gathered(
         raise CloudregError(
             f"the reference {str(reference)!r} is not one of {listing(seen.stations)}"
         )
-    notes, doubts = list(seen.notes), list[str]()
-    groups = start.free_groups(seen, model)
-    world, second_answers = (
-        start.on_control(groups, seen.control, model) if controlled else (Group(), [])
-    )
-    for text, settled in second_answers:
-        (notes if settled else doubts).append(text)
-    held = None
-    if not world.poses:
-        if controlled:
-            count = np.isfinite(seen.control).any(1).sum()
-            doubts.append(
-                f"the control does not fix the datum ({count} of its points are seen), so "
-                "the network is free"
-            )
-        held = min(groups[0].poses) if reference is None else seen.stations.index(str(reference))
-        own = next(group for group in groups if held in group.poses)
-        world.absorb(own, own.poses[held].inverse())
-        seen = replace(seen, control=seen.control * np.nan)
-        if len(world.poses) < 2:
-            why = doubts or [
-                f"the {model} model needs {MODELS[model].min_points} common targets, not on "
-                "one line"
-            ]
-            raise CloudregError(
-                f"{seen.files[held] or seen.stations[held]}: nothing can be adjusted: {why[0]}"
-            )
-
-    system, centroids, origin = _centred(seen, world, held, model)
-    found, converged, rejected = _without_blunders(system, keep_all)
-    stations = _placements(found, groups, world, centroids, origin)
-    doubts += _doubts(found, converged, stations)
-    doubts += station_slips(seen, found)
-    targets, variance = np.flatnonzero(found.system.observed), found.overall.variance
-    fixed = ~found.system.free & np.isfinite(found.system.seen.control)
-    return Network(
-        model=model,
-        reference=CONTROL if held is None else seen.stations[held],
-        stations=stations,
-        ids=[seen.ids[target] for target in targets],
-        points=np.where(fixed, seen.control, found.system.points + origin)[targets],
-        covariances=found.targets[targets] * variance,
-        overall=found.overall,
-        observations=_labels(found),
-        quality=found.quality,
-        rejected=rejected,
-        notes=notes,
-        doubts=doubts,
-        _covariance=lambda rows: found.full_cofactors(targets[rows]) * variance,
-    )
-
-
-def _centred(
-    seen: Observations, world: Group, held: int | None, model: str
-) -> tuple[System, np.ndarray, np.ndarray]:
-    """The system at the starting values, each station's centroid, and that of all the targets."""
-    count = len(seen.stations)
-    placed = np.isin(np.arange(count), list(world.poses))
-    centroids = np.zeros((count, 3))
-    np.add.at(centroids, seen.station, seen.points / np.bincount(seen.station)[seen.station, None])
-    origin = np.mean(list(world.points.values()), 0)
-    points = np.array([world.points.get(target, origin) for target in range(len(seen.ids))])
-    points = np.where(np.isfinite(seen.control) & (seen.control_sigmas == 0), seen.control, points)
-    identity = Similarity.identity()
-    each = [world.poses[s] if placed[s] and s != held else identity for s in range(count)]
-    poses = Similarity(*map(np.array, zip(*(vars(pose).values() for pose in each))))
-    poses = replace(poses, translation=poses.apply(centroids[:, None])[:, 0] - origin)
-    seen = replace(
-        seen, points=seen.points - centroids[seen.station], control=seen.control - origin
-    )
-    moving = placed & (np.arange(count) != held)
-    return (
-        System(seen.only(placed[seen.station]), MODELS[model], moving, poses, points - origin),
-        centroids,
-        origin,
-    )
-
-
-def _without_blunders(system: System, keep_all: bool) -> tuple[Statistics, bool, list[Rejection]]:
-    rejected: list[Rejection] = []
-    most = 0 if keep_all else 3 + _MOST_REJECTED * len(system.seen.station)
-    while True:
-        try:
-            system, converged = solved(system)
-            found = statistics(system)
-        except (RuntimeError, np.linalg.LinAlgError) as error:
-            raise CloudregError(
-                f"the observations do not determine the network ({error})"
-            ) from error
-        if len(rejected) >= most or (worst := blunders.next_blunder(found)) is None:
-            return found, converged, rejected
-        labels, seen = _labels(found), system.seen
-        alike = [f"{labels[row][1]} of {labels[row][0]}" for row in found.quality.alike(worst)]
-        rejected.append(
-            Rejection(*labels[worst], float(np.linalg.norm(found.quality.errors[worst])), alike)
+    named = None if reference is None else seen.stations.index(str(reference))
+    begun = begin(seen, controlled, model, named)
+    if levelled := rings.solve_by_level(seen, controlled, model, named, begun, keep_all):
+        begun, solution = levelled
+    elif len(begun.world.poses) < 2 and begun.held is not None:
+        needs = (
+            f"the {model} model needs {MODELS[model].min_points} common targets, not on one line"
         )
-        if worst < len(seen.station):
-            seen = seen.only(np.arange(len(seen.station)) != worst)
-        else:
-            wrong = np.arange(len(seen.ids)) == found.controls[worst - len(seen.station)]
-            seen = replace(seen, control=np.where(wrong[:, None], np.nan, seen.control))
-        system = replace(system, seen=seen)
+        raise CloudregError(
+            f"{seen.files[begun.held] or seen.stations[begun.held]}: nothing can be adjusted: "
+            f"{[*begun.doubts, needs][0]}"
+        )
+    else:
+        solution = solve(problem_of(begun, model), keep_all)
+    stations = _placements(solution, begun.groups)
+    doubts = begun.doubts + _doubts(solution, stations) + station_slips(begun.seen, solution.found)
+    return solution.network(stations, begun.notes, doubts)
 
 
-def _labels(found: Statistics) -> list[tuple[str, str]]:
-    seen = found.system.seen
-    labels = [(seen.stations[s], seen.ids[t]) for s, t in zip(seen.station, seen.target)]
-    return labels + [(CONTROL, seen.ids[t]) for t in found.controls]
-
-
-def _placements(
-    found: Statistics, groups: list[Group], world: Group, centroids: np.ndarray, origin: np.ndarray
-) -> list[Placement]:
+def _placements(solution: Solution, groups: list[Group]) -> list[Placement]:
+    found, world = solution.found, solution.problem.start
     system, seen = found.system, found.system.seen
-    poses = differential.about_origin(system.poses, centroids, origin)
-    covariances = differential.expanded(found.stations, system.model) * found.overall.variance
     sights = np.bincount(seen.target)[seen.target] + np.isfinite(seen.control).any(1)[seen.target]
     loose = set(seen.station[found.quality.unchecked[: len(sights)] & (sights > 1)])
     ties = np.bincount(seen.station[sights > 1], minlength=len(seen.stations))
 
     placements = {}
     for s in world.poses:
-        pose = poses[s]
         reason = f"on {ties[s]} shared targets" + (
             ", not all of which are checked" if s in loose else ""
         )
-        if not system.moving[s]:
-            pose, reason, covariances[s] = (
-                Similarity.identity(),
-                "holds the datum",
-                0,
-            )
+        reason = "holds the datum" if s == solution.problem.held else reason
         placements[s] = Placement(
-            seen.stations[s], True, pose, covariances[s], 0, s not in loose, reason
+            seen.stations[s], True, *solution.placed(s), 0, s not in loose, reason
         )
     for number, group in enumerate(
         (g for g in groups if not g.poses.keys() & world.poses.keys()), 1
@@ -232,8 +127,9 @@ def _placements(
     return [placements[s] for s in range(len(seen.stations))]
 
 
-def _doubts(found: Statistics, converged: bool, stations: list[Placement]) -> list[str]:
-    doubts = [] if converged else ["the adjustment did not converge; check the ids"]
+def _doubts(solution: Solution, stations: list[Placement]) -> list[str]:
+    found = solution.found
+    doubts = [] if solution.converged else ["the adjustment did not converge; check the ids"]
     reasons: dict[str, list[str]] = {}
     for station in stations:
         if not station.placed:
@@ -248,7 +144,7 @@ def _doubts(found: Statistics, converged: bool, stations: list[Placement]) -> li
         doubts.append(
             f"the global test fails: sigma0 is {found.overall.sigma0:.3g}, and should be near 1"
         )
-    if len(rows := blunders.standing_out(found)):
-        station, name = _labels(found)[rows[0]]
+    if solution.blunder_left:
+        station, name = solution.blunder_left
         doubts.append(f"{name} of {station} is a likely blunder, and is still in the adjustment")
     return doubts

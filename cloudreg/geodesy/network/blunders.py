@@ -1,11 +1,14 @@
 """Which observation of a network to remove next, and slips that no removal mends."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
 from cloudreg.geodesy.control.matching import Pairs
 from cloudreg.geodesy.control.slips import slips
 from cloudreg.geodesy.network.observations import Observations
+from cloudreg.geodesy.network.outcome import Rejection
 from cloudreg.geodesy.network.statistics import Statistics
 from cloudreg.geodesy.quality import ALPHA, studentised
 
@@ -30,19 +33,19 @@ def standing_out(found: Statistics) -> np.ndarray:
     return rows[np.fmin(by_sum, special.chdtrc(degrees, gained / typical**2)) < level]
 
 
-def next_blunder(found: Statistics) -> int | None:
-    """The row of the observation to remove next, or None.
+def rejection(found: Statistics, row: int) -> Rejection:
+    labels, quality = found.labels, found.quality
+    alike = [f"{labels[other][1]} of {labels[other][0]}" for other in quality.alike(row)]
+    return Rejection(*labels[row], float(np.linalg.norm(quality.errors[row])), alike)
 
-    The worst one stays if the network would fall apart without it, or be left unchecked.
-    """
-    rows, quality = standing_out(found), found.quality
-    if (
-        not len(rows)
-        or quality.unchecked[rows[0]]
-        or found.overall.redundancy <= quality.degrees[rows[0]]
-    ):
-        return None
-    return int(rows[0])
+
+def without(found: Statistics, row: int) -> Observations:
+    """The observations, less the sighting or the control point of that row."""
+    seen = found.system.seen
+    if row < len(seen.station):
+        return seen.only(np.arange(len(seen.station)) != row)
+    wrong = np.arange(len(seen.ids)) == found.controls[row - len(seen.station)]
+    return replace(seen, control=np.where(wrong[:, None], np.nan, seen.control))
 
 
 def station_slips(given: Observations, found: Statistics) -> list[str]:

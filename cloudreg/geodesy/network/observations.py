@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from cloudreg.geodesy.control import matching
+from cloudreg.geodesy.control.reading import Control, read_control
 from cloudreg.io import files
 from cloudreg.io.names import station_names
 from cloudreg.io.text.point_list import read_point_list
 from cloudreg_kernels.core.errors import CloudregError
 
+CONTROL = "control"  # stands for the station, where an observation is a control point
+LISTED = "listed target"
 MOST_OBSERVATIONS = 1_000_000
 Row = tuple[str, str, np.ndarray]  # a station, an id, and x, y, z, sx, sy, sz with NaN for none
 
@@ -27,6 +30,7 @@ class Observations:
     target: np.ndarray  # (m,)
     points: np.ndarray  # (m, 3), each in its station's frame
     sigmas: np.ndarray  # (m, 3); ones where none are stated
+    kinds: np.ndarray  # (m,), for the variance components
     stated: bool
     # By target. A coordinate that is no control is NaN, and a fixed one has a deviation of zero.
     control: np.ndarray
@@ -34,9 +38,8 @@ class Observations:
     notes: list[str]
 
     def only(self, kept: np.ndarray) -> "Observations":
-        return replace(
-            self, **{k: getattr(self, k)[kept] for k in ("station", "target", "points", "sigmas")}
-        )
+        by_row = ("station", "target", "points", "sigmas", "kinds")
+        return replace(self, **{name: getattr(self, name)[kept] for name in by_row})
 
 
 def gather(
@@ -86,6 +89,7 @@ def gather(
         target=np.array([ids[row[1]] for row in rows]),
         points=values[:, :3],
         sigmas=sigmas if stated else np.ones_like(sigmas),
+        kinds=np.full(len(rows), LISTED),
         stated=stated,
         control=fixed[:, :3],
         control_sigmas=control_sigmas,
@@ -148,16 +152,16 @@ def _from_files(
 
 def _control(control: Any, notes: list[str]) -> tuple[str, dict[str, np.ndarray]]:
     if _is_path(control):
-        path = Path(control)
-        listed = read_point_list(path)
-        notes += [f"{path}: {note}" for note in listed.assumed]
-        return str(path), _listed(path, listed, None)
+        control = read_control(Path(control))
+    if isinstance(control, Control):
+        notes += control.notes
+        return str(control.path), dict(zip(control.ids, np.c_[control.points, control.sigmas]))
     if not isinstance(control, Mapping):
         raise CloudregError("control must be a path or {id: (x, y, z)}")
     return "control", {str(name): _values(f"control {name}", v) for name, v in control.items()}
 
 
-def _listed(path: Path, listed: Any, rows: list[int] | None) -> dict[str, np.ndarray]:
+def _listed(path: Path, listed: Any, rows: list[int]) -> dict[str, np.ndarray]:
     def values(row: int) -> np.ndarray:
         sigmas = [] if listed.sigmas is None else listed.sigmas[row]
         return _values(f"{path}: line {listed.lines[row] + 1}", [*listed.points[row], *sigmas])

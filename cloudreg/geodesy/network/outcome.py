@@ -11,8 +11,6 @@ from cloudreg.geodesy.quality import GlobalTest, Quality
 from cloudreg.outcomes import Placement
 from cloudreg_kernels.core.errors import CloudregError
 
-CONTROL = "control"  # stands for the station, where an observation is a control point
-
 
 class Rejection(NamedTuple):
     """An observation that was removed as a blunder.
@@ -50,6 +48,8 @@ class Network:
         rejected: In the order of their removal.
         notes: Whatever was assumed or left out.
         doubts: Reasons not to trust the network as it stands.
+        components: The variance components that were estimated, by kind of observation. That of
+            "level" is a standard deviation in degrees.
     """
 
     model: str
@@ -65,6 +65,7 @@ class Network:
     notes: list[str]
     doubts: list[str]
     _covariance: Callable[[np.ndarray], np.ndarray] = field(repr=False)
+    components: dict[str, float] = field(default_factory=dict)
 
     @property
     def sigma0(self) -> float:

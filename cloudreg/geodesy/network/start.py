@@ -1,7 +1,7 @@
 """Starting values: stations are joined into groups, those into larger ones, and to control."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,40 @@ class Group:
             zip(new, pose.apply(np.reshape([other.points[t] for t in new], (-1, 3))))
         )
         return new
+
+
+@dataclass(frozen=True, eq=False)
+class Beginning:
+    seen: Observations  # without the control, if that does not fix the datum
+    groups: list[Group]  # of stations that their targets join
+    world: Group  # those that are placed
+    held: int | None  # the station whose frame is kept, or None on control
+    notes: list[str]
+    doubts: list[str]
+
+
+def begin(seen: Observations, controlled: bool, model: str, reference: int | None) -> Beginning:
+    """Place as many stations as can be: on the control, or else in the frame of one of them."""
+    notes, doubts = list(seen.notes), list[str]()
+    groups = free_groups(seen, model)
+    world, second_answers = on_control(groups, seen.control, model) if controlled else (Group(), [])
+    for text, settled in second_answers:
+        (notes if settled else doubts).append(text)
+    if world.poses:
+        return Beginning(seen, groups, world, None, notes, doubts)
+    if controlled:
+        count = np.isfinite(seen.control).any(1).sum()
+        doubts.append(
+            f"the control does not fix the datum ({count} of its points are seen), so "
+            "the network is free"
+        )
+    held = min(groups[0].poses) if reference is None else reference
+    own = next(group for group in groups if held in group.poses)
+    world.absorb(own, own.poses[held].inverse())
+    world.poses[held] = Similarity.identity()
+    return Beginning(
+        replace(seen, control=seen.control * np.nan), groups, world, held, notes, doubts
+    )
 
 
 class _GroupFit(NamedTuple):

@@ -1,12 +1,13 @@
 """Precision and reliability of a solved network, from the blocks of the inverse that they need."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from cloudreg.geodesy.network.inverse import BandInverse
+from cloudreg.geodesy.network.observations import CONTROL
 from cloudreg.geodesy.network.system import System
 from cloudreg.geodesy.quality import GlobalTest, Quality, assess, diagonal
 
@@ -22,22 +23,29 @@ class Statistics:
     targets: np.ndarray  # (targets, 3, 3)
     controls: np.ndarray  # the targets whose control is in `quality`, after the observations
     quality: Quality
+    link_quality: Quality  # in the rows of the links' roots
     rounding: float
 
-    def full_cofactors(self, targets: np.ndarray) -> np.ndarray:
-        places = (3 * targets[:, None] + np.arange(3)).ravel()
-        gains = self.system.gains.tocsc()[:, places].toarray()
-        own = block_diag(*self.system.target_inverses[targets])
-        return own + gains.T @ self.inverse.solve(gains)
+    @cached_property
+    def labels(self) -> list[tuple[str, str]]:
+        """The station and the id of each row of `quality`."""
+        seen = self.system.seen
+        labels = [(seen.stations[s], seen.ids[t]) for s, t in zip(seen.station, seen.target)]
+        return labels + [(CONTROL, seen.ids[t]) for t in self.controls]
 
 
 def statistics(system: System) -> Statistics:
-    seen, (r, a, b), count = system.seen, system.equations, len(system.moving)
+    seen, (r, a, b), count = system.seen, system.equations, len(system.unknown)
     sees = sparse.csr_array(
         (np.ones(len(r)), (seen.station, seen.target)), (count, len(system.points))
     )
-    inverse = BandInverse(system.reduced, sees @ sees.T + sparse.eye_array(count))
-    stations = inverse.blocks(np.arange(count), np.arange(count)) * system.moving[:, None, None]
+    ends, unknown = system.link_equations[1], system.unknown
+    linked = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), (count, count))
+    inverse = BandInverse(
+        system.reduced, sees @ sees.T + linked + linked.T + sparse.eye_array(count)
+    )
+    stations = inverse.blocks(np.arange(count), np.arange(count))
+    stations *= unknown[:, None] & unknown[..., None]
 
     # With D = N_tt^-1, Z = Q_ss N_st and T = N_ts Z: Q_st = -Z D and Q_tt = D + D T D.
     d, z = system.target_inverses, _carried(system, inverse)
@@ -64,12 +72,31 @@ def statistics(system: System) -> Statistics:
         weights,
     )
     parts = [np.concatenate([own, other[controls]]) for own, other in zip(observed, control)]
-    unknowns = system.moving.sum() * a.shape[-1] + system.free.sum()
-    redundancy = int(r.size + np.count_nonzero(system.control_weights) - unknowns)
+    measured = r.size + np.count_nonzero(system.control_weights) + system.links.observed.sum()
+    redundancy = int(measured - unknown.sum() - system.free.sum())
     overall = GlobalTest(system.squares, redundancy, seen.stated)
-    rounding = system.weights.sum() * (1e-10 * np.abs(seen.points).max()) ** 2
+    rounding = system.rounding(1e-10)
     quality = assess(*parts, overall=overall, rounding=rounding)
-    return Statistics(system, inverse, overall, stations, targets, controls, quality, rounding)
+    of_links = assess(*_link_parts(system, inverse), overall=overall, rounding=rounding)
+    return Statistics(
+        system, inverse, overall, stations, targets, controls, quality, of_links, rounding
+    )
+
+
+def _link_parts(system: System, inverse: BandInverse) -> tuple[np.ndarray, ...]:
+    """The arguments of `assess` for the links, whose rows have unit weights."""
+    (r, ends, a), observed = system.link_equations, system.links.observed
+    adjusted = sum(
+        a[:, i] @ inverse.blocks(ends[:, i], ends[:, j]) @ a[:, j].mT for i, j in np.ndindex(2, 2)
+    )
+    weights = observed * 1.0
+    return (
+        np.where(observed, r, np.nan),
+        r,
+        diagonal(weights) - adjusted,
+        diagonal(weights),
+        weights,
+    )
 
 
 def _carried(system: System, inverse: BandInverse) -> np.ndarray:
@@ -77,7 +104,7 @@ def _carried(system: System, inverse: BandInverse) -> np.ndarray:
     station, target = system.seen.station, system.seen.target
     order, counts = np.argsort(target, kind="stable"), np.bincount(target)
     starts, carried = (np.cumsum(counts) - counts)[target], np.zeros_like(system.couplings)
-    for turn in range(counts.max()):
+    for turn in range(counts.max(initial=0)):
         rows = np.flatnonzero(counts[target] > turn)
         for own in np.array_split(rows, 1 + len(rows) // _PAIRS_AT_ONCE):
             other = order[starts[own] + turn]

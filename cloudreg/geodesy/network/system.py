@@ -1,5 +1,6 @@
 """The network's normal equations, with the targets eliminated, and their iteration."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import splu
 from cloudreg.batch.device import each_in_float64
 from cloudreg.batch.padding import pad_rows
 from cloudreg.geodesy import differential
+from cloudreg.geodesy.network.links import FRAME, Links
 from cloudreg.geodesy.network.observations import Observations
 from cloudreg.geodesy.quality import diagonal, inverse_where
 from cloudreg_kernels.core.models import Model
@@ -29,8 +31,10 @@ class System:
     """
 
     seen: Observations  # of the placed stations
+    links: Links
     model: Model
-    moving: np.ndarray  # by station: False for one that is unplaced, or holds the datum
+    # (stations, the model's parameters). False for a station that is unplaced, or holds the datum.
+    unknown: np.ndarray
     poses: Similarity  # by station
     points: np.ndarray  # by target
 
@@ -38,6 +42,8 @@ class System:
     def equations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residuals, and their design blocks for the station and for the target."""
         seen = self.seen
+        if not len(seen.station):
+            return seen.points, np.empty((0, 3, len(self.model.free))), np.empty((0, 3, 3))
         inputs = jax.tree.map(lambda leaf: leaf[seen.station], self.poses), self.points[seen.target]
 
         def tile(first: int) -> tuple[np.ndarray, ...]:
@@ -50,7 +56,25 @@ class System:
         places, by_pose, by_target = (
             np.concatenate(parts)[: len(seen.station)] for parts in zip(*tiles)
         )
-        return seen.points - places, by_pose * self.moving[seen.station, None, None], by_target
+        return seen.points - places, by_pose * self.unknown[seen.station, None], by_target
+
+    @cached_property
+    def link_equations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The weighted residuals (l, 7), the two stations (l, 2), and their design blocks."""
+        links = self.links
+        residuals, design = links.equations(self.poses)
+        is_station = np.c_[links.source, links.target] != FRAME
+        ends = np.where(is_station, np.c_[links.source, links.target], links.source[:, None])
+        unknown = self.unknown[ends] & is_station[..., None]
+        return residuals, ends, design[..., list(self.model.free)] * unknown[:, :, None]
+
+    @cached_property
+    def link_design(self) -> sparse.csr_array:
+        """Those blocks as one matrix, with seven rows for each link."""
+        _, ends, blocks = self.link_equations
+        links = np.arange(len(ends)).repeat(2)
+        shape = 7 * len(ends), self.unknown.size
+        return _of_blocks(blocks.reshape(-1, *blocks.shape[2:]), links, ends.ravel(), shape)
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -72,10 +96,25 @@ class System:
         return np.where(weighted, self.seen.control_sigmas, np.inf) ** -2.0
 
     @cached_property
+    def control_squares(self) -> np.ndarray:
+        """By target."""
+        return np.sum(self.control_weights * np.nan_to_num(self.seen.control - self.points) ** 2, 1)
+
+    @cached_property
     def squares(self) -> float:
-        off = np.nan_to_num(self.seen.control - self.points)
+        of_sightings = np.sum(self.weights * self.equations[0] ** 2)
         return float(
-            np.sum(self.weights * self.equations[0] ** 2) + np.sum(self.control_weights * off**2)
+            of_sightings + self.control_squares.sum() + np.sum(self.link_equations[0] ** 2)
+        )
+
+    def rounding(self, share: float) -> float:
+        """The squares that errors of this share of the coordinates' size would leave."""
+        size = np.abs(self.seen.points).max(initial=0)
+        reach = np.repeat(
+            [np.abs(self.poses.translation[self.links.source]).max(initial=0), 1], [3, 4]
+        )
+        return float(
+            share**2 * (self.weights.sum() * size**2 + np.sum((self.links.roots * reach) ** 2))
         )
 
     @cached_property
@@ -108,12 +147,13 @@ class System:
     def reduced(self) -> sparse.csr_array:
         """The stations' normal matrix, N_ss - N_st N_tt^-1 N_ts.
 
-        A fixed station has the identity.
+        A parameter that is held has a row of the identity.
         """
-        a, count = self.equations[1], len(self.moving)
+        a, count = self.equations[1], len(self.unknown)
         own = _sums(a.mT @ (self.weights[..., None] * a), self.seen.station, count)
-        own[~self.moving] = np.eye(a.shape[-1])
+        own += diagonal(~self.unknown * 1.0)
         stations = sparse.bsr_array((own, np.arange(count), np.arange(count + 1))).tocsr()
+        stations = stations + self.link_design.T @ self.link_design
         return stations - self.gains @ self._spread(self.couplings).T
 
     def by_target(self, values: np.ndarray) -> np.ndarray:
@@ -125,7 +165,10 @@ class System:
         """
         r, a, _ = self.equations
         on_stations = _sums(
-            np.einsum("mip,mi->mp", a, self.weights * r), self.seen.station, len(self.moving)
+            np.einsum("mip,mi->mp", a, self.weights * r), self.seen.station, len(self.unknown)
+        )
+        on_stations += (self.link_design.T @ self.link_equations[0].ravel()).reshape(
+            on_stations.shape
         )
         on_targets = self.target_pulls + self.control_weights * np.nan_to_num(
             self.seen.control - self.points
@@ -142,16 +185,11 @@ class System:
             self.gains.T @ stations
         ).reshape(-1, 3)
         promise = float(stations @ on_stations.ravel() + np.sum(points * on_targets))
-        return stations.reshape(len(self.moving), -1), points, promise
+        return stations.reshape(self.unknown.shape), points, promise
 
     def _spread(self, blocks: np.ndarray) -> sparse.csr_array:
-        size = blocks.shape[1]
-        rows = self.seen.station[:, None, None] * size + np.arange(size)[:, None]
-        rows, columns = np.broadcast_arrays(
-            rows, self.seen.target[:, None, None] * 3 + np.arange(3)
-        )
-        shape = len(self.moving) * size, self.points.size
-        return sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), shape)
+        shape = self.unknown.size, self.points.size
+        return _of_blocks(blocks, self.seen.station, self.seen.target, shape)
 
 
 def solved(system: System) -> tuple[System, bool]:
@@ -159,7 +197,7 @@ def solved(system: System) -> tuple[System, bool]:
 
     A step that does not help is halved.
     """
-    rounding = np.sum(system.weights) * (1e-15 * np.abs(system.seen.points).max()) ** 2
+    rounding = system.rounding(1e-15)
     for _ in range(_MOST_ITERATIONS):
         stations, points, promise = system.step()
         close = promise <= 1e-9 * system.squares + 1e4 * rounding
@@ -178,4 +216,18 @@ def _sums(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
     adding = sparse.csr_array(
         (np.ones(len(groups)), (groups, np.arange(len(groups)))), (count, len(groups))
     )
-    return (adding @ values.reshape(len(values), -1)).reshape(count, *values.shape[1:])
+    return (adding @ values.reshape(len(values), math.prod(values.shape[1:]))).reshape(
+        count, *values.shape[1:]
+    )
+
+
+def _of_blocks(
+    blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> sparse.csr_array:
+    """The sum of blocks (m, a, b) at these block rows and columns (m,)."""
+    _, high, wide = blocks.shape
+    rows, columns = np.broadcast_arrays(
+        rows[:, None, None] * high + np.arange(high)[:, None],
+        columns[:, None, None] * wide + np.arange(wide),
+    )
+    return sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), shape)

@@ -16,7 +16,7 @@ _NAMES = {
     "x": "x e east easting xeasting eastingx xcoord xcoordinate rechtswert ost",
     "y": "y n north northing ynorthing northingy ycoord ycoordinate hochwert nord",
     "z": "z h height elev elevation altitude alt zaltitude elevationz zcoord zcoordinate level rl "
-    "höhe hoehe",
+    "höhe hoehe ellipsoidalheight ellipsoidheight ellheight orthometricheight",
 }
 _NAMES |= {
     f"s{axis}": " ".join(
@@ -49,7 +49,8 @@ _CARRIED = {
     "intensity": "intensity i scalarintensity",
 }
 _NAMES |= _CARRIED
-_DEGREES = {"lat", "lon", "long", "latitude", "longitude", "xlongitude", "ylatitude"}
+_DEGREES = dict.fromkeys(("lon", "long", "lng", "longitude", "xlongitude"), "x")
+_DEGREES |= dict.fromkeys(("lat", "latitude", "ylatitude"), "y")
 _UNIT = re.compile(r"\s*[\[(](.*?)[\])]|[ _](m|mm|cm|ft)$")
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "usft": 1200 / 3937}
 _ROLES = (
@@ -86,15 +87,22 @@ class Columns:
         return [self.carried[role] for role in roles] if set(roles) <= self.carried.keys() else []
 
 
-def from_header(cells: list[str]) -> Columns | None:
-    """The columns that a header names, or None unless it names x, y and z."""
+def from_header(cells: list[str], degrees: bool = False) -> Columns | None:
+    """The columns that a header names, or None unless it names x, y and z.
+
+    Args:
+        degrees: Whether x and y are a longitude and a latitude, which is otherwise refused.
+    """
     keys = [re.sub(r"[\W_]", "", _UNIT.sub("", cell.lower())) for cell in cells]
+    if degrees and len(_DEGREES.keys() & keys) >= 2:  # a list may hold projected ones as well
+        lengths = f"{_NAMES['x']} {_NAMES['y']}".split()
+        keys = [_DEGREES.get(key, "" if key in lengths else key) for key in keys]
     found = {
         role: [keys.index(name) for name in names.split() if name in keys]
         for role, names in _NAMES.items()
     }
     if not all(found[axis] for axis in "xyz"):
-        if len(_DEGREES & set(keys)) >= 2:
+        if len(_DEGREES.keys() & keys) >= 2 and not degrees:
             raise CloudregError(IN_DEGREES)
         return None
     places = {role: indices[0] for role, indices in found.items() if indices}
@@ -107,12 +115,13 @@ def from_header(cells: list[str]) -> Columns | None:
         raise CloudregError(
             f"if the column {cells[0]!r} names the points, call it id or use --columns"
         )
-    return _with_units(_of(places, len(cells)), cells)
+    return _with_units(_of(places, len(cells)), cells, degrees)
 
 
-def from_option(text: str) -> Columns:
+def from_option(text: str, degrees: bool = False) -> Columns:
     """The columns that `--columns` names, such as id,y,x,z."""
     names = [name.strip().lower() for name in text.split(",")]
+    names = [_DEGREES.get(name, name) for name in names] if degrees else names
     roles = [next((r for r, own in _NAMES.items() if name in own.split()), None) for name in names]
     places = {role: place for place, role in enumerate(roles) if role}
     if len(places) != sum(name != "-" for name in names) or not set("xyz") <= set(places):
@@ -220,14 +229,14 @@ def _of(places: dict[str, int], width: int) -> Columns:
     )
 
 
-def _with_units(layout: Columns, cells: list[str]) -> Columns:
+def _with_units(layout: Columns, cells: list[str], degrees: bool) -> Columns:
     def unit(place: int) -> str:
         found = _UNIT.search(cells[place].lower())
         name = re.sub(r"\W", "", found[1] or found[2] or "") if found else ""
         return re.sub(r"^met(er|re)s?$", "m", name.replace("feet", "ft").replace("ftus", "usft"))
 
     own = {unit(place) for place in layout.coordinates} - {""}
-    if own & {"deg", "degree", "degrees"} or "°" in cells[layout.coordinates[0]]:
+    if not degrees and (own & {"deg", "degree", "degrees"} or "°" in cells[layout.coordinates[0]]):
         raise CloudregError(IN_DEGREES)
     if len(own := own & set(_METRES)) > 1:
         raise CloudregError(f"the coordinates are in different units: {' and '.join(sorted(own))}")

@@ -37,12 +37,17 @@ class PointList:
     stations: list[str] | None
 
 
-def read_point_list(path: Path, named: str | None = None) -> PointList:
-    """Read a point list, whatever its suffix. `named` is the text of `--columns`."""
-    layout = None if named is None else columns.from_option(named)
+def read_point_list(path: Path, named: str | None = None, degrees: bool = False) -> PointList:
+    """Read a point list, whatever its suffix.
+
+    Args:
+        named: The text of `--columns`.
+        degrees: Whether x and y are a longitude and a latitude, which is otherwise refused.
+    """
+    layout = None if named is None else columns.from_option(named, degrees)
     check_readable(path)
     try:
-        return parse(table_of(path), layout)
+        return parse(table_of(path), layout, degrees=degrees)
     except CloudregError as error:
         raise CloudregError(f"{path}: {error}") from error
 
@@ -58,24 +63,36 @@ def table_of(path: Path) -> DelimitedText:
     return gsi.as_table(table) if gsi.holds_gsi(table) else table
 
 
-def csv_text(header: Sequence[str], names: Sequence[Sequence[str]], numbers: np.ndarray) -> str:
-    """A CSV file of names, which stay text, and of numbers with all the digits of their float64."""
+def csv_text(
+    header: Sequence[str],
+    names: Sequence[Sequence[str]],
+    numbers: np.ndarray,
+    last: Sequence[str] = (),
+) -> str:
+    """A CSV file of names, which stay text, and of numbers with all the digits of their float64.
+
+    Args:
+        last: A column of words after the numbers.
+    """
     table = DelimitedText([], ",", False)
     rows = (
-        [*map(formula_safe, own), *(repr(x) if x == x else "" for x in row)]
-        for own, row in zip(names, numbers.tolist())
+        [*map(formula_safe, own), *(repr(x) if x == x else "" for x in row), *last[k : k + 1]]
+        for k, (own, row) in enumerate(zip(names, numbers.tolist()))
     )
     return "".join(table.line(row) + "\n" for row in (list(header), *rows))
 
 
 def parse(
-    table: DelimitedText, given: columns.Columns | None = None, strict: bool = False
+    table: DelimitedText,
+    given: columns.Columns | None = None,
+    strict: bool = False,
+    degrees: bool = False,
 ) -> PointList:
     """Read the points.
 
     A layout that is `given` may name only the first columns, unless `strict`.
     """
-    layout, rows = point_rows(table, given)
+    layout, rows = point_rows(table, given, degrees)
     layout = layout or columns.from_rows([*rows.values()])
     places = layout.coordinates + layout.sigmas
     needed = max(*places, layout.id or 0, layout.station or 0) + 1
@@ -93,7 +110,7 @@ def parse(
 
     values = numbers_in_cells(coordinates(), len(places), lambda row: f"line {lines[row] + 1}")
     check_decimal_marks(table, [cells[place] for cells in rows.values() for place in places])
-    if not (given or layout.unit) and looks_like_degrees(values[:, :3]):
+    if not (given or layout.unit or degrees) and looks_like_degrees(values[:, :3]):
         raise CloudregError(f"{IN_DEGREES}. If they are lengths, say so with --columns")
     ids, stations = (
         None if place is None else [_plain(cells[place]) for cells in rows.values()]
@@ -114,14 +131,14 @@ def _plain(name: str) -> str:
 
 
 def point_rows(
-    table: DelimitedText, given: columns.Columns | None
+    table: DelimitedText, given: columns.Columns | None, degrees: bool = False
 ) -> tuple[columns.Columns | None, dict[int, list[str]]]:
     """The layout if it is stated, and each point's cells by line. Titles may stand above."""
     start, layout = 0, given
     if table.header:
-        layout = columns.from_header(table.header)
+        layout = columns.from_header(table.header, degrees)
     elif not given:
-        start, layout = _header(table)
+        start, layout = _header(table, degrees)
     header = table.cells(table.lines[start - 1]) if start else None
     least = 1 if layout and not given else 2  # numbers in the first point's row
     rows: dict[int, list[str]] = {}
@@ -154,14 +171,14 @@ def _height_only(cells: list[str]) -> bool:
     return cells[1:3] == ["", ""] and len(cells) > 3 and is_number(cells[3])
 
 
-def _header(table: DelimitedText) -> tuple[int, columns.Columns | None]:
+def _header(table: DelimitedText, degrees: bool) -> tuple[int, columns.Columns | None]:
     """The last line above the first point that names the columns, and the next line's number."""
     found: tuple[int, columns.Columns | None] = (0, None)
     for number, line in enumerate(table.lines):
         numbers = sum(map(is_number, table.cells(line)))
         if numbers >= 3 and not line.lstrip().startswith(COMMENT):
             break
-        if numbers == 0 and (layout := columns.from_header(_names(table, line))):
+        if numbers == 0 and (layout := columns.from_header(_names(table, line), degrees)):
             found = (number + 1, layout)
     return found
 

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from cloudreg.geodesy.differential import concatenated
 from cloudreg.registration import limits
 from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.alignment import FINE, ROUGH, align
 from cloudreg.registration.pair.evidence import Balance, pair_voxel
 from cloudreg.registration.pair.fits import RANKING_SAMPLES, PairFit, fits
-from cloudreg.registration.pair.poses import concatenate, distance
+from cloudreg.registration.pair.poses import distance
 from cloudreg.registration.station.samples import SAMPLES
 from cloudreg.registration.station.station import Station
 from cloudreg_kernels.core.models import Model
@@ -34,7 +35,7 @@ def follow(
         # A wide loss may also lead a good pose astray, so that one is tried as it is too.
         wide = ROUGH._replace(widest=2 * within, steps=12)
         near, _ = align(starts, source, target, replace(model, scales=False), wide)
-        starts = concatenate([starts, near])
+        starts = concatenated([starts, near])
     found = fits(starts, source, target, model)
     stayed = (distance(fit.pose, pose, source.sampled) < within * source.voxel for fit in found)
     return list(zip(found, map(bool, stayed)))

@@ -38,6 +38,7 @@ class PairFit:
     voxel: float  # the pair's
     viewpoints: int  # how many of the two scanners' places are known
     iterations: int
+    targets: int = 0  # how many match beyond chance, and fix all that the clouds leave free
 
     @property
     def contradiction(self) -> float:
@@ -58,7 +59,7 @@ def fits(poses: Similarity, source: Station, target: Station, model: Model) -> l
     voxel, done = pair_voxel(source, target), list[PairFit]()
     for rounds in range(1, _MOST_ROUNDS + 1):
         better, rmse = align(poses, source, target, model, FINE)
-        found = _measured(better, rmse, source, target, model, rounds * FINE.steps)
+        found = measured(better, rmse, source, target, model, rounds * FINE.steps)
         going = distance(better, poses, source.sampled) > _AT_REST * voxel
         going &= [fit.contradiction < _HOPELESS and rounds < _MOST_ROUNDS for fit in found]
         done += compress(found, ~going)
@@ -69,9 +70,10 @@ def fits(poses: Similarity, source: Station, target: Station, model: Model) -> l
     return done
 
 
-def _measured(
+def measured(
     poses: Similarity, rmse: np.ndarray, source: Station, target: Station, model: Model, steps: int
 ) -> list[PairFit]:
+    """The poses as they are, with the evidence on them."""
     voxel = pair_voxel(source, target)
     slack = np.minimum(rmse, limits.MOST_SLACK * voxel)
     areas = evidence.measure(poses, slack, source, target, SAMPLES)

@@ -1,6 +1,6 @@
 """Batches of poses, and how far apart they put a surface."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -14,10 +14,6 @@ Result = TypeVar("Result")
 _POINTS_AT_ONCE = 1 << 14
 
 IDENTITY = Similarity.identity()
-
-
-def concatenate(batches: Iterable[Similarity]) -> Similarity:
-    return Similarity(*map(np.concatenate, zip(*(vars(batch).values() for batch in batches))))
 
 
 def in_batches(

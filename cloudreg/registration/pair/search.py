@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cloudreg.geodesy.differential import concatenated
 from cloudreg.registration.pair import from_descriptors, from_structure, verdict
 from cloudreg.registration.pair.evidence import pair_voxel
 from cloudreg.registration.pair.fits import PairFit, fits, shortlist
 from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort
-from cloudreg.registration.pair.poses import concatenate, nearest_in_model
+from cloudreg.registration.pair.poses import nearest_in_model
 from cloudreg.registration.station.reading.scan import shared_voxel
 from cloudreg.registration.station.station import Station, mirrored
 from cloudreg_kernels.core.models import Model
@@ -53,7 +54,7 @@ def search(
         if len(poses.scale)
     ]
     found = [poses for poses in found if len(poses.scale)]
-    return fits(concatenate(found), source, target, model) if found else []
+    return fits(concatenated(found), source, target, model) if found else []
 
 
 def mirror_image(
@@ -81,7 +82,7 @@ def _by_descriptors(
     levelled = not model.tilts or (source.stands_on_z and target.stands_on_z)
     # Scans that look levelled may still lie on their side, so a long search tries both ways.
     ways = {levelled, not model.tilts} if effort is THOROUGH else {levelled}
-    poses = concatenate(
+    poses = concatenated(
         from_descriptors.proposals(ours, theirs, model, effort, way) for way in ways
     )
     return [replace(poses, translation=poses.translation * voxel)]

@@ -27,18 +27,22 @@ class Verdict:
         grounds = (
             " where they were expected to" if self.expected else ", and no other pose fits as well"
         )
-        return f"the surfaces agree{grounds}" + ("" if self.fit.viewpoints else f"; {NOT_CHECKED}")
+        targets = f"{self.fit.targets} targets and " if self.fit.targets else ""
+        agree = f"{targets}the surfaces" if has_overlap(self.fit) else f"{self.fit.targets} targets"
+        return f"{agree} agree{grounds}" + ("" if self.fit.viewpoints else f"; {NOT_CHECKED}")
 
 
 def fault(fit: PairFit, expected: bool = False) -> str | None:
     """Why the pose cannot be accepted even if it has no rival."""
     balance, least = fit.balance, limits.LEAST_OFF_MAIN_PLANES * fit.voxel**2
-    if balance.agreeing < 2 * least:
+    if not (has_overlap(fit) or fit.targets):
         return f"too little overlap: {_SCAN_BETWEEN}"
     if balance.clashes and fit.seen_through > balance.against / 2:
         return f"{_MISMATCH} surfaces lie where the other scanner saw empty space"
-    if balance.clashes or not _is_close(fit):
+    if balance.clashes or (has_overlap(fit) and not _is_close(fit)):
         return f"{_MISMATCH} shared surfaces lie farther apart than the noise explains"
+    if fit.targets:
+        return None
     if free_motions(fit).any():
         return (
             f"the shared surfaces leave a direction free, {_free_motion(fit)}: "
@@ -64,15 +68,20 @@ def could_be_right(fit: PairFit) -> bool:
     )
 
 
+def has_overlap(fit: PairFit) -> bool:
+    """Whether enough agrees for the clouds to say anything of the pose."""
+    return fit.balance.agreeing >= 2 * limits.LEAST_OFF_MAIN_PLANES * fit.voxel**2
+
+
 def has_little_overlap(fit: PairFit) -> bool:
     """Whether little more agrees than the least that is accepted."""
-    return fit.off_main_planes < 2 * limits.LEAST_OFF_MAIN_PLANES * fit.voxel**2
+    return not fit.targets and fit.off_main_planes < 2 * limits.LEAST_OFF_MAIN_PLANES * fit.voxel**2
 
 
 def is_beyond_doubt(fit: PairFit) -> bool:
     """Whether a pose without a fault is so clean that no longer search for rivals is needed."""
     checked = fit.viewpoints == 2 or _has_plenty_of_detail(fit)
-    return checked and fit.contradiction < limits.BEYOND_DOUBT
+    return fit.targets > 0 or (checked and fit.contradiction < limits.BEYOND_DOUBT)
 
 
 def about_as_good(contradiction: float) -> float:
@@ -90,6 +99,13 @@ def free_motions(fit: PairFit) -> np.ndarray:
     return fit.constraint.motions[
         fit.constraint.areas < limits.LEAST_CONSTRAINT * fit.balance.agreeing
     ]
+
+
+def loose_motions(fit: PairFit) -> np.ndarray:
+    """Those, or all the model's motions if the clouds hardly overlap."""
+    if has_overlap(fit):
+        return free_motions(fit)
+    return np.eye(7)[fit.constraint.motions.any(0)]
 
 
 def _is_close(fit: PairFit) -> bool:

@@ -17,6 +17,7 @@ from cloudreg.registration.station.structure.plan import FloorPlan
 from cloudreg.registration.station.structure.planes import largest_planes
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.station.table import table_of
+from cloudreg.registration.targets.sightings import Sightings
 from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans.alignment import StationArrays
 from cloudreg_kernels.scans.evidence import PLANES
@@ -37,6 +38,8 @@ class Station:
     areas: np.ndarray  # that each of those stands for
     side: StationArrays | None  # what the kernels read; None if the scan has next to no surface
     plan: FloorPlan | None  # None unless it has level floors
+    ghosts: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # (n, 3) that were dropped
+    targets: Sightings = field(default_factory=Sightings)
     _keypoints: dict[float, Keypoints] = field(default_factory=dict, repr=False)
 
     @property
@@ -98,7 +101,7 @@ def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
     clear = clear_ranges(every.points, every.spacing) if oriented else None
     sampled, areas = draw(surface, voxel)
     planes = largest_planes(sampled.points, sampled.normals, areas, voxel, PLANES - 1)
-    table = table_of(surface, clear)
+    table, ghosts = table_of(surface, clear), np.zeros(len(every), bool)
     if oriented:
         unused = np.zeros(len(sampled))
         samples = for_kernels(sampled, areas, Firmness(unused, unused), unused)
@@ -114,7 +117,9 @@ def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
     numbers = planes.numbers(sampled.points, sampled.normals, voxel) % PLANES
     samples = for_kernels(sampled, areas, firmness(sampled, surface, plan, voxel), numbers)
     side = jax.device_put(StationArrays(samples, table))
-    return Station(scan, from_file, voxel, surface, sampled, areas, side, plan)
+    return Station(
+        scan, from_file, voxel, surface, sampled, areas, side, plan, every.points[ghosts]
+    )
 
 
 def mirrored(station: Station, tilts: bool) -> Station:

@@ -5,7 +5,7 @@ from itertools import combinations
 
 from cloudreg.registration import limits
 from cloudreg.registration.names import walk_order
-from cloudreg.registration.pair import expected, verdict
+from cloudreg.registration.pair import expected, from_targets, verdict
 from cloudreg.registration.pair.poses import nearest_in_model
 from cloudreg.registration.pair.search import DEEP, PLANS, SHAPES, Depth, mirror_image, search
 from cloudreg.registration.pair.verdict import Verdict
@@ -102,10 +102,22 @@ class LinkSearch:
         def at(depth: Depth) -> Callable[[Edge], list[Candidate]]:
             return lambda pair: self._candidates(pair, depth)
 
+        def by_targets(pair: Edge, known: list[Candidate], by_two: bool) -> list[Candidate]:
+            fits = [candidate.fit for candidate in known]
+            fits = from_targets.with_targets(
+                fits, *self._ends(pair), self._model, len(pairs), by_two
+            )
+            return [Candidate(pair, fit) for fit in fits]
+
+        def quickly(pair: Edge) -> list[Candidate]:
+            return by_targets(pair, at(PLANS if has_plans(pair) else SHAPES)(pair), by_two=False)
+
         pairs = self._apart()
-        self._try(
-            "comparing pairs", lambda p: at(PLANS if has_plans(p) else SHAPES)(p), pairs, sure
-        )
+        self._try("comparing pairs", quickly, pairs, sure)
+        if some := [p for p in self._apart() if min(len(x.targets) for x in self._ends(p)) >= 2]:
+            self._try(
+                "matching targets", lambda pair: by_targets(pair, [], by_two=True), some, sure
+            )
         for depth, tries, among in (
             (SHAPES, _TRIES_SHAPES, list(filter(has_plans, pairs))),
             (DEEP, _TRIES_DEEP, pairs),
@@ -207,7 +219,7 @@ class LinkSearch:
         fit.
         """
         best = self._best.get(pair)
-        failed, _, cost = best.rank if best else (True, True, float("inf"))
+        failed, cost = (best.fault is not None, best.fit.cost) if best else (True, float("inf"))
         return failed, abs(self._walk[pair[0]] - self._walk[pair[1]]) > 1, cost
 
     def _apart(self) -> list[Edge]:

@@ -6,18 +6,37 @@ from functools import cached_property
 
 import numpy as np
 
+from cloudreg.geodesy.network import findings
+from cloudreg.geodesy.network.outcome import Network
+from cloudreg.geodesy.network.solving import Solution, solve
 from cloudreg.outcomes import NOWHERE, Link, Placement, Survey
+from cloudreg.registration import limits
 from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.verdict import NOT_CHECKED, Verdict
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.survey import joint, loops
-from cloudreg.registration.survey.adjustment import Adjustment, Estimate
+from cloudreg.registration.survey import loops
+from cloudreg.registration.survey.adjustment.measuring import Measured, Measuring
+from cloudreg.registration.survey.adjustment.problem import Frames, survey_problem, with_level
 from cloudreg.registration.survey.graph import Edge, Graph, pose_along
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 
-_UNKNOWN = Estimate(NOWHERE, np.full((7, 7), np.nan))
+_UNKNOWN = NOWHERE, np.full((7, 7), np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    survey: Survey
+    stations: Sequence[Station]  # thinned, as the survey was computed from them
+    solution: Solution
+
+    @cached_property
+    def network(self) -> Network:
+        """The adjusted targets, with the tests of all that was observed."""
+        network = self.solution.network(self.survey.stations, [], [])
+        notes = findings.notes(self.solution, network, limits.MOST_SLACK * self.survey.voxel)
+        return replace(network, notes=notes, doubts=findings.doubts(self.solution))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,57 +48,78 @@ class Placing:
     model: Model
     work: Work
 
-    def survey(self) -> Survey:
-        paths = Graph(self._accepted).paths(self._reference)
-        start = {node: pose_along(path, self._accepted) for node, path in paths.items()}
-        adjustment = Adjustment(self.stations, self.verdicts, self.model, self.work)
-        placed, links = adjustment.run(start, self._reference)
+    def registration(self) -> Registration:
+        start = self.chained(self._reference)
+        measuring = Measuring(self.stations, self.verdicts, self.model, self.work)
+        links = measuring.alone(start)
+        solution = self._adjusted(measuring, links, start)
         open_by = loops.misclosures({p: links[p].pose for p in self._accepted}, self.stations)
         looped = Graph(open_by).paths(self._reference)
-        return Survey(
+        survey = Survey(
             [
-                self._placement(
-                    node, placed.get(node, _UNKNOWN), len(looped) > 1 and node in looped
-                )
+                self._placement(node, solution, len(looped) > 1 and node in looped)
                 for node in range(len(self.stations))
             ],
-            [self._link(p, links.get(p, _UNKNOWN), open_by.get(p, np.nan)) for p in self.verdicts],
+            [self._link(pair, links[pair], open_by.get(pair, np.nan)) for pair in self.verdicts],
             self.names[self._reference],
-            self._voxel(self._reference),
+            self._frames.voxel(self._reference),
         )
+        return Registration(survey, self.stations, solution)
+
+    def chained(self, first: int) -> dict[int, Similarity]:
+        """The pose of each station that is linked to that one, along the shortest chain of links."""
+        paths = Graph(self._accepted).paths(first)
+        return {node: pose_along(path, self._accepted) for node, path in paths.items()}
+
+    def _adjusted(
+        self, measuring: Measuring, links: Mapping[Edge, Measured], start: Mapping[int, Similarity]
+    ) -> Solution:
+        frames, reference = self._frames, self._reference
+        used = {pair: links[pair] for pair in self._accepted if pair[0] in start}
+        # With each link at its own pose first: a long loop may be open by more than ICP bears.
+        first = survey_problem(frames, self.names, used, start, reference).least_squares()
+        poses = {node: frames.in_voxels(pose, node, reference) for node, pose in first.items()}
+        again = measuring.at({(a, b): poses[b].inverse() @ poses[a] for a, b in used}, poses)
+        return solve(
+            with_level(survey_problem(frames, self.names, again, poses, reference), self.stations)
+        )
+
+    @cached_property
+    def _frames(self) -> Frames:
+        return Frames(self.stations, self.model)
 
     @cached_property
     def _accepted(self) -> dict[Edge, Similarity]:
         return {pair: one.fit.pose for pair, one in self.verdicts.items() if one.fault is None}
 
     @cached_property
-    def _groups(self) -> list[frozenset[int]]:
+    def groups(self) -> list[frozenset[int]]:
         """The groups of linked stations: the reference's first, and then by size."""
         groups = set(Graph(self._accepted).groups(len(self.stations)))
         return sorted(groups, key=lambda g: (self.wanted_reference not in g, -len(g), min(g)))
 
     @cached_property
     def _reference(self) -> int:
-        return min(self._groups[0]) if self.wanted_reference is None else self.wanted_reference
+        return min(self.groups[0]) if self.wanted_reference is None else self.wanted_reference
 
-    def _placement(self, node: int, estimate: Estimate, looped: bool) -> Placement:
-        number, group = next((n, group) for n, group in enumerate(self._groups) if node in group)
-        transform, covariance = self._in_files(estimate, node, self._reference)
+    def _placement(self, node: int, solution: Solution, looped: bool) -> Placement:
+        number, group = next((n, group) for n, group in enumerate(self.groups) if node in group)
+        transform, covariance = solution.placed(node) if number == 0 else _UNKNOWN
         reason = self._reason(node, group, looped)
         return Placement(
             self.names[node], number == 0, transform, covariance, number, looped, reason
         )
 
-    def _link(self, pair: Edge, estimate: Estimate, misclosure: float) -> Link:
-        verdict, voxel = self.verdicts[pair], self._voxel(pair[1])
-        transform, covariance = self._in_files(estimate, *pair)
+    def _link(self, pair: Edge, link: Measured, misclosure: float) -> Link:
+        verdict, voxel = self.verdicts[pair], self._frames.voxel(pair[1])
+        change = self._frames.step_in_files(link.pose, *pair)
         return Link(
-            transform=transform,
+            transform=self._frames.in_files(link.pose, *pair),
             accepted=verdict.fault is None,
             reason=verdict.reason,
             overlap=evidence.overlap(verdict.fit.pose, *(self.stations[end] for end in pair)),
             rmse=verdict.fit.rmse * voxel,
-            covariance=covariance,
+            covariance=change @ link.covariance @ change.T,
             voxel=voxel,
             iterations=verdict.fit.iterations,
             source=self.names[pair[0]],
@@ -107,21 +147,7 @@ class Placing:
         links = [self.verdicts[pair] for pair in self._accepted if node in pair]
         searched = any(not link.expected for link in links)
         grounds = ["no other place fits as well" if searched else "it fits where it was expected"]
+        grounds += ["targets confirm it"] if any(link.fit.targets for link in links) else []
         grounds += [] if looped else ["it hangs on a link that no loop checks"]
         grounds += [] if any(link.fit.viewpoints for link in links) else [NOT_CHECKED]
         return "; ".join(grounds)
-
-    def _voxel(self, node: int) -> float:
-        return float(1 / self.stations[node].from_file.scale)
-
-    def _in_files(self, found: Estimate, source: int, target: int) -> tuple[Similarity, np.ndarray]:
-        """The transform between two files, and its covariance about the source's centroid."""
-        if source == target:
-            return Similarity.identity(), found.covariance
-        pose, ours = found.pose, self.stations[source]
-        transform = self.stations[target].from_file.inverse() @ pose @ ours.from_file
-        if not self.model.scales and np.isfinite(transform.scale):
-            transform = replace(transform, scale=np.float64(1))
-        change = joint.about(pose.apply(ours.centroid) - pose.translation)
-        change[:3] *= self._voxel(target)
-        return transform, change @ found.covariance @ change.T

@@ -8,27 +8,29 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.io.cloud import Cloud
+from cloudreg.geodesy.network.observations import Observations
 from cloudreg.io.files import PathLike
 from cloudreg.io.names import station_names
-from cloudreg.io.open3d_bridge import Open3DCloud
 from cloudreg.outcomes import NOWHERE, Pair, Survey
+from cloudreg.registration.finding import with_found_targets, with_targets
 from cloudreg.registration.names import find_reference
 from cloudreg.registration.pair.scales import unit_lengths
 from cloudreg.registration.pair.verdict import NO_POSE
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.station.reading.scan import Scan, check_voxel, open_scan, shared_voxel
-from cloudreg.registration.station.station import Station, prepare
+from cloudreg.registration.station.reading.sources import CloudLike
+from cloudreg.registration.station.station import prepare
 from cloudreg.registration.survey.initial import InitialPoses, in_voxels, initial_poses
 from cloudreg.registration.survey.network import LinkSearch
 from cloudreg.registration.survey.placing import Placing
+from cloudreg.registration.targets.search import Sizes
+from cloudreg.registration.targets.sightings import Sightings
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.models import Model, model_named
 from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 
 MOST_STATIONS = 500
-CloudLike = PathLike | Cloud | Open3DCloud | ArrayLike
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,14 @@ class Options:
     model: str = "rigid"
     levelled: bool = False
     voxel: float | None = None
+    no_targets: bool = False
+    listed: Observations | None = None  # targets that are used in place of a search
+    diameters: tuple[float, ...] = ()
+
+    @property
+    def motions(self) -> Model:
+        model = model_named(self.model)
+        return replace(model, tilts=model.tilts and not self.levelled)
 
 
 def register(
@@ -50,6 +60,7 @@ def register(
     model: str = "rigid",
     levelled: bool = False,
     voxel: float | None = None,
+    no_targets: bool = False,
 ) -> Survey:
     """Place every station in one frame, or say which could not be placed and why.
 
@@ -63,6 +74,7 @@ def register(
         model: Any model of `fit`. "similarity" finds each station's unknown scale.
         levelled: Keep z as it is, and turn the stations about it alone.
         voxel: The grid for matching, in the reference's units. By default it comes from the data.
+        no_targets: Do not look for spheres and checkerboards. Otherwise those found are used.
 
     Returns:
         Each station's pose or the reason why it has none, and the links between the stations.
@@ -80,7 +92,8 @@ def register(
     """
     if isinstance(clouds, str | os.PathLike) or not isinstance(clouds, Iterable):
         raise CloudregError("register takes a list of stations")
-    return run(list(clouds), Options(reference, initial, model, levelled, voxel), Work())[0]
+    options = Options(reference, initial, model, levelled, voxel, no_targets)
+    return linked(list(clouds), options, Work()).registration().survey
 
 
 def register_pair(
@@ -91,6 +104,7 @@ def register_pair(
     model: str = "rigid",
     levelled: bool = False,
     voxel: float | None = None,
+    no_targets: bool = False,
 ) -> Pair:
     """Find the transform that puts one cloud onto another, and say whether to trust it.
 
@@ -101,6 +115,7 @@ def register_pair(
         model: As for `register`.
         levelled: As for `register`.
         voxel: As for `register`.
+        no_targets: As for `register`.
 
     Returns:
         The best pose found. Use it only if it is `accepted`.
@@ -117,10 +132,11 @@ def register_pair(
         (True, 'the surfaces agree, and no other pose fits as well')
     """
     of_both = initial is None or isinstance(initial, str | os.PathLike | Survey)
-    options = Options(0, initial if of_both else [np.eye(4), initial], model, levelled, voxel)
-    survey, _ = run(
-        [_one_station(target), _one_station(source)], options, Work(), labels=("target", "source")
+    options = Options(
+        0, initial if of_both else [np.eye(4), initial], model, levelled, voxel, no_targets
     )
+    clouds = [sources.one_station(cloud) for cloud in (target, source)]
+    survey = linked(clouds, options, Work(), labels=("target", "source")).registration().survey
     if not survey.links:
         unknown = np.full((7, 7), np.nan)
         return Pair(NOWHERE, False, NO_POSE, 0.0, np.nan, unknown, survey.voxel, 0)
@@ -131,14 +147,13 @@ def register_pair(
     return replace(pair, transform=placed.transform, covariance=placed.covariance)
 
 
-def run(
+def linked(
     clouds: Sequence[Any], options: Options, work: Work, labels: Sequence[str] = ()
-) -> tuple[Survey, list[Station]]:
-    """The survey, and the thinned stations that it was computed from."""
+) -> Placing:
+    """Read the stations and find their links, ready to be adjusted."""
     clouds = clouds if len(clouds) > MOST_STATIONS else sources.stations_in(clouds)
     _check(clouds, options)
-    model = model_named(options.model)
-    model = replace(model, tilts=model.tilts and not options.levelled)
+    model = options.motions
     names = station_names(clouds)
     reference = find_reference(options.reference, clouds, names)
     initial = initial_poses(
@@ -146,22 +161,27 @@ def run(
     )
 
     labelled = list(zip(labels or [f"station {name}" for name in names], clouds))
-    scans = work.each("reading", lambda item: open_scan(*item), labelled)
+    scans = work.each("reading", lambda item: open_scan(*item, _sizes(item[1], options)), labelled)
     voxels = _voxels(scans, reference or 0, initial, options.voxel, model, work)
     stations = work.each(
         "describing", lambda item: prepare(*item, model.tilts), list(zip(scans, voxels))
     )
+    if (listed := options.listed) is None:
+        stations = with_found_targets(stations)
+    else:
+        stations = [
+            with_targets(own, Sightings.listed(listed, name)) for own, name in zip(stations, names)
+        ]
     network = LinkSearch(stations, names, model, options.voxel is not None, work)
     verdicts = network.connect(in_voxels(initial, stations))
-    return Placing(stations, names, verdicts, reference, model, work).survey(), stations
+    return Placing(stations, names, verdicts, reference, model, work)
 
 
-def _one_station(cloud: Any) -> Any:
-    if len(found := sources.stations_in([cloud])) > 1:
-        raise CloudregError(
-            f"{cloud}: holds {len(found)} scans; use register, or read one with scan="
-        )
-    return cloud
+def _sizes(cloud: Any, options: Options) -> Sizes | None:
+    """What to look for in the cloud, or None for nothing."""
+    if options.no_targets or options.listed is not None:
+        return None
+    return Sizes(sources.metre_in(cloud), options.diameters)
 
 
 def _check(clouds: Sequence[Any], options: Options) -> None:
@@ -172,8 +192,9 @@ def _check(clouds: Sequence[Any], options: Options) -> None:
     voxel = options.voxel
     if voxel is not None and not (isinstance(voxel, Real) and 0 < voxel < np.inf):
         raise CloudregError(f"voxel must be a positive length; got {voxel!r}")
-    if not isinstance(options.levelled, bool | np.bool_):
-        raise CloudregError(f"levelled must be True or False; got {options.levelled!r}")
+    for name in ("levelled", "no_targets"):
+        if not isinstance(value := getattr(options, name), bool | np.bool_):
+            raise CloudregError(f"{name} must be True or False; got {value!r}")
 
 
 def _voxels(

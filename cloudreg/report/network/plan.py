@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 
-from cloudreg.geodesy.network.outcome import CONTROL, Network
+from cloudreg.geodesy.network.observations import CONTROL
+from cloudreg.geodesy.network.outcome import Network
 from cloudreg.report import colours, drawing
 
 _MOST_LABELS = 150

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cloudreg.geodesy.network.observations import Observations
-from cloudreg.geodesy.network.outcome import CONTROL, Network
+from cloudreg.geodesy.network.observations import CONTROL, Observations
+from cloudreg.geodesy.network.outcome import Network
 from cloudreg.io.saved import records, results
 from cloudreg.io.text.point_list import csv_text
 from cloudreg.io.text.table import Table

@@ -35,6 +35,9 @@ def equations(pose: Similarity, source: Surface, partners: Surface) -> tuple[Arr
     cosines = vec3.dot(turned, across)
     # The two faces of a thin wall must not be pulled together.
     paired = jnp.where(source.oriented & partners.oriented, cosines, jnp.abs(cosines)) > _PARALLEL
+    # A chord of a curved surface is normal to the mean of the normals at its ends.
+    halfway = [a + jnp.sign(cosines) * b for a, b in zip(across, turned)]
+    across = [entry / jnp.sqrt(vec3.dot(halfway, halfway) + 1e-30) for entry in halfway]
 
     def residuals(pose: Similarity) -> Array:
         moved = vec3.times(vec3.split_matrix(pose.scale * pose.rotation), points)

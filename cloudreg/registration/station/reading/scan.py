@@ -46,11 +46,14 @@ class Scan:
     findings: Findings | None = None  # None if no targets were looked for
 
 
-def open_scan(label: str, cloud: Any, sizes: Sizes | None = None) -> Scan:
+def open_scan(
+    label: str, cloud: Any, sizes: Sizes | None = None, fewest: int = _FEWEST_POINTS
+) -> Scan:
     """Read a path, an (n, 3) array, a `Cloud` or an Open3D cloud from end to end.
 
     Args:
         sizes: Those of the targets to look for on the way, if any.
+        fewest: Distinct points. A cloud with fewer is refused.
     """
     label = sources.label_of(cloud, label)
     chunks = partial(sources.chunks_of, label, cloud, Detail.INTENSITY if sizes else Detail.POINTS)
@@ -58,10 +61,10 @@ def open_scan(label: str, cloud: Any, sizes: Sizes | None = None) -> Scan:
     stream = search.read() if search else (chunk.points for chunk in chunks())
     points, centroid = even_sample(stream, _KEPT_POINTS)
     sample = distinct_rows(subsample(points, _MEASURED_POINTS))
-    if len(sample) < _FEWEST_POINTS:
+    if len(sample) < fewest:
         raise CloudregError(
             f"{label}: has {len(sample)} distinct valid points, "
-            f"and registration needs {_FEWEST_POINTS}"
+            f"and {'registration' if fewest == _FEWEST_POINTS else 'a target'} needs {fewest}"
         )
     median = np.median(subsample(sample, 20_000), axis=0)
     voxel, least = (voxel_for(sample - median, n) for n in (COARSE_POINTS, MOST_COARSE_POINTS))

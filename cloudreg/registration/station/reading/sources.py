@@ -9,9 +9,14 @@ import numpy as np
 
 from cloudreg.io import files, formats, open3d_bridge
 from cloudreg.io.cloud import CHUNK, Cloud, Detail, Source, is_valid
+from cloudreg.io.files import PathLike
 from cloudreg.io.names import is_path
+from cloudreg.io.open3d_bridge import Open3DCloud
 from cloudreg_kernels.core.dtypes import host_array
 from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.transforms import ArrayLike
+
+CloudLike = PathLike | Cloud | Open3DCloud | ArrayLike
 
 
 def stations_in(clouds: Sequence[Any], columns: str | None = None) -> list[Any]:
@@ -28,6 +33,15 @@ def stations_in(clouds: Sequence[Any], columns: str | None = None) -> list[Any]:
         path, count = Path(cloud), len(formats.stored_poses(Path(cloud)))
         stations += [Source(path, scan if count > 1 else None, columns) for scan in range(count)]
     return stations
+
+
+def one_station(cloud: Any) -> Any:
+    """The cloud, with a path made a `Source`. A file of several scans is refused."""
+    if len(found := stations_in([cloud])) > 1:
+        raise CloudregError(
+            f"{cloud}: holds {len(found)} scans; use register, or read one with scan="
+        )
+    return found[0] if found else cloud
 
 
 def label_of(cloud: Any, otherwise: str) -> str:

@@ -35,9 +35,9 @@ class Candidate:
         return verdict.fault(self.fit, self.expected)
 
     @cached_property
-    def rank(self) -> tuple[bool, bool, float]:
+    def rank(self) -> tuple[bool, bool, bool, float]:
         """A key that sorts candidates from the best to the worst."""
-        return self.fault is not None, not self.expected, self.fit.cost
+        return self.fault is not None, not self.expected, not self.fit.targets, self.fit.cost
 
 
 @dataclass(frozen=True, eq=False)

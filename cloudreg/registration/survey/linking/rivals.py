@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+from cloudreg.registration import limits
+from cloudreg.registration.pair.from_targets import missed
 from cloudreg.registration.pair.verdict import has_little_overlap, is_less_exact
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge
@@ -26,6 +28,7 @@ class Rivals:
         self._candidates: defaultdict[Edge, list[Candidate]] = defaultdict(list)
         self._joins: dict[frozenset[Group], list[Join]] = {}
         self._trials: dict[tuple[Join, ...], Trial] = {}
+        self._missed: dict[Candidate, int] = {}
 
     def add(self, candidates: Iterable[Candidate]) -> None:
         for candidate in candidates:
@@ -94,11 +97,15 @@ class Rivals:
 
         A slight pose puts two groups almost out of each other's sight, where nothing contradicts
         it. So it beats no pose that passes, and one that is as pure and far stronger beats it.
+        Targets speak for a pose, however many more of them match under another.
         """
         ours, little_overlap = self.trial(best), has_little_overlap(best.candidate.fit)
         for join in self.joins(a, b):
             link = join.candidate
-            may_pass = little_overlap and link.fault is None
+            by_targets = bool(link.fit.targets) - bool(best.candidate.fit.targets)
+            if by_targets < 0 and (link.fault or self._misses_targets(link)):
+                continue
+            may_pass = (little_overlap or by_targets > 0) and link.fault is None
             worse = ours.beats(link.fit.balance, link.fit.balance.detail) or is_less_exact(
                 link.fit, best.candidate.fit
             )
@@ -111,6 +118,13 @@ class Rivals:
                     yield join
             elif may_pass and theirs.is_passed:
                 yield join
+
+    def _misses_targets(self, link: Candidate) -> bool:
+        if link not in self._missed:
+            self._missed[link] = missed(
+                link.fit.pose, *(self._stations[node] for node in link.pair)
+            )
+        return self._missed[link] >= limits.MISSED_TARGETS
 
     def _agree(self, join: Join, other: Join) -> bool:
         """Whether two joins of the same groups put them in one place."""

@@ -118,7 +118,7 @@ class Trial:
     @cached_property
     def _highest_from_each_sum(self) -> tuple[list[float], list[list[float]]]:
         agreeing, _, *against = np.array(list(self._running())).T
-        ratios = (against / agreeing).T
+        ratios = (against / (agreeing + 1e-30)).T
         return agreeing.tolist(), np.maximum.accumulate(ratios[::-1])[::-1].tolist()
 
     def _running(self) -> Iterator[Balance]:

@@ -1,0 +1,174 @@
+"""Which of a survey's targets the control points are, when their ids do not say."""
+
+from math import comb, perm
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from cloudreg.batch.estimators import fit
+from cloudreg.geodesy.control import layouts
+from cloudreg.geodesy.control.adjusting import NoFit
+from cloudreg_kernels.core.transforms import Similarity
+
+_MOST_TRIED, _MOST_SCORED = 20_000, 40
+_GRID_SCALE = 1e-3  # what a projection may add to a length
+_MOST_CHANCE = 0.02  # that unrelated points match as well
+_CLEARLY_RARER = 1e4  # by chance, than any other way to match
+_UPRIGHT = np.cos(np.radians(5))
+_FOOT = 0.3048
+
+
+class _Way(NamedTuple):
+    partners: np.ndarray  # for each control point, its target or -1
+    log_chance: float
+    rise: float  # the cosine between the two frames' z axes
+
+
+def match_control(
+    control: np.ndarray,
+    targets: np.ndarray,
+    ids: list[str],
+    gate: float,
+    sigma: float,
+    upright: bool,
+) -> np.ndarray:
+    """For each control point (m, 3), the row of its target (n, 3), or -1.
+
+    Args:
+        ids: The control's, for messages.
+        gate: How far a point may be from its target. A wrong one must match, or it is never named.
+        sigma: The closest that control and targets can be expected to agree.
+        upright: Whether the targets' z axis is near the plumb line.
+
+    Raises:
+        NoFit: The control matches nothing, or matches in two ways.
+    """
+    ways = _ways(control, targets, gate, sigma, upright)
+    if not ways or (upright and ways[0].rise < -_UPRIGHT):
+        raise NoFit(_cause(control, targets, gate, sigma, upright))
+    best = ways[0]
+    for other in ways[1:]:
+        differ = np.flatnonzero(
+            (other.partners != best.partners) & (other.partners >= 0) & (best.partners >= 0)
+        )
+        shares = ((other.partners == best.partners) & (best.partners >= 0)).sum()
+        is_rival = other.log_chance < best.log_chance + np.log(_CLEARLY_RARER)
+        if is_rival and (len(differ) or shares < 2):
+            row = differ[0] if len(differ) else np.flatnonzero(other.partners >= 0)[0]
+            places = [
+                "({:z.2f}, {:z.2f}, {:z.2f})".format(*targets[way.partners[row]])
+                if way.partners[row] >= 0
+                else "none"
+                for way in (best, other)
+            ]
+            raise NoFit(
+                f"it matches the targets in two ways: {ids[row]} may be the one at {places[0]} or "
+                f"at {places[1]}; add a point that breaks the symmetry, or name them with --targets"
+            )
+    return best.partners
+
+
+def _ways(
+    control: np.ndarray, targets: np.ndarray, gate: float, sigma: float, upright: bool
+) -> list[_Way]:
+    """The ways to match that chance does not explain, from the best."""
+    in_plan = np.isfinite(control[:, :2]).all(1)
+    if not in_plan.any() or not len(targets):
+        return []
+    control = control - np.ma.masked_invalid(control).mean(0).filled(0)
+    ways = _from_triangles(control, targets, gate, sigma, upright, 3)
+    if not ways and upright and not np.isfinite(control[in_plan]).all():
+        ways = _from_triangles(control, targets, gate, sigma, upright, 2)
+    return ways
+
+
+def _from_triangles(
+    control: np.ndarray, targets: np.ndarray, gate: float, sigma: float, upright: bool, axes: int
+) -> list[_Way]:
+    """The ways that begin with three points, in space or in plan alone."""
+    rows = np.flatnonzero(np.isfinite(control[:, :axes]).all(1))
+    if len(rows) < 3:
+        return []
+    ours, theirs = (
+        points * (np.arange(3) < axes) for points in (np.nan_to_num(control[rows]), targets)
+    )
+    gate += (
+        _GRID_SCALE * min(np.linalg.norm(np.ptp(points, axis=0)) for points in (ours, theirs)) / 2
+    )
+    gates = (np.full(len(points), gate / 2) for points in (ours, theirs))
+    pairs = layouts.like_pairs(ours, theirs, *gates, np.ones((len(ours), len(theirs)), bool))
+    if not len(triangles := layouts.like_triangles(pairs, _MOST_TRIED)):
+        return []
+    poses = layouts.poses_of(ours, theirs, triangles, "rigid" if axes == 3 else "levelled")
+    poses = poses[np.isfinite(poses.translation).all(1)]
+    tree, some = cKDTree(theirs), ours[:: 1 + len(ours) // 64]
+    misses = np.minimum(tree.query(poses.apply(some), distance_upper_bound=4 * gate)[0], 4 * gate)
+    found = {}
+    for row in np.argsort(np.log(misses + sigma).sum(1))[:_MOST_SCORED]:
+        way = _grown(poses[row], control, targets, rows, gate, sigma, upright, axes)
+        if way.log_chance < np.log(_MOST_CHANCE * _CLEARLY_RARER):
+            found[way.partners.tobytes()] = way
+    ways = sorted(found.values(), key=lambda way: way.log_chance)
+    return ways if ways and ways[0].log_chance < np.log(_MOST_CHANCE) else []
+
+
+def _grown(
+    pose: Similarity,
+    control: np.ndarray,
+    targets: np.ndarray,
+    rows: np.ndarray,
+    gate: float,
+    sigma: float,
+    upright: bool,
+    axes: int,
+) -> _Way:
+    """All that matches under a pose of the control, which is refitted as more does."""
+    ours, theirs = (
+        points * (np.arange(3) < axes) for points in (np.nan_to_num(control[rows]), targets)
+    )
+    for reach in (4 * gate, 2 * gate, gate):
+        own = layouts.partners(pose.apply(ours), theirs, np.array(reach))
+        if (count := np.count_nonzero(own >= 0)) < 3:
+            return _Way(own, np.inf, 0)
+        pose = fit(
+            ours, theirs[own], (own >= 0) * 1.0, model="rigid" if axes == 3 else "levelled"
+        ).transform
+    misses = np.sort(np.linalg.norm(pose.apply(ours) - theirs[own], axis=1)[own >= 0])
+    # Each length beyond those that fix the pose agrees by chance about once in size / miss times.
+    size = np.sqrt(ours[own >= 0].var(0).sum())
+    log_chance = min(
+        np.log(float(min(comb(len(ours), k) * perm(len(theirs), k), 10**300)))
+        + (axes * k - 3 * (axes - 1)) * np.log(max(misses[k - 1], sigma) / size)
+        for k in range(3, count + 1)
+    )
+    rise = float(pose.rotation[2, 2])
+    log_chance += np.log(1 - _UPRIGHT) if upright and axes == 3 and rise > _UPRIGHT else 0
+    every = np.full(len(control), -1)
+    every[rows] = own
+    # Points that are known in plan alone take the target that stands there.
+    flat = np.flatnonzero(
+        (every < 0) & np.isfinite(control[:, :2]).all(1) & np.isnan(control[:, 2])
+    )
+    if len(flat) and len(spare := np.setdiff1d(np.arange(len(targets)), own)):
+        found = layouts.partners(control[flat], pose.inverse().apply(theirs[spare]), np.array(gate))
+        every[flat] = np.where(found >= 0, spare[found], -1)
+    return _Way(every, float(log_chance), rise)
+
+
+def _cause(
+    control: np.ndarray, targets: np.ndarray, gate: float, sigma: float, upright: bool
+) -> str:
+    slips = {
+        "east and north look exchanged in it; see --control-columns": control[:, [1, 0, 2]],
+        "it looks to be in feet, and the scans in metres": control * _FOOT,
+        "it looks to be in metres, and the scans in feet": control / _FOOT,
+        "it looks to be in millimetres, and the scans in metres": control / 1000,
+    }
+    for text, mended in slips.items():
+        if (ways := _ways(mended, targets, gate, sigma, upright)) and ways[0].rise > -_UPRIGHT:
+            return text
+    return (
+        f"no three of its points match any of the {len(targets)} targets of the placed stations "
+        "beyond chance; is it this site's list?"
+    )

@@ -1,0 +1,103 @@
+"""`find_targets`, and the targets of the stations of a survey."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cloudreg.outcomes import Target
+from cloudreg.registration import limits
+from cloudreg.registration.station.reading import sources
+from cloudreg.registration.station.reading.scan import open_scan
+from cloudreg.registration.station.reading.sources import CloudLike
+from cloudreg.registration.station.station import Station, prepare
+from cloudreg.registration.targets.diameters import with_diameters
+from cloudreg.registration.targets.search import WINDOW, Findings, Sizes
+from cloudreg.registration.targets.sightings import Sightings
+from cloudreg.registration.work import Work
+from cloudreg_kernels.core.errors import CloudregError
+
+_MOST_DIAMETERS = 16
+
+
+def find_targets(
+    cloud: CloudLike, *, diameter: float | Iterable[float] | None = None
+) -> list[Target]:
+    """Find the spheres and the checkerboards in one cloud, at its full resolution.
+
+    Lengths are taken for metres, unless a file states another unit. Checkerboards are found by
+    their intensity, so an array is searched for spheres alone.
+
+    Args:
+        cloud: A path, an (n, 3) array, a `Cloud` or an Open3D point cloud.
+        diameter: That of the spheres, or several, in the cloud's unit. By default, the usual ones
+            from 100 to 230 mm.
+
+    Returns:
+        The spheres and then the checkerboards, in the cloud's own coordinates.
+
+    Raises:
+        CloudregError: The cloud or a diameter is wrong.
+
+    Examples:
+        On a station that `cloudreg demo` writes:
+
+        >>> import cloudreg
+        >>> targets = cloudreg.find_targets("demo/s1.laz")
+        >>> print(targets[0].kind, targets[0].diameter, targets[0].sigmas.max() < 0.001)
+        sphere 0.2 True
+    """
+    cloud = sources.one_station(cloud)
+    sizes = Sizes(sources.metre_in(cloud), checked_diameters(diameter))
+
+    def search() -> list[Target]:
+        scan = open_scan("the cloud", cloud, sizes, limits.FEWEST_ON_SPHERE)
+        [targets] = with_diameters([scan.findings or Findings()])
+        if not (targets and scan.has_viewpoint):
+            return targets
+        return _real(targets, prepare(scan, scan.voxel))
+
+    return Work().alone(search)
+
+
+def checked_diameters(given: Any) -> tuple[float, ...]:
+    many = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1)
+    values = [] if given is None else list(given) if many else [given]
+    if len(values) > _MOST_DIAMETERS or not all(
+        isinstance(x, Real) and 1e-6 < x < 1e6 for x in values
+    ):
+        raise CloudregError(
+            f"a diameter must be a positive length, and there may be {_MOST_DIAMETERS}; got {given!r:.80}"
+        )
+    return tuple(sorted({float(value) for value in values}))
+
+
+def with_found_targets(stations: Sequence[Station]) -> list[Station]:
+    """The stations, each with the targets that were found while it was read."""
+    findings = [station.scan.findings or Findings() for station in stations]
+    return [
+        with_targets(
+            station, Sightings.found(_real(targets, station), 2 * WINDOW * own.sizes.metre)
+        )
+        for station, own, targets in zip(stations, findings, with_diameters(findings))
+    ]
+
+
+def with_targets(station: Station, in_file: Sightings) -> Station:
+    return replace(station, targets=in_file.rescaled(station.from_file))
+
+
+def _real(targets: list[Target], station: Station) -> list[Target]:
+    """The targets, less those that are reflections in a mirror or a window."""
+
+    def is_ghost(target: Target) -> bool:
+        place = station.from_file.apply(target.centre)
+        ghost, real = (
+            np.linalg.norm(points - place, axis=1).min(initial=np.inf)
+            for points in (station.ghosts, station.surface.points)
+        )
+        return bool(ghost < real)
+
+    return [target for target in targets if not (len(station.ghosts) and is_ghost(target))]

@@ -1,0 +1,101 @@
+"""Each link as one observation: the pose that suits its clouds best, and how well they fix it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cloudreg.geodesy import differential
+from cloudreg.registration.pair.poses import IDENTITY, distance
+from cloudreg.registration.pair.verdict import Verdict, loose_motions
+from cloudreg.registration.station.station import Station
+from cloudreg.registration.survey.adjustment import distances
+from cloudreg.registration.survey.graph import Edge, Graph
+from cloudreg.registration.work import Work
+from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.transforms import Similarity, stepped
+
+# Each way, for each link. A station with few links has more points in each.
+_LEAST_POINTS, _POINTS_A_STATION = 4096, 16_384
+_MOST_ROUNDS, _SETTLED = 4, 0.01  # of ICP for one link, and voxels RMS that it may still move
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """A link in the survey's voxels. Its errors are steps about the source's origin."""
+
+    pose: Similarity
+    root: np.ndarray  # (7, 7): times an error, each row has a variance of 1, or is 0
+    cubes: np.ndarray  # (b,) keys of the parts of the site whose errors are independent
+    errors: np.ndarray  # (b, 7) what each of those adds to the root's rows
+    covariance: np.ndarray  # (7, 7); a motion that nothing holds gets the source's radius
+
+
+@dataclass(frozen=True, eq=False)
+class Measuring:
+    stations: Sequence[Station]
+    verdicts: Mapping[Edge, Verdict]
+    model: Model
+    work: Work
+
+    def alone(self, frames: Mapping[int, Similarity]) -> dict[Edge, Measured]:
+        """Every link at its own best pose.
+
+        Args:
+            frames: Rough poses of the stations, to cut the cubes of all links alike.
+        """
+        starts = {pair: verdict.fit.pose for pair, verdict in self.verdicts.items()}
+        links = self.at(starts, frames)
+        for _ in range(_MOST_ROUNDS):  # on sparse surfaces, a look-up finds poorer partners
+            starts = {
+                pair: links[pair].pose
+                for pair, start in starts.items()
+                if distance(links[pair].pose, start, self.stations[pair[0]].sampled) > _SETTLED
+            }
+            links |= self.at(starts, frames)
+        return links
+
+    def at(
+        self, poses: Mapping[Edge, Similarity], frames: Mapping[int, Similarity]
+    ) -> dict[Edge, Measured]:
+        """These links, with their points paired under these poses."""
+        accepted = (pair for pair, verdict in self.verdicts.items() if verdict.fault is None)
+        neighbours = Graph(accepted).neighbours
+
+        def both_ways(pair: Edge) -> Measured:
+            pose, frame = poses[pair], frames.get(pair[1], IDENTITY)
+            fewest = max(min(len(neighbours.get(node, ())) for node in pair), 1)
+            points = max(_POINTS_A_STATION >> (fewest - 1).bit_length(), _LEAST_POINTS)
+            ours, theirs = (self.stations[node].surface for node in pair)
+            forth = distances.observe(pose, ours, theirs, frame @ pose, points)
+            back = distances.observe(pose.inverse(), theirs, ours, frame, points)
+            return self._measured(
+                pair, pose, forth.plus(back, differential.relative(IDENTITY, pose)[1])
+            )
+
+        return dict(zip(poses, self.work.each("adjusting all stations", both_ways, list(poses))))
+
+    def _measured(self, pair: Edge, pose: Similarity, equations: distances.Equations) -> Measured:
+        verdict, radius = self.verdicts[pair], self.stations[pair[0]].radius
+        # Noise in the normals seems to hold a direction that nothing holds, so that is projected out.
+        loose = differential.about(pose.translation) @ loose_motions(verdict.fit).T
+        units = np.diag(np.repeat([1, 1 / radius], [3, 4]))[:, list(self.model.free)]
+        normal = equations.normal
+        spurious = np.linalg.pinv(loose.T @ normal @ loose, hermitian=True)
+        held = np.eye(7) - loose @ spurious @ loose.T @ normal
+        values, axes = np.linalg.eigh(units.T @ held.T @ normal @ held @ units)
+        kept = np.flatnonzero(values > 1e-10 * np.trace(units.T @ normal @ units))
+        kept = kept[max(len(kept) - (len(values) - loose.shape[1]), 0) :]
+        # With unit variances of the points' weights, the error is `spread` times a unit normal.
+        spread = units @ axes[:, kept] / np.sqrt(values[kept])
+        errors = equations.gradients @ held @ spread
+        rows = (normal @ held @ spread).T @ held
+        step = -spread @ errors.sum(0) * (verdict.fault is None)
+
+        errors = distances.independent_parts(errors, equations, held @ spread)
+        # The points of a cube share their errors, so they are worth less than their weights say.
+        excess = np.sqrt(max(np.sum(errors**2) / max(len(kept), 1), 1e-12))
+        root, padded = np.zeros((7, 7)), np.zeros((len(errors), 7))
+        root[: len(kept)], padded[:, : len(kept)] = rows / excess, errors / excess
+        covariance = spread @ errors.T @ errors @ spread.T + loose @ loose.T * radius**2
+        return Measured(stepped(pose, step), root, equations.cubes, padded, covariance)

@@ -1,0 +1,123 @@
+"""A survey as a problem for the adjustment of `geodesy`, in the files' own coordinates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cloudreg.geodesy import differential
+from cloudreg.geodesy.network import level
+from cloudreg.geodesy.network.components import Component
+from cloudreg.geodesy.network.links import CLOUDS, LEVEL, Links
+from cloudreg.geodesy.network.observations import LISTED
+from cloudreg.geodesy.network.solving import Problem
+from cloudreg.geodesy.network.start import Group
+from cloudreg.registration import limits
+from cloudreg.registration.station.station import Station
+from cloudreg.registration.survey.adjustment import naming
+from cloudreg.registration.survey.adjustment.measuring import Measured
+from cloudreg.registration.survey.graph import Edge
+from cloudreg_kernels.core.models import MODELS, Model
+from cloudreg_kernels.core.transforms import Similarity
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """The way between the stations' voxels and their files."""
+
+    stations: Sequence[Station]
+    model: Model
+
+    @cached_property
+    def centroids(self) -> np.ndarray:
+        return np.array([station.scan.centroid for station in self.stations])
+
+    def voxel(self, node: int) -> float:
+        """The survey's voxel, in that file's unit."""
+        return float(1 / self.stations[node].from_file.scale)
+
+    def in_files(self, pose: Similarity, source: int, target: int) -> Similarity:
+        if source == target:
+            return Similarity.identity()
+        found = self.stations[target].from_file.inverse() @ pose @ self.stations[source].from_file
+        return found if self.model.scales else replace(found, scale=np.float64(1))
+
+    def in_voxels(self, transform: Similarity, source: int, target: int) -> Similarity:
+        return (
+            self.stations[target].from_file @ transform @ self.stations[source].from_file.inverse()
+        )
+
+    def step_in_files(self, pose: Similarity, source: int, target: int) -> np.ndarray:
+        """The matrix that restates a step of the pose as one about the source file's centroid."""
+        change = differential.about(pose.apply(self.stations[source].centroid) - pose.translation)
+        change[:3] *= self.voxel(target)
+        return change
+
+
+def survey_problem(
+    frames: Frames,
+    names: Sequence[str],
+    links: Mapping[Edge, Measured],
+    poses: Mapping[int, Similarity],
+    reference: int,
+) -> Problem:
+    """The free network of the stations that have rough `poses`, which are in the reference's voxels."""
+    seen = naming.observations(frames.stations, names, [poses])
+    voxel, components = (
+        frames.voxel(reference),
+        {CLOUDS: Component(1.0, is_stated=True)} if links else {},
+    )
+    variances = seen.sigmas**2
+    for kind in dict.fromkeys(seen.kinds):
+        own = seen.kinds == kind
+        unstated = kind == LISTED and not seen.sigmas[own].any()
+        components[kind] = Component(
+            voxel * (limits.UNSTATED_SIGMA if unstated else limits.TARGET_SLACK / 3)
+        )
+        variances[own] += components[kind].expected ** 2
+    start = Group({node: frames.in_files(pose, node, reference) for node, pose in poses.items()})
+    for station, target, point in zip(seen.station, seen.target, seen.points):
+        start.points.setdefault(int(target), start.poses[station].apply(point))
+    name = next(name for name, model in MODELS.items() if model == frames.model)
+    seen = replace(seen, sigmas=np.sqrt(variances))
+    return Problem(
+        seen, start, frames.centroids, reference, name, _links(frames, links), components
+    )
+
+
+def with_level(problem: Problem, stations: Sequence[Station]) -> Problem:
+    """The problem with the stations' level observed, if their starting poses bear that out."""
+    poses = {
+        node: pose for node, pose in problem.start.poses.items() if stations[node].has_viewpoint
+    }
+    if not MODELS[problem.model].tilts or (plumb := level.plumb_stations(poses)) is None:
+        return problem
+    nodes, up = plumb
+    if problem.held is None:  # the control's z axis is then the plumb line, or it is not known
+        if np.linalg.norm(up - [0, 0, 1]) > level.MOST_LEAN:
+            return problem
+        up = np.eye(3)[2]
+    links = level.level_links({node: poses[node] for node in nodes}, up, limits.COMPENSATOR)
+    components = {**problem.components, LEVEL: Component(limits.COMPENSATOR)}
+    return replace(problem, links=problem.links.plus(links), components=components)
+
+
+def _links(frames: Frames, links: Mapping[Edge, Measured]) -> Links:
+    if not links:
+        return Links()
+    poses = [frames.in_files(link.pose, *pair)[None] for pair, link in links.items()]
+    roots = [
+        link.root @ np.linalg.inv(frames.step_in_files(link.pose, *pair))
+        for pair, link in links.items()
+    ]
+    cubes, cube = np.unique(
+        np.concatenate([link.cubes for link in links.values()]), return_inverse=True
+    )
+    gather = sparse.csr_array(
+        (np.ones(len(cube)), (cube, np.arange(len(cube)))), (len(cubes), len(cube))
+    )
+    errors = sparse.block_diag([sparse.coo_array(link.errors) for link in links.values()], "csr")
+    source, target = np.array(list(links)).T
+    return Links(source, target, differential.concatenated(poses), np.array(roots), gather @ errors)
