@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from cloudreg.io.cloud import Cloud
     from cloudreg.io.formats import read
     from cloudreg.io.saved.transforms import read_transform
-    from cloudreg.outcomes import Link, Pair, Placement, Survey
+    from cloudreg.outcomes import Link, Pair, Placement, Survey, Target
+    from cloudreg.registration.finding import find_targets
     from cloudreg.registration.survey.run import register, register_pair
     from cloudreg.simulation.studies.noise import Noise
     from cloudreg.simulation.studies.running import simulate
@@ -46,9 +47,11 @@ __all__ = [
     "Status",
     "Study",
     "Survey",
+    "Target",
     "__version__",
     "adjust",
     "classical",
+    "find_targets",
     "fit",
     "fit_conformal",
     "geodesy",
@@ -82,9 +85,11 @@ __getattr__, __dir__ = exports(
     Status="cloudreg_kernels.core.status",
     Study="cloudreg.simulation.studies.study",
     Survey="cloudreg.outcomes",
+    Target="cloudreg.outcomes",
     __version__="cloudreg.version",
     adjust="cloudreg.geodesy.network.adjusting",
     classical="cloudreg.classical",
+    find_targets="cloudreg.registration.finding",
     fit="cloudreg.batch.estimators",
     fit_conformal="cloudreg.batch.estimators",
     geodesy="cloudreg.geodesy",

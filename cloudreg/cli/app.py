@@ -9,7 +9,18 @@ from typing import Annotated
 import typer
 
 from cloudreg.cli.cache import keep_compiled_kernels
-from cloudreg.cli.commands import adjust, apply, bench, demo, fit, info, register, simulate, view
+from cloudreg.cli.commands import (
+    adjust,
+    apply,
+    bench,
+    demo,
+    fit,
+    info,
+    register,
+    simulate,
+    targets,
+    view,
+)
 from cloudreg.cli.console import BAD_INPUT, say, warn
 from cloudreg.version import __version__
 from cloudreg_kernels.core.errors import CloudregError
@@ -42,6 +53,7 @@ def _program(
 
 for command in (
     register.register,
+    targets.targets,
     fit.fit,
     adjust.adjust,
     apply.apply,

@@ -33,7 +33,7 @@ def step_between(start: Similarity, end: Similarity) -> np.ndarray:
 
 
 def about(arm: np.ndarray) -> np.ndarray:
-    """The matrix (..., 7, 7) that restates a step's shift as that of a point `arm` from its pivot."""
+    """The matrix (..., 7, 7) that gives a step the shift of a point `arm` from its pivot."""
     change = np.tile(np.eye(7), (*arm.shape[:-1], 1, 1))
     change[..., :3, :] = design(arm, MODELS["similarity"])
     return change

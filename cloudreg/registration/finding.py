@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from cloudreg.io.names import listing
 from cloudreg.outcomes import Target
 from cloudreg.registration import limits
 from cloudreg.registration.station.reading import sources
-from cloudreg.registration.station.reading.scan import open_scan
+from cloudreg.registration.station.reading.scan import Scan, open_scan
 from cloudreg.registration.station.reading.sources import CloudLike
 from cloudreg.registration.station.station import Station, prepare
 from cloudreg.registration.targets.diameters import with_diameters
@@ -49,27 +50,36 @@ def find_targets(
         >>> print(targets[0].kind, targets[0].diameter, targets[0].sigmas.max() < 0.001)
         sphere 0.2 True
     """
-    cloud = sources.one_station(cloud)
-    sizes = Sizes(sources.metre_in(cloud), checked_diameters(diameter))
+    cloud, diameters = sources.one_station(cloud), checked_diameters(diameter)
+    return Work().alone(lambda: targets_of(cloud, diameters))[1]
 
-    def search() -> list[Target]:
-        scan = open_scan("the cloud", cloud, sizes, limits.FEWEST_ON_SPHERE)
-        [targets] = with_diameters([scan.findings or Findings()])
-        if not (targets and scan.has_viewpoint):
-            return targets
-        return _real(targets, prepare(scan, scan.voxel))
 
-    return Work().alone(search)
+def targets_of(cloud: Any, diameters: tuple[float, ...]) -> tuple[Scan, list[Target]]:
+    """A cloud that is searched by itself, and its targets."""
+    sizes = Sizes(sources.metre_in(cloud), diameters)
+    scan = open_scan("the cloud", cloud, sizes, limits.FEWEST_ON_SPHERE)
+    [targets] = with_diameters([scan.findings or Findings()])
+    may_have_ghosts = targets and scan.has_viewpoint
+    return scan, _real(targets, prepare(scan, scan.voxel)) if may_have_ghosts else targets
+
+
+def without_intensity(scans: Sequence[Scan], names: Sequence[str]) -> list[str]:
+    """A note on the stations in which no checkerboard could be looked for, if there are any."""
+    plain = [
+        name for name, own in zip(names, scans) if own.findings and not own.findings.has_intensity
+    ]
+    return [f"{listing(plain)}: no intensity, so searched for spheres alone"] if plain else []
 
 
 def checked_diameters(given: Any) -> tuple[float, ...]:
-    many = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1)
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    many = isinstance(given, Iterable) and not isinstance(given, str)
     values = [] if given is None else list(given) if many else [given]
     if len(values) > _MOST_DIAMETERS or not all(
-        isinstance(x, Real) and 1e-6 < x < 1e6 for x in values
+        isinstance(x, Real) and 1e-6 < float(x) < 1e6 for x in values
     ):
         raise CloudregError(
-            f"a diameter must be a positive length, and there may be {_MOST_DIAMETERS}; got {given!r:.80}"
+            f"give up to {_MOST_DIAMETERS} diameters, each a positive length; got {given!r:.80}"
         )
     return tuple(sorted({float(value) for value in values}))
 
@@ -78,9 +88,7 @@ def with_found_targets(stations: Sequence[Station]) -> list[Station]:
     """The stations, each with the targets that were found while it was read."""
     findings = [station.scan.findings or Findings() for station in stations]
     return [
-        with_targets(
-            station, Sightings.found(_real(targets, station), 2 * WINDOW * own.sizes.metre)
-        )
+        with_targets(station, Sightings.of(_real(targets, station), 2 * WINDOW * own.sizes.metre))
         for station, own, targets in zip(stations, findings, with_diameters(findings))
     ]
 

@@ -39,7 +39,7 @@ class Tie:
 
 
 def tie_model(model: Model) -> str:
-    """The survey may always turn onto the control, but tilts and scales only if its stations may."""
+    """A survey may always turn onto control, but tilts and scales only if its stations may."""
     return next(name for name, kind in MODELS.items() if kind == replace(model, turns=True))
 
 
@@ -77,7 +77,10 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
         problem = _on_control(
             free, control, targets, checks, cast(Similarity, body.transform), model
         )
-        solution = solve(with_level(problem, free.stations))
+        solution = solve(problem)
+        # Only once the control is clean does it show whether its z axis is the plumb line.
+        if (levelled := with_level(solution.restarted(), free.stations)).links is not problem.links:
+            solution = solve(levelled)
     except CloudregError as error:
         doubt = f"the survey is NOT tied to the control in {control.path}: {error}"
         return Tie(free, None, control.notes, [doubt])
@@ -148,7 +151,7 @@ def _targets_of(control: Control, free: Registration) -> tuple[np.ndarray, list[
 
 
 def _may_be_named(control: Control, rows: np.ndarray, free: Registration) -> bool:
-    """Whether the targets with the control's ids lie as it does. Two lists may both count from T1."""
+    """Whether the targets with the control's ids lie as it does. Both lists may count from T1."""
     ours, theirs = control.points[rows >= 0][:64], free.network.points[rows[rows >= 0]][:64]
     one, other = (np.linalg.norm(points[:, None] - points, axis=-1) for points in (ours, theirs))
     known = np.isfinite(one) & (one > 0)
@@ -181,7 +184,7 @@ def _on_control(
     model: str,
 ) -> Problem:
     """The free survey's problem, moved onto the control and with that among its observations."""
-    problem, seen = free.solution.problem.without_level(), free.solution.problem.seen
+    problem, seen = free.solution.restarted().without_level(), free.solution.problem.seen
     taken = (
         set(control.ids)
         if LISTED not in seen.kinds
@@ -197,11 +200,8 @@ def _on_control(
             sigmas[targets[row]] = np.nan_to_num(
                 control.sigmas[row], nan=_unstated(free) * motion.scale
             )
-    places = dict(zip(free.network.ids, motion.apply(free.network.points)))
-    start = Group(
-        {node: motion @ free.solution.placed(node)[0] for node in problem.start.poses},
-        {target: places[name] for target, name in enumerate(seen.ids)},
-    )
+    start = Group()
+    start.absorb(problem.start, motion)
     links = problem.links
     if model != problem.model:  # the stations may not turn against each other, but all turn as one
         links = replace(links, roots=links.roots + np.outer(np.eye(7)[6], np.eye(7)[5]) / _RIGIDLY)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from cloudreg.outcomes import Survey
+from cloudreg.registration.survey.placing import BY_TARGETS
 
 
 def headline(survey: Survey) -> str:
@@ -15,9 +16,14 @@ def headline(survey: Survey) -> str:
 
 
 def unchecked(survey: Survey) -> list[str]:
-    """The stations whose place rests on a single link."""
+    """The stations whose place rests on a single link, and on no targets."""
+    on_targets = {s.name for s in survey.stations if BY_TARGETS in s.reason}
     placed = (s for s in survey.stations if s.placed and s.name != survey.reference)
-    return [station.name for station in placed if not station.checked_by_loop]
+    return [
+        station.name
+        for station in placed
+        if not (station.checked_by_loop or station.name in on_targets)
+    ]
 
 
 def separate_groups(survey: Survey) -> list[list[str]]:

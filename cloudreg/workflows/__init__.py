@@ -12,18 +12,31 @@ from cloudreg_kernels.core.lazy import exports
 if TYPE_CHECKING:
     from cloudreg.workflows.adjusting import adjust
     from cloudreg.workflows.applying import MovedFile, apply
+    from cloudreg.workflows.finding_targets import TargetList, targets
     from cloudreg.workflows.fitting import ReportedFit, fit
     from cloudreg.workflows.registering import SavedSurvey, register
 
-__all__ = ["MovedFile", "ReportedFit", "SavedSurvey", "adjust", "apply", "fit", "register"]
+__all__ = [
+    "MovedFile",
+    "ReportedFit",
+    "SavedSurvey",
+    "TargetList",
+    "adjust",
+    "apply",
+    "fit",
+    "register",
+    "targets",
+]
 
 __getattr__, __dir__ = exports(
     __name__,
     MovedFile="cloudreg.workflows.applying",
     ReportedFit="cloudreg.workflows.fitting",
     SavedSurvey="cloudreg.workflows.registering",
+    TargetList="cloudreg.workflows.finding_targets",
     adjust="cloudreg.workflows.adjusting",
     apply="cloudreg.workflows.applying",
     fit="cloudreg.workflows.fitting",
     register="cloudreg.workflows.registering",
+    targets="cloudreg.workflows.finding_targets",
 )

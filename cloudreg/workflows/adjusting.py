@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from cloudreg.geodesy.control.reading import ControlOptions, read_control
 from cloudreg.geodesy.network.adjusting import adjust_gathered
-from cloudreg.geodesy.network.observations import gather
+from cloudreg.geodesy.network.observations import CONTROL, gather
 from cloudreg.geodesy.network.outcome import Network
 from cloudreg.io import files
 from cloudreg.io.files import PathLike
@@ -25,6 +26,10 @@ def adjust(
     reference: str | None = None,
     keep_all: bool = False,
     columns: str | None = None,
+    control_columns: str | None = None,
+    control_crs: str | None = None,
+    grid_scale: float | str | None = None,
+    crs: str | None = None,
 ) -> Network:
     """Adjust many stations on their shared targets, and write the poses, points and report.
 
@@ -38,6 +43,11 @@ def adjust(
         reference: The station whose frame a free network keeps. By default, the first.
         keep_all: Name blunders, but do not remove them.
         columns: What the lists' columns are, where they do not say: as "id,y,x,z".
+        control_columns: What the control's columns are, where it does not say: as "id,lat,lon,z".
+        control_crs: The control's coordinate system, from which it is projected into `crs`.
+        grid_scale: The projection's scale, by which the control's plan is divided about its
+            centroid; or "auto", to take that from the coordinate system and the height.
+        crs: The coordinate system of the result, as "EPSG:25832".
 
     Returns:
         The network. It must not be trusted as it stands if it has `doubts`.
@@ -64,10 +74,18 @@ def adjust(
         None if given is None else arguments.standard_deviations(given)
         for given in (sigma, control_sigma)
     )
-    seen = gather(lists, known, own, of_control, columns)
+    options, system = (
+        ControlOptions(control_columns, control_crs, grid_scale),
+        arguments.result_crs(crs),
+    )
+    options.check(known is not None)
+    points = read_control(known, options, system) if known else None
+    seen = gather(lists, points, own, of_control, columns)
     network = adjust_gathered(seen, known is not None, model, reference, keep_all)
     page = tables.network_document(network).page()
-    texts = tables.poses_text(network, seen), tables.points_text(network), page
+    is_tied = points is not None and network.reference == CONTROL
+    frame = tables.frame_record(points if is_tied else None, None if known else system)
+    texts = tables.poses_text(network, seen, frame), tables.points_text(network), page
     with files.staged(outputs, inputs) as drafts:
         for draft, text in zip(drafts, texts):
             draft.write_text(text, encoding="utf-8")

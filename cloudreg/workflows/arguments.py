@@ -1,9 +1,11 @@
 """Arguments that may come as the command line's text or as Python values."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
+from cloudreg.io import systems
 from cloudreg.io.files import PathLike
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -41,6 +43,19 @@ def paths(name: str, values: PathLike | Iterable[PathLike]) -> list[Path]:
     if isinstance(values, str) or not isinstance(values, Iterable):
         return [path(name, values)]
     return [path(f"each of {name}", value) for value in values]
+
+
+def ids(values: str | Iterable[str] | None, known: Collection[str]) -> list[str]:
+    """The ids in an option that may be repeated, or hold several between commas."""
+    return [
+        name for text in texts(values) for name in ([text] if text in known else text.split(","))
+    ]
+
+
+def result_crs(option: str | None) -> Any:
+    """pyproj's system that the option `--crs` names, or None if it names none."""
+    system = systems.crs_choice(option, None).system
+    return system and system.crs
 
 
 def texts(values: str | Iterable[str] | None) -> list[str]:

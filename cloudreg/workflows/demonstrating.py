@@ -3,10 +3,13 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from cloudreg.io.cloud import move
 from cloudreg.io.formats import read
 from cloudreg.outcomes import Placement
 from cloudreg.registration.work import Progress
-from cloudreg.simulation.sites.demo import RESULTS, pose_error, write_stations
+from cloudreg.simulation.sites.demo import RESULTS, TARGETS, pose_error, write_stations
 from cloudreg.workflows.registering import SavedSurvey, register
 
 
@@ -22,16 +25,21 @@ class Demonstration(NamedTuple):
     files: list[Path]
     survey: SavedSurvey
     errors: list[TrueError]  # of the placed stations other than the reference
+    target_errors: np.ndarray  # the distance of each adjusted target from the nearest true one
 
 
 def demo(folder: Path, *, progress: Progress | None = None) -> Demonstration:
     """Write the stations into the folder, and their results into a folder within it."""
     truths = write_stations(folder)
     survey = register(truths, output=folder / RESULTS, reference=0, progress=progress)
-    errors = []
+    errors, first = [], next(iter(truths.values()))
     for station, (file, truth) in zip(survey.stations, truths.items()):
         if station.placed and station.name != survey.reference:
             points = read(file).points
-            degrees, shift = pose_error(station.transform.matrix, truth, points)
+            degrees, shift = pose_error(
+                station.transform.matrix, np.linalg.solve(first, truth), points
+            )
             errors.append(TrueError(station, file, len(points), degrees, shift))
-    return Demonstration(list(truths), survey, errors)
+    found = move(first, survey.targets.points) if survey.targets else np.empty((0, 3))
+    misses = np.linalg.norm(found[:, None] - TARGETS, axis=-1).min(1)
+    return Demonstration(list(truths), survey, errors, misses)

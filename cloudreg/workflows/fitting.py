@@ -7,10 +7,12 @@ import numpy as np
 
 from cloudreg.geodesy.control import matching
 from cloudreg.geodesy.control.adjusting import ControlFit, NoFit, adjust_pairs
+from cloudreg.geodesy.control.grid import grid_scale_of
 from cloudreg.geodesy.helmert import Helmert
 from cloudreg.io import files
 from cloudreg.io.files import PathLike
 from cloudreg.io.saved.results import transform_text
+from cloudreg.io.text.point_list import read_point_list
 from cloudreg.report.control import tables
 from cloudreg.workflows import arguments
 from cloudreg.workflows.arguments import Sigma
@@ -47,6 +49,8 @@ def fit(
     small_angle: bool = False,
     pivot: bool = False,
     columns: str | Sequence[str] | None = None,
+    grid_scale: float | str | None = None,
+    crs: str | None = None,
 ) -> ReportedFit:
     """Adjust a transform to two point lists, matched by id, or by row where they have no ids.
 
@@ -63,6 +67,9 @@ def fit(
         small_angle: Give the Helmert parameters in the small-angle form.
         pivot: Give the Helmert parameters about the source's centroid.
         columns: What the columns are, as "id,y,x,z": once for both lists, or once for each.
+        grid_scale: The scale of the target's projection, by which its plan is divided about its
+            centroid; or "auto", to take that from `crs` and the height.
+        crs: The target's coordinate system, as "EPSG:25832".
 
     Returns:
         The fit. It must not be trusted as it stands if it has `doubts`.
@@ -97,11 +104,12 @@ def fit(
         target_sigma=for_each_point(sigma, pairs.target_sigma),
     )
     matching.check_weighted(pairs, str(source if pairs.target_sigma is None else target))
-    checks = [
-        name
-        for text in arguments.texts(check)
-        for name in ([text] if text in pairs.ids else text.split(","))
-    ]
+    checks, grid = arguments.ids(check, pairs.ids), None
+    system = arguments.result_crs(crs)
+    if grid_scale is not None:
+        whole = read_point_list(lists[1], [None, *arguments.texts(columns)][-1]).points
+        grid = grid_scale_of(grid_scale, whole, system)
+        pairs = replace(pairs, target=grid.to_ground(pairs.target), notes=[*pairs.notes, grid.note])
     try:
         result = adjust_pairs(pairs, model, checks, reject)
     except NoFit as error:
@@ -116,7 +124,11 @@ def fit(
     if small_angle and helmerts and tables.departure(result, helmerts[0]) > tolerated:
         doubt = "the rotation is too large for the small-angle form; use the exact one"
         result = replace(result, doubts=[*result.doubts, doubt])
-    fields = {"model": model, "source": str(lists[0]), "target": str(lists[1])}
+    fields = {
+        "model": model,
+        "source": str(lists[0]),
+        "target": str(lists[1]),
+    } | tables.grid_record(grid)
     text = transform_text(fields | tables.record(result, helmerts))
     with files.staged(outputs, lists) as drafts:
         for draft in drafts:

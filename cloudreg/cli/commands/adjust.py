@@ -7,10 +7,11 @@ import typer
 from typer import Argument, Option
 
 from cloudreg.cli.console import NOT_TRUSTED, say, show, warn
-from cloudreg.cli.options import Columns
+from cloudreg.cli.options import Columns, ControlColumns, ControlCrs, GridScale
 
 _LISTS = "A point list for each station, or lists with a station column."
 _SIGMA = "For observations that state no standard deviation: one, or SX,SY,SZ."
+_CRS = "The coordinate system of the result, such as EPSG:25832."
 _CONTROL_SIGMA = "The same for the control, which is otherwise fixed."
 
 
@@ -28,6 +29,10 @@ def adjust(
     ] = None,
     keep_all: Annotated[bool, Option("--keep-all", help="Remove no blunder.")] = False,
     columns: Columns = None,
+    control_columns: ControlColumns = None,
+    control_crs: ControlCrs = None,
+    crs: Annotated[str | None, Option(help=_CRS)] = None,
+    grid_scale: GridScale = None,
 ) -> None:
     """Adjust many stations on their shared targets, and test every observation."""
     from cloudreg.report.network.tables import brief_document
@@ -43,6 +48,10 @@ def adjust(
         reference=reference,
         keep_all=keep_all,
         columns=columns,
+        control_columns=control_columns,
+        control_crs=control_crs,
+        crs=crs,
+        grid_scale=grid_scale,
     )
     show(brief_document(network))
     say(f"wrote {', '.join(map(str, adjusting.output_files(output)))}")

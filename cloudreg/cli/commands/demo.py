@@ -14,11 +14,12 @@ def demo(
 ) -> None:
     """Scan a simulated site, register its stations, and print the errors against the truth."""
     from cloudreg.report.wording import headline
+    from cloudreg.simulation.sites.demo import CONTROL, TARGETS
     from cloudreg.simulation.sites.scanner import RANGE_NOISE
     from cloudreg.workflows import demonstrating
 
     with progress() as shown:
-        files, survey, errors = demonstrating.demo(folder, progress=shown)
+        files, survey, errors, misses = demonstrating.demo(folder, progress=shown)
     say(
         f"Scanned a simulated yard from {len(files)} stations, "
         f"with {RANGE_NOISE * 1e3:g} mm of range noise."
@@ -32,7 +33,10 @@ def demo(
         rows.append((file.name, f"{points:,}", *true, stated))
     table(rows, names=1)
     say()
-    say(f"Open {survey.paths[1]} for the report. To repeat the registration:")
-    say(f"  cloudreg register {shlex.join(map(str, files))} -o out")
+    worst = f"{misses.max(initial=0) * 1e3:.2f} mm"
+    say(f"Found {len(misses)} of {len(TARGETS)} spheres and checkerboards, the worst {worst} off.")
+    say(f"Open {survey.paths[1]} for the report. To put the survey on the grid, by its spheres:")
+    words = [*files, "--control", folder / CONTROL, "-o", "out"]
+    say(f"  cloudreg register {shlex.join(map(str, words))}")
     if not survey.trusted:
         raise typer.Exit(NOT_TRUSTED)

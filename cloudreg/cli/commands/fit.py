@@ -7,11 +7,11 @@ import typer
 from typer import Argument, Option
 
 from cloudreg.cli.console import NOT_TRUSTED, show, warn
-from cloudreg.cli.options import COLUMNS
+from cloudreg.cli.options import COLUMNS, Check, GridScale
 from cloudreg_kernels.core.models import ADJUSTED_MODELS
 
 _SIGMA = "The standard deviation of the {}'s coordinates, or SX,SY,SZ; it replaces the list's."
-_CHECK = "A point to report but not use. Repeat it, or separate ids by commas."
+_CRS = "The target's coordinate system, for --grid-scale auto."
 
 
 def fit(
@@ -26,7 +26,7 @@ def fit(
     source_sigma: Annotated[
         str | None, Option(metavar="SIGMA", help=_SIGMA.format("source"))
     ] = None,
-    check: Annotated[list[str] | None, Option(metavar="ID", help=_CHECK)] = None,
+    check: Check = None,
     reject: Annotated[
         bool, Option("--reject", help="Remove suspect points one at a time.")
     ] = False,
@@ -39,6 +39,8 @@ def fit(
     columns: Annotated[
         list[str] | None, Option(metavar="NAMES", help=f"{COLUMNS} Once for both lists, or twice.")
     ] = None,
+    grid_scale: GridScale = None,
+    crs: Annotated[str | None, Option(help=_CRS)] = None,
 ) -> None:
     """Adjust a transform to two point lists, matched by id, or by row where they have no ids."""
     from cloudreg import workflows
@@ -58,6 +60,8 @@ def fit(
             small_angle=small_angle,
             pivot=pivot,
             columns=columns,
+            grid_scale=grid_scale,
+            crs=crs,
         )
     except NoFit as error:
         for line in (*getattr(error, "__notes__", ()), str(error)):

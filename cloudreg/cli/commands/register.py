@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cloudreg.cli.console import NOT_TRUSTED, progress, say, table, warn
-from cloudreg.cli.options import Columns, Crs, Device
+from cloudreg.cli.options import Check, Columns, ControlColumns, ControlCrs, Crs, Device, GridScale
 
 if TYPE_CHECKING:
     from cloudreg.outcomes import Survey
+    from cloudreg.workflows import SavedSurvey
 
 _REFERENCE = "The station whose frame is kept. [default: the first of the largest linked group]"
 _INITIAL = "Rough poses: an earlier poses.json, or the word 'files' for the files' own frames."
 _MODEL = "rigid, translation, or similarity for an unknown scale."
 _VOXEL = "The grid for matching, in the reference's unit. [default: from the data]"
-_CONTROL = "Known points, into whose frame the survey is put. It needs --targets."
-_TARGETS = "Those points as station,id,x,y,z, each in its station's own frame."
+_CONTROL = "Known points, into whose frame the survey is put. They are matched to the targets."
+_TARGETS = "Targets as station,id,x,y,z, each in its station's frame. [default: those found]"
 _MERGE = "Also write one LAS, LAZ, PLY, PCD or E57 cloud that records each point's station."
 
 
@@ -35,6 +36,11 @@ def register(
     merge: Annotated[Path | None, typer.Option(metavar="FILE", help=_MERGE)] = None,
     control: Annotated[Path | None, typer.Option(metavar="FILE", help=_CONTROL)] = None,
     targets: Annotated[Path | None, typer.Option(metavar="FILE", help=_TARGETS)] = None,
+    no_targets: Annotated[bool, typer.Option("--no-targets", help="Do not look for any.")] = False,
+    check: Check = None,
+    control_columns: ControlColumns = None,
+    control_crs: ControlCrs = None,
+    grid_scale: GridScale = None,
     crs: Crs = None,
     columns: Columns = None,
     device: Device = None,
@@ -55,6 +61,11 @@ def register(
             merge=merge,
             control=control,
             targets=targets,
+            no_targets=no_targets,
+            check=check,
+            control_columns=control_columns,
+            control_crs=control_crs,
+            grid_scale=grid_scale,
             crs=crs,
             columns=columns,
             device=device,
@@ -63,12 +74,11 @@ def register(
     for note in survey.notes:
         warn(note)
     _summarise(survey, "the control" if survey.control else survey.reference)
-    if fit := survey.control:
-        say(f"on {len(fit.ids)} control points, with an rmse of {fit.rmse:.2g}")
+    _summarise_targets(survey)
     for doubt in survey.doubts:
         warn(doubt)
-    poses, report, *clouds = survey.paths
-    say(f"wrote {poses} and {report}; clouds written: {len(clouds)}")
+    *results, last = (str(path) for path in survey.paths if path not in survey.clouds)
+    say(f"wrote {', '.join(results)} and {last}; clouds written: {len(survey.clouds)}")
     if not survey.trusted:
         raise typer.Exit(NOT_TRUSTED)
 
@@ -96,3 +106,18 @@ def _summarise(survey: "Survey", frame: str) -> None:
         say(f"{fit}; ICP took {link.iterations} iterations")
         say(f"matrix, from the coordinates of {moved.name} to those of {frame}")
         table(matrix_rows(moved.transform.matrix), names=1)
+
+
+def _summarise_targets(survey: "SavedSurvey") -> None:
+    from cloudreg.report.quality import fixed
+
+    if network := survey.targets:
+        moved = ", ".join(dict.fromkeys(r.id for r in network.rejected if r.station != "control"))
+        say(f"targets: {len(network.ids)}" + (f"; seen to have moved: {moved}" if moved else ""))
+    if fit := survey.control:
+        say(f"on {len(fit.ids)} control points, with an rmse of {fit.rmse:.2g}")
+        rows: list[tuple[str, ...]] = [("point", "", "dx", "dy", "dz")]
+        for use, misfits in (("check", fit.checks), ("REJECTED", fit.rejected)):
+            rows += [(name, use, *fixed(misfit, 4)) for name, misfit in misfits.items()]
+        if rows[1:]:
+            table(rows, names=2)

@@ -71,7 +71,7 @@ def _from_system(centre: np.ndarray, heights: np.ndarray, crs: Any) -> GridScale
     if not len(heights):
         raise CloudregError(f"--grid-scale {AUTO} needs a height in the control")
     projection = pyproj.Proj(crs.to_2d())
-    factors = projection.get_factors(*projection(*centre, inverse=True))
+    factors = projection.get_factors(*projection(centre[0], centre[1], inverse=True))
     along, across = factors.meridional_scale, factors.parallel_scale
     if not (np.isfinite(along) and 0.5 < along < 2):
         raise CloudregError(f"the control does not lie where {crs.name} can be used")

@@ -1,5 +1,7 @@
 """Matching two sets of points that have no names, by the distances within each."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
@@ -14,22 +16,22 @@ _MOST_SIDES, _AT_ONCE = 200_000, 256
 def like_pairs(
     ours: np.ndarray,
     theirs: np.ndarray,
-    our_gates: np.ndarray,
-    their_gates: np.ndarray,
+    gates: Sequence[np.ndarray],
     alike: np.ndarray,
 ) -> np.ndarray:
     """Pairs of our points (m, d) and of theirs (n, d) that are equally far apart.
 
     Args:
-        our_gates: (m,). The four gates of two pairs, as a root sum of squares, are the most that
-            their lengths may differ by.
+        gates: (m,) and (n,). The four gates of two pairs, as a root sum of squares, are the most
+            that their lengths may differ by.
         alike: (m, n), whether two points could be one.
 
     Returns:
-        Shape (k, 2, 2): for each of the two points, its row in ours and in theirs. The best are first.
+        Shape (k, 2, 2), from the best: for each of the two points, its row in ours and theirs.
     """
     if min(len(ours), len(theirs)) < 2:
         return np.empty((0, 2, 2), int)
+    our_gates, their_gates = gates
     near = cKDTree(ours).query(ours, min(_NEIGHBOURS, len(ours)))[1]
     ends = np.sort(np.c_[np.arange(len(ours)).repeat(near.shape[1]), near.ravel()])
     ends = np.unique(ends[ends[:, 0] != ends[:, 1]], axis=0)
@@ -44,8 +46,8 @@ def like_pairs(
     counts[np.cumsum(counts) > _MOST_SIDES * _NEIGHBOURS] = 0
     own = np.arange(len(ends)).repeat(counts)
     other = order[first[own] + np.arange(len(own)) - (np.cumsum(counts) - counts)[own]]
-    gates = np.sqrt(np.sum(our_gates[ends[own]] ** 2 + their_gates[sides[other]] ** 2, 1))
-    misfits = np.abs(lengths[own] - spans[other]) / gates
+    allowed = np.sqrt(np.sum(our_gates[ends[own]] ** 2 + their_gates[sides[other]] ** 2, 1))
+    misfits = np.abs(lengths[own] - spans[other]) / allowed
     kept = np.flatnonzero((misfits < 1) & alike[ends[own], sides[other]].all(1))
     kept = kept[np.argsort(misfits[kept])[:_MOST_SIDES]]
     return np.stack([ends[own[kept]], sides[other[kept]]], -1)

@@ -34,9 +34,9 @@ class ControlOptions:
     control_crs: str | None = None
     grid_scale: float | str | None = None
 
-    def refuse_without_control(self) -> None:
+    def check(self, has_control: bool) -> None:
         for name, value in vars(self).items():
-            if value is not None:
+            if value is not None and not has_control:
                 raise CloudregError(f"--{name.replace('_', '-')} needs --control")
 
 
@@ -100,7 +100,7 @@ def _projected(
     )
     ends = [system.to_3d() if both_3d else system.to_2d() for system in (own, crs)]
     try:
-        way = pyproj.Transformer.from_crs(*ends, always_xy=True, allow_ballpark=False)
+        way = pyproj.Transformer.from_crs(ends[0], ends[1], always_xy=True, allow_ballpark=False)
     except pyproj.exceptions.ProjError as error:
         raise CloudregError(
             f"{path}: PROJ has no transformation from {own.name} to {crs.name}, or lacks its grid"

@@ -80,7 +80,7 @@ def slips(pairs: Pairs, misfits: np.ndarray, model: Model) -> list[Slip]:
 
 
 def scale_slip(pairs: Pairs) -> tuple[float, str] | None:
-    """How far a difference of scale moves the outermost point, and words for it, if there is one."""
+    """If the lists differ in scale: how far that moves the outermost point, and words for it."""
     full = pairs.only(np.isfinite(pairs.target).all(1))
     if len(full.ids) < 3:
         return None
@@ -98,5 +98,5 @@ def scale_slip(pairs: Pairs) -> tuple[float, str] | None:
     size = abs(change) * float(np.linalg.norm(full.source - full.source.mean(0), axis=1).max())
     return size, (
         f"the control is {abs(change) * 1e6:.0f} ppm {'larger' if change > 0 else 'smaller'} than "
-        f"the survey, which makes {size:.2g} at its ends; if it is on a projection, give --grid-scale"
+        f"the survey, or {size:.2g} at its ends; if it is on a projection, give --grid-scale"
     )

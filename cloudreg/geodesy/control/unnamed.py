@@ -16,13 +16,16 @@ _GRID_SCALE = 1e-3  # what a projection may add to a length
 _MOST_CHANCE = 0.02  # that unrelated points match as well
 _CLEARLY_RARER = 1e4  # by chance, than any other way to match
 _UPRIGHT = np.cos(np.radians(5))
-_FOOT = 0.3048
+_UNITS = {
+    ("feet", "metres"): 0.3048,
+    ("metres", "feet"): 1 / 0.3048,
+    ("millimetres", "metres"): 0.001,
+}
 
 
 class _Way(NamedTuple):
     partners: np.ndarray  # for each control point, its target or -1
     log_chance: float
-    rise: float  # the cosine between the two frames' z axes
 
 
 def match_control(
@@ -44,29 +47,48 @@ def match_control(
     Raises:
         NoFit: The control matches nothing, or matches in two ways.
     """
-    ways = _ways(control, targets, gate, sigma, upright)
-    if not ways or (upright and ways[0].rise < -_UPRIGHT):
-        raise NoFit(_cause(control, targets, gate, sigma, upright))
+
+    def ways_of(points: np.ndarray) -> list[_Way]:
+        return _ways(points, targets, gate, sigma, upright)
+
+    ways = ways_of(control)
+    # Any three points also match their mirror image, turned over.
+    mirrored = ways_of(control[:, [1, 0, 2]])
+    if mirrored and not (ways and ways[0].log_chance < mirrored[0].log_chance + 2):
+        raise NoFit("east and north look exchanged in it; see --control-columns")
+    if not ways:
+        for (its, ours), factor in _UNITS.items():
+            if ways_of(control * factor):
+                raise NoFit(f"it looks to be in {its}, and the scans in {ours}")
+        raise NoFit(
+            f"no three of its points match any of the {len(targets)} targets of the placed "
+            "stations beyond chance; is it this site's list?"
+        )
     best = ways[0]
     for other in ways[1:]:
-        differ = np.flatnonzero(
-            (other.partners != best.partners) & (other.partners >= 0) & (best.partners >= 0)
-        )
-        shares = ((other.partners == best.partners) & (best.partners >= 0)).sum()
-        is_rival = other.log_chance < best.log_chance + np.log(_CLEARLY_RARER)
-        if is_rival and (len(differ) or shares < 2):
-            row = differ[0] if len(differ) else np.flatnonzero(other.partners >= 0)[0]
-            places = [
-                "({:z.2f}, {:z.2f}, {:z.2f})".format(*targets[way.partners[row]])
-                if way.partners[row] >= 0
-                else "none"
-                for way in (best, other)
-            ]
-            raise NoFit(
-                f"it matches the targets in two ways: {ids[row]} may be the one at {places[0]} or "
-                f"at {places[1]}; add a point that breaks the symmetry, or name them with --targets"
-            )
+        if other.log_chance < best.log_chance + np.log(_CLEARLY_RARER):
+            _refuse_if_rivals(best.partners, other.partners, targets, ids)
     return best.partners
+
+
+def _refuse_if_rivals(
+    one: np.ndarray, other: np.ndarray, targets: np.ndarray, ids: list[str]
+) -> None:
+    """Two ways are one if they have the same pose, and only one of them misses a point."""
+    both = (one >= 0) & (other >= 0)
+    if (one == other)[both].all() and both.sum() >= 3:
+        return
+    row = int(np.argmax((one != other) * (1 + both)))
+    first, second = (
+        "the one at ({:z.2f}, {:z.2f}, {:z.2f})".format(*targets[way[row]])
+        if way[row] >= 0
+        else "none"
+        for way in (one, other)
+    )
+    raise NoFit(
+        f"it matches the targets in two ways: {ids[row]} may be {first} or {second}; add a point "
+        "that breaks the symmetry, or name them with --targets"
+    )
 
 
 def _ways(
@@ -96,8 +118,8 @@ def _from_triangles(
     gate += (
         _GRID_SCALE * min(np.linalg.norm(np.ptp(points, axis=0)) for points in (ours, theirs)) / 2
     )
-    gates = (np.full(len(points), gate / 2) for points in (ours, theirs))
-    pairs = layouts.like_pairs(ours, theirs, *gates, np.ones((len(ours), len(theirs)), bool))
+    gates = [np.full(len(points), gate / 2) for points in (ours, theirs)]
+    pairs = layouts.like_pairs(ours, theirs, gates, np.ones((len(ours), len(theirs)), bool))
     if not len(triangles := layouts.like_triangles(pairs, _MOST_TRIED)):
         return []
     poses = layouts.poses_of(ours, theirs, triangles, "rigid" if axes == 3 else "levelled")
@@ -130,7 +152,7 @@ def _grown(
     for reach in (4 * gate, 2 * gate, gate):
         own = layouts.partners(pose.apply(ours), theirs, np.array(reach))
         if (count := np.count_nonzero(own >= 0)) < 3:
-            return _Way(own, np.inf, 0)
+            return _Way(own, np.inf)
         pose = fit(
             ours, theirs[own], (own >= 0) * 1.0, model="rigid" if axes == 3 else "levelled"
         ).transform
@@ -142,8 +164,10 @@ def _grown(
         + (axes * k - 3 * (axes - 1)) * np.log(max(misses[k - 1], sigma) / size)
         for k in range(3, count + 1)
     )
-    rise = float(pose.rotation[2, 2])
-    log_chance += np.log(1 - _UPRIGHT) if upright and axes == 3 and rise > _UPRIGHT else 0
+    if upright and axes == 3 and pose.rotation[2, 2] > _UPRIGHT:
+        log_chance += np.log(1 - _UPRIGHT)
+    elif upright and axes == 3 and count == 3 < len(ours):  # tilted, by a few points alone
+        log_chance = np.inf
     every = np.full(len(control), -1)
     every[rows] = own
     # Points that are known in plan alone take the target that stands there.
@@ -153,22 +177,4 @@ def _grown(
     if len(flat) and len(spare := np.setdiff1d(np.arange(len(targets)), own)):
         found = layouts.partners(control[flat], pose.inverse().apply(theirs[spare]), np.array(gate))
         every[flat] = np.where(found >= 0, spare[found], -1)
-    return _Way(every, float(log_chance), rise)
-
-
-def _cause(
-    control: np.ndarray, targets: np.ndarray, gate: float, sigma: float, upright: bool
-) -> str:
-    slips = {
-        "east and north look exchanged in it; see --control-columns": control[:, [1, 0, 2]],
-        "it looks to be in feet, and the scans in metres": control * _FOOT,
-        "it looks to be in metres, and the scans in feet": control / _FOOT,
-        "it looks to be in millimetres, and the scans in metres": control / 1000,
-    }
-    for text, mended in slips.items():
-        if (ways := _ways(mended, targets, gate, sigma, upright)) and ways[0].rise > -_UPRIGHT:
-            return text
-    return (
-        f"no three of its points match any of the {len(targets)} targets of the placed stations "
-        "beyond chance; is it this site's list?"
-    )
+    return _Way(every, float(log_chance))

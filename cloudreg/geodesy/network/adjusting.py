@@ -145,6 +145,6 @@ def _doubts(solution: Solution, stations: list[Placement]) -> list[str]:
             f"the global test fails: sigma0 is {found.overall.sigma0:.3g}, and should be near 1"
         )
     if solution.blunder_left:
-        station, name = solution.blunder_left
-        doubts.append(f"{name} of {station} is a likely blunder, and is still in the adjustment")
+        observer, name = solution.blunder_left
+        doubts.append(f"{name} of {observer} is a likely blunder, and is still in the adjustment")
     return doubts

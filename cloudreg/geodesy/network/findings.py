@@ -55,8 +55,9 @@ def _rejected(some: list[Rejection], solution: Solution, network: Network) -> st
     seen = solution.problem.seen
     kind = seen.kinds[seen.target == seen.ids.index(name)][0]
     place = "({:z.2f}, {:z.2f}, {:z.2f})".format(*network.points[network.ids.index(name)])
+    others = listing([one.station for one in some])
     kept = [station for station, own in network.observations if own == name]
     return (
         f"{name}, the {kind} at {place}, seems to have been moved by {size:.2g} between "
-        f"{listing(kept)} and {listing([one.station for one in some])}; the latter's sighting is not used"
+        f"{listing(kept)} and {others}; where {others} saw it is not used"
     )

@@ -1,4 +1,4 @@
-"""Observed poses: of one station in another, as their clouds give it, or of a station's plumb line."""
+"""Observed poses: of one station in another, from their clouds, or against the plumb line."""
 
 from dataclasses import dataclass, field, replace
 
@@ -25,7 +25,7 @@ class Links:
     # (l, 7, 7): times the error, each row has a variance of 1, or is 0 for what is not observed.
     roots: np.ndarray = field(default_factory=lambda: np.zeros((0, 7, 7)))
     # (sources of error, 7 l): S, with S^T S the covariance of all those rows of the cloud links.
-    # Links that share points are correlated. That is left out of the weights, but not of the result.
+    # Links that share points are correlated. The weights leave that out; the covariances do not.
     shared: sparse.csr_array | None = None
 
     def __len__(self) -> int:

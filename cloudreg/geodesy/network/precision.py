@@ -62,7 +62,7 @@ class Precision:
 
     @cached_property
     def _correlation(self) -> np.ndarray | None:
-        """What the errors that links share add to the stations' cofactors Q: Q A^T (S^T S - I) A Q."""
+        """What the links' shared errors add to the stations' cofactors Q: Q A^T (S^T S - I) A Q."""
         system = self.found.system
         if system.links.shared is None:
             return None

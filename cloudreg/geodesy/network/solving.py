@@ -1,4 +1,4 @@
-"""The one adjustment of stations: on targets, control, the links of their clouds, and their level."""
+"""The one adjustment of stations: on targets, control, links of their clouds, and level."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -112,6 +112,15 @@ class Solution:
         if station == self.problem.held:
             return Similarity.identity(), np.zeros((7, 7))
         return self.poses[station], self.covariances[station]
+
+    def restarted(self) -> Problem:
+        """The problem, with this solution as its start."""
+        points = self._into_frame.apply(self.found.system.points + self.problem.origin)
+        start = Group(
+            {station: self.placed(station)[0] for station in self.problem.start.poses},
+            {target: points[target] for target in self.problem.start.points},
+        )
+        return replace(self.problem, start=start)
 
     def link_miss(self, row: int) -> float:
         """How far a link's pose puts its source's pivot from where the adjustment does."""

@@ -56,7 +56,7 @@ def with_targets(
 
 
 def missed(pose: Similarity, source: Station, target: Station) -> int:
-    """How many targets the pose puts in plain view of the other scanner, which did not find them."""
+    """How many targets the pose puts in plain view of a scanner that did not find them."""
     count = 0
     for ours, theirs, way in ((source, target, pose), (target, source, pose.inverse())):
         if len(ours.targets) and len(theirs.targets) and theirs.side and theirs.has_viewpoint:
@@ -65,7 +65,7 @@ def missed(pose: Similarity, source: Station, target: Station) -> int:
             clear = np.asarray(theirs.side.table.clear)[cell_of(places.T)] > ranges - theirs.voxel
             within = ranges < np.linalg.norm(theirs.targets.points, axis=1).max()
             gaps = np.linalg.norm(places[:, None] - theirs.targets.points, axis=-1).min(1)
-            count += np.count_nonzero(clear & within & (gaps > theirs.voxel))
+            count += int(np.sum(clear & within & (gaps > theirs.voxel)))
     return count
 
 
@@ -75,9 +75,9 @@ def _gates(station: Station, voxel: float) -> np.ndarray:
 
 
 def _like_pairs(source: Station, target: Station) -> np.ndarray:
-    gates = (_gates(station, pair_voxel(source, target)) for station in (source, target))
+    gates = [_gates(station, pair_voxel(source, target)) for station in (source, target)]
     ours, theirs = source.targets, target.targets
-    return layouts.like_pairs(ours.points, theirs.points, *gates, ours.could_be(theirs))
+    return layouts.like_pairs(ours.points, theirs.points, gates, ours.could_be(theirs))
 
 
 def _from_three(source: Station, target: Station, model: Model) -> Similarity | None:
@@ -119,7 +119,7 @@ def _matches(pose: Similarity, source: Station, target: Station) -> np.ndarray:
 def _confirmed(
     fit: PairFit, matches: np.ndarray, source: Station, target: Station, model: Model, pairs: int
 ) -> PairFit | None:
-    """The fit, moved onto its targets wherever the clouds leave it free; None if they do not fix it."""
+    """The fit, moved onto its targets where the clouds leave it free; None unless they fix it."""
     loose, voxel = verdict.loose_motions(fit), fit.voxel
     ours, theirs = fit.pose.apply(source.targets.points), target.targets.points
     gates = np.hypot(_gates(source, voxel)[matches[:, 0]], _gates(target, voxel)[matches[:, 1]])

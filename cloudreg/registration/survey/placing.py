@@ -1,6 +1,6 @@
 """From verdicts on pairs to placed stations, in the files' own coordinates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,6 +22,7 @@ from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 
+BY_TARGETS = "targets confirm it"
 _UNKNOWN = NOWHERE, np.full((7, 7), np.nan)
 
 
@@ -51,7 +52,7 @@ class Placing:
     def registration(self) -> Registration:
         start = self.chained(self._reference)
         measuring = Measuring(self.stations, self.verdicts, self.model, self.work)
-        links = measuring.alone(start)
+        links = measuring.alone()
         solution = self._adjusted(measuring, links, start)
         open_by = loops.misclosures({p: links[p].pose for p in self._accepted}, self.stations)
         looped = Graph(open_by).paths(self._reference)
@@ -67,7 +68,7 @@ class Placing:
         return Registration(survey, self.stations, solution)
 
     def chained(self, first: int) -> dict[int, Similarity]:
-        """The pose of each station that is linked to that one, along the shortest chain of links."""
+        """The pose of each station that is linked to that one, by the shortest chain of links."""
         paths = Graph(self._accepted).paths(first)
         return {node: pose_along(path, self._accepted) for node, path in paths.items()}
 
@@ -79,7 +80,7 @@ class Placing:
         # With each link at its own pose first: a long loop may be open by more than ICP bears.
         first = survey_problem(frames, self.names, used, start, reference).least_squares()
         poses = {node: frames.in_voxels(pose, node, reference) for node, pose in first.items()}
-        again = measuring.at({(a, b): poses[b].inverse() @ poses[a] for a, b in used}, poses)
+        again = measuring.at({(a, b): poses[b].inverse() @ poses[a] for a, b in used})
         return solve(
             with_level(survey_problem(frames, self.names, again, poses, reference), self.stations)
         )
@@ -97,6 +98,13 @@ class Placing:
         """The groups of linked stations: the reference's first, and then by size."""
         groups = set(Graph(self._accepted).groups(len(self.stations)))
         return sorted(groups, key=lambda g: (self.wanted_reference not in g, -len(g), min(g)))
+
+    @cached_property
+    def _joined_by_targets(self) -> Collection[int]:
+        """The stations that a chain of links with targets joins to the reference."""
+        return Graph(p for p in self._accepted if self.verdicts[p].fit.targets).paths(
+            self._reference
+        )
 
     @cached_property
     def _reference(self) -> int:
@@ -147,7 +155,8 @@ class Placing:
         links = [self.verdicts[pair] for pair in self._accepted if node in pair]
         searched = any(not link.expected for link in links)
         grounds = ["no other place fits as well" if searched else "it fits where it was expected"]
-        grounds += ["targets confirm it"] if any(link.fit.targets for link in links) else []
-        grounds += [] if looped else ["it hangs on a link that no loop checks"]
+        by_targets = node in self._joined_by_targets
+        grounds += [BY_TARGETS] if by_targets else []
+        grounds += [] if looped or by_targets else ["it hangs on a link that no loop checks"]
         grounds += [] if any(link.fit.viewpoints for link in links) else [NOT_CHECKED]
         return "; ".join(grounds)

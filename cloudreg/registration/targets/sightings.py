@@ -17,17 +17,19 @@ class Sightings:
     sigmas: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))  # 0 where none is stated
     sizes: np.ndarray = field(default_factory=lambda: np.zeros(0))  # no two stand closer than this
     ids: np.ndarray | None = None  # those that the user gave
+    found: Sequence[Target] = ()  # otherwise, in the file's coordinates
 
     def __len__(self) -> int:
         return len(self.points)
 
     @classmethod
-    def found(cls, targets: Sequence[Target], board_size: float) -> "Sightings":
+    def of(cls, targets: Sequence[Target], board_size: float) -> "Sightings":
         return cls(
             np.array([target.kind for target in targets], object),
             np.reshape([target.centre for target in targets], (-1, 3)),
             np.reshape([target.sigmas for target in targets], (-1, 3)),
             np.nan_to_num([target.diameter for target in targets], nan=board_size),
+            found=targets,
         )
 
     @classmethod

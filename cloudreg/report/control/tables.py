@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.control.adjusting import ControlFit
+from cloudreg.geodesy.control.grid import GridScale
 from cloudreg.geodesy.helmert import CONVENTIONS, Helmert
 from cloudreg.io.saved.transforms import transform_fields
 from cloudreg.io.text.table import Table
@@ -72,6 +73,11 @@ def record(fit: ControlFit, forms: list[Helmert]) -> dict[str, Any]:
     if fit.bend:
         return fields | {"bend": fit.bend}
     return fields | {"helmert": {h.convention: asdict(h) | {"proj": h.proj} for h in forms}}
+
+
+def grid_record(grid: GridScale | None) -> dict[str, Any]:
+    """The key of a result file that says how the control's plan was scaled, if it was."""
+    return {"grid_scale": asdict(grid)} if grid else {}
 
 
 def control_document(fit: ControlFit, forms: list[Helmert], source: str, target: str) -> Document:

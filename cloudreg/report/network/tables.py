@@ -1,15 +1,18 @@
 """An adjusted network as `poses.json`, `points.csv` and a report."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from cloudreg.geodesy.control.reading import Control
 from cloudreg.geodesy.network.observations import CONTROL, Observations
 from cloudreg.geodesy.network.outcome import Network
 from cloudreg.io.saved import records, results
 from cloudreg.io.text.point_list import csv_text
 from cloudreg.io.text.table import Table
 from cloudreg.report import quality
+from cloudreg.report.control.tables import grid_record
 from cloudreg.report.document import Document, Picture
 from cloudreg.report.network.plan import plan
 from cloudreg.report.wording import figure
@@ -17,14 +20,34 @@ from cloudreg.report.wording import figure
 _MOST_ROWS = 5000
 
 
-def poses_text(network: Network, seen: Observations) -> str:
+def frame_record(control: Control | None, crs: Any) -> dict[str, Any]:
+    """The keys of `poses.json` that say whose frame it is in.
+
+    Args:
+        control: That which the result is tied to, if any.
+        crs: pyproj's system of a result that is not tied.
+    """
+    crs = control.crs if control else crs
+    frame = {"frame": "control" if control else "station", "crs": crs and crs.to_wkt()}
+    return frame | grid_record(control.grid if control else None)
+
+
+def findings_record(network: Network) -> dict[str, Any]:
+    """The keys of `poses.json` on what was rejected, and on the precision that was estimated."""
+    return {
+        "rejected": [{"station": r.station, "id": r.id} for r in network.rejected],
+        "variance_components": network.components,
+    }
+
+
+def poses_text(network: Network, seen: Observations, frame: dict[str, Any]) -> str:
     unchecked = np.flatnonzero(network.quality.unchecked)
-    more = {
+    more = frame | {
         "model": network.model,
         "sigma0": network.sigma0,
         "redundancy": network.overall.redundancy,
         "doubts": network.doubts,
-        "rejected": [{"station": r.station, "id": r.id} for r in network.rejected],
+        **findings_record(network),
     }
     for key, rows in (("suspects", network.quality.suspects), ("unchecked", unchecked)):
         more[key] = [dict(zip(("station", "id"), network.observations[row])) for row in rows]

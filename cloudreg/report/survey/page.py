@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from cloudreg.outcomes import Survey
-from cloudreg.registration.station.station import Station
 from cloudreg.registration.tying import Tie
 from cloudreg.report import quality, wording
 from cloudreg.report.control import tables
@@ -12,18 +10,22 @@ from cloudreg.report.html import render
 from cloudreg.report.survey.plan import plan
 from cloudreg.report.survey.scene import Scene
 from cloudreg.report.survey.slices import slices
+from cloudreg.report.survey.targets import target_tables
 
 
-def survey_page(
-    survey: Survey, stations: Sequence[Station], paths: Sequence[Path], tie: Tie | None = None
-) -> str:
+def survey_page(tie: Tie, paths: Sequence[Path]) -> str:
+    survey, stations = tie.registration.survey, tie.registration.stations
     scene = Scene.of(survey, stations)
     return render(
         "survey.html",
         survey=survey,
-        doubts=tie.doubts if tie else [],
-        control=tables.point_tables(tie.fit) if tie and tie.fit else [],
-        control_test=quality.global_test(tie.fit.overall) if tie and tie.fit else "",
+        doubts=tie.doubts,
+        notes=tie.notes,
+        control=tables.point_tables(tie.fit) if tie.fit else [],
+        control_test=quality.global_test(tie.fit.overall)
+        if tie.fit and tie.fit.overall.stated
+        else "",
+        targets=target_tables(tie.registration),
         headline=wording.headline(survey),
         unchecked=wording.unchecked(survey),
         groups=wording.separate_groups(survey),

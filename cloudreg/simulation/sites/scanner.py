@@ -3,9 +3,11 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from cloudreg.simulation.sites.site import Site, first_hits
+from cloudreg.io.cloud import Cloud, move
+from cloudreg.simulation.sites.site import Checkerboard, Site, first_hits
 
 RANGE_NOISE = 0.002  # metres
+_INTENSITY_NOISE = 0.01
 _LOWEST, _REACH = -60.0, 60.0  # degrees of elevation; metres
 
 
@@ -20,9 +22,27 @@ def set_up(x: float, y: float, rng: np.random.Generator) -> np.ndarray:
 
 def scan(site: Site, pose: np.ndarray, rng: np.random.Generator, step: float = 0.3) -> np.ndarray:
     """Points in the scanner's frame. Beams `step` degrees apart thin out with range."""
+    return _measured(site, pose, rng, step)[0]
+
+
+def scan_with_intensity(
+    site: Site, pose: np.ndarray, rng: np.random.Generator, step: float = 0.3
+) -> Cloud:
+    """The same, with intensities from 0 to 1. All but the checkerboards is grey."""
+    points, exact = _measured(site, pose, rng, step)
+    places = move(pose, exact)
+    shades = sum(solid.shades(places) for solid in site if isinstance(solid, Checkerboard))
+    return Cloud(points, intensity=rng.normal(0.5, _INTENSITY_NOISE, len(points)) + shades)
+
+
+def _measured(
+    site: Site, pose: np.ndarray, rng: np.random.Generator, step: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points with noise, and without."""
     azimuth, elevation = np.radians(np.mgrid[0:360:step, _LOWEST:90:step]).reshape(2, -1)
     level = np.cos(elevation)
     rays = np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], axis=1)
     ranges = first_hits(site, pose[:3, 3], rays @ pose[:3, :3].T, _REACH)
     returned = ranges < _REACH
-    return rays[returned] * rng.normal(ranges[returned], RANGE_NOISE)[:, None]
+    rays, ranges = rays[returned], ranges[returned, None]
+    return rays * rng.normal(ranges, RANGE_NOISE), rays * ranges

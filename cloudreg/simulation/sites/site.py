@@ -1,4 +1,4 @@
-"""A site made of boxes and upright cylinders, and where rays meet it."""
+"""A site made of boxes, upright cylinders and targets, and where rays meet it."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 _BLOCK = 16.0  # metres from one street to the next
+_BEAM = 0.003  # metres: its radius
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,54 @@ class Column:
             )
 
 
-Site = list[Box | Column]
+@dataclass(frozen=True)
+class Ball:
+    centre: tuple[float, float, float]
+    radius: float
+
+    @property
+    def sphere(self) -> tuple[np.ndarray, float]:
+        return np.array(self.centre), self.radius
+
+    def ranges(self, origin: np.ndarray, rays: np.ndarray) -> np.ndarray:
+        start = origin - self.centre
+        along = -rays @ start
+        with np.errstate(invalid="ignore"):
+            half = np.sqrt(along**2 - start @ start + self.radius**2)
+        return _entry(along - half, along + half)
+
+
+@dataclass(frozen=True)
+class Checkerboard:
+    """A square sheet of four fields, which stands upright and faces along `yaw`."""
+
+    centre: tuple[float, float, float]
+    yaw: float  # degrees
+    twist: float = 0.0  # of the pattern, in its own plane
+    width: float = 0.2
+
+    @property
+    def sphere(self) -> tuple[np.ndarray, float]:
+        return np.array(self.centre), self.width
+
+    def ranges(self, origin: np.ndarray, rays: np.ndarray) -> np.ndarray:
+        sheet = Box(self.centre, (1e-6, 1.5 * self.width, 1.5 * self.width), self.yaw)
+        return sheet.ranges(origin, rays)
+
+    def shades(self, points: np.ndarray) -> np.ndarray:
+        """What the pattern adds to each point's intensity. The beam's width blurs its edges."""
+        axes = Rotation.from_euler("xz", [self.twist, self.yaw], degrees=True).as_matrix()
+        above, u, v = ((points - self.centre) @ axes).T
+        on = (np.abs(above) < 1e-4) & (np.maximum(np.abs(u), np.abs(v)) < self.width / 2)
+        return 0.35 * on * np.tanh(u / _BEAM) * np.tanh(v / _BEAM)
+
+
+Site = list[Box | Column | Ball | Checkerboard]
+
+
+def sphere_target(x: float, y: float, z: float, diameter: float = 0.145) -> Site:
+    """A sphere on a pole."""
+    return [Ball((x, y, z), diameter / 2), Column((x, y, 0), 0.012, z)]
 
 
 def first_hits(

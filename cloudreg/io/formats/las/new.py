@@ -14,10 +14,14 @@ _STEPS_ACROSS = 1e6  # at least, over the longest side
 _NORMALS = ("NormalX", "NormalY", "NormalZ")
 
 
-def write_points(out: Path, points: np.ndarray, step: float) -> None:
-    """A LAZ file of coordinates alone."""
+def write_points(
+    out: Path, points: np.ndarray, step: float, intensity: np.ndarray | None = None
+) -> None:
+    """A LAZ file of coordinates, and perhaps of intensities from 0 to 1."""
     data = laspy.LasData(_header(6, step, bounds([points])))
     data.x, data.y, data.z = points.T
+    if intensity is not None:
+        data.intensity = whole_numbers(intensity, 65535).astype("u2")
     with out.open("wb") as sink:
         data.write(sink, do_compress=True)
 

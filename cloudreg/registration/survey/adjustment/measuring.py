@@ -26,8 +26,7 @@ class Measured:
 
     pose: Similarity
     root: np.ndarray  # (7, 7): times an error, each row has a variance of 1, or is 0
-    cubes: np.ndarray  # (b,) keys of the parts of the site whose errors are independent
-    errors: np.ndarray  # (b, 7) what each of those adds to the root's rows
+    errors: np.ndarray  # (2, wedges, 7) what each wedge of each station adds to the root's rows
     covariance: np.ndarray  # (7, 7); a motion that nothing holds gets the source's radius
 
 
@@ -38,37 +37,31 @@ class Measuring:
     model: Model
     work: Work
 
-    def alone(self, frames: Mapping[int, Similarity]) -> dict[Edge, Measured]:
-        """Every link at its own best pose.
-
-        Args:
-            frames: Rough poses of the stations, to cut the cubes of all links alike.
-        """
+    def alone(self) -> dict[Edge, Measured]:
+        """Every link at its own best pose."""
         starts = {pair: verdict.fit.pose for pair, verdict in self.verdicts.items()}
-        links = self.at(starts, frames)
+        links = self.at(starts)
         for _ in range(_MOST_ROUNDS):  # on sparse surfaces, a look-up finds poorer partners
             starts = {
                 pair: links[pair].pose
                 for pair, start in starts.items()
                 if distance(links[pair].pose, start, self.stations[pair[0]].sampled) > _SETTLED
             }
-            links |= self.at(starts, frames)
+            links |= self.at(starts)
         return links
 
-    def at(
-        self, poses: Mapping[Edge, Similarity], frames: Mapping[int, Similarity]
-    ) -> dict[Edge, Measured]:
+    def at(self, poses: Mapping[Edge, Similarity]) -> dict[Edge, Measured]:
         """These links, with their points paired under these poses."""
         accepted = (pair for pair, verdict in self.verdicts.items() if verdict.fault is None)
         neighbours = Graph(accepted).neighbours
 
         def both_ways(pair: Edge) -> Measured:
-            pose, frame = poses[pair], frames.get(pair[1], IDENTITY)
+            pose = poses[pair]
             fewest = max(min(len(neighbours.get(node, ())) for node in pair), 1)
             points = max(_POINTS_A_STATION >> (fewest - 1).bit_length(), _LEAST_POINTS)
-            ours, theirs = (self.stations[node].surface for node in pair)
-            forth = distances.observe(pose, ours, theirs, frame @ pose, points)
-            back = distances.observe(pose.inverse(), theirs, ours, frame, points)
+            ours, theirs = (self.stations[node] for node in pair)
+            forth = distances.observe(pose, ours, theirs, points)
+            back = distances.observe(pose.inverse(), theirs, ours, points)
             return self._measured(
                 pair, pose, forth.plus(back, differential.relative(IDENTITY, pose)[1])
             )
@@ -77,7 +70,7 @@ class Measuring:
 
     def _measured(self, pair: Edge, pose: Similarity, equations: distances.Equations) -> Measured:
         verdict, radius = self.verdicts[pair], self.stations[pair[0]].radius
-        # Noise in the normals seems to hold a direction that nothing holds, so that is projected out.
+        # Noise in the normals seems to hold a direction that nothing holds. That is projected out.
         loose = differential.about(pose.translation) @ loose_motions(verdict.fit).T
         units = np.diag(np.repeat([1, 1 / radius], [3, 4]))[:, list(self.model.free)]
         normal = equations.normal
@@ -88,14 +81,15 @@ class Measuring:
         kept = kept[max(len(kept) - (len(values) - loose.shape[1]), 0) :]
         # With unit variances of the points' weights, the error is `spread` times a unit normal.
         spread = units @ axes[:, kept] / np.sqrt(values[kept])
-        errors = equations.gradients @ held @ spread
-        rows = (normal @ held @ spread).T @ held
-        step = -spread @ errors.sum(0) * (verdict.fault is None)
-
-        errors = distances.independent_parts(errors, equations, held @ spread)
-        # The points of a cube share their errors, so they are worth less than their weights say.
+        errors = equations.errors(held @ spread)
+        step = -spread @ (equations.gradient @ held @ spread) * (verdict.fault is None)
+        # Since the points share their errors, they are worth less than their weights say.
         excess = np.sqrt(max(np.sum(errors**2) / max(len(kept), 1), 1e-12))
-        root, padded = np.zeros((7, 7)), np.zeros((len(errors), 7))
-        root[: len(kept)], padded[:, : len(kept)] = rows / excess, errors / excess
-        covariance = spread @ errors.T @ errors @ spread.T + loose @ loose.T * radius**2
-        return Measured(stepped(pose, step), root, equations.cubes, padded, covariance)
+        rows = np.eye(len(kept), 7) / excess
+        steps = np.concatenate(errors) @ spread.T
+        return Measured(
+            pose=stepped(pose, step),
+            root=rows.T @ (normal @ held @ spread).T @ held,
+            errors=errors @ rows,
+            covariance=steps.T @ steps + loose @ loose.T * radius**2,
+        )

@@ -14,7 +14,7 @@ Groups = Sequence[Mapping[int, Similarity]]  # the poses of linked stations, in 
 
 
 def observations(stations: Sequence[Station], names: Sequence[str], groups: Groups) -> Observations:
-    """The sightings of the stations in these groups, in their files' coordinates and with no control.
+    """The sightings of these groups' stations, in their files' coordinates and with no control.
 
     Found targets are called T1, T2 and so on. A deviation that is not stated is 0.
     """

@@ -63,7 +63,7 @@ def survey_problem(
     poses: Mapping[int, Similarity],
     reference: int,
 ) -> Problem:
-    """The free network of the stations that have rough `poses`, which are in the reference's voxels."""
+    """The free network of the stations that have rough `poses`, in the reference's voxels."""
     seen = naming.observations(frames.stations, names, [poses])
     voxel, components = (
         frames.voxel(reference),
@@ -112,12 +112,9 @@ def _links(frames: Frames, links: Mapping[Edge, Measured]) -> Links:
         link.root @ np.linalg.inv(frames.step_in_files(link.pose, *pair))
         for pair, link in links.items()
     ]
-    cubes, cube = np.unique(
-        np.concatenate([link.cubes for link in links.values()]), return_inverse=True
-    )
-    gather = sparse.csr_array(
-        (np.ones(len(cube)), (cube, np.arange(len(cube)))), (len(cubes), len(cube))
-    )
-    errors = sparse.block_diag([sparse.coo_array(link.errors) for link in links.values()], "csr")
-    source, target = np.array(list(links)).T
-    return Links(source, target, differential.concatenated(poses), np.array(roots), gather @ errors)
+    ends, errors = np.array(list(links)), np.array([link.errors for link in links.values()])
+    wedges = ends[..., None, None] * errors.shape[2] + np.arange(errors.shape[2])[:, None]
+    columns = 7 * np.arange(len(ends))[:, None, None, None] + np.arange(7)
+    places = (np.broadcast_to(index, errors.shape).ravel() for index in (wedges, columns))
+    shared = sparse.csr_array((errors.ravel(), tuple(places)))
+    return Links(ends[:, 0], ends[:, 1], differential.concatenated(poses), np.array(roots), shared)

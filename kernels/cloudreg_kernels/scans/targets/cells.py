@@ -6,19 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cloudreg_kernels.core.transforms import AnyArray
 from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.eigen import smallest_eigenvector
 from cloudreg_kernels.numerics.fusion import in_one_loop, stored
 
 
 class CellShapes(NamedTuple):
-    centroid: Array  # (c, 3)
-    normal: Array  # (c, 3) of the best plane
-    off_plane: Array  # (c,) the standard deviation of the points about it
-    centre: Array  # (c, 3) of the best sphere
-    radius: Array  # (c,)
-    off_sphere: Array  # (c,)
-    contrast: Array  # (c,) the standard deviation of the intensities
+    centroid: AnyArray  # (c, 3)
+    normal: AnyArray  # (c, 3) of the best plane
+    off_plane: AnyArray  # (c,) the standard deviation of the points about it
+    centre: AnyArray  # (c, 3) of the best sphere
+    radius: AnyArray  # (c,)
+    off_sphere: AnyArray  # (c,)
+    contrast: AnyArray  # (c,) the standard deviation of the intensities
 
 
 @jax.jit

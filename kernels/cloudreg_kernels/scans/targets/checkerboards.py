@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cloudreg_kernels.core.transforms import matmul
+from cloudreg_kernels.core.transforms import AnyArray, matmul
 from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.fusion import stored
 from cloudreg_kernels.scans.targets.pattern import Window, least_squares, posterior
@@ -22,21 +22,21 @@ _THICKNESSES = (0.25, 0.15, 0.15)  # of the slab that is taken for the board, as
 
 
 class Corner(NamedTuple):
-    centre: Array  # (3,)
-    normal: Array  # (3,)
-    edge: Array  # (3,) the direction of one of the pattern's edges
-    likeness: Array  # the share of the intensities' variance that the pattern explains
-    evenness: Array  # the share of the window's points in the emptiest of the four squares
+    centre: AnyArray  # (3,)
+    normal: AnyArray  # (3,)
+    edge: AnyArray  # (3,) the direction of one of the pattern's edges
+    likeness: AnyArray  # the share of the intensities' variance that the pattern explains
+    evenness: AnyArray  # the share of the window's points in the emptiest of the four squares
 
 
 class BoardFit(NamedTuple):
     corner: Corner
-    covariance: Array  # (3, 3) of the centre
-    noise: Array  # the standard deviation of the points about the plane
-    gap: Array  # the radius of the widest circle near the centre that holds no point
-    is_larger: Array  # whether the pattern fills the WIDER window
-    on: Array  # the number of points in the window
-    off: Array  # those near the centre that are not on the board, for each that is
+    covariance: AnyArray  # (3, 3) of the centre
+    noise: AnyArray  # the standard deviation of the points about the plane
+    gap: AnyArray  # the radius of the widest circle near the centre that holds no point
+    is_larger: AnyArray  # whether the pattern fills the WIDER window
+    on: AnyArray  # the number of points in the window
+    off: AnyArray  # those near the centre that are not on the board, for each that is
 
 
 @jax.jit
@@ -61,7 +61,8 @@ def find_corners(points: Array, intensity: Array, weights: Array, normal: Array)
     best = jnp.argmax(jnp.where((count >= 12) & (jnp.hypot(*middles) < _LOPSIDED), likeness, 0))
     angle = jnp.arctan2(sin[best], cos[best]) / 2 - np.pi / 4
     board = jnp.array([*places[:, best], angle, -3], points.dtype)
-    chosen = Window.of(*matmul(axes[:2], points), window[best], intensity)
+    flat = matmul(axes[:2], points)
+    chosen = Window.of(flat[0], flat[1], window[best], intensity)
     return _corner(axes, height, chosen, board)
 
 
@@ -99,7 +100,7 @@ def fit_boards(
         gap=window.widest_gap(board),
         is_larger=is_larger,
         on=window.on.sum(),
-        off=jnp.where(jnp.sum(points**2, 0) < 1, weights - on, 0).sum() / narrow.count,
+        off=jnp.where(jnp.sum(points**2, 0) < 1, weights - on, 0).sum() / narrow.size,
     )
 
 

@@ -55,7 +55,7 @@ class Window(NamedTuple):
         """The share of the points that lie clear of the edges in the emptiest of the squares."""
         (along, across), clear = self.own_axes(board), jnp.abs(self.pattern(board)) > 0.5
         squares = [clear & (a * along > 0) & (b * across > 0) for a in (1, -1) for b in (1, -1)]
-        return jnp.where(jnp.stack(squares), self.on, 0).sum(1).min() / self.count
+        return jnp.where(jnp.stack(squares), self.on, 0).sum(1).min() / self.size
 
     def widest_gap(self, board: Array) -> Array:
         """The radius of the widest circle near the centre that holds no point."""
@@ -65,7 +65,7 @@ class Window(NamedTuple):
         )
 
     @property
-    def count(self) -> Array:
+    def size(self) -> Array:
         return jnp.maximum(self.on.sum(), 3)
 
 
@@ -76,7 +76,7 @@ def least_squares(window: Window, angle: Array) -> tuple[Array, Array]:
     def step(board: Array, least_blur: Array) -> tuple[Array, Array]:
         board = board.at[3].max(jnp.log(least_blur))
         left, by_board = window.residuals(board), jax.jacfwd(window.residuals)(board)
-        weighted = by_board.T * window.count / jnp.maximum(jnp.sum(left**2), 1e-4)
+        weighted = by_board.T * window.size / jnp.maximum(jnp.sum(left**2), 1e-4)
         inverse = _inverse(matmul(weighted, by_board) + damping)
         pull = matmul(weighted, left).at[3].add((board[3] - math.log(_USUAL_BLUR)) * damping[3, 3])
         return board - matmul(inverse, pull), jnp.sqrt(jnp.abs(jnp.diag(inverse)))
@@ -128,10 +128,10 @@ def _log_posterior(window: Window, board: Array, offsets: list[Array]) -> Array:
         for place, shifts in zip(stored(turned), offsets)
     )
     total, shared = (matmul(along * x, across.mT) for x in (window.on, window.shades))
-    variance = matmul(along**2 * window.on, (across**2).mT) - total**2 / window.count
+    variance = matmul(along**2 * window.on, (across**2).mT) - total**2 / window.size
     unexplained = jnp.maximum(1 - shared**2 / jnp.maximum(variance, 1e-3), 1e-4)
     prior = ((blurs - math.log(_USUAL_BLUR)) / _BLUR_SPREAD)[:, None, None] ** 2
-    return -((window.count - 2) * jnp.log(unexplained) + prior).transpose(2, 3, 0, 1) / 2
+    return -((window.size - 2) * jnp.log(unexplained) + prior).transpose(2, 3, 0, 1) / 2
 
 
 def _variance_at_edges(window: Window, board: Array) -> Array:
@@ -141,7 +141,7 @@ def _variance_at_edges(window: Window, board: Array) -> Array:
     """
     squares = window.residuals(board) ** 2
     leverage = jnp.sum(jax.jacfwd(window.residuals)(board)[:, :2] ** 2, 1)
-    usual = jnp.sum(squares) * jnp.sum(leverage) / window.count
+    usual = jnp.sum(squares) * jnp.sum(leverage) / window.size
     return jnp.maximum(jnp.sum(squares * leverage) / (usual + 1e-30), 1)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels.core.transforms import matmul
+from cloudreg_kernels.core.transforms import AnyArray, matmul
 from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.regression import regress
 
@@ -17,14 +17,16 @@ _SHELL, _SILHOUETTE = 1.25, 0.9  # radii
 
 
 class SphereFit(NamedTuple):
-    centre: Array  # (3,)
-    radius: Array
-    normal_matrix: Array  # (4, 4) of the centre and the radius, for errors of 1
-    noise: Array  # the standard deviation of the points about the sphere
-    on: Array  # the number of points on it
-    against: Array  # those that are inside it, close round it, or beside it in the scanner's view
-    out_of_round: Array  # the RMS that an ellipsoid explains, beyond what noise would give it
-    facing: Array  # (3,) the mean outward normal of the points on it
+    centre: AnyArray  # (3,)
+    radius: AnyArray
+    normal_matrix: AnyArray  # (4, 4) of the centre and the radius, for errors of 1
+    noise: AnyArray  # the standard deviation of the points about the sphere
+    on: AnyArray  # the number of points on it
+    against: (
+        AnyArray  # those that are inside it, close round it, or beside it in the scanner's view
+    )
+    out_of_round: AnyArray  # the RMS that an ellipsoid explains, beyond what noise would give it
+    facing: AnyArray  # (3,) the mean outward normal of the points on it
 
 
 @jax.jit

@@ -1,0 +1,133 @@
+"""`cloudreg targets`: from station files to a list of the targets in them."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cloudreg.batch.device import on_device
+from cloudreg.io.cloud import Source
+from cloudreg.io.files import PathLike, check_outputs, staged
+from cloudreg.io.names import listing, station_names
+from cloudreg.io.text.point_list import csv_text
+from cloudreg.outcomes import Target
+from cloudreg.registration import finding
+from cloudreg.registration.station.reading import sources
+from cloudreg.registration.survey.adjustment import naming
+from cloudreg.registration.survey.run import Options, linked
+from cloudreg.registration.work import Progress, Work
+from cloudreg.workflows import arguments
+from cloudreg_kernels.core.errors import CloudregError
+
+_HEADER = ["station", "id", "x", "y", "z", "sx", "sy", "sz", "kind"]
+_METRES = {"mm": 0.001, "cm": 0.01, "m": 1.0}
+
+
+@dataclass(frozen=True, eq=False)
+class TargetList:
+    """The result of `targets`.
+
+    Attributes:
+        path: The list that was written.
+        stations: For each station by name, its targets by id, in its file's coordinates.
+        notes: What could not be searched for, or could not be matched.
+    """
+
+    path: Path
+    stations: dict[str, dict[str, Target]]
+    notes: list[str]
+
+
+def targets(
+    files: PathLike | Iterable[PathLike],
+    *,
+    output: PathLike,
+    diameter: float | str | Sequence[float | str] | None = None,
+    columns: str | None = None,
+    device: str | None = None,
+    progress: Progress | None = None,
+) -> TargetList:
+    """Find the spheres and checkerboards of stations, and list them as `adjust` reads them.
+
+    The stations are linked as `register` links them, so that a target has one id in all of them.
+
+    Args:
+        files: One or more stations.
+        output: The CSV file for `station,id,x,y,z,sx,sy,sz,kind`.
+        diameter: That of the spheres, or several: in the files' unit, or as text such as "145mm".
+            By default, the usual ones from 100 to 230 mm.
+        columns: What the columns of text files are, where they do not say: as "x,y,z,intensity".
+        device: "cpu", "gpu", or one such as "gpu:1". By default, JAX's first choice.
+        progress: Is called with the name of a stage, its items done, and all its items.
+
+    Returns:
+        The targets of each station.
+
+    Raises:
+        CloudregError: A file or an option is wrong. Nothing is written.
+
+    Examples:
+        On two of the stations that `cloudreg demo` writes:
+
+        >>> import cloudreg
+        >>> found = cloudreg.workflows.targets(["demo/s1.laz", "demo/s2.laz"], output="targets.csv")
+        >>> print(found.stations["s1"]["T1"].kind)
+        sphere
+    """
+    inputs, path = arguments.paths("files", files), arguments.path("output", output)
+    if not inputs:
+        raise CloudregError("targets takes at least one station")
+    check_outputs([path], inputs)
+    scans = sources.stations_in(inputs, columns)
+    names, diameters = station_names(scans), _diameters(diameter, scans[0])
+    with on_device(device):
+        work = Work(progress) if progress else Work()
+        stations, notes = _search(scans, names, diameters, work)
+    rows = [(name, key, one) for name, own in stations.items() for key, one in own.items()]
+    numbers = np.reshape([np.r_[one.centre, one.sigmas] for *_, one in rows], (-1, 6))
+    text = csv_text(_HEADER, [row[:2] for row in rows], numbers, [one.kind for *_, one in rows])
+    with staged([path], inputs) as (draft,):
+        draft.write_text(text, encoding="utf-8")
+    if not rows:
+        notes.append(
+            "no target was found; are the files in metres, and the spheres of a usual size?"
+        )
+    return TargetList(path, stations, notes)
+
+
+def _search(
+    scans: Sequence[Source], names: Sequence[str], diameters: tuple[float, ...], work: Work
+) -> tuple[dict[str, dict[str, Target]], list[str]]:
+    if len(scans) == 1:
+        scan, found = work.alone(lambda: finding.targets_of(scans[0], diameters))
+        by_id = {f"T{number}": one for number, one in enumerate(found, 1)}
+        return {names[0]: by_id}, finding.without_intensity([scan], names)
+    placing = linked(scans, Options(diameters=diameters), work)
+    groups = [placing.chained(min(group)) for group in placing.groups]
+    seen = naming.observations(placing.stations, names, groups)
+    stations = {
+        name: dict(zip((seen.ids[t] for t in seen.target[seen.station == node]), own.targets.found))
+        for node, (name, own) in enumerate(zip(names, placing.stations))
+    }
+    notes = finding.without_intensity([own.scan for own in placing.stations], names)
+    for group in groups[1:]:
+        if apart := [names[node] for node in sorted(group) if stations[names[node]]]:
+            notes.append(f"the targets of {listing(apart)} could not be matched with the others")
+    return stations, notes
+
+
+def _diameters(given: object, scan: Source) -> tuple[float, ...]:
+    def length(value: object) -> object:
+        parts = (
+            re.fullmatch(r"\s*([0-9]*\.?[0-9]+)\s*(mm|cm|m)?\s*", value)
+            if isinstance(value, str)
+            else None
+        )
+        if not parts:
+            return value
+        return float(parts[1]) * (_METRES[parts[2]] * sources.metre_in(scan) if parts[2] else 1)
+
+    values = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    return finding.checked_diameters([length(value) for value in values])
