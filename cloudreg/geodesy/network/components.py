@@ -86,7 +86,7 @@ class Components:
                 shares = value**2 * system.weights[rows]  # of the component, in each variance
                 squares = np.sum(shares * system.weights[rows] * system.equations[0][rows] ** 2)
                 redundancy = np.sum(shares * found.quality.redundancy[rows])
-            weight = _PRIOR_REDUNDANCY * (not prior.is_stated) + 1e-3
+            weight = _PRIOR_REDUNDANCY / (4 if prior.is_stated else 1)
             squares = squares / found.overall.variance * value**2 + weight * prior.expected**2
             variance = max(squares / (redundancy + weight), prior.is_stated * prior.expected**2)
             if not value**2 / _SETTLED < variance < value**2 * _SETTLED:
