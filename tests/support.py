@@ -4,6 +4,7 @@ import importlib.util
 import os
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import laspy
@@ -154,3 +155,31 @@ def assert_moved_las(path, out, matrix):
 
 def python(code, **options):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+
+
+CORRIDOR_SPHERES = np.array(
+    [
+        [2.2, -1.4, 0.6], [3.3, 0.3, 1.9], [2.8, 1.5, 1.1],
+        [8.7, -1.2, 1.7], [9.6, 0.2, 0.5], [8.4, 1.6, 2.1],
+        [-2.9, -0.9, 1.0], [14.8, 1.1, 0.9],
+    ]
+)  # fmt: skip
+
+
+@cache
+def corridor_scans(spheres=range(8), knocked=None, periodic=False):
+    """Three stations in a bare corridor, and their poses. Only its spheres fix the chainage.
+
+    The sphere that is `knocked` moves 20 mm along it before the last scan.
+    """
+    rng, clouds = np.random.default_rng(0), []
+    poses = [scanner.set_up(x, y, rng) for x, y in ((0, 0.2), (6, -0.3), (12, 0.1))]
+    for number, pose in enumerate(poses):
+        centres = CORRIDOR_SPHERES.copy()
+        if periodic:
+            centres[3:6] = centres[:3] + np.array([6, 0, 0])
+        if knocked is not None and number == 2:
+            centres[knocked, 0] += 0.02
+        stands = [x for k in spheres for x in site.sphere_target(*centres[k], diameter=0.2)]
+        clouds.append(scanner.scan(room(400, 5) + stands, pose, rng, 0.4))
+    return clouds, poses

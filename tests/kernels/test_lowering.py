@@ -5,9 +5,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from cloudreg_kernels import fit, fit_conformal, ransac, refine
+from cloudreg_kernels.scans.targets import cells, checkerboards, spheres
 
 POINTS = jax.ShapeDtypeStruct((16, 8, 3), jnp.float32)
 
@@ -39,3 +41,20 @@ def test_every_product_asks_for_full_precision_and_nothing_calls_the_host(functi
     products = re.findall(r"stablehlo\.dot_general.*", program)
     assert products and all("HIGHEST" in line for line in products)
     assert not re.search(r"@\w*callback|stablehlo\.(send|outfeed)", program)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "shapes"),
+    [
+        (cells.cell_shapes, [(3, 8, 4), (8, 4), (8, 4)]),
+        (spheres.fit_spheres, [(4, 3, 64), (4, 64), (4, 3)]),
+        (checkerboards.find_corners, [(4, 3, 64), (4, 64), (4, 64), (4, 3)]),
+        (checkerboards.fit_boards, [(4, 3, 64), (4, 64), (4, 64), (4, 3), (4, 3), (4, 3)]),
+    ],
+)
+def test_the_target_fits_need_no_library_and_no_host(kernel, shapes):
+    leaves = jax.jit(lambda *arrays: jax.tree.leaves(kernel(*arrays)))
+    arrays = (np.ones(shape, "f4") for shape in shapes)
+    program = jax.export.export(leaves, platforms=("cuda",))(*arrays).mlir_module()
+    assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", program))
+    assert "custom_call" not in program

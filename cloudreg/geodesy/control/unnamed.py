@@ -1,6 +1,6 @@
 """Which of a survey's targets the control points are, when their ids do not say."""
 
-from math import comb, perm
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,10 @@ from cloudreg_kernels.core.transforms import Similarity
 
 _MOST_TRIED, _MOST_SCORED = 20_000, 40
 _GRID_SCALE = 1e-3  # what a projection may add to a length
-_MOST_CHANCE = 0.02  # that unrelated points match as well
+_MOST_CHANCE = 0.001  # that unrelated points match as well
 _CLEARLY_RARER = 1e4  # by chance, than any other way to match
 _UPRIGHT = np.cos(np.radians(5))
+_TILTED = 0.02  # the chance that the control of an upright survey is not upright
 _UNITS = {
     ("feet", "metres"): 0.3048,
     ("metres", "feet"): 1 / 0.3048,
@@ -157,17 +158,9 @@ def _grown(
             ours, theirs[own], (own >= 0) * 1.0, model="rigid" if axes == 3 else "levelled"
         ).transform
     misses = np.sort(np.linalg.norm(pose.apply(ours) - theirs[own], axis=1)[own >= 0])
-    # Each length beyond those that fix the pose agrees by chance about once in size / miss times.
-    size = np.sqrt(ours[own >= 0].var(0).sum())
-    log_chance = min(
-        np.log(float(min(comb(len(ours), k) * perm(len(theirs), k), 10**300)))
-        + (axes * k - 3 * (axes - 1)) * np.log(max(misses[k - 1], sigma) / size)
-        for k in range(3, count + 1)
-    )
-    if upright and axes == 3 and pose.rotation[2, 2] > _UPRIGHT:
-        log_chance += np.log(1 - _UPRIGHT)
-    elif upright and axes == 3 and count == 3 < len(ours):  # tilted, by a few points alone
-        log_chance = np.inf
+    log_chance = _log_chance(misses, ours[own >= 0], len(ours), theirs, sigma, axes)
+    if upright and pose.rotation[2, 2] < _UPRIGHT:
+        log_chance = np.inf if count == 3 < len(ours) else log_chance - np.log(_TILTED)
     every = np.full(len(control), -1)
     every[rows] = own
     # Points that are known in plan alone take the target that stands there.
@@ -178,3 +171,32 @@ def _grown(
         found = layouts.partners(control[flat], pose.inverse().apply(theirs[spare]), np.array(gate))
         every[flat] = np.where(found >= 0, spare[found], -1)
     return _Way(every, float(log_chance))
+
+
+def _log_chance(
+    misses: np.ndarray,
+    matched: np.ndarray,
+    listed: int,
+    targets: np.ndarray,
+    sigma: float,
+    axes: int,
+) -> float:
+    """Of how many matches as good as this one there would be between unrelated lists.
+
+    Each length or height beyond those that fix the pose agrees by chance about once in spread /
+    miss times. The worst points may be blunders, so the best few count if they say more.
+
+    Args:
+        misses: Those of the `matched` control points, in rising order.
+        listed: How many control points there are.
+    """
+    size = np.sqrt(matched.var(0).sum())
+    thickness = np.sqrt(abs(np.linalg.eigvalsh(np.cov(targets.T))[0])) + 1e-30
+
+    def of_best(k: int) -> float:
+        within = 2 * max(misses[k - 1], sigma)
+        ways = math.log(math.comb(listed, k) * math.perm(len(targets), k))
+        heights = (k - 3) * np.log(min(within / thickness, 1)) if axes == 3 else 0
+        return ways + (2 * k - 3) * np.log(within / size) + heights
+
+    return min(map(of_best, range(3, len(misses) + 1)))

@@ -32,7 +32,13 @@ def with_targets(
         pairs: How many pairs of stations have a chance to match by accident.
         by_two: Propose from two targets and the plumb lines, and not from three targets.
     """
-    found, voxel = list(known), pair_voxel(source, target)
+    if min(len(source.targets), len(target.targets)) < 2:
+        return known
+    voxel = pair_voxel(source, target)
+    found = [
+        _confirmed(fit, _matches(fit.pose, source, target), source, target, model, pairs) or fit
+        for fit in known
+    ]
     poses = _from_two(source, target, model) if by_two else _from_three(source, target, model)
     if poses is None or not len(poses.scale):
         return found
@@ -47,6 +53,8 @@ def with_targets(
         if len(matches[row]) < 2 or contradicting > _HOPELESS * agreeing + limits.STRAY_AREA:
             continue
         near = [x for x in found if distance(x.pose, pose, source.sampled) < voxel / 2]
+        if any(fit.targets for fit in near):
+            continue
         if agreeing < 2 * limits.LEAST_OFF_MAIN_PLANES * voxel**2:  # too little for ICP
             near = measured(pose[None], np.zeros(1), source, target, model, 0)
         fit = min(near or fits(pose[None], source, target, model), key=lambda x: x.cost)

@@ -10,9 +10,10 @@ from cloudreg_kernels.scans.targets.cells import CellShapes
 from cloudreg_kernels.scans.targets.checkerboards import WIDER, Corner, find_corners, fit_boards
 
 REACH = WIDER + 0.15  # windows about a centre, within which points are looked at
-_MOST_TRIED, _MOST_FITTED = 2048, 256
+_MOST_TRIED, _MOST_FITTED = 8192, 256
 _LEAST_CONTRAST = 0.08  # in a cube, of the range of the scan's intensities
-_LIKE_A_CORNER = 0.4  # of the variance, for a sharp pattern at the best of a few places
+# Shares of the variance, for a pattern at the best of a few places.
+_LIKE_A_CORNER, _PLAINLY_A_CORNER = 0.4, 0.6
 _BEYOND, _FARTHEST = 3.2, 4.5  # windows: a ring that lies outside any target's pattern
 
 
@@ -36,7 +37,11 @@ def likely_corners(sample: CubeSample, shapes: CellShapes, window: float) -> Cor
     found = found._replace(centre=places + found.centre * window)
     good = (found.likeness > _LIKE_A_CORNER) & (found.evenness >= limits.LEAST_IN_A_SQUARE)
     rows = np.flatnonzero(good)[np.argsort(-found.likeness[good])]
-    found = _only(found, rows[apart(found.centre[rows], window, _MOST_FITTED)])
+    found = _only(found, rows[apart(found.centre[rows], window, len(rows))])
+    # Small tiles have more corners close by.
+    plain = cKDTree(found.centre[found.likeness > _PLAINLY_A_CORNER])
+    near = plain.query_ball_point(found.centre, _BEYOND * window, return_length=True)
+    found = _only(found, np.flatnonzero(near <= 2)[:_MOST_FITTED])
     if not len(found.centre):
         return None
     found = _only(found, ~_goes_on(sample, found, window))
@@ -63,7 +68,6 @@ def boards_at(sample: CubeSample, likely: Corner, beams: np.ndarray, window: flo
     )
     rows = np.flatnonzero(good)
     rows = rows[apart(centres[rows], window, len(rows))]
-    # Small tiles have more corners close by.
     alone = cKDTree(centres[rows]).query_ball_point(
         centres[rows], _BEYOND * window, return_length=True
     )
