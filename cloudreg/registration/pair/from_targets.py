@@ -7,6 +7,7 @@ import numpy as np
 
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.control import layouts
+from cloudreg.io.cloud import move
 from cloudreg.registration import limits
 from cloudreg.registration.pair import evidence, verdict
 from cloudreg.registration.pair.evidence import pair_voxel
@@ -63,18 +64,16 @@ def with_targets(
     return found
 
 
-def missed(pose: Similarity, source: Station, target: Station) -> int:
-    """How many targets the pose puts in plain view of a scanner that did not find them."""
-    count = 0
-    for ours, theirs, way in ((source, target, pose), (target, source, pose.inverse())):
-        if len(ours.targets) and len(theirs.targets) and theirs.side and theirs.has_viewpoint:
-            places = way.apply(ours.targets.points)
-            ranges = np.linalg.norm(places, axis=1)
-            clear = np.asarray(theirs.side.table.clear)[cell_of(places.T)] > ranges - theirs.voxel
-            within = ranges < np.linalg.norm(theirs.targets.points, axis=1).max()
-            gaps = np.linalg.norm(places[:, None] - theirs.targets.points, axis=-1).min(1)
-            count += int(np.sum(clear & within & (gaps > theirs.voxel)))
-    return count
+def missed(source: Station, matrix: np.ndarray, target: Station) -> np.ndarray:
+    """Which of the source's targets a pose puts in plain view of a scanner that saw none there."""
+    places = move(matrix, source.targets.points)
+    if not (len(places) and len(target.targets) and target.side and target.has_viewpoint):
+        return np.zeros(len(places), bool)
+    ranges, found = np.linalg.norm(places, axis=1), target.targets.points
+    clear = np.asarray(target.side.table.clear)[cell_of(places.T)] > ranges - target.voxel
+    within = ranges < np.linalg.norm(found, axis=1).max()
+    gaps = np.linalg.norm(places[:, None] - found, axis=-1).min(1)
+    return clear & within & (gaps > _NEAR * target.voxel)
 
 
 def _gates(station: Station, voxel: float) -> np.ndarray:

@@ -3,6 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
 
 from cloudreg.registration import limits
 from cloudreg.registration.pair.from_targets import missed
@@ -28,7 +31,7 @@ class Rivals:
         self._candidates: defaultdict[Edge, list[Candidate]] = defaultdict(list)
         self._joins: dict[frozenset[Group], list[Join]] = {}
         self._trials: dict[tuple[Join, ...], Trial] = {}
-        self._missed: dict[Candidate, int] = {}
+        self._missed: WeakKeyDictionary[Join, int] = WeakKeyDictionary()
 
     def add(self, candidates: Iterable[Candidate]) -> None:
         for candidate in candidates:
@@ -103,7 +106,7 @@ class Rivals:
         for join in self.joins(a, b):
             link = join.candidate
             by_targets = bool(link.fit.targets) - bool(best.candidate.fit.targets)
-            if by_targets < 0 and (link.fault or self._misses_targets(link)):
+            if by_targets < 0 and (link.fault or self._misses_targets(join)):
                 continue
             may_pass = (little_overlap or by_targets > 0) and link.fault is None
             worse = ours.beats(link.fit.balance, link.fit.balance.detail) or is_less_exact(
@@ -119,12 +122,17 @@ class Rivals:
             elif may_pass and theirs.is_passed:
                 yield join
 
-    def _misses_targets(self, link: Candidate) -> bool:
-        if link not in self._missed:
-            self._missed[link] = missed(
-                link.fit.pose, *(self._stations[node] for node in link.pair)
-            )
-        return self._missed[link] >= limits.MISSED_TARGETS
+    def _misses_targets(self, join: Join) -> bool:
+        """Whether the join puts the targets of its two stations where the other group saw none."""
+        if join not in self._missed:
+            self._missed[join] = 0
+            for group in (join.source, join.target):
+                node, other = join.end_in(group), join.other(group)
+                poses = np.linalg.solve(other.stacked, join.out_of(group) @ group.poses[node])
+                views = zip(poses, (self._stations[k] for k in other.poses))
+                unseen = [missed(self._stations[node], *view) for view in views]
+                self._missed[join] += int(np.any(unseen, 0).sum())
+        return self._missed[join] >= limits.MISSED_TARGETS
 
     def _agree(self, join: Join, other: Join) -> bool:
         """Whether two joins of the same groups put them in one place."""
