@@ -1,5 +1,6 @@
 """From flat cubes of mixed shades to checkerboards that pass every test."""
 
+import jax
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -7,7 +8,13 @@ from cloudreg.outcomes import CHECKERBOARD, Target
 from cloudreg.registration import limits
 from cloudreg.registration.targets.cubes import CubeSample, apart, fitted
 from cloudreg_kernels.scans.targets.cells import CellShapes
-from cloudreg_kernels.scans.targets.checkerboards import WIDER, Corner, find_corners, fit_boards
+from cloudreg_kernels.scans.targets.checkerboards import (
+    SPARSE,
+    WIDER,
+    Corner,
+    find_corners,
+    fit_boards,
+)
 
 REACH = WIDER + 0.15  # windows about a centre, within which points are looked at
 _MOST_TRIED, _MOST_FITTED = 8192, 256
@@ -17,15 +24,19 @@ _LIKE_A_CORNER, _PLAINLY_A_CORNER = 0.4, 0.6
 _BEYOND, _FARTHEST = 3.2, 4.5  # windows: a ring that lies outside any target's pattern
 
 
-def likely_corners(sample: CubeSample, shapes: CellShapes, window: float) -> Corner | None:
+def likely_corners(
+    sample: CubeSample, shapes: CellShapes, window: float, noise: float
+) -> Corner | None:
     """The corners that are worth a fit at full resolution, or None.
 
     Args:
         window: The radius of the disc in which the pattern is fitted.
+        noise: That of the scan's flat surfaces.
     """
     shades = sample.intensity[:: 1 + len(sample.intensity) // 50_000]
     least = _LEAST_CONTRAST * np.ptp(np.quantile(shades, [0.002, 0.998]))
-    flat = shapes.off_plane < limits.ROUGHEST_BOARD * window
+    roughest = limits.ROUGHEST_BOARD * window
+    flat = shapes.off_plane < np.clip(limits.ROUGHEST_FLAT * noise, roughest / 3, roughest)
     rows = np.flatnonzero(flat & (shapes.contrast > least))
     rows = rows[np.argsort(-shapes.contrast[rows])]
     rows = rows[apart(shapes.centroid[rows], window, _MOST_TRIED)]
@@ -55,7 +66,13 @@ def boards_at(sample: CubeSample, likely: Corner, beams: np.ndarray, window: flo
         beams: The direction of each from the scanner, or zeros if its place is not known.
     """
     patches = sample.patches(likely.centre, np.full(len(beams), window), REACH, 1024)
-    found = fitted(fit_boards, 1, *patches, likely.normal, likely.edge, beams)
+    arrays = [*patches, likely.normal, likely.edge, beams]
+    found = fitted(fit_boards, 1, *arrays)
+    sparse = ~patches.weights[:, SPARSE] & (found.corner.likeness > 0.9 * limits.LEAST_LIKE_A_BOARD)
+    if sparse.any():
+        better = fitted(fit_boards, 1, *(x[sparse][..., :SPARSE] for x in arrays))
+        for old, new in zip(*map(jax.tree.leaves, (found, better))):
+            old[sparse] = new
     centres = likely.centre + found.corner.centre * window
     good = (
         (found.corner.likeness > limits.LEAST_LIKE_A_BOARD)

@@ -59,7 +59,7 @@ class CubeSample:
         if self._wanted is not None:
             near = np.flatnonzero(self._wanted.take(slots))
             chunk, slots = chunk.take(near, 1), slots.take(near)
-        self._counts += np.bincount(slots, minlength=len(self._counts))
+        np.add.at(self._counts, slots, np.float32(1))
         lots = self._rng.random(len(slots), np.float32)
         new = np.flatnonzero(lots * self._counts.take(slots) < self._quota)
         self._table = np.hstack([self._table, np.vstack([chunk.take(new, 1), lots.take(new)])])
@@ -96,21 +96,21 @@ class CubeSample:
         return Patches(points * used[:, None], shades, used)
 
     def _shapes_on_grid(self, shift: float) -> CellShapes | None:
-        x, y, z = _cubes(self.points + np.float32(shift), self.side).astype(np.int64) & 0x1FFFFF
-        keys = x << 42 | y << 21 | z
-        order = np.argsort(keys)
-        starts = np.flatnonzero(np.diff(keys.take(order), prepend=-1))
+        # Sorting the rows' numbers under their keys is several times as fast as `argsort`.
+        keys = _hashes(_cubes(self.points + np.float32(shift), self.side)).astype(np.int64)
+        both = np.sort(keys << 31 | np.arange(len(keys)))
+        order, starts = both & 0x7FFFFFFF, np.flatnonzero(np.diff(both >> 31, prepend=-1))
         counts = np.diff(starts, append=len(order))
         starts, counts = (part[counts >= _FEWEST_IN_CUBE] for part in (starts, counts))
         if not len(starts):
             return None
-        table, steps = self._table[:4].take(order, 1), np.arange(_USED_IN_CUBE)[:, None]
+        table, steps = self._table[:4], np.arange(_USED_IN_CUBE)[:, None]
 
         def tile(starts: np.ndarray, counts: np.ndarray) -> CellShapes:
             spread = np.minimum(
                 steps * np.maximum(counts, _USED_IN_CUBE) // _USED_IN_CUBE, counts - 1
             )
-            drawn = table.take(starts + spread, 1)
+            drawn = table.take(order.take(starts + spread), 1)
             return in_float64(cell_shapes, drawn[:3], drawn[3], np.float32(steps < counts))
 
         return in_tiles(tile, _CUBES_AT_ONCE, starts, counts)
@@ -140,12 +140,18 @@ def apart(places: np.ndarray, distance: float, most: int) -> np.ndarray:
 
 
 def _cubes(points: np.ndarray, side: float) -> np.ndarray:
-    return np.floor(points * np.float32(1 / side)).clip(-2e9, 2e9).astype(np.int32)
+    places = points * np.float32(1 / side)
+    with np.errstate(invalid="ignore"):  # a stray point beyond an int32 may go into any cube
+        return np.floor(places, out=places).astype(np.int32)
+
+
+def _hashes(cubes: np.ndarray) -> np.ndarray:
+    x, y, z = cubes.view(np.uint32)
+    return x * _MIXERS[0] + y * _MIXERS[1] + z * _MIXERS[2]
 
 
 def _slots(cubes: np.ndarray) -> np.ndarray:
-    x, y, z = cubes.view(np.uint32)
-    return (x * _MIXERS[0] + y * _MIXERS[1] + z * _MIXERS[2]) >> np.uint32(32 - _SLOT_BITS)
+    return _hashes(cubes) >> np.uint32(32 - _SLOT_BITS)
 
 
 def _slots_round(places: np.ndarray, reach: float, side: float) -> np.ndarray:

@@ -85,7 +85,7 @@ class TargetSearch:
         ]
         round_ones, corners = np.vstack([np.empty((0, 4)), *found]), None
         if has_intensity and shapes[0] is not None:
-            corners = checkerboards.likely_corners(self._samples[0], shapes[0], window)
+            corners = checkerboards.likely_corners(self._samples[0], shapes[0], window, noise)
         places = np.vstack([round_ones[:, :3], *([corners.centre] if corners else [])])
         if not len(places):
             return Findings(self._sizes, has_intensity=has_intensity)

@@ -13,9 +13,15 @@ from jax import Array, lax
 from cloudreg_kernels.core.transforms import AnyArray, matmul
 from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.fusion import stored
-from cloudreg_kernels.scans.targets.pattern import Window, least_squares, posterior
+from cloudreg_kernels.scans.targets.pattern import (
+    Window,
+    least_squares,
+    posterior,
+    variance_at_edges,
+)
 
 WIDER = 1.3  # the window for a pattern that reaches so far
+SPARSE = 384  # points in a patch, up to which an edge may run unseen between them
 _SEARCH = np.linspace(-0.85, 0.85, 11)
 _LOPSIDED = 0.3  # from the middle of a window to that of its points
 _THICKNESSES = (0.25, 0.15, 0.15)  # of the slab that is taken for the board, as its fit proceeds
@@ -73,6 +79,8 @@ def fit_boards(
 ) -> BoardFit:
     """Fit the pattern to each patch (3, n), from a corner at its origin.
 
+    Patches of up to SPARSE points get the posterior, which takes several times as long.
+
     Args:
         beam: The unit direction from the scanner, or zeros if its place is not known.
     """
@@ -86,12 +94,15 @@ def fit_boards(
         for radius in (1, WIDER)
     )
     first_edge = matmul(axes, edge)
-    board, sigmas = least_squares(narrow, jnp.arctan2(first_edge[1], first_edge[0]))
+    board, covariance = least_squares(narrow, jnp.arctan2(first_edge[1], first_edge[0]))
 
     # A larger pattern has longer edges to measure.
     is_larger = wide.unexplained(board) < 2 * narrow.unexplained(board)
     window = Window(*(jnp.where(is_larger, a, b) for a, b in zip(wide, narrow)))
-    board, in_plane = posterior(window, board, sigmas)
+    in_plane = covariance[:2, :2]
+    if points.shape[-1] <= SPARSE:
+        board, in_plane = posterior(window, board, covariance)
+    in_plane = in_plane * variance_at_edges(window, board)
     across = jnp.outer(axes[2], axes[2]) * noise**2 / jnp.maximum(on.sum(), 1)
     return BoardFit(
         corner=_corner(axes, height, window, board),

@@ -20,7 +20,7 @@ _USUAL_BLUR, _BLUR_SPREAD = 0.04, 0.4  # the median, and the standard deviation 
 _LONGEST_STEPS = (0.08, 0.08, 0.1, _BLUR_SPREAD)
 # For each step of Gauss-Newton. A blurred pattern feels its edges from farther away.
 _LEAST_BLURS = np.geomspace(0.3, 0.005, 14)
-_GRID, _GRID_REACH, _ROUNDS = (17, 17, 7, 5), (3.5, 3.5, 3.0, 2.5), 3  # nodes; deviations
+_GRID, _GRID_REACH, _ROUNDS = (16, 16, 7, 5), (3.5, 3.5, 3.0, 2.5), 4  # nodes; deviations
 _PROBES = np.reshape(np.meshgrid(np.linspace(-0.5, 0.5, 15), np.linspace(-0.5, 0.5, 14)), (2, -1))
 
 
@@ -70,7 +70,7 @@ class Window(NamedTuple):
 
 
 def least_squares(window: Window, angle: Array) -> tuple[Array, Array]:
-    """The best board near the origin with about that angle, and its standard deviations."""
+    """The best board near the origin with about that angle, and its covariance."""
     damping = jnp.diag(jnp.array(_LONGEST_STEPS, angle.dtype) ** -2)
 
     def step(board: Array, least_blur: Array) -> tuple[Array, Array]:
@@ -79,14 +79,14 @@ def least_squares(window: Window, angle: Array) -> tuple[Array, Array]:
         weighted = by_board.T * window.size / jnp.maximum(jnp.sum(left**2), 1e-4)
         inverse = _inverse(matmul(weighted, by_board) + damping)
         pull = matmul(weighted, left).at[3].add((board[3] - math.log(_USUAL_BLUR)) * damping[3, 3])
-        return board - matmul(inverse, pull), jnp.sqrt(jnp.abs(jnp.diag(inverse)))
+        return board - matmul(inverse, pull), inverse
 
     start = jnp.array([0, 0, angle, -9], angle.dtype)
-    board, sigmas = lax.scan(step, start, jnp.asarray(_LEAST_BLURS, angle.dtype))
-    return board, sigmas[-1]
+    board, covariances = lax.scan(step, start, jnp.asarray(_LEAST_BLURS, angle.dtype))
+    return board, covariances[-1]
 
 
-def posterior(window: Window, board: Array, sigmas: Array) -> tuple[Array, Array]:
+def posterior(window: Window, board: Array, covariance: Array) -> tuple[Array, Array]:
     """The mean board, and the covariance (2, 2) of its centre, by sums over a grid that adapts.
 
     Where no point falls on an edge, the likelihood is flat up to the nearest points on each side,
@@ -110,9 +110,10 @@ def posterior(window: Window, board: Array, sigmas: Array) -> tuple[Array, Array
             matmul(turn, spread[:2, :2]), turn.T
         )
 
-    start = board, 1.5 * reach * sigmas.at[:2].set(sigmas[:2].max())
+    widths = 1.5 * reach * jnp.sqrt(jnp.abs(jnp.diag(covariance)))
+    start = board, widths.at[:2].max(1.5 * window.widest_gap(board))
     (board, _), covariances = lax.scan(step, start, length=_ROUNDS)
-    return board, covariances[-1] * _variance_at_edges(window, board)
+    return board, covariances[-1]
 
 
 def _log_posterior(window: Window, board: Array, offsets: list[Array]) -> Array:
@@ -134,7 +135,7 @@ def _log_posterior(window: Window, board: Array, offsets: list[Array]) -> Array:
     return -((window.size - 2) * jnp.log(unexplained) + prior).transpose(2, 3, 0, 1) / 2
 
 
-def _variance_at_edges(window: Window, board: Array) -> Array:
+def variance_at_edges(window: Window, board: Array) -> Array:
     """That of the residuals which move the centre, over that of all; at least 1.
 
     Errors in the beams' directions show only at the edges.
