@@ -22,7 +22,10 @@ SUITES = (
     "sites",
     "pairs",
     "buildings",
+    "targets",
+    "control",
     "precision",
+    "sectors",
     "large",
 )
 PACKAGES = ("jax", "numpy", "torch", "roma", "pycolmap", "open3d", "kiss-matcher", "small-gicp")

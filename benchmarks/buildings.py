@@ -6,11 +6,7 @@ import subprocess
 import sys
 import time
 from argparse import Namespace
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from types import ModuleType
-
-import numpy as np
 
 from benchmarks import reference
 from benchmarks.tables import table
@@ -19,10 +15,8 @@ LARGE = 10  # rooms on each side of the corridor: 50 stations
 
 
 def row(jobs: ModuleType, name: str, seed: int, *size: int) -> list[str]:
-    rng = np.random.default_rng(seed)
-    with TemporaryDirectory() as place:
-        scans, out = Path(place, "scans"), Path(place, "out")
-        jobs.write(jobs.JOBS[name](rng, *size), scans, rng)
+    with reference.job(name, seed, *size) as scans:
+        out = scans / "out"
         files = sorted(scans.glob("*.laz"))
         command = [sys.executable, "-m", "cloudreg", "register", *files, "-o", out, "--poses-only"]
         start = time.perf_counter()
@@ -30,7 +24,9 @@ def row(jobs: ModuleType, name: str, seed: int, *size: int) -> list[str]:
         _, status, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - start
         *counts, error = jobs.judge(scans, out / "poses.json").values()
-    figures = [len(files), *counts, os.waitstatus_to_exitcode(status)]
+        found = out / "points.csv"  # these jobs have no targets
+        false = len(found.read_text().splitlines()) - 1 if found.exists() else 0
+    figures = [len(files), *counts, false, os.waitstatus_to_exitcode(status)]
     costs = f"{error:.2f} mm", f"{seconds:.0f} s", f"{usage.ru_maxrss * 1024 / 1e9:.1f} GB"
     return [name, *map(str, figures), *costs]
 
@@ -39,8 +35,7 @@ def run(options: Namespace) -> None:
     if reference.load(options, "buildings"):
         jobs = importlib.import_module("jobs")
         cases = [*((name,) for name in jobs.JOBS), ("offices", LARGE)]
-        header = ["Job", "Stations", "Right", "Wrong", "Left out", "Exit", "Largest error"]
+        header = ["Job", "Stations", "Right", "Wrong", "Left out", "False targets", "Exit"]
         rows = (row(jobs, name, options.seed, *size) for name, *size in cases)
-        table(
-            f"register, with no options, at seed {options.seed}", [*header, "Time", "Memory"], rows
-        )
+        title = f"register, with no options, at seed {options.seed}"
+        table(title, [*header, "Largest error", "Time", "Memory"], rows)

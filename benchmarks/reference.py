@@ -3,8 +3,13 @@
 import importlib
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import ModuleType
+
+import numpy as np
 
 
 def load(options: Namespace, suite: str) -> tuple[ModuleType, list[Path]] | None:
@@ -16,3 +21,12 @@ def load(options: Namespace, suite: str) -> tuple[ModuleType, list[Path]] | None
     sys.path.append(str(folder / "tools"))
     sites = sorted(path.parent for path in folder.glob("data/scans/*/poses.json"))
     return importlib.import_module("cases"), sites
+
+
+@contextmanager
+def job(name: str, seed: int, *size: int, targets: bool = False) -> Iterator[Path]:
+    """A folder with the scans of a simulated field job, and its `truth.json`. Call `load` first."""
+    jobs, rng = importlib.import_module("jobs"), np.random.default_rng(seed)
+    with TemporaryDirectory() as place:
+        jobs.write(jobs.JOBS[name](rng, *size), Path(place), rng, targets)
+        yield Path(place)

@@ -31,7 +31,7 @@ def write_inputs(command, cli, rng):
     write_list("control.csv", moved(yaw_matrix(40, UTM), places))
     for name in ("local.csv", "strip.csv", "targets.csv"):
         write_list(name, rng.normal(places, 0.0005))
-    if command in ("register", "adjust"):
+    if command in ("register", "adjust", "targets"):
         clouds, poses = yard_scans(2)
         seen = [moved(np.linalg.inv(pose), places) for pose in poses]
         write_list("targets.csv", rng.normal(seen, 0.0005), ["s0", "s1"])
