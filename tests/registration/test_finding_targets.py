@@ -193,6 +193,13 @@ def test_near_spheres_tell_the_size_of_a_far_one():
     assert abs(helped.centre).max() < 1e-12 < abs(alone.centre[0]) < 3 * alone.sigmas[0]
 
 
-@pytest.mark.parametrize("name", ["room/room_scan1", "bunny/bun000", "apartment/cloud_0"])
+@pytest.mark.parametrize("name", ["room/room_scan2", "bunny/bun000", "apartment/cloud_0"])
 def test_real_scans_without_targets_have_none(name):
     assert cloudreg.find_targets(reference(f"data/scans/{name}.ply")) == []
+
+
+def test_points_that_a_file_repeats_count_once(rng):
+    points = view(site.sphere_target(4, -1, 1.5), rng, step=0.2).points
+    [once], [twice] = (cloudreg.find_targets(np.tile(points, (n, 1))) for n in (1, 2))
+    assert twice.points == once.points
+    assert_allclose(twice.sigmas, once.sigmas, rtol=0.05)

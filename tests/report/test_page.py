@@ -13,7 +13,8 @@ from selenium import webdriver
 
 from cloudreg import Similarity
 from cloudreg.io.formats.ply import new as ply
-from cloudreg.registration.survey.run import Options, run
+from cloudreg.registration.survey.run import Options, linked
+from cloudreg.registration.tying import Tie
 from cloudreg.registration.work import Work
 from cloudreg.report import colours
 from cloudreg.report.survey.page import survey_page
@@ -31,7 +32,7 @@ def registered(tmp_path_factory):
     wire = np.linspace(0, 20, 500)[:, None] * [1, 2, 3]
     for path, points in zip(paths, [*yard_scans(1, 3)[0], wire]):
         ply.write_points(path, points)
-    return *run(paths, Options(), Work()), paths
+    return Tie(linked(paths, Options(), Work()).registration(), None, [], []), paths
 
 
 @pytest.fixture
@@ -73,7 +74,7 @@ def test_the_page_stands_alone_leads_with_the_verdict_and_keeps_names_as_text(
 
 
 def test_five_centimetres_of_error_show_as_a_double_wall(registered):
-    survey, stations, _ = registered
+    survey, stations = registered[0].registration.survey, registered[0].registration.stations
 
     def widest_gap(survey):
         """In pixels, between two stations' lines in any panel of the close-ups."""

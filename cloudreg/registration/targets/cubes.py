@@ -35,7 +35,6 @@ class CubeSample:
     def __init__(self, side: float, quota: float, wanted: np.ndarray | None = None) -> None:
         self.side, self._quota, self._wanted = side, quota, wanted
         self._counts = np.zeros(1 << _SLOT_BITS, np.float32)
-        self._rng = np.random.default_rng(0)
         self._table = np.empty((5, 0), np.float32)  # x, y, z, the intensity, and a random lot
         self._slots = np.empty(0, np.uint32)
 
@@ -60,7 +59,7 @@ class CubeSample:
             near = np.flatnonzero(self._wanted.take(slots))
             chunk, slots = chunk.take(near, 1), slots.take(near)
         np.add.at(self._counts, slots, np.float32(1))
-        lots = self._rng.random(len(slots), np.float32)
+        lots = _lots(chunk[:3])
         new = np.flatnonzero(lots * self._counts.take(slots) < self._quota)
         self._table = np.hstack([self._table, np.vstack([chunk.take(new, 1), lots.take(new)])])
         self._slots = np.concatenate([self._slots, slots.take(new)])
@@ -84,6 +83,8 @@ class CubeSample:
         wanted = _slots_round(places, reach * sizes.max(), self.side)
         table = self._table.take(np.flatnonzero(wanted.take(self._slots)), 1)
         table = table.take(np.argsort(table[4]), 1)  # so that any leading part is a fair sample
+        # A point that a file repeats is no more evidence than one. Its copies have one lot.
+        table = table.take(np.flatnonzero(np.diff(table[:3], prepend=np.nan).any(0)), 1)
         tree = cKDTree(table[:3].T, 64, compact_nodes=False, balanced_tree=False)
         rows = np.full((len(places), most), -1)
         for row, place, size in zip(rows, places, sizes):
@@ -148,6 +149,14 @@ def _cubes(points: np.ndarray, side: float) -> np.ndarray:
 def _hashes(cubes: np.ndarray) -> np.ndarray:
     x, y, z = cubes.view(np.uint32)
     return x * _MIXERS[0] + y * _MIXERS[1] + z * _MIXERS[2]
+
+
+def _lots(points: np.ndarray) -> np.ndarray:
+    """A number from 0 to 1 for each point, which is as good as random, from its own digits."""
+    mixed = _hashes(points)
+    mixed ^= mixed >> np.uint32(15)
+    mixed *= _MIXERS[1]
+    return (mixed >> np.uint32(8)).astype(np.float32) * np.float32(2**-24)
 
 
 def _slots(cubes: np.ndarray) -> np.ndarray:
