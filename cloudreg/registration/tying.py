@@ -13,7 +13,7 @@ from cloudreg.geodesy.control.matching import Pairs, left_out, near_misses
 from cloudreg.geodesy.control.reading import Control
 from cloudreg.geodesy.control.slips import scale_slip, slips
 from cloudreg.geodesy.control.unnamed import match_control
-from cloudreg.geodesy.network.components import Component, Tests
+from cloudreg.geodesy.network.analysis.components import Component, Tests
 from cloudreg.geodesy.network.observations import CONTROL, LISTED, Observations, gather
 from cloudreg.geodesy.network.solving import Problem, Solution, solve
 from cloudreg.geodesy.network.start import Group

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 import cloudreg
 from cloudreg import CloudregError, Similarity
 from cloudreg.geodesy.differential import concatenated, step_between
-from cloudreg.geodesy.network.components import Component
+from cloudreg.geodesy.network.analysis.components import Component
 from cloudreg.geodesy.network.level import level_links, plumb_stations
 from cloudreg.geodesy.network.links import CLOUDS, LEVEL, Links
 from cloudreg.geodesy.network.observations import LISTED, gather

@@ -6,7 +6,7 @@ import numpy as np
 
 from cloudreg.geodesy.control.adjusting import LOOSEST_ROTATION
 from cloudreg.geodesy.network import rings
-from cloudreg.geodesy.network.blunders import station_slips
+from cloudreg.geodesy.network.analysis.blunders import station_slips
 from cloudreg.geodesy.network.observations import Observations, gather
 from cloudreg.geodesy.network.outcome import Network
 from cloudreg.geodesy.network.solving import Solution, problem_of, solve

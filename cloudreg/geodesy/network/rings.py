@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cloudreg.geodesy import differential
-from cloudreg.geodesy.network.components import Component
+from cloudreg.geodesy.network.analysis.components import Component
 from cloudreg.geodesy.network.level import MOST_LEAN, level_links
 from cloudreg.geodesy.network.links import LEVEL
 from cloudreg.geodesy.network.observations import Observations

@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from cloudreg.geodesy import differential
-from cloudreg.geodesy.network import blunders
-from cloudreg.geodesy.network.components import Component, Components, Tests
+from cloudreg.geodesy.network.analysis import blunders
+from cloudreg.geodesy.network.analysis.components import Component, Components, Tests
+from cloudreg.geodesy.network.analysis.precision import Precision
+from cloudreg.geodesy.network.analysis.statistics import Statistics, statistics
 from cloudreg.geodesy.network.links import FRAME, LEVEL, Links
 from cloudreg.geodesy.network.observations import CONTROL, Observations
 from cloudreg.geodesy.network.outcome import Network, Rejection
-from cloudreg.geodesy.network.precision import Precision
 from cloudreg.geodesy.network.start import Beginning, Group
-from cloudreg.geodesy.network.statistics import Statistics, statistics
 from cloudreg.geodesy.network.system import System, solved
 from cloudreg.outcomes import Placement
 from cloudreg_kernels.core.errors import CloudregError

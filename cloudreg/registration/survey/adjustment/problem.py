@@ -9,7 +9,7 @@ from scipy import sparse
 
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.network import level
-from cloudreg.geodesy.network.components import Component
+from cloudreg.geodesy.network.analysis.components import Component
 from cloudreg.geodesy.network.links import CLOUDS, LEVEL, Links
 from cloudreg.geodesy.network.observations import LISTED
 from cloudreg.geodesy.network.solving import Problem

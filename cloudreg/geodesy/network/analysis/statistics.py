@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from cloudreg.geodesy.network.inverse import BandInverse
+from cloudreg.geodesy.network.analysis.inverse import BandInverse
 from cloudreg.geodesy.network.observations import CONTROL
 from cloudreg.geodesy.network.system import System
 from cloudreg.geodesy.quality import GlobalTest, Quality, assess, diagonal

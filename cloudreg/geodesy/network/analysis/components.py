@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from cloudreg.geodesy.network.analysis.statistics import Statistics
 from cloudreg.geodesy.network.observations import CONTROL
-from cloudreg.geodesy.network.statistics import Statistics
 from cloudreg.geodesy.network.system import System
 from cloudreg.geodesy.quality import ALPHA
 from cloudreg_kernels.numerics.fisher import f_tail

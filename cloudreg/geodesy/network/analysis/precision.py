@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from cloudreg.geodesy import differential
+from cloudreg.geodesy.network.analysis.statistics import Statistics
 from cloudreg.geodesy.network.links import CLOUDS
-from cloudreg.geodesy.network.statistics import Statistics
 
 
 @dataclass(frozen=True, eq=False)

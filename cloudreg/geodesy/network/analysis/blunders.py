@@ -7,9 +7,9 @@ from scipy import special
 
 from cloudreg.geodesy.control.matching import Pairs
 from cloudreg.geodesy.control.slips import slips
+from cloudreg.geodesy.network.analysis.statistics import Statistics
 from cloudreg.geodesy.network.observations import Observations
 from cloudreg.geodesy.network.outcome import Rejection
-from cloudreg.geodesy.network.statistics import Statistics
 from cloudreg.geodesy.quality import ALPHA, studentised
 
 _GROSS = 0.02  # of the reach of a station

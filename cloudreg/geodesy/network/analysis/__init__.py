@@ -1,0 +1,1 @@
+"""What the residuals of a solved network say: tests, blunders, variances and precision."""
