@@ -24,3 +24,8 @@ Check = Annotated[list[str] | None, Option(metavar="ID", help=_CHECK)]
 ControlColumns = Annotated[str | None, Option(metavar="NAMES", help=_CONTROL_COLUMNS)]
 ControlCrs = Annotated[str | None, Option(metavar="CRS", help=_CONTROL_CRS)]
 GridScale = Annotated[str | None, Option(metavar="K", help=_GRID_SCALE)]
+
+_UNIT = "m, mm, ft or usft, for files that state none. [default: metres are assumed]"
+_TOLERANCE = "As 3mm, or a number in the survey's unit. Whatever is worse gives exit 3."
+Unit = Annotated[str | None, Option(help=_UNIT)]
+Tolerance = Annotated[str | None, Option(metavar="LENGTH", help=_TOLERANCE)]

@@ -1,6 +1,7 @@
 """Checks on inputs, and outputs that appear whole or not at all."""
 
 import contextlib
+import hashlib
 import os
 import uuid
 from collections.abc import Iterator, Sequence
@@ -33,6 +34,15 @@ def check_distinct(paths: Sequence[Path]) -> None:
         if identity in seen:
             raise CloudregError(f"{path}: the same file is given twice")
         seen.add(identity)
+
+
+def checksum(path: Path) -> str:
+    """The file's SHA-256, as `sha256sum` prints it."""
+    try:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as error:
+        raise CloudregError(f"{path}: {_cause(error)}") from error
 
 
 def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:

@@ -56,7 +56,7 @@ def find_targets(
 
 def targets_of(cloud: Any, diameters: tuple[float, ...]) -> tuple[Scan, list[Target]]:
     """A cloud that is searched by itself, and its targets."""
-    sizes = Sizes(sources.metre_in(cloud), diameters)
+    sizes = Sizes(1 / sources.unit_of(cloud).metres, diameters)
     scan = open_scan("the cloud", cloud, sizes, limits.FEWEST_ON_SPHERE)
     [targets] = with_diameters([scan.findings or Findings()])
     may_have_ghosts = targets and scan.has_viewpoint

@@ -18,7 +18,9 @@ from cloudreg.geodesy.network.observations import CONTROL, LISTED, Observations,
 from cloudreg.geodesy.network.solving import Problem, Solution, solve
 from cloudreg.geodesy.network.start import Group
 from cloudreg.geodesy.quality import GlobalTest, Quality
+from cloudreg.io import systems
 from cloudreg.io.names import listing
+from cloudreg.io.units import Unit
 from cloudreg.outcomes import Survey
 from cloudreg.registration import limits
 from cloudreg.registration.survey.adjustment.problem import with_level
@@ -74,9 +76,13 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
         used = pairs.only(np.array([name not in checks for name in pairs.ids], bool))
         model = tie_model(MODELS[free.solution.problem.model])
         body = solve_pairs(used, model)
-        problem = _on_control(
-            free, control, targets, checks, cast(Similarity, body.transform), model
-        )
+        motion = cast(Similarity, body.transform)
+        if fixed := free.solution.problem.fixed:
+            moves = np.linalg.norm(motion.apply(used.source) - used.source, axis=1)
+            if moves.max() > limits.MOST_MISS * free.survey.voxel:
+                raise NoFit("the held stations are not in its frame")
+            motion, model = Similarity.identity(), free.solution.problem.model
+        problem = _on_control(free, control, targets, checks, motion, model)
         solution = solve(problem)
         # Only once the control is clean does it show whether its z axis is the plumb line.
         if (levelled := with_level(solution.restarted(), free.stations)).links is not problem.links:
@@ -90,25 +96,29 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
     slipped = [slip.text for slip in slips(used, lengths, MODELS[model]) if slip.spoils]
     notes += [*body.notes, *(slipped if fit.rejected else [])]
     doubts = [*body.doubts, *([] if fit.rejected else slipped)]
-    if not MODELS[model].scales and (slip := scale_slip(used.only(np.isin(used.ids, fit.ids)))):
+    if not MODELS[model].scales and (
+        slip := scale_slip(used.only(np.isin(used.ids, fit.ids)), free.unit)
+    ):
         size, text = slip
-        (doubts if size > limits.SAME_TARGET * _unstated(free) else notes).append(text)
+        if size > limits.SAME_TARGET * _unstated(free):
+            doubts.append(text)
+        elif control.grid is None:
+            notes.append(text)
     stations = [
         replace(own, transform=solution.poses[node], covariance=solution.covariances[node])
-        if own.placed
+        if own.placed and node not in fixed
         else own
         for node, own in enumerate(free.survey.stations)
     ]
-    survey = replace(
-        free.survey, stations=stations, voxel=free.survey.voxel * float(fit.transform.scale)
-    )
-    doubts += _doubts(solution, fit, survey)
-    return Tie(
-        Registration(survey, free.stations, solution),
-        replace(fit, doubts=doubts),
-        control.notes + notes,
-        doubts,
-    )
+    scale = 1.0 if fixed else float(fit.transform.scale)
+    survey = replace(free.survey, stations=stations, voxel=free.survey.voxel * scale)
+    unit = free.unit
+    if MODELS[model].scales:  # the survey now has the control's unit
+        metres = systems.system_of(control.crs).metres
+        unit = Unit.of_length(metres) if metres else unit
+    doubts += _doubts(solution, fit, survey, unit)
+    tied = replace(free, survey=survey, solution=solution, unit=unit)
+    return Tie(tied, replace(fit, doubts=doubts), control.notes + notes, doubts)
 
 
 def _unstated(free: Registration) -> float:
@@ -126,7 +136,7 @@ def _targets_of(control: Control, free: Registration) -> tuple[np.ndarray, list[
     found = np.array([rows.get(name, -1) for name in control.ids])
     hints = near_misses(control.ids, rows)
     if np.count_nonzero(found >= 0) < model.min_points or not _may_be_named(control, found, free):
-        reference = free.stations[cast(int, free.solution.problem.held)]
+        reference = free.stations[free.reference]
         sizes = np.concatenate([own.targets.sizes for own in free.stations])
         gate = max(limits.SAME_SPOT * sizes.max(initial=0), limits.MOST_MISS) * free.survey.voxel
         try:
@@ -227,7 +237,7 @@ def _control_fit(
     solution: Solution, pairs: Pairs, checks: Collection[str], free: Registration
 ) -> ControlFit:
     """The control's part of the adjustment, as a fit from the reference station's coordinates."""
-    found, reference = solution.found, cast(int, free.solution.problem.held)
+    found, reference = solution.found, free.reference
     network, pose = solution.network([], [], []), solution.poses[reference]
     adjusted = network.points[[network.ids.index(name) for name in pairs.ids]]
     pairs = replace(pairs, source=pose.inverse().apply(adjusted))
@@ -265,7 +275,7 @@ def _control_fit(
     )
 
 
-def _doubts(solution: Solution, fit: ControlFit, survey: Survey) -> list[str]:
+def _doubts(solution: Solution, fit: ControlFit, survey: Survey, unit: Unit) -> list[str]:
     doubts = []
     if fit.overall.failed:
         doubts.append(
@@ -274,8 +284,8 @@ def _doubts(solution: Solution, fit: ControlFit, survey: Survey) -> list[str]:
     misses = np.linalg.norm(np.nan_to_num(fit.quality.residuals), axis=1)
     if misses.max() > limits.MOST_MISS * survey.voxel:
         doubts.append(
-            f"{fit.ids[misses.argmax()]} misses its control by {misses.max():.3g}, more than the "
-            "clouds allow"
+            f"{fit.ids[misses.argmax()]} misses its control by {unit.text(misses.max())}, more "
+            "than the clouds allow"
         )
     if not max(own.rotation_sigma for own in survey.stations if own.placed) < LOOSEST_ROTATION:
         doubts.append("the rotation is uncertain by degrees: the control is nearly on a line")

@@ -1,11 +1,12 @@
-"""Stations and pairs side by side on the cores, with a word on progress."""
+"""Stations and pairs side by side on the cores, with a word on progress and results kept."""
 
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from cloudreg.batch.device import each_in_float64
+from cloudreg.io.saved.store import Store
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -17,6 +18,18 @@ _MOST_AT_ONCE = 8  # each may hold a chunk of a file
 @dataclass(frozen=True)
 class Work:
     progress: Progress = lambda stage, done, total: None
+    store: Store | None = None
+
+    def remembered(self, job: Callable[..., Result], *arguments: Any, also: Any = None) -> Result:
+        """The job's result, from the store if that has it.
+
+        Args:
+            also: What the result depends on besides the arguments' fingerprints and values.
+        """
+        if self.store is None:
+            return job(*arguments)
+        inputs = [job.__module__, job.__qualname__, *arguments, also]
+        return self.store.remembered(inputs, lambda: job(*arguments))
 
     def each(
         self, stage: str, job: Callable[[Item], Result], items: Sequence[Item]

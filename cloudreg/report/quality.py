@@ -7,7 +7,7 @@ import numpy as np
 
 from cloudreg.geodesy.quality import ALPHA, CRITICAL, POWER, GlobalTest, Quality
 from cloudreg.io.text.table import Table
-from cloudreg.report.wording import figure
+from cloudreg.io.units import Unit, figure
 
 
 def global_test(test: GlobalTest) -> str:
@@ -25,22 +25,37 @@ def global_test(test: GlobalTest) -> str:
 
 
 def tables(
-    quality: Quality, header: Sequence[str], labels: Sequence[Sequence[str]], rows: Sequence[int]
+    quality: Quality,
+    header: Sequence[str],
+    labels: Sequence[Sequence[str]],
+    rows: Sequence[int],
+    unit: Unit | None = None,
 ) -> list[Table]:
-    """The tables of tests and reliability for the points at these rows."""
+    """The tables of tests and reliability for the points at these rows.
+
+    Lengths are in millimetres if their `unit` is given.
+    """
+    factor, mm = (unit.in_millimetres(1.0), " [mm]") if unit else (1.0, "")
     suspects, unchecked = set(quality.suspects), quality.unchecked
-    tests = [[*header, "dx", "dy", "dz", "wx", "wy", "wz", "point test", ""]]
-    reliability = [[*header, "rx", "ry", "rz", "detectable x", "y", "z", "effect", "in deviations"]]
-    digits = decimals(quality.residuals)
+    tests = [[*header, *(f"d{a}{mm}" for a in "xyz"), "wx", "wy", "wz", "point test", "remark"]]
+    lengths = "detectable x", "y", "z", "effect"
+    reliability = [[*header, "rx", "ry", "rz", *(x + mm for x in lengths), "in deviations"]]
+    digits = 2 if unit else decimals(quality.residuals)
     for row in rows:
         remark = "SUSPECT" if row in suspects else "not checked" if unchecked[row] else ""
         values = *quality.w[row], quality.point_test[row]
         tests.append(
-            [*labels[row], *fixed(quality.residuals[row], digits), *fixed(values, 1), remark]
+            [
+                *labels[row],
+                *fixed(factor * quality.residuals[row], digits),
+                *fixed(values, 1),
+                remark,
+            ]
         )
-        effects = (np.fmax.reduce(a[row]) for a in (quality.effect, quality.effect_ratio))
+        effects = np.fmax.reduce([factor * quality.effect[row], quality.effect_ratio[row]], 1)
         sizes = (
-            "unbounded" if x == np.inf else figure(x) for x in (*quality.detectable[row], *effects)
+            "unbounded" if x == np.inf else figure(x)
+            for x in (*factor * quality.detectable[row], *effects)
         )
         reliability.append([*labels[row], *fixed(quality.redundancy[row], 2), *sizes])
     marked = [number for number, row in enumerate(rows, 1) if row in suspects]

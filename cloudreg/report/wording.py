@@ -1,11 +1,10 @@
 """A survey's verdict and figures in words, for the page and the terminal alike."""
 
-import math
-
 import numpy as np
 
 from cloudreg.outcomes import Survey
 from cloudreg.registration.survey.placing import BY_TARGETS
+from cloudreg.report.delivery.grading import Grading
 
 
 def headline(survey: Survey) -> str:
@@ -32,12 +31,16 @@ def separate_groups(survey: Survey) -> list[list[str]]:
     return [group for group in groups if len(group) > 1]
 
 
-def figure(value: float) -> str:
-    """The value with two significant digits and no exponent, or a dash for NaN."""
-    if not math.isfinite(value):
-        return "-"
-    digits = 1 - math.floor(math.log10(value)) if value > 0 else 0
-    return f"{value:.{min(max(digits, 0), 12)}f}"
+def summary(frame: str, grading: Grading) -> list[str]:
+    """The frame and the unit, and the result against the tolerance if there is one."""
+    unit, assumed = grading.unit, "No unit is stated, so metres are assumed"
+    said = f"The unit is {unit.name}" if unit.is_stated else assumed
+    lines = [f"The frame is that of {frame}. {said}."]
+    if grading.tolerance:
+        worst = (f"{kind} {x.name}, {unit.text(x.size)}" for kind, x in grading.worst.items() if x)
+        result, most = "Beyond" if grading.failures else "Within", unit.text(grading.tolerance)
+        lines.append(f"{result} the tolerance of {most}. The worst: {'; '.join(worst)}.")
+    return lines
 
 
 def matrix_rows(matrix: np.ndarray) -> list[list[str]]:

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from cloudreg.workflows.applying import MovedFile, apply
     from cloudreg.workflows.finding_targets import TargetList, targets
     from cloudreg.workflows.fitting import ReportedFit, fit
-    from cloudreg.workflows.registering import SavedSurvey, register
+    from cloudreg.workflows.registering.command import register
+    from cloudreg.workflows.registering.saving import SavedSurvey
 
 __all__ = [
     "MovedFile",
@@ -32,11 +33,11 @@ __getattr__, __dir__ = exports(
     __name__,
     MovedFile="cloudreg.workflows.applying",
     ReportedFit="cloudreg.workflows.fitting",
-    SavedSurvey="cloudreg.workflows.registering",
+    SavedSurvey="cloudreg.workflows.registering.saving",
     TargetList="cloudreg.workflows.finding_targets",
     adjust="cloudreg.workflows.adjusting",
     apply="cloudreg.workflows.applying",
     fit="cloudreg.workflows.fitting",
-    register="cloudreg.workflows.registering",
+    register="cloudreg.workflows.registering.command",
     targets="cloudreg.workflows.finding_targets",
 )

@@ -1,15 +1,20 @@
 """`cloudreg adjust`: from lists of targets to a folder with the adjusted network."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from cloudreg.geodesy.control.reading import ControlOptions, read_control
 from cloudreg.geodesy.network.adjusting import adjust_gathered
 from cloudreg.geodesy.network.observations import CONTROL, gather
 from cloudreg.geodesy.network.outcome import Network
-from cloudreg.io import files
+from cloudreg.io import files, systems
 from cloudreg.io.files import PathLike
+from cloudreg.io.saved import records
+from cloudreg.io.units import Unit, typed_length, unit_named
+from cloudreg.report.delivery.parts import Record, csv_paths
 from cloudreg.report.network import tables
+from cloudreg.report.network.page import KEYS, network_report
 from cloudreg.workflows import arguments
 from cloudreg.workflows.arguments import Sigma
 from cloudreg_kernels.core.models import model_named
@@ -30,12 +35,14 @@ def adjust(
     control_crs: str | None = None,
     grid_scale: float | str | None = None,
     crs: str | None = None,
+    unit: str | None = None,
+    tolerance: float | str | None = None,
 ) -> Network:
     """Adjust many stations on their shared targets, and write the poses, points and report.
 
     Args:
         observations: A point list for each station, or lists with a `station` column.
-        output: The folder for `poses.json`, `points.csv` and `report.html`.
+        output: The folder for `poses.json`, `points.csv`, `report.html` and its tables.
         control: A list of known points: full, in plan only, or in height only.
         model: "rigid", "levelled", or "similarity" for photogrammetric models.
         sigma: The standard deviation of observations that state none: one, or one for each axis.
@@ -48,6 +55,9 @@ def adjust(
         grid_scale: The projection's scale, by which the control's plan is divided about its
             centroid; or "auto", to take that from the coordinate system and the height.
         crs: The coordinate system of the result, as "EPSG:25832".
+        unit: "m", "mm", "ft" or "usft", unless the coordinate system states one. Otherwise metres
+            are assumed.
+        tolerance: As "3mm", or a number in the unit. A station or target that is worse is a doubt.
 
     Returns:
         The network. It must not be trusted as it stands if it has `doubts`.
@@ -65,14 +75,16 @@ def adjust(
         >>> [station.placed for station in network.stations], network.doubts
         ([True, True], [])
     """
+    given = {name: value for name, value in locals().items() if name != "observations"}
     model_named(model)
     lists = arguments.paths("observations", observations)
     known = arguments.optional_path("control", control)
     inputs, outputs = [*lists, *([known] if known else [])], output_files(output)
-    files.check_outputs(outputs, inputs)
+    csv_files = csv_paths(outputs[0].parent, KEYS)
+    files.check_outputs([*outputs, *csv_files.values()], inputs)
     own, of_control = (
-        None if given is None else arguments.standard_deviations(given)
-        for given in (sigma, control_sigma)
+        None if value is None else arguments.standard_deviations(value)
+        for value in (sigma, control_sigma)
     )
     options, system = (
         ControlOptions(control_columns, control_crs, grid_scale),
@@ -80,15 +92,25 @@ def adjust(
     )
     options.check(known is not None)
     points = read_control(known, options, system) if known else None
+    stated = systems.system_of(points.crs if points else system)
+    lengths = unit_named(unit)
+    lengths = Unit.of_length(stated.metres) if stated.metres else lengths
+    most = None if tolerance is None else typed_length("--tolerance", tolerance, lengths)
     seen = gather(lists, points, own, of_control, columns)
     network = adjust_gathered(seen, known is not None, model, reference, keep_all)
-    page = tables.network_document(network).page()
+
     is_tied = points is not None and network.reference == CONTROL
     frame = tables.frame_record(points if is_tied else None, None if known else system)
-    texts = tables.poses_text(network, seen, frame), tables.points_text(network), page
-    with files.staged(outputs, inputs) as drafts:
-        for draft, text in zip(drafts, texts):
-            draft.write_text(text, encoding="utf-8")
+    checksums = {path: files.checksum(path) for path in inputs}
+    record = Record("adjust", checksums, given, stated.name if frame["crs"] else None)
+    report = network_report(network, lengths, most, record)
+    network = replace(network, doubts=network.doubts + report.grading.failures)
+    poses = tables.poses_text(network, seen, frame | records.lengths(lengths, most))
+    texts = dict(zip(outputs, (poses, tables.points_text(network), report.page())))
+    texts |= {csv_files[key]: text for key, text in report.csv_files().items()}
+    with files.staged(list(texts), inputs) as drafts:
+        for draft, text in zip(drafts, texts.values()):
+            draft.write_bytes(text.encode())
     return network
 
 

@@ -10,7 +10,8 @@ from cloudreg.io.formats import read
 from cloudreg.outcomes import Placement
 from cloudreg.registration.work import Progress
 from cloudreg.simulation.sites.demo import RESULTS, TARGETS, pose_error, write_stations
-from cloudreg.workflows.registering import SavedSurvey, register
+from cloudreg.workflows.registering.command import register
+from cloudreg.workflows.registering.saving import SavedSurvey
 
 
 class TrueError(NamedTuple):
@@ -31,7 +32,9 @@ class Demonstration(NamedTuple):
 def demo(folder: Path, *, progress: Progress | None = None) -> Demonstration:
     """Write the stations into the folder, and their results into a folder within it."""
     truths = write_stations(folder)
-    survey = register(truths, output=folder / RESULTS, reference=0, progress=progress)
+    survey = register(
+        truths, output=folder / RESULTS, reference=0, unit="m", tolerance="3mm", progress=progress
+    )
     errors, first = [], next(iter(truths.values()))
     for station, (file, truth) in zip(survey.stations, truths.items()):
         if station.placed and station.name != survey.reference:

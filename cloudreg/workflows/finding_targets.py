@@ -1,6 +1,5 @@
 """`cloudreg targets`: from station files to a list of the targets in them."""
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,17 +11,17 @@ from cloudreg.io.cloud import Source
 from cloudreg.io.files import PathLike, check_outputs, staged
 from cloudreg.io.names import listing, station_names
 from cloudreg.io.text.point_list import csv_text
+from cloudreg.io.units import typed_length
 from cloudreg.outcomes import Target
 from cloudreg.registration import finding
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.survey.adjustment import naming
-from cloudreg.registration.survey.run import Options, linked
+from cloudreg.registration.survey.preparing import Options, Run
 from cloudreg.registration.work import Progress, Work
 from cloudreg.workflows import arguments
 from cloudreg_kernels.core.errors import CloudregError
 
 _HEADER = ["station", "id", "x", "y", "z", "sx", "sy", "sz", "kind"]
-_METRES = {"mm": 0.001, "cm": 0.01, "m": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +103,8 @@ def _search(
         scan, found = work.alone(lambda: finding.targets_of(scans[0], diameters))
         by_id = {f"T{number}": one for number, one in enumerate(found, 1)}
         return {names[0]: by_id}, finding.without_intensity([scan], names)
-    placing = linked(scans, Options(diameters=diameters), work)
-    groups = [placing.chained(min(group)) for group in placing.groups]
+    placing = Run.of(scans, Options(diameters=diameters), work).linked()
+    groups = [dict(sorted(placing.chained(min(group)).items())) for group in placing.groups]
     seen = naming.observations(placing.stations, names, groups)
     stations = {
         name: dict(zip((seen.ids[t] for t in seen.target[seen.station == node]), own.targets.found))
@@ -119,15 +118,6 @@ def _search(
 
 
 def _diameters(given: object, scan: Source) -> tuple[float, ...]:
-    def length(value: object) -> object:
-        parts = (
-            re.fullmatch(r"\s*([0-9]*\.?[0-9]+)\s*(mm|cm|m)?\s*", value)
-            if isinstance(value, str)
-            else None
-        )
-        if not parts:
-            return value
-        return float(parts[1]) * (_METRES[parts[2]] * sources.metre_in(scan) if parts[2] else 1)
-
     values = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    return finding.checked_diameters([length(value) for value in values])
+    unit = sources.unit_of(scan)
+    return finding.checked_diameters([typed_length("--diameter", value, unit) for value in values])

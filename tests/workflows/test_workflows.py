@@ -87,7 +87,7 @@ def test_register_returns_a_survey_that_says_what_is_not_placed(cli, rng, capsys
             lambda a, b: workflows.adjust([a, 7], output="out"),
             "each of observations must be a path",
         ),
-        (lambda a, b: workflows.register([a, b], output="out", control=a), "go together"),
+        (lambda a, b: workflows.register([a, b], output="out", check="A"), "needs --control"),
         (lambda a, b: workflows.apply("+proj=helmert +x=1", a, a), "input"),
         (lambda a, b: workflows.fit(a, write_list("c.csv", POINTS[:2])), "no reliable fit"),
     ],

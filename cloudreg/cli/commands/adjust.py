@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from cloudreg.cli.console import NOT_TRUSTED, say, show, warn
-from cloudreg.cli.options import Columns, ControlColumns, ControlCrs, GridScale
+from cloudreg.cli.options import Columns, ControlColumns, ControlCrs, GridScale, Tolerance, Unit
 
 _LISTS = "A point list for each station, or lists with a station column."
 _SIGMA = "For observations that state no standard deviation: one, or SX,SY,SZ."
@@ -33,6 +33,8 @@ def adjust(
     control_crs: ControlCrs = None,
     crs: Annotated[str | None, Option(help=_CRS)] = None,
     grid_scale: GridScale = None,
+    unit: Unit = None,
+    tolerance: Tolerance = None,
 ) -> None:
     """Adjust many stations on their shared targets, and test every observation."""
     from cloudreg.report.network.tables import brief_document
@@ -52,6 +54,8 @@ def adjust(
         control_crs=control_crs,
         crs=crs,
         grid_scale=grid_scale,
+        unit=unit,
+        tolerance=tolerance,
     )
     show(brief_document(network))
     say(f"wrote {', '.join(map(str, adjusting.output_files(output)))}")

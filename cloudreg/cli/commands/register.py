@@ -6,10 +6,19 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from cloudreg.cli.console import NOT_TRUSTED, progress, say, table, warn
-from cloudreg.cli.options import Check, Columns, ControlColumns, ControlCrs, Crs, Device, GridScale
+from cloudreg.cli.options import (
+    Check,
+    Columns,
+    ControlColumns,
+    ControlCrs,
+    Crs,
+    Device,
+    GridScale,
+    Tolerance,
+    Unit,
+)
 
 if TYPE_CHECKING:
-    from cloudreg.outcomes import Survey
     from cloudreg.workflows import SavedSurvey
 
 _REFERENCE = "The station whose frame is kept. [default: the first of the largest linked group]"
@@ -18,6 +27,8 @@ _MODEL = "rigid, translation, or similarity for an unknown scale."
 _VOXEL = "The grid for matching, in the reference's unit. [default: from the data]"
 _CONTROL = "Known points, into whose frame the survey is put. They are matched to the targets."
 _TARGETS = "Targets as station,id,x,y,z, each in its station's frame. [default: those found]"
+_EDITS = "Corrections in TOML, as the report gives them: forbid, join and drop."
+_HOLD = "An earlier poses.json, whose stations keep their matrices. The others join them."
 _MERGE = "Also write one LAS, LAZ, PLY, PCD or E57 cloud that records each point's station."
 
 
@@ -41,6 +52,10 @@ def register(
     control_columns: ControlColumns = None,
     control_crs: ControlCrs = None,
     grid_scale: GridScale = None,
+    unit: Unit = None,
+    tolerance: Tolerance = None,
+    edits: Annotated[Path | None, typer.Option(metavar="FILE", help=_EDITS)] = None,
+    hold: Annotated[Path | None, typer.Option(metavar="POSES", help=_HOLD)] = None,
     crs: Crs = None,
     columns: Columns = None,
     device: Device = None,
@@ -66,6 +81,10 @@ def register(
             control_columns=control_columns,
             control_crs=control_crs,
             grid_scale=grid_scale,
+            unit=unit,
+            tolerance=tolerance,
+            edits=edits,
+            hold=hold,
             crs=crs,
             columns=columns,
             device=device,
@@ -73,7 +92,7 @@ def register(
         )
     for note in survey.notes:
         warn(note)
-    _summarise(survey, "the control" if survey.control else survey.reference)
+    _summarise(survey)
     _summarise_targets(survey)
     for doubt in survey.doubts:
         warn(doubt)
@@ -83,15 +102,18 @@ def register(
         raise typer.Exit(NOT_TRUSTED)
 
 
-def _summarise(survey: "Survey", frame: str) -> None:
-    from cloudreg.report.wording import figure, headline, matrix_rows, separate_groups
+def _summarise(survey: "SavedSurvey") -> None:
+    from cloudreg.io.units import figure
+    from cloudreg.report.wording import headline, matrix_rows, separate_groups
 
-    say(f"{headline(survey)}. The frame and the unit are those of {frame}.")
+    unit, (frame, *result) = survey._unit, survey._summary
+    for line in (f"{headline(survey)}. {frame}", *result):
+        say(line)
     say()
     rows = [("station", "placed", "position ±", "rotation ±", "")]
     for one in survey.stations:
         sigmas = (
-            figure(one.position_sigma),
+            unit.text(one.position_sigma),
             figure(one.rotation_sigma) + ("°" if one.placed else ""),
         )
         rows.append((one.name, "yes" if one.placed else "NO", *sigmas, one.reason))
@@ -99,25 +121,25 @@ def _summarise(survey: "Survey", frame: str) -> None:
     say()
     for group in separate_groups(survey):
         say(f"linked to each other, but not to {survey.reference}: {', '.join(group)}")
-    if len(survey.stations) == 2 and all(one.placed for one in survey.stations):
+    if len(survey.stations) == 2 and all(one.placed for one in survey.stations) and survey.links:
         link = survey.links[0]
         moved = next(one for one in survey.stations if one.name != survey.reference)
-        fit = f"overlap {link.overlap:.0%}, rmse {figure(link.rmse)}"
+        fit = f"overlap {link.overlap:.0%}, rmse {unit.text(link.rmse)}"
         say(f"{fit}; ICP took {link.iterations} iterations")
-        say(f"matrix, from the coordinates of {moved.name} to those of {frame}")
+        say(f"matrix, from the coordinates of {moved.name} into that frame")
         table(matrix_rows(moved.transform.matrix), names=1)
 
 
 def _summarise_targets(survey: "SavedSurvey") -> None:
-    from cloudreg.report.quality import fixed
+    from cloudreg.report.delivery.grading import millimetres
 
     if network := survey.targets:
         moved = ", ".join(dict.fromkeys(r.id for r in network.rejected if r.station != "control"))
         say(f"targets: {len(network.ids)}" + (f"; seen to have moved: {moved}" if moved else ""))
     if fit := survey.control:
-        say(f"on {len(fit.ids)} control points, with an rmse of {fit.rmse:.2g}")
-        rows: list[tuple[str, ...]] = [("point", "", "dx", "dy", "dz")]
+        say(f"on {len(fit.ids)} control points, with an rmse of {survey._unit.text(fit.rmse)}")
+        rows: list[tuple[str, ...]] = [("point", "", "dx [mm]", "dy [mm]", "dz [mm]")]
         for use, misfits in (("check", fit.checks), ("REJECTED", fit.rejected)):
-            rows += [(name, use, *fixed(misfit, 4)) for name, misfit in misfits.items()]
+            rows += [(name, use, *millimetres(survey._unit, *own)) for name, own in misfits.items()]
         if rows[1:]:
             table(rows, names=2)

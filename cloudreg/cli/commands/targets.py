@@ -24,7 +24,7 @@ def targets(
 ) -> None:
     """Find the spheres and checkerboards in stations, and list their centres."""
     from cloudreg import workflows
-    from cloudreg.report.wording import figure
+    from cloudreg.io.units import figure
 
     with progress() as shown:
         found = workflows.targets(

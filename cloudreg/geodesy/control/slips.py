@@ -8,6 +8,7 @@ import numpy as np
 from cloudreg.batch.estimators import fit
 from cloudreg.geodesy.control.matching import Pairs
 from cloudreg.geodesy.quality import ALPHA
+from cloudreg.io.units import Unit
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.numerics.fisher import f_tail
 
@@ -79,7 +80,7 @@ def slips(pairs: Pairs, misfits: np.ndarray, model: Model) -> list[Slip]:
     return said
 
 
-def scale_slip(pairs: Pairs) -> tuple[float, str] | None:
+def scale_slip(pairs: Pairs, unit: Unit) -> tuple[float, str] | None:
     """If the lists differ in scale: how far that moves the outermost point, and words for it."""
     full = pairs.only(np.isfinite(pairs.target).all(1))
     if len(full.ids) < 3:
@@ -98,5 +99,6 @@ def scale_slip(pairs: Pairs) -> tuple[float, str] | None:
     size = abs(change) * float(np.linalg.norm(full.source - full.source.mean(0), axis=1).max())
     return size, (
         f"the control is {abs(change) * 1e6:.0f} ppm {'larger' if change > 0 else 'smaller'} than "
-        f"the survey, or {size:.2g} at its ends; if it is on a projection, give --grid-scale"
+        f"the survey, or {unit.text(size)} at its ends; if it is on a projection, give "
+        "--grid-scale"
     )

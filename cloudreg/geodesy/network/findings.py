@@ -7,9 +7,10 @@ from cloudreg.geodesy.network.observations import CONTROL
 from cloudreg.geodesy.network.outcome import Network, Rejection
 from cloudreg.geodesy.network.solving import Solution
 from cloudreg.io.names import listing
+from cloudreg.io.units import Unit
 
 
-def notes(solution: Solution, network: Network, harmless: float) -> list[str]:
+def notes(solution: Solution, network: Network, harmless: float, unit: Unit) -> list[str]:
     """What was set aside, and no longer affects the result.
 
     Args:
@@ -18,7 +19,7 @@ def notes(solution: Solution, network: Network, harmless: float) -> list[str]:
     by_target: dict[tuple[str, bool], list[Rejection]] = {}
     for one in solution.rejected:
         by_target.setdefault((one.id, one.station == CONTROL), []).append(one)
-    said = [_rejected(some, solution, network) for some in by_target.values()]
+    said = [_rejected(some, solution, network, unit) for some in by_target.values()]
     links, names = solution.problem.links, solution.problem.seen.stations
     for row in dict.fromkeys(solution.weakened):
         source, target = names[links.source[row]], links.target[row]
@@ -26,20 +27,20 @@ def notes(solution: Solution, network: Network, harmless: float) -> list[str]:
             said.append(f"{source} is not as level as the other stations")
         elif (miss := solution.link_miss(row)) > harmless:
             said.append(
-                f"the link of {source} to {names[target]} is {miss:.2g} off the other "
+                f"the link of {source} to {names[target]} is {unit.text(miss)} off the other "
                 "observations, and is given less weight"
             )
     return said
 
 
-def doubts(solution: Solution) -> list[str]:
+def doubts(solution: Solution, unit: Unit) -> list[str]:
     """What is wrong, and may still affect the result."""
     said = [] if solution.converged else ["the adjustment did not converge"]
     for one in solution.rejected:
         if others := [other for other in one.alike if not other.startswith(f"{one.id} of ")]:
             said.append(
                 f"{one.id} of {one.station} was left out, but {listing(others)} could as well be "
-                f"the one that is {one.size:.2g} off"
+                f"the one that is {unit.text(one.size)} off"
             )
     if solution.blunder_left:
         station, name = solution.blunder_left
@@ -47,17 +48,17 @@ def doubts(solution: Solution) -> list[str]:
     return said
 
 
-def _rejected(some: list[Rejection], solution: Solution, network: Network) -> str:
-    name, size = some[0].id, float(np.mean([one.size for one in some]))
+def _rejected(some: list[Rejection], solution: Solution, network: Network, unit: Unit) -> str:
+    name, size = some[0].id, unit.text(float(np.mean([one.size for one in some])))
     if some[0].station == CONTROL:
         moved = ", or its target was moved" if some[0].alike else ""
-        return f"the control point {name} is {size:.2g} off{moved}; it is not used"
+        return f"the control point {name} is {size} off{moved}; it is not used"
     seen = solution.problem.seen
     kind = seen.kinds[seen.target == seen.ids.index(name)][0]
     place = "({:z.2f}, {:z.2f}, {:z.2f})".format(*network.points[network.ids.index(name)])
     others = listing([one.station for one in some])
     kept = [station for station, own in network.observations if own == name]
     return (
-        f"{name}, the {kind} at {place}, seems to have been moved by {size:.2g} between "
+        f"{name}, the {kind} at {place}, seems to have been moved by {size} between "
         f"{listing(kept)} and {others}; where {others} saw it is not used"
     )

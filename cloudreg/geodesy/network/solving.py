@@ -1,6 +1,6 @@
 """The one adjustment of stations: on targets, control, links of their clouds, and level."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -32,10 +32,11 @@ class Problem:
     seen: Observations  # its deviations include the expected components
     start: Group  # the stations to adjust, and their targets
     pivots: np.ndarray  # (stations, 3): the point of each to which its covariance refers
-    held: int | None  # the station whose frame is kept, or None on control
+    held: int | None  # the station whose frame is kept, or None in another frame
     model: str
     links: Links = field(default_factory=Links)
     components: Mapping[str, Component] = field(default_factory=dict)  # those to estimate, by kind
+    fixed: Sequence[int] = ()  # stations that keep their starting poses, and so give the frame
 
     @cached_property
     def origin(self) -> np.ndarray:
@@ -62,7 +63,8 @@ class Problem:
             seen, points=seen.points - self.pivots[seen.station], control=seen.control - origin
         )
 
-        unknown = np.outer(placed & (stations != self.held), np.ones(len(model.free), bool))
+        is_free = placed & (stations != self.held) & ~np.isin(stations, self.fixed)
+        unknown = np.outer(is_free, np.ones(len(model.free), bool))
         if self.held is not None and (level := links.roots[links.target == FRAME]).any():
             # The plumb line takes over two of the datum's rotations.
             tilts = 3 + np.argsort(np.abs(level[0, :, 3:6]).sum(0))[1:]
@@ -111,6 +113,8 @@ class Solution:
         """A station's pose and covariance. Those of the one that is held are exact."""
         if station == self.problem.held:
             return Similarity.identity(), np.zeros((7, 7))
+        if station in self.problem.fixed:
+            return self.problem.start.poses[station], np.zeros((7, 7))
         return self.poses[station], self.covariances[station]
 
     def restarted(self) -> Problem:

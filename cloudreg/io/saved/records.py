@@ -1,8 +1,11 @@
 """Stations and links, as the entries of `poses.json`."""
 
+from typing import Any
+
 import numpy as np
 
 from cloudreg.io.saved.results import LinkRecord, StationRecord
+from cloudreg.io.units import Unit
 from cloudreg.outcomes import Link, Placement
 
 
@@ -33,6 +36,11 @@ def link(measured: Link) -> LinkRecord:
         misclosure=measured.misclosure,
         covariance=_if_known(measured.covariance),
     )
+
+
+def lengths(unit: Unit, tolerance: float | None) -> dict[str, Any]:
+    """The keys that say what the lengths are in, and what they were held against."""
+    return {"unit": unit.name if unit.is_stated else None, "tolerance": tolerance}
 
 
 def _if_known(matrix: np.ndarray) -> np.ndarray | None:

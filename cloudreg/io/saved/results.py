@@ -31,6 +31,7 @@ class StationRecord:
     group: int
     checked_by_loop: bool
     reason: str
+    sha256: str | None = None  # of the file
 
 
 @dataclass(frozen=True)
@@ -59,15 +60,20 @@ def poses_text(
 
 def read_poses(path: Path) -> dict[str, Any]:
     """The matrix of each placed station, by name, as it stands in the file."""
-    saved = read_saved(path, POSES, "poses.json")
+    placed = placed_stations(path, read_saved(path, POSES, "poses.json"))
+    return {name: station["matrix"] for name, station in placed.items()}
+
+
+def placed_stations(path: Path, saved: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The entry of each placed station of a `poses.json`, by name."""
     try:
         placed = [station for station in saved["stations"] if station["placed"]]
-        matrices = {str(station["name"]): station["matrix"] for station in placed}
+        named = {str(own["name"]): own | {"matrix": own["matrix"]} for own in placed}
     except (KeyError, TypeError) as error:
         raise CloudregError(f"{path}: each station needs name, placed and matrix") from error
-    if len(matrices) < len(placed):
+    if len(named) < len(placed):
         raise CloudregError(f"{path}: two stations have the same name")
-    return matrices
+    return named
 
 
 def transform_text(fields: dict[str, Any]) -> str:

@@ -128,6 +128,11 @@ def decimals_text(values: np.ndarray, like: str = "") -> list[str]:
     return [text.replace(".", ",") for text in texts] if "," in like else texts
 
 
+def decoded_text(data: bytes) -> str:
+    """The text of a file in any usual encoding, without its byte order mark."""
+    return _decode(data)[0].removeprefix("\ufeff")
+
+
 def _decode(data: bytes) -> tuple[str, bool]:
     encoding = wide_encoding(data)
     try:

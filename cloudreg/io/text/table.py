@@ -1,6 +1,6 @@
 """A table of text under a title, as reports and the terminal show it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 
@@ -11,3 +11,6 @@ class Table:
     note: str = ""
     names: int = 1  # how many leading columns are text; the others are numbers
     marked: Collection[int] = ()  # rows that deserve a look
+    key: str = ""  # the stem of its CSV file, and its id in a page
+    panels: Sequence[str] = ()  # for each row after the header, the id of the page's part on it
+    folded: bool = False

@@ -12,7 +12,7 @@ from cloudreg.registration import limits
 from cloudreg.registration.pair import evidence, verdict
 from cloudreg.registration.pair.evidence import pair_voxel
 from cloudreg.registration.pair.fits import RANKING_SAMPLES, PairFit, fits, measured
-from cloudreg.registration.pair.poses import distance, distinct, nearest_in_model
+from cloudreg.registration.pair.poses import distance, distinct, levelling, nearest_in_model
 from cloudreg.registration.station.station import Station
 from cloudreg_kernels.core.models import MODELS, Model
 from cloudreg_kernels.core.transforms import Similarity, stepped
@@ -98,10 +98,8 @@ def _from_three(source: Station, target: Station, model: Model) -> Similarity | 
 def _from_two(source: Station, target: Station, model: Model) -> Similarity | None:
     if not len(pairs := _like_pairs(source, target)):
         return None
-    levellings = [
-        x.plan.levelling if x.plan and model.tilts else np.eye(3) for x in (source, target)
-    ]
-    ours, theirs = (x.targets.points @ turn.T for x, turn in zip((source, target), levellings))
+    level, other_level = levelling(source, model), levelling(target, model)
+    ours, theirs = level.apply(source.targets.points), other_level.apply(target.targets.points)
     one, other = (np.diff(x[pairs[..., k]], axis=1)[:, 0] for k, x in enumerate((ours, theirs)))
     reach = _LEAN * np.linalg.norm(one, axis=1) + 2 * _gates(source, source.voxel)[
         pairs[..., 0]
@@ -109,10 +107,8 @@ def _from_two(source: Station, target: Station, model: Model) -> Similarity | No
     if not len(pairs := pairs[np.abs(one - other)[:, 2] < reach][:_MOST_FITTED]):
         return None
     poses = layouts.poses_of(ours, theirs, pairs, "levelled")
-    level, back = (
-        Similarity(np.float64(1), turn, np.zeros(3)) for turn in (levellings[0], levellings[1].T)
-    )
-    return nearest_in_model(model, back @ poses[np.isfinite(poses.translation).all(1)] @ level)
+    poses = poses[np.isfinite(poses.translation).all(1)]
+    return nearest_in_model(model, other_level.inverse() @ poses @ level)
 
 
 def _matches(pose: Similarity, source: Station, target: Station) -> np.ndarray:

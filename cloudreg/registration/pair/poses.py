@@ -1,11 +1,13 @@
 """Batches of poses, and how far apart they put a surface."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import jax
 import numpy as np
 
+from cloudreg.registration.station.station import Station
 from cloudreg.registration.station.surface import Surface
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity, orthonormalised
@@ -47,6 +49,13 @@ def nearest_in_model(model: Model, poses: Similarity) -> Similarity:
         rows = [[cos, -sin, zero], [sin, cos, zero], [zero, zero, zero + 1]]
         rotation = np.moveaxis(np.array(rows), (0, 1), (-2, -1))
     return Similarity(poses.scale ** int(model.scales), rotation, poses.translation)
+
+
+def levelling(station: Station, model: Model) -> Similarity:
+    """The turn that makes the station's plumb line its z axis, where that is known and allowed."""
+    if station.plan is None or not model.tilts:
+        return IDENTITY
+    return replace(IDENTITY, rotation=station.plan.levelling)
 
 
 def distance(poses: Similarity, other: Similarity, source: Surface) -> np.ndarray:

@@ -43,6 +43,11 @@ class Station:
     _keypoints: dict[float, Keypoints] = field(default_factory=dict, repr=False)
 
     @property
+    def fingerprint(self) -> str:
+        """What kept work knows it by. Its targets are no part of that."""
+        return f"{self.scan.fingerprint} {self.from_file.scale!r}"
+
+    @property
     def is_blank(self) -> bool:
         return self.side is None
 

@@ -33,7 +33,7 @@ def loop_links(
         (source, target): np.linalg.solve(group.poses[target], group.poses[source])
         for group in joining.groups
         for target, source in combinations(sorted(group.poses), 2)
-        if (source, target) not in joining.tree
+        if (source, target) not in joining.tree and (source, target) not in joining.forbidden
     }
 
     def shared(pair: Edge) -> float:
@@ -45,17 +45,17 @@ def loop_links(
             (stations[node] for node in pair),
             Similarity.from_matrix(implied[pair]),
         )
-        [fit] = fits(pose[None], source, target, model)
+        [fit] = work.remembered(fits, pose[None], source, target, model)
         lever = sum(np.linalg.norm(joining.tree[x].fit.pose.translation) for x in crossed[pair])
         stayed = distance(fit.pose, pose, source.sampled) < tolerance(source, float(lever))
         return Candidate(pair, fit, bool(stayed))
 
     shares = work.alone(lambda: {pair: shared(pair) for pair in implied})
     likely = sorted((p for p in shares if shares[p] > _LEAST_SHARED), key=lambda p: -shares[p])
-    graph = Graph(joining.tree)
+    graph = joining.graph
     paths = [graph.paths(node) for node in range(len(stations))]
-    crossed = {pair: edges_of(paths[pair[1]][pair[0]]) for pair in likely}
-    return work.each("closing loops", loop_link, _useful_pairs(crossed, graph))
+    crossed = {p: [x for x in edges_of(paths[p[1]][p[0]]) if x in joining.tree] for p in likely}
+    return work.each("closing loops", loop_link, _useful_pairs(crossed, Graph(joining.tree)))
 
 
 def misclosures(poses: Mapping[Edge, Similarity], stations: Sequence[Station]) -> dict[Edge, float]:
@@ -79,7 +79,7 @@ def _useful_pairs(crossed: Mapping[Edge, list[Edge]], graph: Graph) -> list[Edge
         if (
             min(len(graph.neighbours[node]) for node in pair) < _LINKS_EACH
             or not covered.issuperset(between)
-            or len(graph.paths(pair[1])[pair[0]]) - 1 > _LONGEST_DETOUR
+            or not 0 < len(graph.paths(pair[1]).get(pair[0], ())) <= _LONGEST_DETOUR + 1
         ):
             chosen.append(pair)
             covered.update(between)

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
+from typing import NamedTuple
 
+from cloudreg.io.saved.edits import Edits, SpotJoin
 from cloudreg.registration import limits
 from cloudreg.registration.names import walk_order
 from cloudreg.registration.pair import expected, from_targets, verdict
@@ -12,9 +14,11 @@ from cloudreg.registration.pair.verdict import Verdict
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey import loops
 from cloudreg.registration.survey.graph import Edge, edge
-from cloudreg.registration.survey.linking import refusals
+from cloudreg.registration.survey.linking import by_spots, refusals
+from cloudreg.registration.survey.linking.by_spots import Spots
 from cloudreg.registration.survey.linking.groups import Candidate, Group
 from cloudreg.registration.survey.linking.joining import Joining
+from cloudreg.registration.survey.linking.places import Place, likely_places
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
@@ -24,8 +28,19 @@ _TRIES_EXPECTED, _TRIES_SHAPES, _TRIES_DEEP = 8, 8, 3
 _LEAST_OVERLAP = 0.02
 
 
+class Linking(NamedTuple):
+    verdicts: dict[Edge, Verdict]  # the accepted links, and the best try of each group left apart
+    before_edits: list[frozenset[int]]  # by station, its group before the joins of the edits
+    places: list[Place]  # where the groups that are left apart might stand
+    doubts: list[str]  # edits and held poses that the clouds contradict
+
+
 class LinkSearch:
-    """Finds the links of a survey. The order of the walk only says which pairs to try first."""
+    """Finds the links of a survey. The order of the walk only says which pairs to try first.
+
+    Args:
+        held: Poses that must stay, from each station's voxels into one of theirs.
+    """
 
     def __init__(
         self,
@@ -34,15 +49,19 @@ class LinkSearch:
         model: Model,
         fixed_voxel: bool,
         work: Work,
+        edits: Edits,
+        held: Mapping[int, Similarity],
     ) -> None:
-        self._stations, self._model, self._work = stations, model, work
+        self._stations, self._model, self._work, self._edits = stations, model, work, edits
         self._names, self._walk, self._fixed_voxel = names, walk_order(names), fixed_voxel
-        self._joining = Joining(stations, model)
+        matrices = {node: pose.matrix for node, pose in held.items()}
+        forbidden = {edge(*pair) for pair in edits.forbidden}
+        self._joining = Joining(stations, model, work, matrices, forbidden)
         self._best: dict[Edge, Candidate] = {}  # of each pair that was tried, good or not
         self._mirrored: set[Edge] = set()
+        self._astray: list[Edge] = []  # pairs that fit well, but not where their group puts them
 
-    def connect(self, initial: Mapping[int, Similarity]) -> dict[Edge, Verdict]:
-        """The accepted links, and the best try of each group that is left apart."""
+    def connect(self, initial: Mapping[int, Similarity]) -> Linking:
         self._follow(
             "following the initial poses",
             {
@@ -58,6 +77,12 @@ class LinkSearch:
         self._follow("trying the files' own frames", stored)
         self._search()
         loop_links = self._finish()
+        before_edits = self._joining.graph.groups(len(self._stations))
+        # The edits come last, so that each is tried against every station that is placed without.
+        joins = self._work.each("following the edits", self._by_spots, self._edits.joins)
+        if usable := [one for _, one in joins if one and one.fault is None]:
+            self._joining.add(usable)
+            loop_links = self._finish()
         refused = self._work.alone(
             lambda: refusals.of(
                 self._joining, self._best, self._mirrored, self._stations, self._names
@@ -65,7 +90,20 @@ class LinkSearch:
         )
         links = {link.pair: link for link in [*loop_links, *self._joining.tree.values()]}
         accepted = {pair: Verdict(link.fit, None, link.expected) for pair, link in links.items()}
-        return dict(sorted((refused | accepted).items()))
+        verdicts = dict(sorted((refused | accepted).items()))
+        return Linking(
+            verdicts,
+            before_edits,
+            self._work.alone(lambda: likely_places(self._joining, self._best)),
+            self._work.alone(
+                lambda: refusals.of_edits(self._joining, joins, self._astray, self._names)
+            ),
+        )
+
+    def _by_spots(self, join: SpotJoin) -> tuple[Spots, Candidate | None]:
+        ends = self._ends(edge(*join.stations))
+        spots = by_spots.spots_of(join, *ends)
+        return spots, by_spots.candidate(spots, *ends, self._model, self._work)
 
     def _follow(self, stage: str, poses: Mapping[Edge, tuple[Similarity, float]]) -> None:
         """Try known poses, and accept those that pass.
@@ -74,11 +112,14 @@ class LinkSearch:
         """
 
         def rough_overlap(pair: Edge) -> float:
-            return expected.rough_overlap(poses[pair][0], *self._ends(pair), poses[pair][1])
+            pose, reach = poses[pair]
+            return self._work.remembered(expected.rough_overlap, pose, *self._ends(pair), reach)
 
         def attempt(pair: Edge) -> list[Candidate]:
             pose, reach = poses[pair]
-            found = expected.follow(pose, *self._ends(pair), self._model, reach)
+            found = self._work.remembered(
+                expected.follow, pose, *self._ends(pair), self._model, reach
+            )
             return [Candidate(pair, fit, stayed) for fit, stayed in found]
 
         overlaps = dict(zip(poses, self._work.each(stage, rough_overlap, list(poses))))
@@ -103,10 +144,11 @@ class LinkSearch:
             return lambda pair: self._candidates(pair, depth)
 
         def by_targets(pair: Edge, known: list[Candidate], by_two: bool) -> list[Candidate]:
-            fits = [candidate.fit for candidate in known]
-            fits = from_targets.with_targets(
-                fits, *self._ends(pair), self._model, len(pairs), by_two
-            )
+            fits, ends = [candidate.fit for candidate in known], self._ends(pair)
+            if min(len(station.targets) for station in ends) >= 2:
+                arguments = fits, *ends, self._model, len(pairs), by_two
+                seen = [station.targets for station in ends]
+                fits = self._work.remembered(from_targets.with_targets, *arguments, also=seen)
             return [Candidate(pair, fit) for fit in fits]
 
         def quickly(pair: Edge) -> list[Candidate]:
@@ -135,7 +177,9 @@ class LinkSearch:
         """
 
         def fits_better(pair: Edge) -> bool:
-            image = mirror_image(*self._ends(pair), self._model, self._fixed_voxel)
+            image = self._work.remembered(
+                mirror_image, *self._ends(pair), self._model, self._fixed_voxel
+            )
             best = self._best[pair]
             return (
                 image is not None
@@ -167,12 +211,15 @@ class LinkSearch:
             ):
                 break
             self._joining.add(astray)
+            self._astray += [one.pair for one in astray if one.fault is None]
         return [
             loop_link for loop_link in loop_links if loop_link.expected and loop_link.fault is None
         ]
 
     def _candidates(self, pair: Edge, depth: Depth) -> list[Candidate]:
-        found = search(*self._ends(pair), self._model, depth, self._fixed_voxel)
+        found = self._work.remembered(
+            search, *self._ends(pair), self._model, depth, self._fixed_voxel
+        )
         return [Candidate(pair, fit) for fit in found]
 
     def _try(

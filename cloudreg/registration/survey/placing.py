@@ -9,20 +9,24 @@ import numpy as np
 from cloudreg.geodesy.network import findings
 from cloudreg.geodesy.network.outcome import Network
 from cloudreg.geodesy.network.solving import Solution, solve
+from cloudreg.io.units import Unit
 from cloudreg.outcomes import NOWHERE, Link, Placement, Survey
 from cloudreg.registration import limits
 from cloudreg.registration.pair import evidence
+from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.pair.verdict import NOT_CHECKED, Verdict
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey import loops
 from cloudreg.registration.survey.adjustment.measuring import Measured, Measuring
 from cloudreg.registration.survey.adjustment.problem import Frames, survey_problem, with_level
 from cloudreg.registration.survey.graph import Edge, Graph, pose_along
+from cloudreg.registration.survey.holding import Holding
+from cloudreg.registration.survey.network import Linking
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 
-BY_TARGETS = "targets confirm it"
+BY_TARGETS, BY_EDIT = "targets confirm it", "an edit chose its place"
 _UNKNOWN = NOWHERE, np.full((7, 7), np.nan)
 
 
@@ -31,26 +35,46 @@ class Registration:
     survey: Survey
     stations: Sequence[Station]  # thinned, as the survey was computed from them
     solution: Solution
+    reference: int
+    linking: Linking
+    unit: Unit  # of the reference's file
 
     @cached_property
     def network(self) -> Network:
         """The adjusted targets, with the tests of all that was observed."""
         network = self.solution.network(self.survey.stations, [], [])
-        notes = findings.notes(self.solution, network, limits.MOST_SLACK * self.survey.voxel)
-        return replace(network, notes=notes, doubts=findings.doubts(self.solution))
+        harmless = limits.MOST_SLACK * self.survey.voxel
+        notes = findings.notes(self.solution, network, harmless, self.unit)
+        doubts = self.linking.doubts + findings.doubts(self.solution, self.unit)
+        return replace(network, notes=notes, doubts=doubts)
+
+    def ids_seen_by(self, node: int) -> list[str]:
+        """The id of each of a placed station's sightings."""
+        seen = self.solution.problem.seen
+        return [seen.ids[target] for target in seen.target[seen.station == node]]
 
 
 @dataclass(frozen=True, eq=False)
 class Placing:
     stations: Sequence[Station]
     names: Sequence[str]
-    verdicts: Mapping[Edge, Verdict]
+    linking: Linking
     wanted_reference: int | None
     model: Model
     work: Work
+    held: Holding
+
+    @property
+    def verdicts(self) -> Mapping[Edge, Verdict]:
+        return self.linking.verdicts
 
     def registration(self) -> Registration:
-        start = self.chained(self._reference)
+        chained = self.chained(self._reference)
+        # Targets are numbered in this order, so that a new station leaves their ids as they were.
+        order = sorted(
+            chained, key=lambda node: (node not in self.held, node not in self._older, node)
+        )
+        start = {node: chained[node] for node in order}
         measuring = Measuring(self.stations, self.verdicts, self.model, self.work)
         links = measuring.alone()
         solution = self._adjusted(measuring, links, start)
@@ -63,14 +87,15 @@ class Placing:
             ],
             [self._link(pair, links[pair], open_by.get(pair, np.nan)) for pair in self.verdicts],
             self.names[self._reference],
-            self._frames.voxel(self._reference),
+            self._frames.voxel(self._reference) * float(solution.placed(self._reference)[0].scale),
         )
-        return Registration(survey, self.stations, solution)
+        unit = self.stations[self._reference].scan.unit
+        return Registration(survey, self.stations, solution, self._reference, self.linking, unit)
 
     def chained(self, first: int) -> dict[int, Similarity]:
         """The pose of each station that is linked to that one, by the shortest chain of links."""
-        paths = Graph(self._accepted).paths(first)
-        return {node: pose_along(path, self._accepted) for node, path in paths.items()}
+        paths = Graph(self._ties).paths(first)
+        return {node: pose_along(path, self._ties) for node, path in paths.items()}
 
     def _adjusted(
         self, measuring: Measuring, links: Mapping[Edge, Measured], start: Mapping[int, Similarity]
@@ -78,12 +103,13 @@ class Placing:
         frames, reference = self._frames, self._reference
         used = {pair: links[pair] for pair in self._accepted if pair[0] in start}
         # With each link at its own pose first: a long loop may be open by more than ICP bears.
-        first = survey_problem(frames, self.names, used, start, reference).least_squares()
-        poses = {node: frames.in_voxels(pose, node, reference) for node, pose in first.items()}
+        held = self.held.poses
+        first = survey_problem(frames, self.names, used, start, reference, held).least_squares()
+        back = held.get(reference, IDENTITY).inverse()
+        poses = {node: frames.in_voxels(back @ first[node], node, reference) for node in start}
         again = measuring.at({(a, b): poses[b].inverse() @ poses[a] for a, b in used})
-        return solve(
-            with_level(survey_problem(frames, self.names, again, poses, reference), self.stations)
-        )
+        problem = survey_problem(frames, self.names, again, poses, reference, held)
+        return solve(with_level(problem, self.stations))
 
     @cached_property
     def _frames(self) -> Frames:
@@ -94,9 +120,15 @@ class Placing:
         return {pair: one.fit.pose for pair, one in self.verdicts.items() if one.fault is None}
 
     @cached_property
+    def _ties(self) -> dict[Edge, Similarity]:
+        """The accepted links, and the poses of the held stations in the first of them."""
+        first, held = min(self.held, default=0), self.held.in_voxels(self.stations)
+        return self._accepted | {(node, first): held[node] for node in held if node != first}
+
+    @cached_property
     def groups(self) -> list[frozenset[int]]:
         """The groups of linked stations: the reference's first, and then by size."""
-        groups = set(Graph(self._accepted).groups(len(self.stations)))
+        groups = set(Graph(self._ties).groups(len(self.stations)))
         return sorted(groups, key=lambda g: (self.wanted_reference not in g, -len(g), min(g)))
 
     @cached_property
@@ -107,6 +139,11 @@ class Placing:
         )
 
     @cached_property
+    def _older(self) -> Collection[int]:
+        """The stations that are tied to the reference without the joins of the edits."""
+        return self.linking.before_edits[self._reference]
+
+    @cached_property
     def _reference(self) -> int:
         return min(self.groups[0]) if self.wanted_reference is None else self.wanted_reference
 
@@ -114,6 +151,8 @@ class Placing:
         number, group = next((n, group) for n, group in enumerate(self.groups) if node in group)
         transform, covariance = solution.placed(node) if number == 0 else _UNKNOWN
         reason = self._reason(node, group, looped)
+        if node in self.held:
+            return self.held.placement(node, self.names[node], looped)
         return Placement(
             self.names[node], number == 0, transform, covariance, number, looped, reason
         )
@@ -155,6 +194,8 @@ class Placing:
         links = [self.verdicts[pair] for pair in self._accepted if node in pair]
         searched = any(not link.expected for link in links)
         grounds = ["no other place fits as well" if searched else "it fits where it was expected"]
+        if node not in self._older:
+            grounds = [BY_EDIT]
         by_targets = node in self._joined_by_targets
         grounds += [BY_TARGETS] if by_targets else []
         grounds += [] if looped or by_targets else ["it hangs on a link that no loop checks"]

@@ -1,55 +1,21 @@
 """Registration with no initial guess: of a whole survey, or of one pair."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from numbers import Real
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import fields, replace
 
 import numpy as np
 
-from cloudreg.geodesy.network.observations import Observations
 from cloudreg.io.files import PathLike
-from cloudreg.io.names import station_names
 from cloudreg.outcomes import NOWHERE, Pair, Survey
-from cloudreg.registration.finding import with_found_targets, with_targets
-from cloudreg.registration.names import find_reference
-from cloudreg.registration.pair.scales import unit_lengths
 from cloudreg.registration.pair.verdict import NO_POSE
 from cloudreg.registration.station.reading import sources
-from cloudreg.registration.station.reading.scan import Scan, check_voxel, open_scan, shared_voxel
 from cloudreg.registration.station.reading.sources import CloudLike
-from cloudreg.registration.station.station import prepare
-from cloudreg.registration.survey.initial import InitialPoses, in_voxels, initial_poses
-from cloudreg.registration.survey.network import LinkSearch
-from cloudreg.registration.survey.placing import Placing
-from cloudreg.registration.targets.search import Sizes
-from cloudreg.registration.targets.sightings import Sightings
+from cloudreg.registration.survey.initial import InitialPoses
+from cloudreg.registration.survey.preparing import Options, Run
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.errors import CloudregError
-from cloudreg_kernels.core.models import Model, model_named
 from cloudreg_kernels.core.transforms import ArrayLike, Similarity
-
-MOST_STATIONS = 500
-
-
-@dataclass(frozen=True)
-class Options:
-    """The keywords of `register`."""
-
-    reference: Any = None
-    initial: Any = None
-    model: str = "rigid"
-    levelled: bool = False
-    voxel: float | None = None
-    no_targets: bool = False
-    listed: Observations | None = None  # targets that are used in place of a search
-    diameters: tuple[float, ...] = ()
-
-    @property
-    def motions(self) -> Model:
-        model = model_named(self.model)
-        return replace(model, tilts=model.tilts and not self.levelled)
 
 
 def register(
@@ -93,7 +59,7 @@ def register(
     if isinstance(clouds, str | os.PathLike) or not isinstance(clouds, Iterable):
         raise CloudregError("register takes a list of stations")
     options = Options(reference, initial, model, levelled, voxel, no_targets)
-    return linked(list(clouds), options, Work()).registration().survey
+    return Run.of(list(clouds), options, Work()).linked().registration().survey
 
 
 def register_pair(
@@ -129,14 +95,15 @@ def register_pair(
         >>> import cloudreg
         >>> pair = cloudreg.register_pair("demo/s1.laz", "demo/s0.ply")
         >>> pair.accepted, pair.reason
-        (True, 'the surfaces agree, and no other pose fits as well')
+        (True, '2 targets and the surfaces agree, and no other pose fits as well')
     """
     of_both = initial is None or isinstance(initial, str | os.PathLike | Survey)
     options = Options(
         0, initial if of_both else [np.eye(4), initial], model, levelled, voxel, no_targets
     )
     clouds = [sources.one_station(cloud) for cloud in (target, source)]
-    survey = linked(clouds, options, Work(), labels=("target", "source")).registration().survey
+    run = Run.of(clouds, options, Work(), labels=("target", "source"))
+    survey = run.linked().registration().survey
     if not survey.links:
         unknown = np.full((7, 7), np.nan)
         return Pair(NOWHERE, False, NO_POSE, 0.0, np.nan, unknown, survey.voxel, 0)
@@ -145,74 +112,3 @@ def register_pair(
         return pair
     placed = survey.stations[1]
     return replace(pair, transform=placed.transform, covariance=placed.covariance)
-
-
-def linked(
-    clouds: Sequence[Any], options: Options, work: Work, labels: Sequence[str] = ()
-) -> Placing:
-    """Read the stations and find their links, ready to be adjusted."""
-    clouds = clouds if len(clouds) > MOST_STATIONS else sources.stations_in(clouds)
-    _check(clouds, options)
-    model = options.motions
-    names = station_names(clouds)
-    reference = find_reference(options.reference, clouds, names)
-    initial = initial_poses(
-        sources.stored_start(clouds) if options.initial is None else options.initial, names, model
-    )
-
-    labelled = list(zip(labels or [f"station {name}" for name in names], clouds))
-    scans = work.each("reading", lambda item: open_scan(*item, _sizes(item[1], options)), labelled)
-    voxels = _voxels(scans, reference or 0, initial, options.voxel, model, work)
-    stations = work.each(
-        "describing", lambda item: prepare(*item, model.tilts), list(zip(scans, voxels))
-    )
-    if (listed := options.listed) is None:
-        stations = with_found_targets(stations)
-    else:
-        stations = [
-            with_targets(own, Sightings.listed(listed, name)) for own, name in zip(stations, names)
-        ]
-    network = LinkSearch(stations, names, model, options.voxel is not None, work)
-    verdicts = network.connect(in_voxels(initial, stations))
-    return Placing(stations, names, verdicts, reference, model, work)
-
-
-def _sizes(cloud: Any, options: Options) -> Sizes | None:
-    """What to look for in the cloud, or None for nothing."""
-    if options.no_targets or options.listed is not None:
-        return None
-    return Sizes(sources.metre_in(cloud), options.diameters)
-
-
-def _check(clouds: Sequence[Any], options: Options) -> None:
-    if not 2 <= len(clouds) <= MOST_STATIONS:
-        raise CloudregError(
-            f"register takes at least two stations and at most {MOST_STATIONS}; got {len(clouds)}"
-        )
-    voxel = options.voxel
-    if voxel is not None and not (isinstance(voxel, Real) and 0 < voxel < np.inf):
-        raise CloudregError(f"voxel must be a positive length; got {voxel!r}")
-    for name in ("levelled", "no_targets"):
-        if not isinstance(value := getattr(options, name), bool | np.bool_):
-            raise CloudregError(f"{name} must be True or False; got {value!r}")
-
-
-def _voxels(
-    scans: Sequence[Scan],
-    anchor: int,
-    initial: Mapping[int, Similarity],
-    voxel: float | None,
-    model: Model,
-    work: Work,
-) -> np.ndarray:
-    """The survey's voxel, in each scan's own unit."""
-    scales = np.ones(len(scans))
-    if model.scales:
-        given = initial if anchor in initial else {}
-        known = {index: pose.scale / initial[anchor].scale for index, pose in given.items()}
-        scales = unit_lengths(scans, {anchor: 1.0} | known, model, work)
-    if voxel is None:
-        return shared_voxel(scans, scales) / scales
-    for scan, scale in zip(scans, scales):
-        check_voxel(scan, voxel / scale)
-    return voxel / scales

@@ -18,6 +18,7 @@ class Sightings:
     sizes: np.ndarray = field(default_factory=lambda: np.zeros(0))  # no two stand closer than this
     ids: np.ndarray | None = None  # those that the user gave
     found: Sequence[Target] = ()  # otherwise, in the file's coordinates
+    earlier_ids: Sequence[str] = ()  # of those found, from before some were dropped
 
     def __len__(self) -> int:
         return len(self.points)
@@ -51,6 +52,19 @@ class Sightings:
             points=change.apply(self.points),
             sigmas=self.sigmas * change.scale,
             sizes=self.sizes * change.scale,
+        )
+
+    def only(self, rows: Sequence[int], ids: Sequence[str]) -> "Sightings":
+        """These rows. If they were found, they keep the `ids` that all rows have so far."""
+        kept = np.array(rows, int)
+        return Sightings(
+            self.kinds[kept],
+            self.points[kept],
+            self.sigmas[kept],
+            self.sizes[kept],
+            ids=None if self.ids is None else self.ids[kept],
+            found=[self.found[row] for row in rows if self.found],
+            earlier_ids=[ids[row] for row in rows if ids],
         )
 
     def could_be(self, other: "Sightings") -> np.ndarray:

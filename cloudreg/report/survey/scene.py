@@ -1,48 +1,107 @@
-"""The placed stations' thinned points, in the reference's frame."""
+"""The placed stations in an upright frame, turned so that the site lies along its x axis."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from cloudreg.outcomes import Survey
+from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.station.station import Station
+from cloudreg.registration.station.structure.level import upright
+from cloudreg.registration.station.surface import Surface
+from cloudreg.registration.survey.placing import Registration
+from cloudreg_kernels.core.transforms import Similarity
 
-_MOST_POINTS = 2_000_000
+_MOST_POINTS, _MOST_EACH = 1_500_000, 60_000
+_UPRIGHT, _FLAT = 0.3, 0.95  # the most and the least that the normals of walls and floors rise
+_NEARLY_PLUMB = np.cos(np.radians(3))
+# Scanner heights: over the floor, between which walls are drawn; and from one storey to the next.
+_WALLS, _STOREY = (0.15, 1.5), 1.3
+_ONE_OVER_ANOTHER = 0.1  # of the smaller floor's area
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    points: np.ndarray  # (n, 3), in random order, so that no station is drawn over all others
-    normals: np.ndarray
-    stations: np.ndarray  # (n,) each point's number
-    places: dict[int, np.ndarray]  # of each placed scanner, or else of its points' median
+    """Lengths are in the survey's unit."""
+
+    stations: Sequence[Station]
+    poses: dict[int, Similarity]  # from each placed station's voxels into the scene
+    turn: Similarity  # from the survey's frame into the scene
     voxel: float
 
     @classmethod
-    def of(cls, survey: Survey, stations: Sequence[Station]) -> "Scene":
-        placed = [index for index, station in enumerate(survey.stations) if station.placed]
-        parts, places = [], {}
-        for index in placed:
-            station = stations[index]
-            pose = survey.stations[index].transform @ station.from_file.inverse()
-            fine = station.surface.sample(_MOST_POINTS // len(placed))
-            numbers = np.full(len(fine), index)
-            parts.append((pose.apply(fine.points), fine.normals @ pose.rotation.T, numbers))
-            places[index] = pose.apply(np.zeros(3))
-        points, normals, numbers = map(np.concatenate, zip(*parts))
-        order = np.random.default_rng(0).permutation(len(points))
-        return cls(points[order], normals[order], numbers[order], places, survey.voxel)
+    def of(cls, done: Registration) -> "Scene":
+        poses = {
+            node: own.transform @ done.stations[node].from_file.inverse()
+            for node, own in enumerate(done.survey.stations)
+            if own.placed
+        }
+        plans = {node: plan for node in poses if (plan := done.stations[node].plan)}
+        ups = np.reshape([poses[k].rotation @ x.levelling[2] for k, x in plans.items()], (-1, 3))
+        up = np.median(ups, 0) if len(ups) > len(poses) / 2 else np.eye(3)[2]
+        is_z = not np.linalg.norm(up) > 0.5 or abs(up[2]) > _NEARLY_PLUMB * np.linalg.norm(up)
+        level = replace(IDENTITY, rotation=np.eye(3) if is_z else upright(up / np.linalg.norm(up)))
+        samples = [(level @ pose, done.stations[node].sampled) for node, pose in poses.items()]
+        turn = replace(IDENTITY, rotation=_along_the_site(samples)) @ level
+        poses = {node: turn @ pose for node, pose in poses.items()}
+        return cls(done.stations, poses, turn, done.survey.voxel)
 
-    def box(self) -> np.ndarray:
-        """The corners (2, 3) round the stations and nearly all their points."""
-        places = np.array(list(self.places.values()))
-        boxes = np.vstack([frame(x, self.voxel) for x in (places, self.points[:50_000]) if len(x)])
-        return np.array([boxes.min(0), boxes.max(0)])
+    def walls(self, node: int, pose: Similarity | None = None) -> np.ndarray:
+        """The points on a station's walls, from its own floor up to the top of a door."""
+        pose, height = pose or self.poses[node], self.stations[node].scanner_height
+        surface = self.stations[node].surface.sample(
+            min(_MOST_POINTS // len(self.poses), _MOST_EACH)
+        )
+        is_wall = np.abs(surface.normals @ pose.rotation[2]) < _UPRIGHT
+        if height:
+            over_floor = surface.points @ pose.rotation[2] / height + 1
+            is_wall &= (over_floor > _WALLS[0]) & (over_floor < _WALLS[1])
+        return pose.apply(surface.points[is_wall])
+
+    @cached_property
+    def storeys(self) -> list[list[int]]:
+        """The stations of each storey, from the lowest. Sloping ground is one storey."""
+        heights = {k: self.stations[k].scanner_height * x.scale for k, x in self.poses.items()}
+        if not any(heights.values()):
+            return [list(self.poses)]
+        usual = float(np.median([height for height in heights.values() if height]))
+        nodes = np.array(list(self.poses))
+        floors = np.array([self.poses[k].translation[2] - (heights[k] or usual) for k in nodes])
+        left, levels = floors, list[float]()
+        while len(left):  # the commonest height first, so that stairs make no storey of their own
+            crowds = (np.abs(left[:, None] - left) < usual / 4).sum(1)
+            levels.append(left[crowds.argmax()])
+            left = left[np.abs(left - levels[-1]) > _STOREY * usual]
+        nearest = np.abs(floors[:, None] - np.sort(levels)).argmin(1)
+        storeys: list[tuple[list[int], set[complex]]] = []
+        for level in range(len(levels)):
+            own = nodes[nearest == level].tolist()
+            cells = set().union(*(self._floor(node, usual) for node in own))
+            below = storeys[-1][1] if storeys else None
+            if below is None or len(cells & below) > _ONE_OVER_ANOTHER * min(
+                len(cells), len(below)
+            ):
+                storeys.append((own, cells))
+            else:
+                storeys[-1] = sorted(storeys[-1][0] + own), cells | below
+        return [own for own, _ in storeys]
+
+    def _floor(self, node: int, side: float) -> set[complex]:
+        """The squares of the plan in which a station saw the floor that it stood on."""
+        station, pose = self.stations[node], self.poses[node]
+        points, height = station.sampled.points, station.scanner_height
+        is_floor = station.sampled.normals @ pose.rotation[2] > _FLAT
+        is_floor &= np.abs(points @ pose.rotation[2] + height) < _WALLS[0] * height
+        return set(np.floor(pose.apply(points[is_floor]) / side) @ [1, 1j, 0])
 
 
-def frame(points: np.ndarray, voxel: float) -> np.ndarray:
-    """The lowest and highest coordinates of all but the outermost points, with a margin."""
-    low, high = np.quantile(points, [0.004, 0.996], axis=0)
-    margin = 0.04 * np.max(high - low) + voxel
-    return np.array([low - margin, high + margin])
+def _along_the_site(samples: Sequence[tuple[Similarity, Surface]]) -> np.ndarray:
+    """The turn about z that makes most walls run along the axes, and the site widest along x."""
+    normals = np.concatenate([own.normals[:1000] @ pose.rotation.T for pose, own in samples])
+    places = np.concatenate([pose.apply(own.points[:1000]) for pose, own in samples]) @ [1, 1j, 0]
+    faces = normals[np.abs(normals[:, 2]) < _UPRIGHT] @ [1, 1j, 0]
+    heading = np.exp(1j * np.angle(np.sum(faces**4)) / 4)
+    if len(places) and (places / heading).imag.std() > (places / heading).real.std():
+        heading *= 1j
+    return np.array([[heading.real, heading.imag, 0], [-heading.imag, heading.real, 0], [0, 0, 1]])

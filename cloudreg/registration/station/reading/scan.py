@@ -1,13 +1,14 @@
 """A cloud as the user gives it, read once and a chunk at a time, whatever its size."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cloudreg.io.cloud import Detail
+from cloudreg.io.units import Unit
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.station.reading.thinning import (
     distinct_rows,
@@ -44,6 +45,8 @@ class Scan:
     voxel: float  # leaves about COARSE_POINTS
     least_voxel: float  # leaves MOST_COARSE_POINTS, or shows the scan pattern
     findings: Findings | None = None  # None if no targets were looked for
+    unit: Unit = field(default_factory=Unit)
+    fingerprint: str = ""  # of the file and of how it was read, where work is kept
 
 
 def open_scan(

@@ -12,6 +12,7 @@ from cloudreg.io.cloud import CHUNK, Cloud, Detail, Source, is_valid
 from cloudreg.io.files import PathLike
 from cloudreg.io.names import is_path
 from cloudreg.io.open3d_bridge import Open3DCloud
+from cloudreg.io.units import Unit
 from cloudreg_kernels.core.dtypes import host_array
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.transforms import ArrayLike
@@ -60,10 +61,13 @@ def chunks_of(label: str, cloud: Any, detail: Detail) -> Iterator[Cloud]:
         yield Cloud(chunk.points[kept], intensity=intensity)
 
 
-def metre_in(cloud: Any) -> float:
-    """The length of a metre in the unit that the file states; otherwise 1."""
+def unit_of(cloud: Any, otherwise: Unit | None = None) -> Unit:
+    """The unit that the file states. An E57 file is in metres by its standard."""
     own = formats.system(Path(cloud)) if is_path(cloud) else None
-    return 1 / own.metres if own and own.metres else 1.0
+    if own and own.metres:
+        return Unit.of_length(own.metres)
+    is_e57 = is_path(cloud) and Path(cloud).suffix.lower() == ".e57"
+    return otherwise if otherwise and otherwise.is_stated else Unit(is_stated=is_e57)
 
 
 def stored_pose(cloud: Any) -> np.ndarray:

@@ -55,41 +55,43 @@ class Measuring:
         accepted = (pair for pair, verdict in self.verdicts.items() if verdict.fault is None)
         neighbours = Graph(accepted).neighbours
 
-        def both_ways(pair: Edge) -> Measured:
+        def link(pair: Edge) -> Measured:
             pose = poses[pair]
             fewest = max(min(len(neighbours.get(node, ())) for node in pair), 1)
             points = max(_POINTS_A_STATION >> (fewest - 1).bit_length(), _LEAST_POINTS)
             ours, theirs = (self.stations[node] for node in pair)
-            forth = distances.observe(pose, ours, theirs, points)
-            back = distances.observe(pose.inverse(), theirs, ours, points)
-            return self._measured(
-                pair, pose, forth.plus(back, differential.relative(IDENTITY, pose)[1])
-            )
+            arguments = pose, ours, theirs, points, self.verdicts[pair], self.model
+            return self.work.remembered(_measured, *arguments)
 
-        return dict(zip(poses, self.work.each("adjusting all stations", both_ways, list(poses))))
+        return dict(zip(poses, self.work.each("adjusting all stations", link, list(poses))))
 
-    def _measured(self, pair: Edge, pose: Similarity, equations: distances.Equations) -> Measured:
-        verdict, radius = self.verdicts[pair], self.stations[pair[0]].radius
-        # Noise in the normals seems to hold a direction that nothing holds. That is projected out.
-        loose = differential.about(pose.translation) @ loose_motions(verdict.fit).T
-        units = np.diag(np.repeat([1, 1 / radius], [3, 4]))[:, list(self.model.free)]
-        normal = equations.normal
-        spurious = np.linalg.pinv(loose.T @ normal @ loose, hermitian=True)
-        held = np.eye(7) - loose @ spurious @ loose.T @ normal
-        values, axes = np.linalg.eigh(units.T @ held.T @ normal @ held @ units)
-        kept = np.flatnonzero(values > 1e-10 * np.trace(units.T @ normal @ units))
-        kept = kept[max(len(kept) - (len(values) - loose.shape[1]), 0) :]
-        # With unit variances of the points' weights, the error is `spread` times a unit normal.
-        spread = units @ axes[:, kept] / np.sqrt(values[kept])
-        errors = equations.errors(held @ spread)
-        step = -spread @ (equations.gradient @ held @ spread) * (verdict.fault is None)
-        # Since the points share their errors, they are worth less than their weights say.
-        excess = np.sqrt(max(np.sum(errors**2) / max(len(kept), 1), 1e-12))
-        rows = np.eye(len(kept), 7) / excess
-        steps = np.concatenate(errors) @ spread.T
-        return Measured(
-            pose=stepped(pose, step),
-            root=rows.T @ (normal @ held @ spread).T @ held,
-            errors=errors @ rows,
-            covariance=steps.T @ steps + loose @ loose.T * radius**2,
-        )
+
+def _measured(
+    pose: Similarity, source: Station, target: Station, points: int, verdict: Verdict, model: Model
+) -> Measured:
+    forth = distances.observe(pose, source, target, points)
+    back = distances.observe(pose.inverse(), target, source, points)
+    equations, radius = forth.plus(back, differential.relative(IDENTITY, pose)[1]), source.radius
+    # Noise in the normals seems to hold a direction that nothing holds. That is projected out.
+    loose = differential.about(pose.translation) @ loose_motions(verdict.fit).T
+    units = np.diag(np.repeat([1, 1 / radius], [3, 4]))[:, list(model.free)]
+    normal = equations.normal
+    spurious = np.linalg.pinv(loose.T @ normal @ loose, hermitian=True)
+    held = np.eye(7) - loose @ spurious @ loose.T @ normal
+    values, axes = np.linalg.eigh(units.T @ held.T @ normal @ held @ units)
+    kept = np.flatnonzero(values > 1e-10 * np.trace(units.T @ normal @ units))
+    kept = kept[max(len(kept) - (len(values) - loose.shape[1]), 0) :]
+    # With unit variances of the points' weights, the error is `spread` times a unit normal.
+    spread = units @ axes[:, kept] / np.sqrt(values[kept])
+    errors = equations.errors(held @ spread)
+    step = -spread @ (equations.gradient @ held @ spread) * (verdict.fault is None)
+    # Since the points share their errors, they are worth less than their weights say.
+    excess = np.sqrt(max(np.sum(errors**2) / max(len(kept), 1), 1e-12))
+    rows = np.eye(len(kept), 7) / excess
+    steps = np.concatenate(errors) @ spread.T
+    return Measured(
+        pose=stepped(pose, step),
+        root=rows.T @ (normal @ held @ spread).T @ held,
+        errors=errors @ rows,
+        covariance=steps.T @ steps + loose @ loose.T * radius**2,
+    )

@@ -1,6 +1,7 @@
 """Which sightings are of one target."""
 
 from collections.abc import Mapping, Sequence
+from itertools import count
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -16,9 +17,10 @@ Groups = Sequence[Mapping[int, Similarity]]  # the poses of linked stations, in 
 def observations(stations: Sequence[Station], names: Sequence[str], groups: Groups) -> Observations:
     """The sightings of these groups' stations, in their files' coordinates and with no control.
 
-    Found targets are called T1, T2 and so on. A deviation that is not stated is 0.
+    Found targets are called T1, T2 and so on, in the order of the groups' stations, unless they
+    were numbered before. A deviation that is not stated is 0.
     """
-    nodes = sorted(node for group in groups for node in group)
+    nodes = [node for group in groups for node in group]
     own = [stations[node].targets.rescaled(stations[node].from_file.inverse()) for node in nodes]
     station = np.repeat(nodes, [len(some) for some in own]).astype(int)
     if any(some.ids is not None for some in own):
@@ -31,7 +33,7 @@ def observations(stations: Sequence[Station], names: Sequence[str], groups: Grou
         }
         keys = [first[node, row] for node, some in zip(nodes, own) for row in range(len(some))]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-        ids = [f"T{number + 1}" for number in numbers.values()]
+        ids = _ids([stations[node].targets.earlier_ids[row : row + 1] for node, row in numbers])
     return Observations(
         stations=list(names),
         files=[station.scan.label for station in stations],
@@ -48,6 +50,15 @@ def observations(stations: Sequence[Station], names: Sequence[str], groups: Grou
     )
 
 
+def _ids(earlier: Sequence[Sequence[str]]) -> list[str]:
+    """For each target, its earlier id if it has one that is still free, and otherwise a new one."""
+    taken, ids = {name for own in earlier for name in own}, dict[str, None]()
+    new = (name for number in count(1) if (name := f"T{number}") not in taken)
+    for own in earlier:
+        ids[own[0] if own and own[0] not in ids else next(new)] = None
+    return list(ids)
+
+
 def _first_sightings(
     stations: Sequence[Station], poses: Mapping[int, Similarity]
 ) -> dict[tuple[int, int], tuple[int, int]]:
@@ -55,10 +66,10 @@ def _first_sightings(
 
     Two that overlap are one, so a target that was knocked keeps its name, and the adjustment tells.
     """
-    items = [(node, row) for node in sorted(poses) for row in range(len(stations[node].targets))]
+    items = [(node, row) for node in poses for row in range(len(stations[node].targets))]
     if not items:
         return {}
-    own = [(stations[node].targets, poses[node]) for node in sorted(poses)]
+    own = [(stations[node].targets, poses[node]) for node in poses]
     places = np.concatenate([pose.apply(some.points) for some, pose in own])
     sizes = np.concatenate([some.sizes * pose.scale for some, pose in own])
     kinds = np.concatenate([some.kinds for some, _ in own])

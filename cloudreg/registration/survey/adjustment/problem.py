@@ -62,9 +62,16 @@ def survey_problem(
     links: Mapping[Edge, Measured],
     poses: Mapping[int, Similarity],
     reference: int,
+    held: Mapping[int, Similarity],
 ) -> Problem:
-    """The free network of the stations that have rough `poses`, in the reference's voxels."""
+    """The network of the stations that have rough `poses`, in the reference's voxels.
+
+    Args:
+        held: The poses of the files that must stay, the reference's among them. If there are none,
+            the network is free.
+    """
     seen = naming.observations(frames.stations, names, [poses])
+    links = {pair: link for pair, link in links.items() if not held.keys() >= set(pair)}
     voxel, components = (
         frames.voxel(reference),
         {CLOUDS: Component(1.0, is_stated=True)} if links else {},
@@ -78,13 +85,16 @@ def survey_problem(
         )
         variances[own] += components[kind].expected ** 2
     start = Group({node: frames.in_files(pose, node, reference) for node, pose in poses.items()})
+    if held:
+        start = Group(
+            {node: held[reference] @ pose for node, pose in start.poses.items()} | {**held}
+        )
     for station, target, point in zip(seen.station, seen.target, seen.points):
         start.points.setdefault(int(target), start.poses[station].apply(point))
     name = next(name for name, model in MODELS.items() if model == frames.model)
     seen = replace(seen, sigmas=np.sqrt(variances))
-    return Problem(
-        seen, start, frames.centroids, reference, name, _links(frames, links), components
-    )
+    datum, observed = None if held else reference, _links(frames, links)
+    return Problem(seen, start, frames.centroids, datum, name, observed, components, list(held))
 
 
 def with_level(problem: Problem, stations: Sequence[Station]) -> Problem:

@@ -1,7 +1,7 @@
 """Joining groups of stations, the best pose first, and only where no rival is about as good."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import combinations
 from weakref import WeakSet
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from cloudreg.registration.pair.verdict import has_little_overlap
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.survey.graph import Edge, Graph
+from cloudreg.registration.survey.graph import Edge, Graph, edge
 from cloudreg.registration.survey.linking.groups import Candidate, Group, Join
 from cloudreg.registration.survey.linking.rivals import Rivals, Tie
+from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 
 Condition = Callable[[Candidate], bool]
@@ -19,14 +20,27 @@ _MOST_UNDOINGS = 2  # of one link; joining and undoing must come to an end
 
 
 class Joining:
-    """A forest of accepted links, and the groups that it makes."""
+    """A forest of accepted links, and the groups that it makes.
 
-    def __init__(self, stations: Sequence[Station], model: Model) -> None:
-        self.rivals = Rivals(stations, model)
+    Args:
+        held: The poses of stations that are one group from the start, and stay one.
+        forbidden: Pairs that are never linked. Their poses are still rivals.
+    """
+
+    def __init__(
+        self,
+        stations: Sequence[Station],
+        model: Model,
+        work: Work,
+        held: Mapping[int, np.ndarray],
+        forbidden: Collection[Edge],
+    ) -> None:
+        self.rivals, self.forbidden = Rivals(stations, model, work), forbidden
         self.tree: dict[Edge, Candidate] = {}
-        self.groups = [
-            Group({node: np.eye(4)}) for node, one in enumerate(stations) if not one.is_blank
-        ]
+        nodes = [node for node, one in enumerate(stations) if not one.is_blank]
+        self.held = [node for node in nodes if node in held]
+        self.groups = [Group({node: np.eye(4)}) for node in nodes if node not in held]
+        self.groups += [Group(held).part(self.held)] if self.held else []
         self._ties: dict[Join, Tie] = {}
         self._put_off: WeakSet[Join] = WeakSet()  # by a rival between the same two groups
         self._undone: Counter[Candidate] = Counter()
@@ -38,6 +52,11 @@ class Joining:
     def remove(self, pair: Edge) -> None:
         self.rivals.remove(pair)
         self._ties.clear()
+
+    @property
+    def graph(self) -> Graph:
+        """The tree, and edges that tie the held stations to one another."""
+        return Graph([*self.tree, *(edge(node, self.held[0]) for node in self.held[1:])])
 
     def group_of(self, node: int) -> Group:
         return next(group for group in self.groups if node in group)
@@ -79,7 +98,8 @@ class Joining:
 
     def _open(self, ready: Condition) -> list[Join]:
         joins = (join for ends in combinations(self.groups, 2) for join in self.rivals.joins(*ends))
-        joins = (join for join in joins if join.candidate.fault is None)
+        links = (x for x in joins if x.candidate.pair not in self.forbidden)
+        joins = (join for join in links if join.candidate.fault is None)
         usable = (
             x for x in joins if ready(x.candidate) and self._undone[x.candidate] < _MOST_UNDOINGS
         )
@@ -103,10 +123,10 @@ class Joining:
         """Undo the links of what is in doubt, the latest first, and say whether there were any."""
         before = self._undone.total()
         for link in list(self.tree.values())[::-1]:
-            if self._is_doubtful(link, Graph(self.tree).paths(link.pair[0], without=link.pair)):
+            if self._is_doubtful(link, self.graph.paths(link.pair[0], without=link.pair)):
                 self._undo([link])
         # A station in the wrong room may hold two right ones together, and no cut frees it.
-        for node in sorted(Graph(self.tree).neighbours):
+        for node in sorted(Graph(self.tree).neighbours.keys() - set(self.held)):
             if len(links := [link for pair, link in self.tree.items() if node in pair]) > 1:
                 best = min(links, key=lambda link: link.rank)
                 others = self.group_of(node).poses.keys() - {node}
@@ -129,7 +149,7 @@ class Joining:
         for link in links:
             del self.tree[link.pair]
         self._undone.update(links)
-        graph = Graph(self.tree)
+        graph = self.graph
         ends = sorted({node for link in links for node in link.pair})
         self._replace((whole,), [whole.part(graph.paths(node)) for node in ends])
         self._grow(lambda link: True, lambda link: True)

@@ -14,6 +14,7 @@ from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge
 from cloudreg.registration.survey.linking.groups import Candidate, Group, Join, apart_in, same_place
 from cloudreg.registration.survey.linking.trials import Comparisons, Trial
+from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 
 
@@ -26,8 +27,8 @@ class Tie:
 class Rivals:
     """Holds the candidates, and remembers what it has worked out about groups."""
 
-    def __init__(self, stations: Sequence[Station], model: Model) -> None:
-        self._stations, self.comparisons = stations, Comparisons(stations, model)
+    def __init__(self, stations: Sequence[Station], model: Model, work: Work) -> None:
+        self._stations, self.comparisons = stations, Comparisons(stations, model, work)
         self._candidates: defaultdict[Edge, list[Candidate]] = defaultdict(list)
         self._joins: dict[frozenset[Group], list[Join]] = {}
         self._trials: dict[tuple[Join, ...], Trial] = {}
@@ -112,7 +113,7 @@ class Rivals:
             worse = ours.beats(link.fit.balance, link.fit.balance.detail) or is_less_exact(
                 link.fit, best.candidate.fit
             )
-            if (worse and not may_pass) or any(self._agree(join, other) for other in known):
+            if (worse and not may_pass) or any(self.agree(join, other) for other in known):
                 continue
             known.append(join)
             theirs = self.trial(join)
@@ -134,7 +135,7 @@ class Rivals:
                 self._missed[join] += int(np.any(unseen, 0).sum())
         return self._missed[join] >= limits.MISSED_TARGETS
 
-    def _agree(self, join: Join, other: Join) -> bool:
+    def agree(self, join: Join, other: Join) -> bool:
         """Whether two joins of the same groups put them in one place."""
         lever = max(apart_in(group, join, other) for group in (join.source, join.target))
         return same_place(join, join.source, other.out_of(join.source), lever, self._stations)

@@ -15,6 +15,7 @@ from cloudreg.registration.pair.verdict import about_as_good
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, edge
 from cloudreg.registration.survey.linking.groups import Group
+from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 
@@ -25,8 +26,8 @@ _PAIRS_AT_ONCE = 32
 class Comparisons:
     """Pairs of stations, measured at poses that other links imply. Each is measured once."""
 
-    def __init__(self, stations: Sequence[Station], model: Model) -> None:
-        self._stations, self._model = stations, model
+    def __init__(self, stations: Sequence[Station], model: Model, work: Work) -> None:
+        self._stations, self._model, self._work = stations, model, work
         self._known: defaultdict[Edge, list[tuple[list[float], Balance]]] = defaultdict(list)
 
     def across(
@@ -53,9 +54,13 @@ class Comparisons:
         for earlier, balance in self._known[pair]:
             if math.dist(places, earlier) < limit:
                 return balance
-        balance = implied_balance(Similarity.from_matrix(matrix), source, target, self._model)
+        balance = self._work.remembered(_implied, matrix, source, target, self._model)
         self._known[pair].append((places, balance))
         return balance
+
+
+def _implied(matrix: np.ndarray, source: Station, target: Station, model: Model) -> Balance:
+    return implied_balance(Similarity.from_matrix(matrix), source, target, model)
 
 
 class Trial:

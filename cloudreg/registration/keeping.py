@@ -1,0 +1,30 @@
+"""What a registration may keep between runs."""
+
+from pathlib import Path
+
+from cloudreg.io.saved.store import Store
+from cloudreg.io.units import Unit
+from cloudreg.outcomes import Target
+from cloudreg.registration.pair.evidence import Balance, Constraint
+from cloudreg.registration.pair.fits import PairFit
+from cloudreg.registration.station.reading.scan import Scan
+from cloudreg.registration.station.station import Station
+from cloudreg.registration.station.structure.plan import FloorPlan
+from cloudreg.registration.station.surface import Surface
+from cloudreg.registration.survey.adjustment.measuring import Measured
+from cloudreg.registration.targets.search import Findings, Sizes
+from cloudreg.registration.targets.sightings import Sightings
+from cloudreg.registration.targets.spheres import Sphere
+from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.scans.alignment import StationArrays
+from cloudreg_kernels.scans.lookup import LookupTable, Samples
+from cloudreg_kernels.scans.plans import Plan
+
+FOLDER = ".cloudreg"
+_OF_SCANS = (Scan, Unit, Findings, Sizes, Sphere, Target)
+_OF_STATIONS = (Station, Surface, StationArrays, Samples, LookupTable, FloorPlan, Plan, Sightings)
+_OF_PAIRS = (PairFit, Similarity, Balance, Constraint, Measured)
+
+
+def store_in(output: Path) -> Store:
+    return Store(output / FOLDER, (*_OF_SCANS, *_OF_STATIONS, *_OF_PAIRS))

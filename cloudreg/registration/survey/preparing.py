@@ -1,0 +1,169 @@
+"""From clouds and options to stations that are ready to be linked."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from cloudreg.geodesy.network.observations import Observations
+from cloudreg.io.names import station_names
+from cloudreg.io.saved.edits import Edits
+from cloudreg.io.saved.encoding import digest
+from cloudreg.io.units import Unit
+from cloudreg.registration.finding import with_found_targets, with_targets
+from cloudreg.registration.names import find_reference
+from cloudreg.registration.pair.scales import unit_lengths
+from cloudreg.registration.station.reading import sources
+from cloudreg.registration.station.reading.scan import Scan, check_voxel, open_scan, shared_voxel
+from cloudreg.registration.station.station import Station, prepare
+from cloudreg.registration.survey.holding import Holding
+from cloudreg.registration.survey.initial import in_voxels, initial_poses
+from cloudreg.registration.survey.network import LinkSearch
+from cloudreg.registration.survey.placing import Placing
+from cloudreg.registration.targets.search import Sizes
+from cloudreg.registration.targets.sightings import Sightings
+from cloudreg.registration.work import Work
+from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.models import Model, model_named
+from cloudreg_kernels.core.transforms import Similarity
+
+MOST_STATIONS = 500
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `register`."""
+
+    reference: Any = None
+    initial: Any = None
+    model: str = "rigid"
+    levelled: bool = False
+    voxel: float | None = None
+    no_targets: bool = False
+    listed: Observations | None = None  # targets that are used in place of a search
+    diameters: tuple[float, ...] = ()
+    unit: Unit = field(default_factory=Unit)  # of the files that state none
+    edits: Edits = field(default_factory=Edits)
+    held: Holding = field(default_factory=Holding)
+    checksums: Mapping[Path, str] = field(default_factory=dict)  # of the files, if work is kept
+
+    @property
+    def motions(self) -> Model:
+        model = model_named(self.model)
+        return replace(model, tilts=model.tilts and not self.levelled)
+
+    def check(self, stations: int) -> None:
+        if not 2 <= stations <= MOST_STATIONS:
+            raise CloudregError(
+                f"register takes at least two stations and at most {MOST_STATIONS}; got {stations}"
+            )
+        if self.voxel is not None and not (
+            isinstance(self.voxel, Real) and 0 < self.voxel < np.inf
+        ):
+            raise CloudregError(f"voxel must be a positive length; got {self.voxel!r}")
+        for name in ("levelled", "no_targets"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise CloudregError(f"{name} must be True or False; got {value!r}")
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The stations of a survey, read and described."""
+
+    stations: Sequence[Station]
+    names: Sequence[str]
+    reference: int | None
+    initial: Mapping[int, Similarity]
+    options: Options
+    work: Work
+
+    @classmethod
+    def of(
+        cls, clouds: Sequence[Any], options: Options, work: Work, labels: Sequence[str] = ()
+    ) -> "Run":
+        clouds = clouds if len(clouds) > MOST_STATIONS else sources.stations_in(clouds)
+        options.check(len(clouds))
+        model, names = options.motions, station_names(clouds)
+        reference = find_reference(options.reference, clouds, names)
+        given = sources.stored_start(clouds) if options.initial is None else options.initial
+        initial = initial_poses(given, names, model)
+
+        labelled = list(zip(labels or [f"station {name}" for name in names], clouds))
+        scans = work.each("reading", lambda item: _read(*item, options, work), labelled)
+        voxels = _voxels(scans, reference or 0, options.held.poses or initial, options, work)
+        stations = work.each(
+            "describing", lambda item: _described(*item, model, work), list(zip(scans, voxels))
+        )
+        if (listed := options.listed) is None:
+            stations = with_found_targets(stations)
+        else:
+            seen = (Sightings.listed(listed, name) for name in names)
+            stations = [with_targets(station, own) for station, own in zip(stations, seen)]
+        return cls(stations, names, reference, initial, options, work)
+
+    def linked(self) -> Placing:
+        """The stations with their links, ready to be adjusted."""
+        stations, options, model = self.stations, self.options, self.options.motions
+        held, fixed_voxel = options.held.in_voxels(stations), options.voxel is not None
+        search = LinkSearch(
+            stations, self.names, model, fixed_voxel, self.work, options.edits, held
+        )
+        linking = search.connect(in_voxels(self.initial, stations))
+        return Placing(
+            stations, self.names, linking, self.reference, model, self.work, options.held
+        )
+
+
+def _read(label: str, cloud: Any, options: Options, work: Work) -> Scan:
+    unit, searches = sources.unit_of(cloud, options.unit), options.listed is None
+    sizes = (
+        Sizes(1 / unit.metres, options.diameters) if searches and not options.no_targets else None
+    )
+
+    def scan_of(fingerprint: str) -> Scan:
+        return replace(open_scan(label, cloud, sizes), fingerprint=fingerprint)
+
+    inputs = []
+    if options.checksums:
+        path = cloud.path
+        inputs = [options.checksums[path], path.suffix.lower(), cloud.scan, cloud.columns, sizes]
+    scan = work.remembered(scan_of, digest(inputs))
+    return replace(scan, label=sources.label_of(cloud, label), unit=unit)
+
+
+def _described(scan: Scan, voxel: float, model: Model, work: Work) -> Station:
+    def without_scan(scan: Scan, voxel: float, tilts: bool) -> Station:
+        return replace(prepare(scan, voxel, tilts), scan=None)  # type: ignore[arg-type]
+
+    station = work.remembered(without_scan, scan, voxel, model.tilts)
+    return replace(station, scan=scan, side=jax.device_put(station.side))
+
+
+def _voxels(
+    scans: Sequence[Scan],
+    anchor: int,
+    poses: Mapping[int, Similarity],
+    options: Options,
+    work: Work,
+) -> np.ndarray:
+    """The survey's voxel, in each scan's own unit."""
+
+    def unit_lengths_of(scans: Sequence[Scan], known: list[Any], model: Model) -> np.ndarray:
+        return unit_lengths(scans, dict(known), model, work)
+
+    scales = np.ones(len(scans))
+    if options.motions.scales:
+        given = poses if anchor in poses else {}
+        known = {anchor: 1.0} | {node: x.scale / poses[anchor].scale for node, x in given.items()}
+        scales = work.remembered(unit_lengths_of, scans, list(known.items()), options.motions)
+    if options.voxel is None:
+        # A survey that grows keeps its voxel, and so the work on its held stations.
+        nodes = list(options.held) if len(options.held.records) > 2 else list(range(len(scans)))
+        return shared_voxel([scans[node] for node in nodes], scales[nodes]) / scales
+    for scan, scale in zip(scans, scales):
+        check_voxel(scan, options.voxel / scale)
+    return options.voxel / scales

@@ -1,0 +1,1 @@
+"""`cloudreg register`: from station files to a folder of results."""

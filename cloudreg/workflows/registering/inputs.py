@@ -1,0 +1,87 @@
+"""All that `register` reads and checks before it computes."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from cloudreg.io import files
+from cloudreg.io.cloud import Source
+from cloudreg.io.names import listing, station_names
+from cloudreg.io.saved.edits import Edits
+from cloudreg.io.saved.held import HeldSurvey
+from cloudreg.registration.survey.holding import SAME_SCALE, Holding
+from cloudreg.registration.survey.preparing import Options
+from cloudreg_kernels.core.errors import CloudregError
+
+
+@dataclass(frozen=True, eq=False)
+class Stations:
+    """The stations of a run, and those of a held survey that are not among them."""
+
+    paths: list[Path]
+    scans: list[Source]
+    held: HeldSurvey | None
+
+    @property
+    def names(self) -> list[str]:
+        return station_names(self.scans)
+
+    @property
+    def absent(self) -> list[str]:
+        names = self.names
+        return [name for name in (self.held.stations if self.held else ()) if name not in names]
+
+
+def with_held_files(given: Sequence[Path], held: HeldSurvey | None) -> list[Path]:
+    """The given files, after those of the held stations that were not given but are still there."""
+    files.check_distinct(given)
+    if held is None:
+        return list(given)
+    stems = {path.stem.casefold() for path in given}
+    recorded = dict.fromkeys(Path(own.file) for own in held.stations.values() if own.file)
+    found = (x for x in recorded if x.stem.casefold() not in stems and os.path.isfile(x))  # noqa: PTH113
+    return [*(x for x in found if not any(map(x.samefile, given))), *given]
+
+
+def holding(stations: Stations, options: Options) -> Options:
+    """The options with the held stations, which must be the same files as they were."""
+    if (held := stations.held) is None:
+        return options
+    if options.reference is not None:
+        raise CloudregError("--hold keeps the held survey's frame, so it takes no --reference")
+    names = stations.names
+    records = {node: held.stations[x] for node, x in enumerate(names) if x in held.stations}
+    if not records:
+        raise CloudregError(
+            f"{held.path}: places none of these stations; give its files too: "
+            f"{listing(list(held.stations)) or 'it has none'}"
+        )
+    for node, own in records.items():
+        path = stations.scans[node].path
+        if own.sha256 not in (None, options.checksums[path]):
+            raise CloudregError(
+                f"{path}: is not the file that {held.path} places as {own.name}; give the "
+                "stations as they were scanned, and new ones under new names"
+            )
+        scale = np.cbrt(np.linalg.det(np.asarray(own.matrix)[:3, :3]))
+        if abs(scale - 1) > SAME_SCALE and not options.motions.scales:
+            raise CloudregError(f"{held.path}: scales {own.name}; give --model similarity")
+    named = (node for node in records if names[node] == held.frame.get("reference"))
+    return replace(options, held=Holding(records), reference=next(named, min(records)))
+
+
+def check_drops(path: Path, edits: Edits, names: Sequence[str], options: Options) -> None:
+    """Refuse to drop a target that is known beforehand not to be there."""
+    listed = options.listed
+    if listed is None and not options.no_targets:
+        return
+    rows = zip(listed.station, listed.target) if listed else ()
+    seen = {(listed.stations[s], listed.ids[t]) for s, t in rows if listed}
+    for node, target in edits.dropped:
+        if (names[node], target) not in seen:
+            raise CloudregError(
+                f"{path}: drops {target} from {names[node]}, which has no such target"
+            )

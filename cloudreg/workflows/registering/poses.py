@@ -1,0 +1,77 @@
+"""The frame that a registered survey stands in, and its `poses.json`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from cloudreg.geodesy.control.reading import Control
+from cloudreg.geodesy.network.observations import CONTROL
+from cloudreg.io import formats, systems
+from cloudreg.io.saved import records, results
+from cloudreg.io.saved.results import StationRecord
+from cloudreg.io.systems import SystemChoice
+from cloudreg.registration.tying import Tie
+from cloudreg.report.control import tables
+from cloudreg.report.network.tables import findings_record, frame_record
+from cloudreg.workflows import arguments
+from cloudreg.workflows.registering.inputs import Stations
+
+
+@dataclass(frozen=True, eq=False)
+class Poses:
+    tie: Tie
+    stations: Stations
+    control: Control | None  # as given, whether the survey could be tied to it or not
+    crs: str | None  # the option
+    checksums: Mapping[Path, str]
+
+    @property
+    def home(self) -> Path:
+        """The reference's file."""
+        return self.stations.scans[self.tie.registration.reference].path
+
+    @property
+    def frame(self) -> str:
+        """Whose frame it is, in words."""
+        if self.tie.fit:
+            return "the control"
+        held = self.stations.held
+        return f"the held survey in {held.path}" if held else self.tie.registration.survey.reference
+
+    @cached_property
+    def system(self) -> SystemChoice:
+        """That of what is written. A survey that is not tied is not in its control's system."""
+        tied, held = self.control if self.tie.fit else None, self.stations.held
+        if self.crs and (tied or not (self.control and arguments.result_crs(self.crs))):
+            return systems.crs_choice(self.crs, None)
+        if tied and tied.crs is not None:
+            return SystemChoice(systems.system_of(tied.crs), whose="taken from the control")
+        if held:
+            system = systems.system_named(str(held.frame.get("crs", "")))
+            return SystemChoice(system, whose="taken from the held survey")
+        return SystemChoice(None if tied else formats.system(self.home))
+
+    @cached_property
+    def records(self) -> list[StationRecord]:
+        """Those of the run's stations. A held one has the very matrix that it had."""
+        held, found = self.stations.held.stations if self.stations.held else {}, []
+        for own, scan in zip(self.tie.registration.survey.stations, self.stations.scans):
+            record = records.station(own, str(scan.path), scan.scan or 0)
+            matrix = held.get(own.name, record).matrix
+            found.append(replace(record, matrix=matrix, sha256=self.checksums[scan.path]))
+        return found
+
+    def text(self, doubts: list[str], tolerance: float | None) -> str:
+        done, fit, held = self.tie.registration, self.tie.fit, self.stations.held
+        more = {"reference": CONTROL if fit else done.survey.reference}
+        more |= frame_record(self.control if fit else None, None)
+        more |= held.frame if held and not fit else {}
+        more |= records.lengths(done.unit, tolerance)
+        wkt = self.system.system and self.system.system.wkt
+        keys = more | {"crs": wkt or None, "doubts": doubts} | findings_record(done.network)
+        if fit:
+            keys["control"] = {"from_station": done.survey.reference} | tables.record(fit, [])
+        absent = [held.stations[name] for name in self.stations.absent if held]
+        links = [*map(records.link, done.survey.links)]
+        return results.poses_text(more["reference"], self.records + absent, links, keys)
