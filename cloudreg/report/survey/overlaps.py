@@ -6,6 +6,7 @@ import numpy as np
 
 from cloudreg.io.units import Unit
 from cloudreg.outcomes import Link
+from cloudreg.registration import limits
 from cloudreg.registration.pair.verdict import Verdict, has_overlap
 from cloudreg.registration.station.reading.thinning import subsample
 from cloudreg.registration.station.surface import Surface
@@ -37,12 +38,14 @@ def overlap_of(pair: Edge, link: Link, verdict: Verdict, scene: Scene, unit: Uni
     ours, rows = shared_sample(best, source.sampled, target.surface, _SAMPLES)
     theirs, voxel = target.surface[rows], verdict.fit.voxel
     usable = np.abs(np.sum(ours.normals @ best.rotation.T * theirs.normals, 1)) > 0.98
+    roughness = np.hypot(ours.roughness, theirs.roughness)
+    usable &= roughness <= limits.ROUGHEST_FLAT * np.median(roughness if len(ours) else 0)
     gaps = _gaps(final.apply(ours.points), best.apply(ours.points), theirs, usable)
     if not (has_overlap(verdict.fit) and (usable := np.isfinite(gaps)).any()):
         return Overlap(pair, link, np.nan, [])
 
     # Sections go through smooth and dense places that face different ways, the widest gap first.
-    poorness = np.hypot(ours.roughness, theirs.roughness) * np.maximum(ours.reach, theirs.reach)
+    poorness = roughness * np.maximum(ours.reach, theirs.reach)
     sections = list[Section]()
     for _ in range(8):
         if len(sections) == 3 or not usable.any():
@@ -67,8 +70,8 @@ def overlap_of(pair: Edge, link: Link, verdict: Verdict, scene: Scene, unit: Uni
 def _gaps(final: np.ndarray, best: np.ndarray, theirs: Surface, usable: np.ndarray) -> np.ndarray:
     """For each point, the gap of its part: one half of the surfaces that face its way.
 
-    That is the median distance between the surfaces, but no more than the link's best pose would
-    take away. What is left over is a warp or a thing that moved, and no fault of the poses.
+    That is the median distance between the surfaces beyond its own noise, but no more than the
+    link's best pose would take away. The rest is a warp or a thing that moved, and not the poses.
     """
     apart, curable = (np.sum((final - x) * theirs.normals, 1) for x in (theirs.points, best))
     facings, gaps = np.round(1.4 * theirs.normals) @ [1, 3, 9], np.full(len(final), np.nan)
@@ -77,7 +80,11 @@ def _gaps(final: np.ndarray, best: np.ndarray, theirs: Surface, usable: np.ndarr
         rows = rows[np.argsort(final[rows, np.ptp(final[rows], axis=0).argmax()])]
         if halves := min(len(rows) // _FEWEST_IN_PART, 2):
             for part in np.array_split(rows, halves):
-                gaps[part] = min(abs(np.median(x[part])) for x in (apart, curable))
+                middle = np.median(apart[part])
+                # Twice the standard error of a median, from the median deviation.
+                noise = 3.7 * np.median(np.abs(apart[part] - middle)) / np.sqrt(len(part))
+                seen = np.sqrt(max(middle**2 - noise**2, 0))
+                gaps[part] = min(seen, abs(np.median(curable[part])))
     return gaps
 
 

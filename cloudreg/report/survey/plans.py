@@ -79,15 +79,11 @@ class Plans:
 
     def _sheet(self, nodes: Sequence[int], walls: np.ndarray) -> Sheet:
         """Close enough to tell the stations apart, and wide enough to show their rooms."""
-        poses, stations = self.scene.poses, self.scene.stations
-        places = np.array([poses[node].translation[:2] for node in nodes])
-        radii = [stations[k].radius * poses[k].scale for k in nodes if not stations[k].is_blank]
-        reach = max(0.7 * min(radii, default=self.scene.voxel), 0.1 * np.ptp(places, axis=0).max())
-        some = walls[:: 1 + len(walls) // 20_000, :2] if len(walls) else places
-        box = np.quantile(some, [0.003, 0.997], axis=0)
-        return Sheet.round(
-            np.vstack([places, box.clip(places.min(0) - reach, places.max(0) + reach)])
+        places = np.array([self.scene.poses[node].translation for node in nodes])
+        box = np.quantile(
+            subsample(walls, 20_000) if len(walls) else places, [0.003, 0.997], axis=0
         )
+        return Sheet.round(np.vstack([places, box.clip(*self.scene.surroundings(nodes, 0))])[:, :2])
 
     def _storey(self, number: int) -> Plan:
         scene, nodes, walls = self.scene, self.scene.storeys[number], self._walls[number]

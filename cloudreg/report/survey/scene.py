@@ -59,6 +59,19 @@ class Scene:
             is_wall &= (over_floor > _WALLS[0]) & (over_floor < _WALLS[1])
         return pose.apply(surface.points[is_wall])
 
+    def surroundings(self, nodes: Sequence[int], share: float) -> np.ndarray:
+        """The corners (2, 3) of a box round these stations and the nearer part of what they saw.
+
+        Args:
+            share: Of the stations, from the smallest, whose surroundings it holds.
+        """
+        places = np.array([self.poses[node].translation for node in nodes])
+        seeing = (node for node in nodes if not self.stations[node].is_blank)
+        radii = [self.stations[node].radius * self.poses[node].scale for node in seeing]
+        reach = 0.7 * np.quantile(radii or [self.voxel], share, method="lower")
+        reach = max(reach, 0.1 * np.ptp(places, axis=0).max())
+        return np.array([places.min(0) - reach, places.max(0) + reach])
+
     @cached_property
     def storeys(self) -> list[list[int]]:
         """The stations of each storey, from the lowest. Sloping ground is one storey."""
@@ -101,7 +114,10 @@ def _along_the_site(samples: Sequence[tuple[Similarity, Surface]]) -> np.ndarray
     normals = np.concatenate([own.normals[:1000] @ pose.rotation.T for pose, own in samples])
     places = np.concatenate([pose.apply(own.points[:1000]) for pose, own in samples]) @ [1, 1j, 0]
     faces = normals[np.abs(normals[:, 2]) < _UPRIGHT] @ [1, 1j, 0]
-    heading = np.exp(1j * np.angle(np.sum(faces**4)) / 4)
+    fourfold = np.sum(faces**4)
+    for _ in range(4):  # towards the commonest direction, and away from the mean
+        fourfold = np.sum(faces**4, where=np.abs(np.angle(faces**4 * np.conj(fourfold))) < 0.3)
+    heading = np.exp(1j * np.angle(fourfold) / 4)
     if len(places) and (places / heading).imag.std() > (places / heading).real.std():
         heading *= 1j
     return np.array([[heading.real, heading.imag, 0], [-heading.imag, heading.real, 0], [0, 0, 1]])

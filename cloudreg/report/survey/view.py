@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cloudreg.io.units import Unit
+from cloudreg.registration import limits
 from cloudreg.registration.work import Work
 from cloudreg.report import colours
 from cloudreg.report.survey.overlaps import Overlap
@@ -32,27 +33,35 @@ def view_data(
     nodes = [node for node in scene.poses if not scene.stations[node].is_blank]
     if not nodes:
         return None
+    each, box = _POINTS // len(nodes), scene.surroundings(nodes, 0.25)
     widest = sorted(overlaps, key=lambda one: -one.link.overlap)
 
     def thinned(node: int) -> tuple[np.ndarray, np.ndarray]:
         """The points, and their distances from the surfaces of the linked stations."""
-        some = scene.stations[node].surface.sample(_POINTS // len(nodes))
+        some = scene.stations[node].surface.sample(5 * each)
+        places = scene.poses[node].apply(some.points)
+        # Sparse points stand for more surface, and so are likelier to be drawn.
+        lots = np.random.default_rng(0).random(len(some)) / (some.spacing**2 + 1e-30)
+        rows = np.flatnonzero(((places > box[0]) & (places < box[1])).all(1))
+        some = some[np.sort(rows[np.argsort(lots[rows])[:each]])]
         distances = np.full(len(some), np.nan)
+        smooth = limits.ROUGHEST_FLAT * np.median(scene.stations[node].sampled.roughness)
         for other in [sum(x.pair) - node for x in widest if node in x.pair][:_NEIGHBOURS]:
             pose, theirs = scene.poses[other].inverse() @ scene.poses[node], scene.stations[other]
-            rows = np.flatnonzero(np.isnan(distances))
+            rows = np.flatnonzero(np.isnan(distances) & (some.roughness <= smooth))
             moved = pose.apply(some.points[rows])
             found = theirs.surface.search.nearest(moved, 1, theirs.voxel / 2)[:, 0]
             near = theirs.surface[found]
             facing = np.sum(some.normals[rows] @ pose.rotation.T * near.normals, 1)
             facing = facing if some.oriented and near.oriented else np.abs(facing)
             apart = np.abs(np.sum((moved - near.points) * near.normals, 1))
-            is_shared = (found >= 0) & (facing > 0.95)
+            is_shared = (found >= 0) & (facing > 0.98)
             distances[rows[is_shared]] = apart[is_shared] * scene.poses[other].scale
         return scene.poses[node].apply(some.points), distances
 
     clouds = work.each("drawing the 3D view", thinned, nodes)
-    low, high = np.quantile(np.concatenate([own[::7] for own, _ in clouds]), [0.002, 0.998], axis=0)
+    every = np.vstack([*(own[::7] for own, _ in clouds), box.mean(0)])
+    low, high = np.quantile(every, [0.002, 0.998], axis=0)
     low, size = low - scene.voxel, high - low + 2 * scene.voxel
     stations = []
     for node, (points, distances) in zip(nodes, clouds):
