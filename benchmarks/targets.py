@@ -78,6 +78,12 @@ def row(kind: str, every: Iterable[Sighting]) -> list[str]:
     ]
 
 
+def survey(scans: Path, no_targets: bool) -> None:
+    with TemporaryDirectory() as out:  # a new one each time, so that no work is kept
+        files = sorted(scans.glob("*.laz"))
+        cloudreg.workflows.register(files, output=out, poses_only=True, no_targets=no_targets)
+
+
 def run(options: Namespace) -> None:
     if not reference.load(options, "targets"):
         return
@@ -91,9 +97,7 @@ def run(options: Namespace) -> None:
         table("targets", header, (row(kind, every) for kind in FEWEST))
 
         with reference.job("offices", options.seed, targets=True) as scans:
-            files = sorted(scans.glob("*.laz"))
-            survey = partial(cloudreg.workflows.register, files, output=out, poses_only=True)
-            calls = {"with": survey, "without": partial(survey, no_targets=True)}
+            calls = {str(plain): partial(survey, scans, plain) for plain in (False, True)}
             ours, plain = (own.seconds for own in alternate(calls, options.repeats).values())
     header = ["With the search", "With `--no-targets`", "Ratio"]
     table("the offices", header, [[f"{ours:.1f} s", f"{plain:.1f} s", f"{ours / plain:.2f}"]])

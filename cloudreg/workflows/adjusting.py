@@ -75,7 +75,9 @@ def adjust(
         >>> [station.placed for station in network.stations], network.doubts
         ([True, True], [])
     """
-    given = {name: value for name, value in locals().items() if name != "observations"}
+    given = {
+        name: value for name, value in locals().items() if name not in ("observations", "output")
+    }
     model_named(model)
     lists = arguments.paths("observations", observations)
     known = arguments.optional_path("control", control)

@@ -26,6 +26,8 @@ from tests.support import (
     yaw_matrix,
 )
 
+RESULTS = {"poses.json", "report.html", "tables", ".cloudreg"}
+
 
 def snapshot():
     return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
@@ -72,7 +74,7 @@ def test_a_station_of_the_same_name_lands_in_the_references_system(cli):
 
     options = "--poses-only --initial out/poses.json --reference b/scan.laz --voxel 0.8"
     assert cli("register", "a/scan.laz", "b/scan.laz", "-o", "a", *options.split()).status == 0
-    assert {path.name for path in Path("a").iterdir()} == {"poses.json", "report.html", "scan.laz"}
+    assert {path.name for path in Path("a").iterdir()} == {*RESULTS, "scan.laz"}
     again = json.loads(Path("a/poses.json").read_text())
     assert again["reference"] == "scan-2" and "expected" in again["links"][0]["reason"]
     assert (
@@ -87,12 +89,7 @@ def test_what_is_placed_is_written_and_merged_though_a_station_is_not(cli, rng):
     write_las("b.laz", clouds[1])
     run = cli("register", "wire.ply", "a.ply", "b.laz", "-o", "out", "--merge", "all.laz")
     assert run.status == 3 and run.out.startswith("1 of 3 stations is NOT placed")
-    assert {p.name for p in Path("out").iterdir()} == {
-        "poses.json",
-        "report.html",
-        "a.ply",
-        "b.laz",
-    }
+    assert {p.name for p in Path("out").iterdir()} == {*RESULTS, "a.ply", "b.laz"}
     merged = laspy.read("all.laz")
     assert_allclose(merged.xyz[merged.point_source_id == 1], clouds[0], rtol=0, atol=1e-4)
     truth = moved(np.linalg.solve(*poses), clouds[1])
@@ -104,7 +101,7 @@ def test_stations_that_do_not_match_are_exit_3_with_no_moved_file(cli):
         ply.write_points(Path(f"s{seed}.ply"), yard_scans(seed, 1)[0][0])
     run = cli("register", "s3.ply", "s4.ply", "-o", "out", "--voxel", "1")
     assert run.status == 3 and "NOT placed" in run.out
-    assert {path.name for path in Path("out").iterdir()} == {"poses.json", "report.html"}
+    assert {path.name for path in Path("out").iterdir()} == RESULTS
     saved = json.loads(Path("out/poses.json").read_text())
     assert [(s["placed"], s["matrix"] is None) for s in saved["stations"]] == [
         (True, False),

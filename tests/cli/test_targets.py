@@ -88,7 +88,7 @@ def test_unnamed_control_puts_the_survey_on_the_grid_and_a_wrong_point_is_named(
     run, saved = register(
         cli, "--control", "control.csv", "--control-columns", "id,y,x,z", "--check", "P6"
     )
-    assert "the control point P3 is 0.03 off" in run.err and "REJECTED" in run.out
+    assert "the control point P3 is 30 mm off" in run.err and "REJECTED" in run.out
     assert (saved["frame"], saved["reference"]) == ("control", "control")
     assert saved["rejected"] == [{"station": "control", "id": "P3"}]
     assert_allclose(saved["control"]["checks"]["P6"], [0, 0, 0.01], rtol=0, atol=0.002)
@@ -101,7 +101,7 @@ def test_unnamed_control_puts_the_survey_on_the_grid_and_a_wrong_point_is_named(
 def test_a_sphere_that_was_knocked_is_named_and_moves_no_station(cli):
     clouds, poses = write_scans(knocked=4)
     run, saved = register(cli)
-    assert re.search(r"the sphere at .* moved by 0.0(19|2|21) between s[12] and s[12]", run.err)
+    assert re.search(r"the sphere at .* moved by (19|20|21) mm between s[12] and s[12]", run.err)
     points = read_point_list(Path("out/points.csv"))
     [rejected] = saved["rejected"]
     place = moved(poses[0], points.points[[points.ids.index(rejected["id"])]])

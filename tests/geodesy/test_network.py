@@ -198,7 +198,7 @@ def test_the_command_writes_three_files_in_which_ids_stay_text(cli):
         and "=1+1" in read_point_list(Path("out/points.csv")).ids
     )
     page = Path("out/report.html").read_text(encoding="utf-8")
-    assert "&lt;b&gt;$x$" in page and "<b>" not in page and "not checked" in page
+    assert "&lt;b&gt;$x$" in page and "<b>$" not in page and "not checked" in page
     assert cli(*arguments, "--keep-all").status == 3
 
 

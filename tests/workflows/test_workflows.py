@@ -22,8 +22,12 @@ def lists(cli, rng):
     return write_list("a.csv", POINTS), write_list("b.csv", rng.normal(moved(TRUTH, POINTS), 0.001))
 
 
+def results_in(folder):
+    return {x for x in Path(folder).rglob("*") if x.is_file() and x.parent.name != ".cloudreg"}
+
+
 def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+    return {path.name: path.read_bytes() for path in results_in(folder)}
 
 
 @pytest.mark.parametrize("name", ["register", "adjust", "fit", "apply"])
@@ -69,7 +73,7 @@ def test_register_returns_a_survey_that_says_what_is_not_placed(cli, rng, capsys
     assert_allclose(
         survey.stations[1].transform.matrix, np.linalg.solve(*poses), rtol=0, atol=0.002
     )
-    assert set(survey.paths) == set(Path("ours").iterdir())
+    assert {*survey.paths, *survey.tables} == results_in("ours")
 
     assert cli("register", "s0.laz", "s1.laz", "s2.laz", "-o", "theirs").status == 3
     assert contents("ours") == contents("theirs")

@@ -30,6 +30,8 @@ from cloudreg.workflows.registering.poses import Poses
 from cloudreg.workflows.registering.saving import Outputs, SavedSurvey, saved
 from cloudreg_kernels.core.errors import CloudregError
 
+_NOT_RECORDED = ("files", "output", "progress")  # among the report's options
+
 
 def register(
     files: PathLike | Iterable[PathLike],
@@ -107,7 +109,7 @@ def register(
         >>> survey.trusted, [path.name for path in survey.paths]
         (True, ['poses.json', 'report.html', 'points.csv', 's0.ply', 's1.laz'])
     """
-    given = {name: value for name, value in locals().items() if name not in ("files", "progress")}
+    given = {name: value for name, value in locals().items() if name not in _NOT_RECORDED}
     folder = arguments.path("output", output)
     lists = {
         name: arguments.optional_path(name, given[name])
