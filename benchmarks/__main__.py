@@ -24,6 +24,7 @@ SUITES = (
     "buildings",
     "targets",
     "control",
+    "edits",
     "precision",
     "sectors",
     "large",

@@ -140,5 +140,8 @@ SAME_SPOT = 0.7
 UNSTATED_SIGMA = 0.004
 # Radians: the first guess at a compensator's.
 COMPENSATOR = 1.5e-4
+# Voxels RMS. An edit that would move a station by less than this leaves it exactly where it was.
+# It is a fifth of a good scanner's noise.
+NEGLIGIBLE_MOVE = 0.001
 # Voxels by which control may miss its target. The clouds were found to agree on this grid.
 MOST_MISS = 0.25

@@ -13,6 +13,7 @@ import pyproj
 import pytest
 from numpy.testing import assert_allclose
 
+import cloudreg
 from cloudreg.io.formats.ply import new as ply
 from cloudreg.io.saved import store
 from cloudreg.simulation.sites.building import WIDTH, like_rooms
@@ -69,7 +70,7 @@ def computed(monkeypatch):
 
 @cache
 def bare_rooms():
-    """The last station was scanned with its door shut, and so fits two rooms."""
+    """The last station was scanned with its door shut, and so fits every room."""
     building = like_rooms(np.random.default_rng(0), 3, pieces=0)
     places = [building.in_corridor[1], *building.in_doorways[1:], (WIDTH + 2.9, 4.0)]
     clouds, poses = scans_of(building.site, places, step=0.5)
@@ -97,7 +98,7 @@ def test_joins_settle_a_tie_and_those_that_the_clouds_contradict_are_reported(cl
         assert not {"scan_of", "without_scan", "mirror_image"} & set(computed)
         assert saved["stations"][3]["reason"].startswith("an edit chose its place")
         largest.append(max(errors(saved, frame, clouds, poses)))
-    assert sorted(largest) == pytest.approx([0, WIDTH], abs=0.0015)
+    assert sorted(largest) == pytest.approx([0, WIDTH, WIDTH], abs=0.0015)
 
     corners = np.array([[WIDTH, 5, 0], [2 * WIDTH - 0.15, 1, 2.8]])
     for by_station in (False, True):
@@ -271,3 +272,25 @@ def test_a_check_point_beyond_the_tolerance_fails_in_plan_and_height_apart(cli):
     figures = dict(zip(header.split(","), row.split(",")))
     assert_allclose([float(figures[f"{x} [mm]"]) for x in ("plan", "height")], [10, -20], atol=1)
     assert len(Path("out/tables/control.csv").read_text(encoding="utf-8").splitlines()) == 8
+
+
+def test_a_moved_file_is_written_again_only_if_it_would_differ(cli):
+    clouds, poses = bare_rooms()
+    files = write(clouds)
+
+    def written(*options, status=0):
+        """The stations whose files are new. Each run renames its drafts into place."""
+        before = {path: path.stat().st_ino for path in Path("out").glob("*.ply")}
+        assert cli("register", *files, "-o", "out", *options).status == status
+        for own, cloud in zip(json.loads(Path("out/poses.json").read_text())["stations"], clouds):
+            if own["placed"]:
+                found = cloudreg.read(f"out/{own['file']}").points
+                assert_allclose(found, moved(own["matrix"], cloud), rtol=0, atol=1e-9)
+        return sorted(x.stem for x in Path("out").glob("*.ply") if x.stat().st_ino != before.get(x))
+
+    assert written(status=3) == ["s0", "s1", "s2"]
+    Path("edits.toml").write_text(join(3, 1, np.array([[4, 5, 0], [7.8, 1, 2.8]]), poses))
+    assert written("--edits", "edits.toml") == ["s3"]
+    shutil.copy("s1.ply", "out/s1.ply")
+    assert written("--edits", "edits.toml", "--tolerance", "3mm") == ["s1"]
+    assert written("--reference", "s1", status=3) == ["s0", "s1", "s2"]

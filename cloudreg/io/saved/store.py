@@ -53,7 +53,14 @@ class Store:
 
     def remembered(self, inputs: Any, compute: Callable[[], Result]) -> Result:
         """The result that is kept for these inputs, or else a new one."""
+        found = self.recalled(inputs)
+        return found[0] if found else self.keep(inputs, compute())
+
+    def recalled(self, inputs: Any) -> list[Any]:
+        """The result that is kept for these inputs, in a list that is empty if there is none."""
         key = digest([_program(), inputs])
+        if key in self._new:
+            return [self._new[key]]
         if whole := self._small.get(key) or self._read(key).get(key):
             try:
                 result = decoded(whole, self._types)
@@ -61,10 +68,12 @@ class Store:
                 self._is_damaged = True
             else:
                 self._found.add(key)
-                return result
-        if key not in self._new:
-            self._new[key] = compute()
-        return self._new[key]
+                return [result]
+        return []
+
+    def keep(self, inputs: Any, result: Result) -> Result:
+        self._new[digest([_program(), inputs])] = result
+        return result
 
     def save(self) -> list[str]:
         """Keep what this run used, and delete the rest. Returns notes for the user."""

@@ -103,7 +103,8 @@ class LinkSearch:
     def _by_spots(self, join: SpotJoin) -> tuple[Spots, Candidate | None]:
         ends = self._ends(edge(*join.stations))
         spots = by_spots.spots_of(join, *ends)
-        return spots, by_spots.candidate(spots, *ends, self._model, self._work)
+        known = [one.fit for one in self._joining.rivals.candidates(spots.pair)]
+        return spots, by_spots.candidate(spots, known, *ends, self._model, self._work)
 
     def _follow(self, stage: str, poses: Mapping[Edge, tuple[Similarity, float]]) -> None:
         """Try known poses, and accept those that pass.

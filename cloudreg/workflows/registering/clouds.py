@@ -1,14 +1,17 @@
 """The moved stations and the merged cloud."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from cloudreg.io import converting, formats
 from cloudreg.io.cloud import Source
+from cloudreg.io.files import checksum
 from cloudreg.io.motion import Motion
 from cloudreg.io.names import station_names
 from cloudreg.io.systems import SystemChoice
@@ -48,40 +51,9 @@ class CloudFiles:
     def paths(self, placed: Mapping[int, np.ndarray]) -> list[Path]:
         """Those that are written if these stations are placed."""
         merged = [self.merge] if self.merge and placed else []
-        return [*(self.copies[path] for path in self._motions(placed)), *merged]
+        return [*(self.copies[path] for path in self.motions(placed)), *merged]
 
-    def write(
-        self,
-        drafts: Mapping[Path, Path],
-        placed: Mapping[int, np.ndarray],
-        system: SystemChoice,
-        unchanged: Path | None,
-        work: Work,
-    ) -> list[str]:
-        """Write each cloud into its draft, and return notes on them.
-
-        Args:
-            unchanged: A file that keeps its own coordinate system if it does not move.
-        """
-        motions = self._motions(placed)
-
-        def moved(path: Path) -> list[str]:
-            scans = [scan for scan in self.scans if scan.path == path]
-            own = None if path == unchanged and motions[path].is_identity else system
-            source, copy = Source(path, None, scans[0].columns), self.copies[path]
-            said = formats.write_moved(source, drafts[copy], motions[path], own)
-            if left := [str(x.scan) for x in scans if not motions[path].of_scan(x.scan or 0)]:
-                said.append(f"the scans that are not placed are left out: {', '.join(left)}")
-            return [f"{copy}: {note}" for note in said]
-
-        notes = [note for said in work.each("writing", moved, list(motions)) for note in said]
-        if self.merge and placed:
-            parts = [converting.Part(k, self.scans[k], Motion(placed[k])) for k in placed]
-            said = converting.write(drafts[self.merge], parts, system, True, work.progress)
-            notes += [f"{self.merge}: {note}" for note in said]
-        return notes
-
-    def _motions(self, placed: Mapping[int, np.ndarray]) -> dict[Path, Motion]:
+    def motions(self, placed: Mapping[int, np.ndarray]) -> dict[Path, Motion]:
         by_file: dict[Path, dict[int | None, np.ndarray]] = {}
         for node, matrix in () if self.poses_only else placed.items():
             by_file.setdefault(self.scans[node].path, {})[self.scans[node].scan] = matrix
@@ -89,3 +61,75 @@ class CloudFiles:
             path: Motion(own[None]) if None in own else Motion.by_scan(own)  # type: ignore[arg-type]
             for path, own in by_file.items()
         }
+
+
+@dataclass(frozen=True, eq=False)
+class Writing:
+    """The clouds of one result. A moved file that an earlier run wrote just so is left as it is."""
+
+    files: CloudFiles
+    placed: Mapping[int, np.ndarray]
+    system: SystemChoice
+    home: Path | None  # a file that keeps its own coordinate system if it does not move
+    checksums: Mapping[Path, str]
+    work: Work
+
+    @cached_property
+    def still_good(self) -> dict[Path, list[str]]:
+        """The outputs that need not be written, each with the notes that it had."""
+
+        def notes(path: Path) -> list[str] | None:
+            copy, store = self.files.copies[path], self.work.store
+            for written, said in store.recalled(self._recipe(path)) if store else ():
+                with suppress(CloudregError):
+                    return said if copy.is_file() and checksum(copy) == written else None
+            return None
+
+        found = self.work.each("checking the moved files", notes, list(self._motions))
+        copies = (self.files.copies[path] for path in self._motions)
+        return {copy: said for copy, said in zip(copies, found) if said is not None}
+
+    def write(self, drafts: Mapping[Path, Path]) -> list[str]:
+        """Write each cloud that is not `still_good` into its draft, and return notes on all."""
+
+        def moved(path: Path) -> list[str]:
+            copy = self.files.copies[path]
+            said = (
+                self.still_good[copy] if copy in self.still_good else self._move(path, drafts[copy])
+            )
+            return [f"{copy}: {note}" for note in said]
+
+        notes = [x for said in self.work.each("writing", moved, list(self._motions)) for x in said]
+        if (merge := self.files.merge) and self.placed:
+            parts = [
+                converting.Part(k, self.files.scans[k], Motion(x)) for k, x in self.placed.items()
+            ]
+            said = converting.write(drafts[merge], parts, self.system, True, self.work.progress)
+            notes += [f"{merge}: {note}" for note in said]
+        return notes
+
+    @cached_property
+    def _motions(self) -> dict[Path, Motion]:
+        return self.files.motions(self.placed)
+
+    def _move(self, path: Path, draft: Path) -> list[str]:
+        scans, motion = (
+            [scan for scan in self.files.scans if scan.path == path],
+            self._motions[path],
+        )
+        system = None if path == self.home and motion.is_identity else self.system
+        said = formats.write_moved(Source(path, None, scans[0].columns), draft, motion, system)
+        if left := [str(scan.scan) for scan in scans if not motion.of_scan(scan.scan or 0)]:
+            said.append(f"the scans that are not placed are left out: {', '.join(left)}")
+        if self.work.store:
+            self.work.store.keep(self._recipe(path), (checksum(draft), said))
+        return said
+
+    def _recipe(self, path: Path) -> list[Any]:
+        """All that a moved file depends on."""
+        scans = [(k, x) for k, x in enumerate(self.files.scans) if x.path == path]
+        poses = [(scan.scan, scan.columns, self.placed.get(node)) for node, scan in scans]
+        choice, home = self.system, self.home and self.checksums[self.home]
+        system = choice.system and (choice.system.name, choice.system.wkt, choice.system.unit)
+        name = self.files.copies[path].name
+        return ["moved", self.checksums[path], name, poses, system, choice.keep, choice.whose, home]

@@ -17,7 +17,7 @@ from cloudreg.report import wording
 from cloudreg.report.delivery.parts import Record, csv_paths
 from cloudreg.report.network.tables import points_text
 from cloudreg.report.survey.page import KEYS, survey_report
-from cloudreg.workflows.registering.clouds import CloudFiles
+from cloudreg.workflows.registering.clouds import CloudFiles, Writing
 from cloudreg.workflows.registering.poses import Poses
 
 
@@ -101,13 +101,14 @@ def saved(
         if path and path not in results and path.exists() and not outputs.is_input(path)
     ]
     texts |= {outputs.tables[key]: text for key, text in report.tables.items()}
-    paths = list(dict.fromkeys([*paths, *texts]))
+    home = None if poses.crs else poses.home
+    writing = Writing(outputs.clouds, placed, poses.system, home, poses.checksums, work)
+    paths = [path for path in dict.fromkeys([*paths, *texts]) if path not in writing.still_good]
     with staged(paths, outputs.kept) as staging:
         drafts = dict(zip(paths, staging))
         for path, text in texts.items():
             drafts[path].write_bytes(text.encode())
-        unchanged = None if poses.crs else poses.home
-        notes += outputs.clouds.write(drafts, placed, poses.system, unchanged, work)
+        notes += writing.write(drafts)
     return SavedSurvey(
         **vars(done.survey),
         paths=results,

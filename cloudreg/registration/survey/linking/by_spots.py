@@ -1,5 +1,6 @@
 """The surveyor's word that two stations share certain spots. The clouds refine it, or refuse."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from cloudreg.batch.estimators import fit
 from cloudreg.io.saved.edits import SpotJoin
 from cloudreg.registration import limits
 from cloudreg.registration.pair import expected, from_targets
+from cloudreg.registration.pair.fits import PairFit
 from cloudreg.registration.pair.poses import levelling, nearest_in_model
 from cloudreg.registration.pair.search import PLANS, SHAPES, search
 from cloudreg.registration.station.station import Station
@@ -50,9 +52,25 @@ def spots_of(join: SpotJoin, source: Station, target: Station) -> Spots:
 
 
 def candidate(
-    spots: Spots, source: Station, target: Station, model: Model, work: Work
+    spots: Spots,
+    known: Sequence[PairFit],
+    source: Station,
+    target: Station,
+    model: Model,
+    work: Work,
 ) -> Candidate | None:
-    """The best fit of the clouds that suits the spots, even if it has a fault."""
+    """The best fit of the clouds that suits the spots, even if it has a fault.
+
+    Args:
+        known: The pair's fits so far.
+    """
+
+    def best(fits: Sequence[PairFit]) -> Candidate | None:
+        found = (Candidate(spots.pair, own, expected=True) for own in fits if spots.suit(own.pose))
+        return min(found, key=lambda one: one.rank, default=None)
+
+    if (found := best(known)) and found.fault is None:
+        return found
     if source.is_blank or target.is_blank:
         return None
     depth = PLANS if source.plan and target.plan else SHAPES
@@ -63,9 +81,7 @@ def candidate(
             expected.follow, start, source, target, model, limits.INITIAL_WITHIN
         )
         fits += [own for own, _ in followed]
-    fits = from_targets.with_targets(fits, source, target, model, 1, by_two=True)
-    found = (Candidate(spots.pair, own, expected=True) for own in fits if spots.suit(own.pose))
-    return min(found, key=lambda one: one.rank, default=None)
+    return best(from_targets.with_targets(fits, source, target, model, 1, by_two=True))
 
 
 def _poses(spots: Spots, source: Station, target: Station, model: Model) -> list[Similarity]:

@@ -39,6 +39,9 @@ class Rivals:
             self._candidates[candidate.pair].append(candidate)
             self._joins.clear()
 
+    def candidates(self, pair: Edge) -> list[Candidate]:
+        return self._candidates.get(pair, [])
+
     def remove(self, pair: Edge) -> None:
         self._candidates.pop(pair, None)
         self._joins.clear()
