@@ -113,7 +113,7 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
     scale = 1.0 if fixed else float(fit.transform.scale)
     survey = replace(free.survey, stations=stations, voxel=free.survey.voxel * scale)
     unit = free.unit
-    if MODELS[model].scales:  # the survey now has the control's unit
+    if MODELS[model].scales or not unit.is_stated:  # it now has the control's unit
         metres = systems.system_of(control.crs).metres
         unit = Unit.of_length(metres) if metres else unit
     doubts += _doubts(solution, fit, survey, unit)

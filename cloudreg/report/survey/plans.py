@@ -83,7 +83,9 @@ class Plans:
         box = np.quantile(
             subsample(walls, 20_000) if len(walls) else places, [0.003, 0.997], axis=0
         )
-        return Sheet.round(np.vstack([places, box.clip(*self.scene.surroundings(nodes, 0))])[:, :2])
+        return Sheet.round(
+            np.vstack([places, box.clip(*self.scene.surroundings(nodes, is_close=True))])[:, :2]
+        )
 
     def _storey(self, number: int) -> Plan:
         scene, nodes, walls = self.scene, self.scene.storeys[number], self._walls[number]

@@ -59,17 +59,15 @@ class Scene:
             is_wall &= (over_floor > _WALLS[0]) & (over_floor < _WALLS[1])
         return pose.apply(surface.points[is_wall])
 
-    def surroundings(self, nodes: Sequence[int], share: float) -> np.ndarray:
-        """The corners (2, 3) of a box round these stations and the nearer part of what they saw.
-
-        Args:
-            share: Of the stations, from the smallest, whose surroundings it holds.
-        """
+    def surroundings(self, nodes: Sequence[int], is_close: bool) -> np.ndarray:
+        """The corners (2, 3) of a box round these stations and the nearer part of what they saw."""
         places = np.array([self.poses[node].translation for node in nodes])
         seeing = (node for node in nodes if not self.stations[node].is_blank)
         radii = [self.stations[node].radius * self.poses[node].scale for node in seeing]
-        reach = 0.7 * np.quantile(radii or [self.voxel], share, method="lower")
-        reach = max(reach, 0.1 * np.ptp(places, axis=0).max())
+        radius = np.quantile(radii or [self.voxel], 0 if is_close else 0.25, method="lower")
+        spread = np.ptp(places, axis=0).max()
+        reach = np.clip(spread if is_close else radius, radius / 4, 0.7 * radius)
+        reach = max(reach, 0.1 * spread)
         return np.array([places.min(0) - reach, places.max(0) + reach])
 
     @cached_property

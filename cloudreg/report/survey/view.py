@@ -33,7 +33,7 @@ def view_data(
     nodes = [node for node in scene.poses if not scene.stations[node].is_blank]
     if not nodes:
         return None
-    each, box = _POINTS // len(nodes), scene.surroundings(nodes, 0.25)
+    each, box = _POINTS // len(nodes), scene.surroundings(nodes, is_close=False)
     widest = sorted(overlaps, key=lambda one: -one.link.overlap)
 
     def thinned(node: int) -> tuple[np.ndarray, np.ndarray]:
