@@ -77,3 +77,6 @@ def main() -> None:
     except CloudregError as error:
         warn(f"error: {error}")
         sys.exit(BAD_INPUT)
+    except MemoryError:
+        warn("error: there is not enough memory; close other programs, or take fewer stations")
+        sys.exit(1)

@@ -27,5 +27,7 @@ GridScale = Annotated[str | None, Option(metavar="K", help=_GRID_SCALE)]
 
 _UNIT = "m, mm, ft or usft, for files that state none. [default: metres are assumed]"
 _TOLERANCE = "As 3mm, or a number in the survey's unit. Whatever is worse gives exit 3."
+_UPSIDE_DOWN = "The result really is turned over, and east and north are not exchanged."
+UpsideDown = Annotated[bool, Option("--upside-down", help=_UPSIDE_DOWN)]
 Unit = Annotated[str | None, Option(help=_UNIT)]
 Tolerance = Annotated[str | None, Option(metavar="LENGTH", help=_TOLERANCE)]

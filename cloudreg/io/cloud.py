@@ -12,7 +12,10 @@ from cloudreg.io import open3d_bridge
 from cloudreg.io.open3d_bridge import Open3DCloud
 
 CHUNK = 1_000_000  # points read or written at a time
-IN_DEGREES = "the coordinates are degrees, which cannot be rotated or scaled; project them first"
+IN_DEGREES = (
+    "the coordinates look like degrees, which cannot be rotated or scaled; project them first, as "
+    "PROJ's cs2cs does, or as --control-crs with --crs does for control"
+)
 _FARTHEST = 1e15
 
 
@@ -26,7 +29,7 @@ class Cloud:
         points: Shape (n, 3), in float64.
         colors: Shape (n, 3): red, green and blue from 0 to 1. None if there are none.
         normals: Shape (n, 3), or None.
-        dropped: How many points were left out for a coordinate that is not finite.
+        dropped: How many points were left out, as beams with no return or as deleted.
         intensity: Shape (n,), in the file's own range, or None.
     """
 
@@ -76,6 +79,7 @@ class Extent:
     normals: bool = False
     intensity: tuple[float, float] | None = None  # its range
     numbered: bool = False  # whether to keep the number of each piece
+    step: float = 0.0  # to which all the points were rounded, or 0
 
 
 Pieces = Iterable[tuple[int, Cloud]]  # valid points, each run with its station's number
@@ -84,15 +88,15 @@ Pieces = Iterable[tuple[int, Cloud]]  # valid points, each run with its station'
 def joined(chunks: Iterable[Cloud]) -> Cloud:
     """One cloud of the chunks' valid points."""
     parts = list(chunks) or [Cloud(np.empty((0, 3)))]
-    masks = [np.isfinite(part.points).all(1) for part in parts]
+    masks = [is_valid(part.points) for part in parts]
 
     def gather(name: str) -> Any:
         arrays = [getattr(part, name) for part in parts]
         if any(array is None for array in arrays):
             return None
-        return np.concatenate([a if keep.all() else a[keep] for a, keep in zip(arrays, masks)])
+        return np.concatenate([array[keep] for array, keep in zip(arrays, masks)])
 
-    dropped = sum(int((~keep).sum()) for keep in masks)
+    dropped = sum(int((~keep).sum()) for keep in masks if isinstance(keep, np.ndarray))
     return Cloud(
         gather("points"), gather("colors"), gather("normals"), dropped, gather("intensity")
     )
@@ -109,14 +113,16 @@ def valid(points: np.ndarray) -> np.ndarray:
 
 
 def looks_like_degrees(points: np.ndarray) -> bool:
-    """Whether x and y look like longitude and latitude: away from zero, and varying far less than
-    z.
+    """Whether x and y look like longitude and latitude.
+
+    They then lie away from zero and vary far less than z, or on flat ground hardly at all.
     """
     whole = points[np.isfinite(points).all(1)]
     if len(whole) < 3 or np.abs(whole[:, :2]).max() > 360 or np.abs(whole[:, :2]).max(0).min() > 90:
         return False
     plan, height = np.ptp(whole[:, :2], axis=0).max(), np.ptp(whole[:, 2])
-    return bool(0 < plan < min(height / 50, np.abs(whole[:, :2]).max() / 20, 2))
+    away = np.abs(whole[:, :2]).max()
+    return bool(0 < plan < max(min(height / 50, away / 20, 2), min(away / 1000, 0.02)))
 
 
 def whole_numbers(colors: np.ndarray, full: int) -> np.ndarray:

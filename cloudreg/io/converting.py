@@ -58,7 +58,10 @@ def write(
         progress(stage, len(parts), len(parts))
 
     count, invalid, boxes, levels, colors, normals = 0, 0, [], [], False, False
+    steps = 10.0 ** np.arange(-3, 2)  # those to which every point so far is rounded
     for _, old, new in pieces("measuring"):
+        counts = old.points[:: 1 + len(old.points) // 1000].reshape(-1, 1) / steps
+        steps = steps[(np.abs(counts - np.rint(counts)) < 1e-3).all(0)]
         count, invalid = count + len(new.points), invalid + old.dropped
         colors, normals = colors or new.colors is not None, normals or new.normals is not None
         if len(new.points):
@@ -69,16 +72,22 @@ def write(
                 else [f(np.nan_to_num(new.intensity)) for f in (np.min, np.max)]
             )
     before, after = (bounds(box[side] for box in boxes) for side in range(2))
-    extent = Extent(
-        count, after, colors, normals, (min(levels), max(levels)) if levels else None, numbered
-    )
+    shades = (min(levels), max(levels)) if levels else None
+    extent = Extent(count, after, colors, normals, shades, numbered, steps.max(initial=0))
 
     module = formats.module_for(out)
-    system, notes = crs_choice.settle(formats.system(parts[0].source.path), before, after)
+    own = formats.system(parts[0].source.path)
+    system, notes = crs_choice.settle(own, before, after)
     lost = list(dict.fromkeys(name for part in parts for name in formats.others(part.source)))
     lost += [f"{invalid:,} invalid points"] if invalid else []
-    if system and not hasattr(module, "system"):
-        notes, lost = [], [*lost, f"the coordinate system ({system.name})"]
+    if system and (system.crs is None or not hasattr(module, "system")):
+        notes, lost, system = [], [*lost, f"the coordinate system ({system.name})"], None
+    keeps_heights = system is own and out.suffix.lower() in (".las", ".laz")
+    if own and own.stretch[2] != 1 and not keeps_heights:
+        notes.append(f"its units were {own.units}; the heights are converted")
     moved = ((number, new) for number, _, new in pieces("writing"))
-    notes += module.write_new(out, moved, extent, system)
+    try:
+        notes += module.write_new(out, moved, extent, system)
+    except CloudregError as error:
+        raise CloudregError(f"{parts[0].source.path}: {error}") from error
     return notes + ([f"not carried: {', '.join(lost)}"] if lost else [])

@@ -1,6 +1,7 @@
 """Names for stations, and users' text as messages and pages show it."""
 
 import os
+import re
 from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
@@ -10,6 +11,12 @@ from typing import Any
 def listing(names: Sequence[str]) -> str:
     """The first ten names, and how many more there are."""
     return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
+
+
+def natural_key(name: str) -> list[str | tuple[int, str]]:
+    """A key that sorts scan2 before scan10."""
+    parts = re.split(r"0*([0-9]+)", name.casefold())
+    return [(len(part), part) if place % 2 else part for place, part in enumerate(parts)]
 
 
 def printable(text: str) -> str:

@@ -20,6 +20,7 @@ class System:
         None  # of the LAS file that states it, whose records can then be copied as they are
     )
     unit: str = ""
+    height_unit: str = ""  # where a LAS file's key states it
 
     @property
     def wkt(self) -> str:
@@ -32,6 +33,36 @@ class System:
             return _METRES[self.unit.lower()]
         known = self.crs is not None and self.crs.axis_info and not self.in_degrees
         return float(self.crs.axis_info[0].unit_conversion_factor) if known else None
+
+    @property
+    def height_metres(self) -> float | None:
+        """The length of the unit of its heights, where that is stated."""
+        if self.height_unit:
+            return _METRES[self.height_unit.lower()]
+        axes = [] if self.crs is None else self.crs.axis_info
+        return float(axes[2].unit_conversion_factor) if len(axes) > 2 else None
+
+    @property
+    def stretch(self) -> np.ndarray:
+        """The factors (3,) that take its coordinates into the unit of its plan."""
+        ratio = self.height_metres / self.metres if self.metres and self.height_metres else 1.0
+        return np.array([1, 1, 1 if abs(ratio - 1) < 1e-9 else ratio])
+
+    @property
+    def units(self) -> str:
+        """In words."""
+        if self.stretch[2] == 1:
+            return self.unit
+        return (
+            f"{self.unit} in plan, {self.height_unit or self.crs.axis_info[2].unit_name} in height"
+        )
+
+    @property
+    def wkt_in_one_unit(self) -> str:
+        """For a file whose heights are in the unit of its plan."""
+        return (
+            self.wkt if self.crs is None or self.stretch[2] == 1 else plan_part(self.crs).to_wkt()
+        )
 
     @property
     def in_degrees(self) -> bool:
@@ -78,6 +109,10 @@ def crs_choice(option: str | None, target: System | None) -> SystemChoice:
         )
     if system.in_degrees:
         raise CloudregError(f"--crs {option}: is in degrees, and the moved points are lengths")
+    if len(system.crs.axis_info) < 2:
+        raise CloudregError(
+            f"--crs {option}: has heights alone; join it to a plan's system, as EPSG:26915+5703"
+        )
     return SystemChoice(system, whose="set")
 
 
@@ -93,12 +128,19 @@ def system_named(text: str) -> System | None:
         return System("stated, but not understood")
 
 
-def system_of(crs: Any, header: Any = None, unit: str = "") -> System:
+def system_of(crs: Any, header: Any = None, unit: str = "", height_unit: str = "") -> System:
     if crs is None:
-        return System("stated, but not understood", None, header, unit)
-    return System(
-        crs.name, crs, header, unit or (crs.axis_info[0].unit_name if crs.axis_info else "")
-    )
+        return System("stated, but not understood", None, header, unit, height_unit)
+    unit = unit or (crs.axis_info[0].unit_name if crs.axis_info else "")
+    return System(crs.name, crs, header, unit, height_unit)
+
+
+def plan_part(crs: Any) -> Any:
+    return crs.sub_crs_list[0] if crs.is_compound else crs
+
+
+def stretch_of(system: System | None) -> np.ndarray:
+    return system.stretch if system else np.ones(3)
 
 
 def overlap(a: np.ndarray, b: np.ndarray) -> bool:

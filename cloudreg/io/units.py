@@ -9,7 +9,7 @@ from typing import Any
 from cloudreg_kernels.core.errors import CloudregError
 
 UNITS = {"m": 1.0, "mm": 0.001, "ft": 0.3048, "usft": 1200 / 3937}  # in metres
-_TYPED = UNITS | {"cm": 0.01, "in": 0.0254}
+TYPED = UNITS | {"cm": 0.01, "km": 1000.0, "in": 0.0254}
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Unit:
 
     @classmethod
     def of_length(cls, metres: float) -> "Unit":
-        known = (name for name, own in _TYPED.items() if math.isclose(own, metres, rel_tol=1e-8))
+        known = (name for name, own in TYPED.items() if math.isclose(own, metres, rel_tol=1e-8))
         return cls(next(known, f"units of {metres:g} m"), metres, True)
 
     def in_millimetres(self, length: Any) -> Any:
@@ -44,12 +44,16 @@ def unit_named(name: Any) -> Unit:
     return Unit(own, UNITS[own], True)
 
 
+def unit_in_header(name: str) -> Unit | None:
+    return Unit(name, TYPED[name], True) if name else None
+
+
 def typed_length(option: str, given: Any, unit: Unit) -> float:
     """A length such as "3mm", in the `unit`. A bare number is in that unit already."""
     value = float(given) if isinstance(given, Real) and not isinstance(given, bool) else math.nan
-    pattern = rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?)\s*({'|'.join(_TYPED)})?\s*"
+    pattern = rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?)\s*({'|'.join(TYPED)})?\s*"
     if isinstance(given, str) and (parts := re.fullmatch(pattern, given[:99].lower())):
-        value = float(parts[1]) * (_TYPED[parts[2]] / unit.metres if parts[2] else 1)
+        value = float(parts[1]) * (TYPED[parts[2]] / unit.metres if parts[2] else 1)
     if not 0 < value < math.inf:
         raise CloudregError(
             f"{option} must be a positive length, such as 0.003 or 3mm; got {given!r:.80}"

@@ -1,14 +1,13 @@
 """What the stations' names say: which is the reference, and the order of the walk."""
 
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cloudreg.io.names import is_path
+from cloudreg.io.names import is_path, natural_key
 from cloudreg_kernels.core.errors import CloudregError
 
 
@@ -33,10 +32,5 @@ def find_reference(reference: Any, clouds: Sequence[Any], names: Sequence[str]) 
 
 def walk_order(names: Sequence[str]) -> list[int]:
     """Each station's place in the walk, going by the numbers or times in the names."""
-
-    def key(index: int) -> list[str | tuple[int, str]]:
-        parts = re.split(r"0*([0-9]+)", names[index].casefold())
-        return [(len(part), part) if place % 2 else part for place, part in enumerate(parts)]
-
-    ordered = sorted(range(len(names)), key=key)
+    ordered = sorted(range(len(names)), key=lambda index: natural_key(names[index]))
     return sorted(range(len(names)), key=ordered.__getitem__)

@@ -11,18 +11,18 @@ from cloudreg.geodesy import differential
 from cloudreg.geodesy.control.adjusting import LOOSEST_ROTATION, ControlFit, NoFit, solve_pairs
 from cloudreg.geodesy.control.matching import Pairs, left_out, near_misses
 from cloudreg.geodesy.control.reading import Control
-from cloudreg.geodesy.control.slips import scale_slip, slips
+from cloudreg.geodesy.control.slips import scale_slip, slips, turned_over
 from cloudreg.geodesy.control.unnamed import match_control
 from cloudreg.geodesy.network.analysis.components import Component, Tests
 from cloudreg.geodesy.network.observations import CONTROL, LISTED, Observations, gather
 from cloudreg.geodesy.network.solving import Problem, Solution, solve
 from cloudreg.geodesy.network.start import Group
 from cloudreg.geodesy.quality import GlobalTest, Quality
-from cloudreg.io import systems
 from cloudreg.io.names import listing
 from cloudreg.io.units import Unit
 from cloudreg.outcomes import Survey
 from cloudreg.registration import limits
+from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.survey.adjustment.problem import with_level
 from cloudreg.registration.survey.placing import Registration
 from cloudreg_kernels.core.errors import CloudregError
@@ -70,40 +70,45 @@ def check_control(control: Control, checks: Collection[str], model: Model) -> No
 
 def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
     """Adjust the survey again, with the control. If that cannot be done, the survey stays free."""
+    model, fixed = tie_model(MODELS[free.solution.problem.model]), free.solution.problem.fixed
+    unit, factor = _unit_on(control, free, MODELS[model].scales)
     try:
-        targets, notes = _targets_of(control, free)
-        pairs = _pairs(control, targets, free)
+        # They are matched in the survey's unit.
+        ours = replace(control, points=control.points / factor, sigmas=control.sigmas / factor)
+        targets, notes = _targets_of(ours, free)
+        pairs = _pairs(ours, targets, free)
         used = pairs.only(np.array([name not in checks for name in pairs.ids], bool))
-        model = tie_model(MODELS[free.solution.problem.model])
         body = solve_pairs(used, model)
-        motion = cast(Similarity, body.transform)
-        if fixed := free.solution.problem.fixed:
+        motion = replace(IDENTITY, scale=np.float64(factor)) @ cast(Similarity, body.transform)
+        if fixed:
             moves = np.linalg.norm(motion.apply(used.source) - used.source, axis=1)
             if moves.max() > limits.MOST_MISS * free.survey.voxel:
                 raise NoFit("the held stations are not in its frame")
-            motion, model = Similarity.identity(), free.solution.problem.model
+            motion, model = IDENTITY, free.solution.problem.model
+        # A projection's scale would make the outermost points look like blunders.
+        scaled = None if MODELS[model].scales else scale_slip(used, free.unit)
+        is_cause = scaled is not None and scaled[0] > limits.SAME_TARGET * _unstated(free)
         problem = _on_control(free, control, targets, checks, motion, model)
-        solution = solve(problem)
+        solution = solve(problem, keep_all=is_cause)
         # Only once the control is clean does it show whether its z axis is the plumb line.
         if (levelled := with_level(solution.restarted(), free.stations)).links is not problem.links:
-            solution = solve(levelled)
+            solution = solve(levelled, keep_all=is_cause)
     except CloudregError as error:
         doubt = f"the survey is NOT tied to the control in {control.path}: {error}"
         return Tie(free, None, control.notes, [doubt])
 
-    fit = _control_fit(solution, pairs, checks, free)
+    fit = _control_fit(solution, replace(pairs, target=pairs.target * factor), checks, free)
     lengths = np.linalg.norm(np.nan_to_num(body.quality.residuals), axis=1)
     slipped = [slip.text for slip in slips(used, lengths, MODELS[model]) if slip.spoils]
     notes += [*body.notes, *(slipped if fit.rejected else [])]
     doubts = [*body.doubts, *([] if fit.rejected else slipped)]
-    if not MODELS[model].scales and (
-        slip := scale_slip(used.only(np.isin(used.ids, fit.ids)), free.unit)
-    ):
-        size, text = slip
-        if size > limits.SAME_TARGET * _unstated(free):
-            doubts.append(text)
-        elif control.grid is None:
-            notes.append(text)
+    doubts += [] if control.upside_down or fixed or doubts else turned_over(used)
+    if fit.rejected and not MODELS[model].scales:  # a blunder may have hidden the scale
+        scaled = scale_slip(used.only(np.isin(used.ids, fit.ids)), free.unit)
+    if scaled and scaled[0] > limits.SAME_TARGET * _unstated(free):
+        doubts.append(scaled[1])
+    elif scaled and control.grid is None:
+        notes.append(scaled[1])
     stations = [
         replace(own, transform=solution.poses[node], covariance=solution.covariances[node])
         if own.placed and node not in fixed
@@ -112,13 +117,20 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
     ]
     scale = 1.0 if fixed else float(fit.transform.scale)
     survey = replace(free.survey, stations=stations, voxel=free.survey.voxel * scale)
-    unit = free.unit
-    if MODELS[model].scales or not unit.is_stated:  # it now has the control's unit
-        metres = systems.system_of(control.crs).metres
-        unit = Unit.of_length(metres) if metres else unit
     doubts += _doubts(solution, fit, survey, unit)
     tied = replace(free, survey=survey, solution=solution, unit=unit)
     return Tie(tied, replace(fit, doubts=doubts), control.notes + notes, doubts)
+
+
+def _unit_on(control: Control, free: Registration, scales: bool) -> tuple[Unit, float]:
+    """The unit of the tied survey, and the length of the free survey's unit in that.
+
+    A survey that states no unit is taken to be in the control's.
+    """
+    if control.unit is None:
+        return free.unit, 1.0
+    converts = free.unit.is_stated and not (scales or free.solution.problem.fixed)
+    return control.unit, free.unit.metres / control.unit.metres if converts else 1.0
 
 
 def _unstated(free: Registration) -> float:
@@ -146,7 +158,7 @@ def _targets_of(control: Control, free: Registration) -> tuple[np.ndarray, list[
                 control.ids,
                 gate,
                 _unstated(free),
-                reference.stands_on_z,
+                reference.stands_on_z and not control.upside_down,
             )
             hints = [
                 "the control is matched by its geometry, since the ids do not match"

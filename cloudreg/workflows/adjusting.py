@@ -35,6 +35,7 @@ def adjust(
     control_crs: str | None = None,
     grid_scale: float | str | None = None,
     crs: str | None = None,
+    upside_down: bool = False,
     unit: str | None = None,
     tolerance: float | str | None = None,
 ) -> Network:
@@ -55,6 +56,7 @@ def adjust(
         grid_scale: The projection's scale, by which the control's plan is divided about its
             centroid; or "auto", to take that from the coordinate system and the height.
         crs: The coordinate system of the result, as "EPSG:25832".
+        upside_down: The result really is turned over, and east and north are not exchanged.
         unit: "m", "mm", "ft" or "usft", unless the coordinate system states one. Otherwise metres
             are assumed.
         tolerance: As "3mm", or a number in the unit. A station or target that is worse is a doubt.
@@ -96,10 +98,10 @@ def adjust(
     points = read_control(known, options, system) if known else None
     stated = systems.system_of(points.crs if points else system)
     lengths = unit_named(unit)
-    lengths = Unit.of_length(stated.metres) if stated.metres else lengths
-    most = None if tolerance is None else typed_length("--tolerance", tolerance, lengths)
     seen = gather(lists, points, own, of_control, columns)
-    network = adjust_gathered(seen, known is not None, model, reference, keep_all)
+    lengths = Unit.of_length(stated.metres) if stated.metres else seen.unit or lengths
+    most = None if tolerance is None else typed_length("--tolerance", tolerance, lengths)
+    network = adjust_gathered(seen, known is not None, model, reference, keep_all, upside_down)
 
     is_tied = points is not None and network.reference == CONTROL
     frame = tables.frame_record(points if is_tied else None, None if known else system)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from cloudreg.io import systems
+from cloudreg.io import formats, systems
 from cloudreg.io.files import PathLike
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -43,6 +43,22 @@ def paths(name: str, values: PathLike | Iterable[PathLike]) -> list[Path]:
     if isinstance(values, str) or not isinstance(values, Iterable):
         return [path(name, values)]
     return [path(f"each of {name}", value) for value in values]
+
+
+def clouds(
+    values: PathLike | Iterable[PathLike], besides: Iterable[PathLike | None] = ()
+) -> list[Path]:
+    """The files, with the clouds of a folder in its place.
+
+    Args:
+        besides: Other files of the command, which are no stations even if they lie there.
+    """
+    taken = {Path(own).resolve() for own in besides if own}
+    return [
+        path
+        for own in paths("files", values)
+        for path in (formats.clouds_in(own, taken) if own.is_dir() else [own])
+    ]
 
 
 def ids(values: str | Iterable[str] | None, known: Collection[str]) -> list[str]:

@@ -53,7 +53,7 @@ def targets(
     The stations are linked as `register` links them, so that a target has one id in all of them.
 
     Args:
-        files: One or more stations.
+        files: One or more stations, or their folder.
         output: The CSV file for `station,id,x,y,z,sx,sy,sz,kind`.
         diameter: That of the spheres, or several: in the files' unit, or as text such as "145mm".
             By default, the usual ones from 100 to 230 mm.
@@ -75,7 +75,8 @@ def targets(
         >>> print(found.stations["s1"]["T1"].kind)
         sphere
     """
-    inputs, path = arguments.paths("files", files), arguments.path("output", output)
+    path = arguments.path("output", output)
+    inputs = arguments.clouds(files, [path])
     if not inputs:
         raise CloudregError("targets takes at least one station")
     check_outputs([path], inputs)

@@ -51,6 +51,7 @@ def fit(
     columns: str | Sequence[str] | None = None,
     grid_scale: float | str | None = None,
     crs: str | None = None,
+    upside_down: bool = False,
 ) -> ReportedFit:
     """Adjust a transform to two point lists, matched by id, or by row where they have no ids.
 
@@ -70,6 +71,7 @@ def fit(
         grid_scale: The scale of the target's projection, by which its plan is divided about its
             centroid; or "auto", to take that from `crs` and the height.
         crs: The target's coordinate system, as "EPSG:25832".
+        upside_down: The result really is turned over, and east and north are not exchanged.
 
     Returns:
         The fit. It must not be trusted as it stands if it has `doubts`.
@@ -110,8 +112,10 @@ def fit(
         whole = read_point_list(lists[1], [None, *arguments.texts(columns)][-1]).points
         grid = grid_scale_of(grid_scale, whole, system)
         pairs = replace(pairs, target=grid.to_ground(pairs.target), notes=[*pairs.notes, grid.note])
+    # A model that has no scale still takes the one that the lists' units ask for.
+    factor = 1.0 if ADJUSTED_MODELS[model].scales else pairs.unit_factor
     try:
-        result = adjust_pairs(pairs, model, checks, reject)
+        result = adjust_pairs(pairs.with_source_times(factor), model, checks, reject, upside_down)
     except NoFit as error:
         failure = NoFit(f"no reliable fit of {source} to {target}: {error}")
         for note in pairs.notes:  # what was assumed or left out is often the cause
@@ -119,6 +123,11 @@ def fit(
         raise failure from None
 
     result = replace(result, notes=pairs.notes + result.notes)
+    if factor != 1:
+        transform = replace(result.transform, scale=result.transform.scale * factor)
+        result = replace(
+            result, transform=transform, used=result.used.with_source_times(1 / factor)
+        )
     helmerts = tables.helmerts(result, not small_angle, pivot)
     tolerated = max(result.rmse, _HARMLESS_DEPARTURE)
     if small_angle and helmerts and tables.departure(result, helmerts[0]) > tolerated:

@@ -11,7 +11,8 @@ from cloudreg.io.motion import Motion
 from cloudreg.io.names import listing
 from cloudreg.io.saved import results
 from cloudreg.io.systems import System, system_named
-from cloudreg.io.text.delimited import COMMENT, is_number, read_table, table_of_lines
+from cloudreg.io.text.delimited import COMMENT, read_table, table_of_lines
+from cloudreg.io.text.numbers import is_number, value_of
 from cloudreg_kernels.core.errors import CloudregError
 
 _PROJ = re.compile(r"\s*\+?(proj|towgs84)\s*=|\s*\+\w+=")
@@ -82,7 +83,7 @@ def _of_text(path: Path) -> np.ndarray:
     ]
     if len(cells) not in (12, 16) or not all(map(is_number, cells)):
         raise CloudregError("is not a transform.json, a poses.json, a PROJ string or a 4x4 matrix")
-    numbers = [float(cell.replace(",", ".")) for cell in cells] + [0, 0, 0, 1]
+    numbers = [value_of(cell) for cell in cells] + [0, 0, 0, 1]
     return results.checked_matrix("the matrix", np.reshape(numbers[:16], (4, 4)))
 
 

@@ -7,7 +7,15 @@ import typer
 from typer import Argument, Option
 
 from cloudreg.cli.console import NOT_TRUSTED, say, show, warn
-from cloudreg.cli.options import Columns, ControlColumns, ControlCrs, GridScale, Tolerance, Unit
+from cloudreg.cli.options import (
+    Columns,
+    ControlColumns,
+    ControlCrs,
+    GridScale,
+    Tolerance,
+    Unit,
+    UpsideDown,
+)
 
 _LISTS = "A point list for each station, or lists with a station column."
 _SIGMA = "For observations that state no standard deviation: one, or SX,SY,SZ."
@@ -33,6 +41,7 @@ def adjust(
     control_crs: ControlCrs = None,
     crs: Annotated[str | None, Option(help=_CRS)] = None,
     grid_scale: GridScale = None,
+    upside_down: UpsideDown = False,
     unit: Unit = None,
     tolerance: Tolerance = None,
 ) -> None:
@@ -54,6 +63,7 @@ def adjust(
         control_crs=control_crs,
         crs=crs,
         grid_scale=grid_scale,
+        upside_down=upside_down,
         unit=unit,
         tolerance=tolerance,
     )

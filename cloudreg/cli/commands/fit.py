@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from cloudreg.cli.console import NOT_TRUSTED, show, warn
-from cloudreg.cli.options import COLUMNS, Check, GridScale
+from cloudreg.cli.options import COLUMNS, Check, GridScale, UpsideDown
 from cloudreg_kernels.core.models import ADJUSTED_MODELS
 
 _SIGMA = "The standard deviation of the {}'s coordinates, or SX,SY,SZ; it replaces the list's."
@@ -41,6 +41,7 @@ def fit(
     ] = None,
     grid_scale: GridScale = None,
     crs: Annotated[str | None, Option(help=_CRS)] = None,
+    upside_down: UpsideDown = False,
 ) -> None:
     """Adjust a transform to two point lists, matched by id, or by row where they have no ids."""
     from cloudreg import workflows
@@ -62,6 +63,7 @@ def fit(
             columns=columns,
             grid_scale=grid_scale,
             crs=crs,
+            upside_down=upside_down,
         )
     except NoFit as error:
         for line in (*getattr(error, "__notes__", ()), str(error)):

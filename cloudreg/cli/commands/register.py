@@ -16,6 +16,7 @@ from cloudreg.cli.options import (
     GridScale,
     Tolerance,
     Unit,
+    UpsideDown,
 )
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ _MERGE = "Also write one LAS, LAZ, PLY, PCD or E57 cloud that records each point
 
 
 def register(
-    files: Annotated[list[Path], typer.Argument(help="Two or more stations, in any order.")],
+    files: Annotated[list[Path], typer.Argument(help="Two or more stations, or their folder.")],
     output: Annotated[
         Path,
         typer.Option("--output", "-o", help="The folder for poses.json, the report and the files."),
@@ -52,6 +53,7 @@ def register(
     control_columns: ControlColumns = None,
     control_crs: ControlCrs = None,
     grid_scale: GridScale = None,
+    upside_down: UpsideDown = False,
     unit: Unit = None,
     tolerance: Tolerance = None,
     edits: Annotated[Path | None, typer.Option(metavar="FILE", help=_EDITS)] = None,
@@ -81,6 +83,7 @@ def register(
             control_columns=control_columns,
             control_crs=control_crs,
             grid_scale=grid_scale,
+            upside_down=upside_down,
             unit=unit,
             tolerance=tolerance,
             edits=edits,

@@ -16,7 +16,7 @@ _DIAMETER = (
 
 
 def targets(
-    files: Annotated[list[Path], typer.Argument(help="One or more stations.")],
+    files: Annotated[list[Path], typer.Argument(help="One or more stations, or their folder.")],
     output: Annotated[Path, typer.Option("--output", "-o", help=_OUTPUT)],
     diameter: Annotated[list[str] | None, typer.Option(metavar="D", help=_DIAMETER)] = None,
     columns: Columns = None,

@@ -11,7 +11,7 @@ from cloudreg.batch.estimators import fit_conformal, refine
 from cloudreg.classical import conformality
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.control.matching import Pairs, check_weighted, left_out
-from cloudreg.geodesy.control.slips import slips
+from cloudreg.geodesy.control.slips import scale_slip, slips, turned_over
 from cloudreg.geodesy.partial import fit_partial, misfit_covariances, second_answer_note
 from cloudreg.geodesy.quality import GlobalTest, Quality, assess, inverse_where
 from cloudreg.io.names import listing
@@ -99,6 +99,7 @@ def fit_control(
     target_sigma: ArrayLike | None = None,
     check: Collection[str] = (),
     reject: bool = False,
+    upside_down: bool = False,
 ) -> ControlFit:
     """Adjust a transform to control points and test each of them, as `cloudreg fit` does.
 
@@ -111,6 +112,7 @@ def fit_control(
         target_sigma: The same for the target.
         check: The ids of points that are reported but not used.
         reject: Remove suspect points one at a time.
+        upside_down: The result really is turned over, and east and north are not exchanged.
 
     Returns:
         The transform and its tests. It must not be trusted as it stands if it has `doubts`.
@@ -139,7 +141,7 @@ def fit_control(
     measured = np.asarray(np.isfinite(target).any(1))
     pairs = Pairs(names, source, target, in_source, in_target, []).only(measured)
     check_weighted(pairs, "target_sigma")
-    return adjust_pairs(pairs, model, [*map(str, check)], reject)
+    return adjust_pairs(pairs, model, [*map(str, check)], reject, upside_down)
 
 
 def _for_each_coordinate(
@@ -157,7 +159,11 @@ def _for_each_coordinate(
 
 
 def adjust_pairs(
-    pairs: Pairs, model: str, check: Collection[str] = (), reject: bool = False
+    pairs: Pairs,
+    model: str,
+    check: Collection[str] = (),
+    reject: bool = False,
+    upside_down: bool = False,
 ) -> ControlFit:
     """Fit matched points and test them. The arguments are as for `fit_control`."""
     check_choice("model", model, ADJUSTED_MODELS)
@@ -175,8 +181,13 @@ def adjust_pairs(
     lengths = np.linalg.norm(np.nan_to_num(first.quality.residuals), axis=1)
     found = slips(first.used, lengths, ADJUSTED_MODELS[model])
 
+    # A projection's scale would make the outermost points look like blunders.
+    scaled = None if ADJUSTED_MODELS[model].scales or found else scale_slip(first.used)
+    is_cause = scaled is not None and (first.overall.failed or bool(first.suspects))
+    notes += [scaled[1]] if scaled and not is_cause else []
+
     rejected = []
-    while reject and result.suspects:
+    while reject and result.suspects and not is_cause:
         worst = result.quality.suspects[0]
         trial = used & (np.array(pairs.ids, object) != result.ids[worst])
         try:
@@ -195,13 +206,15 @@ def adjust_pairs(
     # A slip is named even where rejection has cut it out.
     notes += [slip.text for slip in found if not slip.spoils or rejected]
     doubts = [slip.text for slip in found if slip.spoils and not rejected]
+    doubts += [] if upside_down or doubts else turned_over(result.used)
     _check_firm(result, doubts)
+    failed = [scaled[1]] if scaled and is_cause else _failed_tests(result, len(rejected))
     return replace(
         result,
         checks={name: misfits[name] for name in check},
         rejected={name: misfits[name] for name in rejected},
         notes=notes + result.notes,
-        doubts=doubts + result.doubts + _failed_tests(result, len(rejected)),
+        doubts=doubts + result.doubts + failed,
     )
 
 

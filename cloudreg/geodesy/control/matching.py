@@ -10,6 +10,7 @@ import numpy as np
 
 from cloudreg.io.names import listing
 from cloudreg.io.text.point_list import PointList, read_point_list
+from cloudreg.io.units import TYPED
 from cloudreg_kernels.core.errors import CloudregError
 
 
@@ -23,6 +24,7 @@ class Pairs:
     source_sigma: np.ndarray | None
     target_sigma: np.ndarray | None
     notes: list[str]  # what was assumed, and what was left out
+    unit_factor: float = 1.0  # the source's unit in the target's, where both are stated
 
     @property
     def stated(self) -> bool:
@@ -40,6 +42,10 @@ class Pairs:
         )
         return source, target
 
+    def with_source_times(self, factor: float) -> "Pairs":
+        sigma = None if self.source_sigma is None else self.source_sigma * factor
+        return replace(self, source=self.source * factor, source_sigma=sigma)
+
     def only(self, kept: np.ndarray) -> "Pairs":
         arrays = {k: v[kept] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, ids=[name for name, keep in zip(self.ids, kept) if keep], **arrays)
@@ -56,6 +62,7 @@ def read_pairs(source: Path, target: Path, columns: Sequence[str] = ()) -> Pairs
     lists = [read_point_list(path, own) for path, own in zip(paths, named)]
     notes = [f"{path}: {note}" for path, listed in zip(paths, lists) for note in listed.assumed]
     notes += different_units(zip(paths, lists))
+    factor = unit_factor(*(listed.layout.unit for listed in lists))
     if all(listed.ids for listed in lists):
         rows = [rows_by_id(path, listed) for path, listed in zip(paths, lists)]
     elif len(lists[0].points) == len(lists[1].points):
@@ -86,7 +93,7 @@ def read_pairs(source: Path, target: Path, columns: Sequence[str] = ()) -> Pairs
     picks = [[own[name] for name in common] for own in rows]
     points = [listed.points[pick] for listed, pick in zip(lists, picks)]
     sigmas = [sigmas_of(path, listed, pick) for path, listed, pick in zip(paths, lists, picks)]
-    return Pairs(common, points[0], points[1], sigmas[0], sigmas[1], notes + hint)
+    return Pairs(common, points[0], points[1], sigmas[0], sigmas[1], notes + hint, factor)
 
 
 def check_weighted(pairs: Pairs, label: str) -> None:
@@ -138,11 +145,16 @@ def near_misses(ours: Iterable[str], theirs: Iterable[str]) -> list[str]:
     return [f"ids are text, so these differ: {listing(near)}"] if near else []
 
 
+def unit_factor(ours: str, theirs: str) -> float:
+    """The length of our unit in theirs; 1 unless both are stated."""
+    return TYPED[ours] / TYPED[theirs] if ours and theirs else 1.0
+
+
 def different_units(lists: Iterable[tuple[Path, PointList]]) -> list[str]:
     units = {listed.layout.unit: path for path, listed in lists if listed.layout.unit}
     said = ", ".join(f"{path} in {unit}" for unit, path in units.items())
     return (
-        [f"the lists state different units, and are not converted: {said}"]
+        [f"the lists state different units, and the scale converts them: {said}"]
         if len(units) > 1
         else []
     )

@@ -9,7 +9,9 @@ import numpy as np
 from cloudreg.geodesy.control.grid import GridScale, grid_scale_of
 from cloudreg.geodesy.control.matching import rows_by_id
 from cloudreg.io import systems
+from cloudreg.io.cloud import IN_DEGREES, looks_like_degrees
 from cloudreg.io.text.point_list import PointList, read_point_list
+from cloudreg.io.units import Unit, unit_in_header
 from cloudreg_kernels.core.errors import CloudregError
 
 _MARGIN = 3.0  # degrees by which a projection may be used beyond its stated area
@@ -24,6 +26,8 @@ class Control:
     notes: list[str]
     crs: Any = None  # pyproj's, of the points
     grid: GridScale | None = None  # which has been taken out of them
+    unit: Unit | None = None  # of all three coordinates, where it is stated
+    upside_down: bool = False  # whether a survey that is turned over on it is in order
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class ControlOptions:
     control_columns: str | None = None
     control_crs: str | None = None
     grid_scale: float | str | None = None
+    upside_down: bool | None = None
 
     def check(self, has_control: bool) -> None:
         for name, value in vars(self).items():
@@ -61,6 +66,8 @@ def read_control(
             f"{path}: line {listed.lines[bad.argmax()] + 1} must be x, y, z and perhaps sx, sy, "
             "sz, finite and no deviation negative"
         )
+    if own is None and looks_like_degrees(points * [1, 1, 0]):
+        raise CloudregError(f"{path}: {IN_DEGREES}")
     notes = [f"{path}: {note}" for note in listed.assumed]
     if own is not None and crs is not None and not own.equals(crs):
         points, factor, said = _projected(
@@ -70,10 +77,18 @@ def read_control(
     elif own is not None and own.is_geographic:
         raise CloudregError(f"{path}: is in degrees; name a projection for it with --crs")
     crs = own if crs is None else crs
-    if options.grid_scale is None:
-        return Control(path, ids, points, sigmas, notes, crs)
-    grid = grid_scale_of(options.grid_scale, points, crs)
-    return Control(path, ids, grid.to_ground(points), sigmas, [*notes, grid.note], crs, grid)
+    system = systems.system_of(crs)
+    unit = Unit.of_length(system.metres) if system.metres else None
+    if (stated := unit_in_header(listed.layout.unit)) and unit and own in (None, crs):
+        points, sigmas = (x * (stated.metres / unit.metres) for x in (points, sigmas))
+    elif system.stretch[2] != 1:
+        points, sigmas = points * system.stretch, sigmas * system.stretch
+        notes.append(f"{path}: is in {system.units}; lists and matrices have heights in the former")
+    grid = None if options.grid_scale is None else grid_scale_of(options.grid_scale, points, crs)
+    points, notes = (grid.to_ground(points), [*notes, grid.note]) if grid else (points, notes)
+    return Control(
+        path, ids, points, sigmas, notes, crs, grid, unit or stated, bool(options.upside_down)
+    )
 
 
 def _system(name: str | None) -> Any:

@@ -16,6 +16,8 @@ _FOOT = 0.3048
 _UNITS = {_FOOT: "feet", 0.001: "millimetres"}
 _CLEARLY = 0.2  # of the misfit, at most, is left once the slip is mended
 _LEAST_SCALE = 2e-5  # scanners and total stations differ by less
+_MOST_SCALE = 0.01  # more is no projection's
+_ON_A_MAP = 1e4  # eastings or northings are larger than this, and heights smaller
 _MOST_POINTS, _MOST_EXCHANGED = 1000, 11  # 55 exchanges, and so one batch of 64 in all
 
 
@@ -61,12 +63,6 @@ def slips(pairs: Pairs, misfits: np.ndarray, model: Model) -> list[Slip]:
         a, b = sorted(rows[list(exchanges[best - 4])])
         return [Slip(f"the ids {pairs.ids[a]} and {pairs.ids[b]} look exchanged in one list", True)]
     said = []
-    if found.transform.rotation[0, 2, 2] < -0.99 and left[1] < 3 * left[0]:
-        text = (
-            "the fit is upside down, as for flat lists of opposite handedness: east and north "
-            "may be exchanged"
-        )
-        said.append(Slip(text, True))
     for factor, unit in _UNITS.items():
         for ratio, small, large in ((factor, "source", "target"), (1 / factor, "target", "source")):
             if abs(found.transform.scale[0] / ratio - 1) < 0.003:
@@ -80,7 +76,30 @@ def slips(pairs: Pairs, misfits: np.ndarray, model: Model) -> list[Slip]:
     return said
 
 
-def scale_slip(pairs: Pairs, unit: Unit) -> tuple[float, str] | None:
+def turned_over(pairs: Pairs) -> list[str]:
+    """A doubt if the fit onto map coordinates is upside down, and its mirror image as good.
+
+    Three points, or flat ones, fit their mirror image by being turned over.
+    """
+    full = pairs.only(np.isfinite(pairs.target).all(1))
+    if len(full.ids) < 3:
+        return []
+    x, y, z = np.abs(full.target.mean(0))
+    if not max(x, y) > _ON_A_MAP > z:
+        return []
+    found = fit(full.source, np.stack([full.target, full.target[:, [1, 0, 2]]]))
+    (ours, mirrored), size = found.transform.rotation[:, 2, 2], np.ptp(full.target, axis=0).max()
+    is_as_good = found.rmse[1] < 3 * found.rmse[0] + 1e-6 * size
+    if not (is_as_good and (ours < -0.9 or (ours < 0.7 and mirrored > 0.99))):
+        return []
+    return [
+        "the result is upside down, and the points are too few or too flat to tell that from a "
+        "mirror image: east and north may be exchanged. If it really is turned over, give "
+        "--upside-down"
+    ]
+
+
+def scale_slip(pairs: Pairs, unit: Unit | None = None) -> tuple[float, str] | None:
     """If the lists differ in scale: how far that moves the outermost point, and words for it."""
     full = pairs.only(np.isfinite(pairs.target).all(1))
     if len(full.ids) < 3:
@@ -93,12 +112,13 @@ def scale_slip(pairs: Pairs, unit: Unit) -> tuple[float, str] | None:
     if not (
         f > 0
         and f_tail(np.array(f), np.array(1.0), np.array(left)) < ALPHA
-        and abs(change) > _LEAST_SCALE
+        and _LEAST_SCALE < abs(change) < _MOST_SCALE
     ):
         return None
     size = abs(change) * float(np.linalg.norm(full.source - full.source.mean(0), axis=1).max())
+    length = unit.text(size) if unit else f"{size:.2g}"
     return size, (
         f"the control is {abs(change) * 1e6:.0f} ppm {'larger' if change > 0 else 'smaller'} than "
-        f"the survey, or {unit.text(size)} at its ends; if it is on a projection, give "
-        "--grid-scale"
+        f"the survey, or {length} at its ends; if it is on a projection, give --grid-scale with "
+        f"its scale, which is about {1 + change:.5f}"
     )

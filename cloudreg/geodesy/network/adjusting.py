@@ -1,10 +1,13 @@
 """`adjust`: one least-squares adjustment of many stations, with no initial values."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from cloudreg.geodesy.control.adjusting import LOOSEST_ROTATION
+from cloudreg.geodesy.control.matching import Pairs
+from cloudreg.geodesy.control.slips import scale_slip, turned_over
 from cloudreg.geodesy.network import rings
 from cloudreg.geodesy.network.analysis.blunders import station_slips
 from cloudreg.geodesy.network.observations import Observations, gather
@@ -16,7 +19,7 @@ from cloudreg.io.names import listing
 from cloudreg.outcomes import NOWHERE, Placement
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.models import MODELS, model_named
-from cloudreg_kernels.core.transforms import ArrayLike
+from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 
 Coordinates = Sequence[float | None] | np.ndarray  # x, y, z, and perhaps sx, sy, sz
 Targets = Mapping[str, Coordinates]  # by id
@@ -33,6 +36,7 @@ def adjust(
     reference: str | None = None,
     keep_all: bool = False,
     columns: str | None = None,
+    upside_down: bool = False,
 ) -> Network:
     """Adjust stations, or photogrammetric models, on the targets that they share.
 
@@ -48,6 +52,7 @@ def adjust(
         reference: The station whose frame a free network keeps; by default the first.
         keep_all: Name blunders, but do not remove them.
         columns: What the columns of the observations' files are, as "id,y,x,z".
+        upside_down: The result really is turned over, and east and north are not exchanged.
 
     Returns:
         The stations, the targets and the tests. It must not be trusted if it has `doubts`.
@@ -65,11 +70,16 @@ def adjust(
     """
     model_named(model)
     seen = gather(observations, control, sigma, control_sigma, columns)
-    return adjust_gathered(seen, control is not None, model, reference, keep_all)
+    return adjust_gathered(seen, control is not None, model, reference, keep_all, upside_down)
 
 
 def adjust_gathered(
-    seen: Observations, controlled: bool, model: str, reference: str | None, keep_all: bool
+    seen: Observations,
+    controlled: bool,
+    model: str,
+    reference: str | None,
+    keep_all: bool,
+    upside_down: bool,
 ) -> Network:
     """`adjust`, for observations that have been read and checked."""
     if reference is not None and str(reference) not in seen.stations:
@@ -90,9 +100,41 @@ def adjust_gathered(
         )
     else:
         solution = solve(problem_of(begun, model), keep_all)
+    scaled = _scale_of_control(solution, begun.seen)
+    solution = solve(solution.problem, keep_all=True) if scaled else solution
     stations = _placements(solution, begun.groups)
-    doubts = begun.doubts + _doubts(solution, stations) + station_slips(begun.seen, solution.found)
+    doubts = begun.doubts + scaled + _doubts(solution, stations, names_blunders=not scaled)
+    doubts += station_slips(begun.seen, solution.found)
+    if solution.problem.held is None and not upside_down:
+        first = solution.poses[min(solution.problem.start.poses)]
+        doubts += turned_over(
+            _on_control(solution.network([], [], []), begun.seen, first.inverse())
+        )
+    scales = [replace(Similarity.identity(), scale=np.float64(x)) for x in seen.unit_factors or ()]
+    for node, scale in enumerate(scales):
+        stations[node] = replace(stations[node], transform=stations[node].transform @ scale)
     return solution.network(stations, begun.notes, doubts)
+
+
+def _on_control(network: Network, seen: Observations, back: Similarity) -> Pairs:
+    """The network's targets, moved `back`, and their control, which is NaN for most."""
+    control = dict(zip(seen.ids, seen.control))
+    known = np.reshape([control[name] for name in network.ids], (-1, 3))
+    return Pairs(network.ids, back.apply(network.points), known, None, None, [])
+
+
+def _scale_of_control(solution: Solution, seen: Observations) -> list[str]:
+    """A doubt if tests fail because the control has another scale than the network alone."""
+    problem = solution.problem
+    fails = solution.rejected or solution.blunder_left or solution.found.overall.failed
+    if problem.held is not None or MODELS[problem.model].scales or not fails:
+        return []
+    free = begin(replace(seen, control=seen.control * np.nan), False, problem.model, None)
+    if len(free.world.poses) < 2 < len(problem.start.poses):
+        return []
+    network = solve(problem_of(free, problem.model)).network([], [], [])
+    slip = scale_slip(_on_control(network, seen, Similarity.identity()))
+    return [slip[1]] if slip else []
 
 
 def _placements(solution: Solution, groups: list[Group]) -> list[Placement]:
@@ -127,7 +169,7 @@ def _placements(solution: Solution, groups: list[Group]) -> list[Placement]:
     return [placements[s] for s in range(len(seen.stations))]
 
 
-def _doubts(solution: Solution, stations: list[Placement]) -> list[str]:
+def _doubts(solution: Solution, stations: list[Placement], names_blunders: bool) -> list[str]:
     found = solution.found
     doubts = [] if solution.converged else ["the adjustment did not converge; check the ids"]
     reasons: dict[str, list[str]] = {}
@@ -144,7 +186,7 @@ def _doubts(solution: Solution, stations: list[Placement]) -> list[str]:
         doubts.append(
             f"the global test fails: sigma0 is {found.overall.sigma0:.3g}, and should be near 1"
         )
-    if solution.blunder_left:
+    if solution.blunder_left and names_blunders:
         observer, name = solution.blunder_left
         doubts.append(f"{name} of {observer} is a likely blunder, and is still in the adjustment")
     return doubts

@@ -11,8 +11,9 @@ import numpy as np
 from cloudreg.geodesy.control import matching
 from cloudreg.geodesy.control.reading import Control, read_control
 from cloudreg.io import files
-from cloudreg.io.names import station_names
+from cloudreg.io.names import listing, station_names
 from cloudreg.io.text.point_list import read_point_list
+from cloudreg.io.units import Unit, unit_in_header
 from cloudreg_kernels.core.errors import CloudregError
 
 CONTROL = "control"  # stands for the station, where an observation is a control point
@@ -36,6 +37,8 @@ class Observations:
     control: np.ndarray
     control_sigmas: np.ndarray
     notes: list[str]
+    unit: Unit | None = None  # of all those, where a list states one
+    unit_factors: tuple[float, ...] = ()  # by station, by which its own list was converted
 
     def only(self, kept: np.ndarray) -> "Observations":
         by_row = ("station", "target", "points", "sigmas", "kinds")
@@ -47,7 +50,15 @@ def gather(
 ) -> Observations:
     """Read and check observations and control, in any form that `adjust` takes."""
     notes: list[str] = []
-    rows, homes = _rows(observations, columns, notes)
+    rows, homes, units = _rows(observations, columns, notes)
+    control = read_control(Path(control)) if _is_path(control) else control
+    unit = (control.unit if isinstance(control, Control) else None) or next(
+        iter(units.values()), None
+    )
+    factors = {name: own.metres / unit.metres for name, own in units.items() if unit}
+    if converted := [name for name, factor in factors.items() if factor != 1]:
+        notes.append(f"converted into {unit and unit.name} by their matrices: {listing(converted)}")
+        rows = [(name, target, values * factors.get(name, 1)) for name, target, values in rows]
     lacking = [f"{name} of {station}" for station, name, v in rows if np.isnan(v[:3]).any()]
     notes += matching.left_out("observations", "a coordinate is missing", lacking)
     stations = {name: number for number, name in enumerate(dict.fromkeys(row[0] for row in rows))}
@@ -94,12 +105,14 @@ def gather(
         control=fixed[:, :3],
         control_sigmas=control_sigmas,
         notes=notes,
+        unit=unit,
+        unit_factors=tuple(factors.get(name, 1.0) for name in stations) if converted else (),
     )
 
 
 def _rows(
     observations: Any, columns: str | None, notes: list[str]
-) -> tuple[list[Row], dict[str, str]]:
+) -> tuple[list[Row], dict[str, str], dict[str, Unit]]:
     if isinstance(observations, Mapping) and all(
         isinstance(v, Mapping) for v in observations.values()
     ):
@@ -125,17 +138,16 @@ def _rows(
         if (station, name) in seen:
             raise CloudregError(f"station {station}: the id {name!r} is repeated")
         seen.add((station, name))
-    return rows, {}
+    return rows, {}, {}
 
 
 def _from_files(
     paths: list[Path], columns: str | None, notes: list[str]
-) -> tuple[list[Row], dict[str, str]]:
+) -> tuple[list[Row], dict[str, str], dict[str, Unit]]:
     files.check_distinct(paths)
     lists = [read_point_list(path, columns) for path in paths]
-    notes += matching.different_units(zip(paths, lists))
     rows: list[Row] = []
-    homes: dict[str, str] = {}
+    homes, units = dict[str, str](), dict[str, Unit]()
     for path, default, listed in zip(paths, station_names(paths), lists):
         notes += [f"{path}: {note}" for note in listed.assumed]
         groups: dict[str, list[int]] = {}
@@ -146,13 +158,12 @@ def _from_files(
                 raise CloudregError(f"{path}: line {listed.lines[own[0]] + 1} has no station")
             if homes.setdefault(station, str(path)) != str(path):
                 raise CloudregError(f"{path}: the station {station} is in {homes[station]} too")
+            units |= {station: unit} if (unit := unit_in_header(listed.layout.unit)) else {}
             rows += [(station, *item) for item in _listed(path, listed, own).items()]
-    return rows, homes
+    return rows, homes, units
 
 
 def _control(control: Any, notes: list[str]) -> tuple[str, dict[str, np.ndarray]]:
-    if _is_path(control):
-        control = read_control(Path(control))
     if isinstance(control, Control):
         notes += control.notes
         return str(control.path), dict(zip(control.ids, np.c_[control.points, control.sigmas]))

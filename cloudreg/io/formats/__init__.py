@@ -2,13 +2,14 @@
 
 A format's module has `describe(source)`, `chunks(source, detail)`, `others(source)`, which
 names what a `Cloud` does not hold, and `write_moved(source, out, motion, crs_choice)`. It may have
-`write_new(out, pieces, extent, system)`, `stored_poses(path)`, `viewpoints(path)` and
-`system(path)`. Writers return notes for the user.
+`write_new(out, pieces, extent, system)`, `stored_poses(path)`, `viewpoints(path)`,
+`system(path)` and `unit(source)`. Writers return notes for the user.
 """
 
 import importlib
+import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -19,7 +20,9 @@ import numpy as np
 from cloudreg.io.cloud import IN_DEGREES, Cloud, Detail, Source, joined, looks_like_degrees, valid
 from cloudreg.io.files import PathLike, check_readable
 from cloudreg.io.motion import Motion
+from cloudreg.io.names import natural_key
 from cloudreg.io.systems import System, SystemChoice
+from cloudreg.io.units import Unit, unit_in_header
 from cloudreg_kernels.core.errors import CloudregError
 
 _MODULES = {
@@ -37,6 +40,7 @@ _MODULES = {
     }.items()
     for suffix in suffixes.split()
 }
+_OF_SCANS = (".las", ".laz", ".ply", ".e57", ".pcd", ".ptx", ".pts", ".xyz", ".xyzn", ".xyzrgb")
 _INTERCHANGEABLE = ({".las", ".laz"}, {".xyz", ".txt", ".csv", ".tsv", ".asc", ".dat"})
 
 
@@ -49,7 +53,8 @@ def read(path: PathLike, *, scan: int | None = None, columns: str | None = None)
         columns: For text that does not say what its columns are, as "id,y,x,z".
 
     Returns:
-        The valid points, with their colours, normals and intensity if the file has them.
+        The valid points, with their colours, normals and intensity if the file has them. Heights
+        that the file states in another unit than its plan are converted into that of the plan.
 
     Raises:
         CloudregError: The file is missing, damaged or of an unknown format.
@@ -101,6 +106,35 @@ def viewpoints(path: Path) -> list[np.ndarray]:
 def system(path: Path) -> System | None:
     with _opened(path) as (module, _):
         return module.system(path) if hasattr(module, "system") else None
+
+
+def unit(source: Source) -> Unit | None:
+    """The unit that the file states for its points, as `chunks` gives them."""
+    if (own := system(source.path)) and own.metres:
+        return Unit.of_length(own.metres)
+    with _opened(source) as (module, _):
+        return unit_in_header(module.unit(source)) if hasattr(module, "unit") else None
+
+
+def clouds_in(folder: Path, besides: Collection[Path]) -> list[Path]:
+    """The folder's scans. Text files and meshes count only where there is nothing else."""
+    try:
+        paths = [x for x in folder.iterdir() if x.is_file() and not x.name.startswith((".", "~"))]
+    except OSError as error:
+        raise CloudregError(f"{folder}: {(error.strerror or str(error)).lower()}") from error
+    for suffixes in (_OF_SCANS, _MODULES.keys() - {".xlsx", ".gsi"}):
+        if found := [
+            path
+            for path in paths
+            if path.suffix.lower() in suffixes and path.resolve() not in besides
+        ]:
+            return sorted(found, key=lambda path: natural_key(path.name))
+    raise CloudregError(f"{folder}: holds no cloud; their suffixes are {', '.join(_OF_SCANS)}")
+
+
+def without_index(name: str) -> str:
+    """The name for a moved copy, which is no longer COPC."""
+    return re.sub(r"\.copc(?=\.laz$)", "", name, flags=re.IGNORECASE)
 
 
 def check_lengths(source: Source, first: Cloud | None = None) -> None:

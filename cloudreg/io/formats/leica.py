@@ -12,6 +12,7 @@ import numpy as np
 from cloudreg.io.cloud import Cloud, Detail, Extent, Pieces, Source, filled, move, whole_numbers
 from cloudreg.io.formats import xyz
 from cloudreg.io.motion import Motion
+from cloudreg.io.returns import NoReturns
 from cloudreg.io.systems import System, SystemChoice
 from cloudreg.io.text import columns
 from cloudreg.io.text.delimited import DelimitedText, bounded_lines, cleaned, wide_encoding
@@ -56,11 +57,12 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     if not (scans := _scans(source.path)):
         yield from xyz.chunks(source, detail)
     for scan in scans if source.scan is None else scans[source.scan :][:1]:
+        no_returns = _no_returns(source, scan)
         for run in _runs(source, scan):
             cloud = run.cloud(detail)
             normals = None if cloud.normals is None else cloud.normals @ scan.pose[:3, :3].T
             yield replace(
-                cloud, points=move(scan.pose, _returns(source.path, cloud.points)), normals=normals
+                cloud, points=move(scan.pose, no_returns.marked(cloud.points)), normals=normals
             )
 
 
@@ -68,6 +70,7 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     """Write the moved file, and return notes. A rigid motion changes only a PTX scan's header."""
     if not (scans := _scans(source.path)):
         return xyz.write_moved(source, out, motion, crs_choice)
+    notes = list[str]()
     with out.open("w", encoding="utf-8", errors="surrogateescape", newline="") as sink:
         for number, scan in enumerate(scans):
             if (own := motion.of_scan(number)) is None:
@@ -77,9 +80,10 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
                 pose, within = own.posed(scan.pose)  # type: ignore[assignment]
                 header = _moved_header(scan, pose)
             sink.writelines(header)
+            no_returns = _no_returns(source, scan)
             for run in _runs(source, scan):
                 points, normals = (
-                    _returns(source.path, run.values(run.layout.coordinates)),
+                    no_returns.marked(run.points()),
                     run.layout.places(*NORMALS),
                 )
                 if within is None:
@@ -92,7 +96,8 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
                     ]
                 )
                 sink.writelines(run.replaced([*run.layout.coordinates, *normals], values))
-    return []
+            notes += no_returns.notes
+    return notes
 
 
 def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) -> list[str]:
@@ -103,6 +108,7 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
         np.floor(extent.box[0]) - 1 if _is_ptx(out) else np.zeros(3),
         extent.intensity or (0, 0),
     )
+    fitted = _is_ptx(out) or low < -2048 or high > 2047 or (low >= 0 and 0 < high <= 1)
     with out.open("w", encoding="utf-8") as sink:
         sink.write(f"{extent.count}\n")
         if _is_ptx(out):
@@ -114,26 +120,28 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
             if _is_ptx(out):
                 intensity = np.clip((intensity - low) / ((high - low) or 1), 0, 1)
             else:
-                intensity = np.rint(
-                    intensity * 4095 - 2048 if low >= 0 and 0 < high <= 1 else intensity
-                ).astype(int)
+                least, most = (0, 1) if low >= 0 and high <= 1 else (low, high)
+                share = (intensity - least) / ((most - least) or 1)
+                intensity = np.rint(np.clip(share, 0, 1) * 4095 - 2048 if fitted else intensity)
+                intensity = intensity.astype(int)
             colors = (
                 [whole_numbers(filled(cloud.colors, count, 3), 255).astype(int)]
                 if extent.colors
                 else []
             )
             sink.write(rows_text([cloud.points - origin, intensity, *colors], " "))
-    return (["not carried: normals"] if extent.normals else []) + (
-        ["intensities are fitted to this format's range"] if extent.intensity else []
-    )
+    span = "0 to 1" if _is_ptx(out) else "-2048 to 2047"
+    said = f"intensities from {low:g} to {high:g} are fitted to this format's range, {span}"
+    return ["not carried: normals"] * extent.normals + [said] * bool(extent.intensity and fitted)
 
 
 def _is_ptx(path: Path) -> bool:
     return path.suffix.lower() == ".ptx"
 
 
-def _returns(path: Path, points: np.ndarray) -> np.ndarray:
-    return np.where(points.any(1, keepdims=True), points, np.nan) if _is_ptx(path) else points
+def _no_returns(source: Source, scan: _Scan) -> NoReturns:
+    """In PTX, even a single 0 0 0 is one."""
+    return NoReturns(lambda: (run.points() for run in _runs(source, scan)), _is_ptx(source.path))
 
 
 def _scans(path: Path) -> list[_Scan]:

@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from cloudreg.io.cloud import Cloud, Detail, Source
+from cloudreg.io.directions import not_turned
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import SystemChoice
 from cloudreg.io.text import columns, workbook
-from cloudreg.io.text.delimited import DelimitedText, formula_safe, is_number
+from cloudreg.io.text.delimited import DelimitedText, formula_safe
 from cloudreg.io.text.moving import STALE_SIGMAS, moved_rows
+from cloudreg.io.text.numbers import is_number, value_of
 from cloudreg.io.text.point_list import PointList, parse, table_of
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -55,13 +57,14 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     table, listed = _read(source)
     rows: list[list[str | float | None]] = [[*table.cells(line)] for line in table.lines]
     names = (listed.layout.id, listed.layout.station)
-    for line, point in zip(listed.lines, moved_rows(listed.points, listed.lines, motion).tolist()):
+    points = moved_rows(listed.points, listed.lines, motion) / [1, 1, listed.layout.height_unit]
+    for line, point in zip(listed.lines, points.tolist()):
         for place, cell in enumerate(table.cells(table.lines[line])):
             if place in listed.layout.coordinates:
                 value = point[listed.layout.coordinates.index(place)]
                 rows[line][place] = None if np.isnan(value) else value
             elif place not in names and is_number(cell) and (cell[0] != "0" or not cell.isdigit()):
-                rows[line][place] = float(cell.replace(",", "."))
+                rows[line][place] = value_of(cell)
     rows = [[*table.header], *rows] if table.header else rows
     if out.suffix.lower() == ".xlsx":
         workbook.write_workbook(out, rows)
@@ -77,7 +80,11 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
         if table.header
         else "cells are carried, but no formats, formulas or other sheets"
     )
-    return [*listed.assumed, kept] + ([STALE_SIGMAS] if listed.sigmas is not None else [])
+    normals = ["nx", "ny", "nz"] if listed.layout.places("nx", "ny", "nz") else []
+    unturned = not_turned([*normals, *listed.layout.unknown], motion)
+    return [*listed.assumed, kept, *unturned] + (
+        [STALE_SIGMAS] if listed.sigmas is not None else []
+    )
 
 
 def _read(source: Source) -> tuple[DelimitedText, PointList]:

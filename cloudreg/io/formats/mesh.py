@@ -20,6 +20,7 @@ from cloudreg_kernels.core.errors import CloudregError
 
 _PARTS = ("vertices", "vertex_colors", "vertex_normals", "triangles")
 _SECONDS_A_MEGABYTE, _LEAST_SECONDS = 2, 120
+_STOPPED = (-2, -9, -15)  # by these signals
 
 
 def describe(source: Source) -> dict[str, str]:
@@ -77,7 +78,9 @@ def _in_open3d(source: Path, path: Path, parts: list[np.ndarray] | None) -> Any:
             timeout=limit,
             check=True,
         )
-    except subprocess.SubprocessError:
+    except subprocess.SubprocessError as error:
+        if getattr(error, "returncode", 0) in _STOPPED:
+            raise CloudregError("Open3D was stopped on it, perhaps for lack of memory") from None
         raise CloudregError("it is damaged: Open3D fails on it") from None
     answer = pickle.loads(run.stdout)
     if isinstance(answer, CloudregError):

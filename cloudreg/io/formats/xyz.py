@@ -3,14 +3,16 @@
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
 from cloudreg.io.cloud import Cloud, Detail, Extent, Pieces, Source, filled, whole_numbers
+from cloudreg.io.directions import not_turned
 from cloudreg.io.motion import Motion
+from cloudreg.io.returns import NoReturns
 from cloudreg.io.systems import System, SystemChoice
 from cloudreg.io.text import columns, point_list
 from cloudreg.io.text.columns import Columns
@@ -19,11 +21,11 @@ from cloudreg.io.text.delimited import (
     DelimitedText,
     bounded_lines,
     cleaned,
-    is_number,
     table_of_lines,
     wide_encoding,
 )
 from cloudreg.io.text.moving import STALE_SIGMAS, moved_rows
+from cloudreg.io.text.numbers import is_number, ungrouped, value_of
 from cloudreg.io.text.runs import COLORS, NORMALS, RUN_LINES, Run, rows_text
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -55,17 +57,20 @@ def others(source: Source) -> list[str]:
 
 def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     head = _head(source)
+    no_returns = _no_returns(source, head)
     for _, _, run in _runs(source.path, head):
-        yield run.cloud(detail, head.full_color)
+        cloud = run.cloud(detail, head.full_color)
+        yield replace(cloud, points=no_returns.marked(cloud.points))
 
 
 def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
     head = _head(source)
     layout, normals = head.layout, head.layout.places(*NORMALS)
+    no_returns = _no_returns(source, head)
     with _text(source.path, out) as sink:
         for start, lines, run in _runs(source.path, head):
-            points = run.values(layout.coordinates)
-            values = moved_rows(points, run.numbers, motion)
+            points = no_returns.marked(run.points())
+            values = moved_rows(points, run.numbers, motion) / [1, 1, layout.height_unit]
             if normals:
                 values = np.c_[values, motion.vectors(points, run.values(normals))]
             for number, line in zip(
@@ -73,7 +78,18 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
             ):
                 lines[number - start] = line
             sink.writelines(lines)
-    return layout.assumed + ([STALE_SIGMAS] if layout.sigmas else [])
+    notes = layout.assumed + no_returns.notes + not_turned(layout.unknown, motion)
+    return notes + ([STALE_SIGMAS] if layout.sigmas else [])
+
+
+def unit(source: Source) -> str:
+    return _head(source).layout.unit
+
+
+def _no_returns(source: Source, head: _Head) -> NoReturns:
+    if head.layout.id is not None:
+        return NoReturns(None)
+    return NoReturns(lambda: (run.points() for *_, run in _runs(source.path, head)))
 
 
 def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) -> list[str]:
@@ -139,7 +155,7 @@ def _head(source: Source) -> _Head:
     shades = [
         row[place] for row in rows.values() for place in layout.places(*COLORS) if place < len(row)
     ]
-    levels = [float(cell.replace(",", ".")) for cell in shades if is_number(cell)]
+    levels = [value_of(cell) for cell in shades if is_number(cell)]
     full = (
         65535
         if max(levels, default=0) > 255
@@ -147,7 +163,7 @@ def _head(source: Source) -> _Head:
         if max(levels, default=0) <= 1 and not all(map(str.isdigit, shades))
         else 255
     )
-    mark = "," if any("," in cell for cell in cells) else "."
+    mark = "," if any("," in cell for cell in ungrouped(cells)) else "."
     return _Head(table, layout, min(rows), set(table.lines[: min(rows)]), mark, full)
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from cloudreg.io.cloud import IN_DEGREES
-from cloudreg.io.text.delimited import is_number
+from cloudreg.io.text.numbers import is_number, value_of
+from cloudreg.io.units import TYPED
 from cloudreg_kernels.core.errors import CloudregError
 
 _NAMES = {
@@ -52,7 +53,6 @@ _NAMES |= _CARRIED
 _DEGREES = dict.fromkeys(("lon", "long", "lng", "longitude", "xlongitude"), "x")
 _DEGREES |= dict.fromkeys(("lat", "latitude", "ylatitude"), "y")
 _UNIT = re.compile(r"\s*[\[(](.*?)[\])]|[ _](m|mm|cm|ft)$")
-_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "usft": 1200 / 3937}
 _ROLES = (
     "station, id, x, y, z, sx, sy, sz, sxy, sigma, nx, ny, nz, red, green, blue, intensity, or "
     "- for one to skip"
@@ -70,6 +70,8 @@ class Columns:
     sigma_factors: tuple[float, ...] = (1.0, 1.0, 1.0)  # into that unit
     assumed: list[str] = field(default_factory=list)
     carried: dict[str, int] = field(default_factory=dict)  # a cloud's normals, colours, intensity
+    height_unit: float = 1.0  # that of z, in the unit of x and y
+    unknown: tuple[str, ...] = ()  # the header's names of the columns that have no role
 
     def others(self) -> list[str]:
         """The columns that a `Cloud` does not hold."""
@@ -115,7 +117,8 @@ def from_header(cells: list[str], degrees: bool = False) -> Columns | None:
         raise CloudregError(
             f"if the column {cells[0]!r} names the points, call it id or use --columns"
         )
-    return _with_units(_of(places, len(cells)), cells, degrees)
+    unknown = tuple(cell for place, cell in enumerate(cells) if place not in places.values())
+    return _with_units(replace(_of(places, len(cells)), unknown=unknown), cells, degrees)
 
 
 def from_option(text: str, degrees: bool = False) -> Columns:
@@ -180,9 +183,9 @@ def of_a_cloud(rows: list[list[str]], suffix: str) -> Columns:
         cells = [
             row[start : start + 3] for row in rows if all(map(is_number, row[start : start + 3]))
         ]
-        triples = np.array(
-            [[min(abs(float(c.replace(",", "."))), 9) for c in row] for row in cells]
-        ).reshape(-1, 3)
+        triples = np.array([[min(abs(value_of(c)), 9) for c in row] for row in cells]).reshape(
+            -1, 3
+        )
         unit = len(triples) and np.mean(np.abs(np.linalg.norm(triples, axis=1) - 1) < 0.002) > 0.9
         if suffix == ".xyzrgb" and start == 3:
             names[3:6] = "red", "green", "blue"
@@ -198,9 +201,7 @@ def of_a_cloud(rows: list[list[str]], suffix: str) -> Columns:
 
 
 def _like_deviations(table: list[list[str]]) -> bool:
-    values = np.array(
-        [[float(c.replace(",", ".") if is_number(c) else "nan") for c in col] for col in table[1:]]
-    )
+    values = np.array([[value_of(c) if is_number(c) else np.nan for c in col] for col in table[1:]])
     extent = np.nan_to_num(np.fmax.reduce(values[:3], 1) - np.fmin.reduce(values[:3], 1)).max()
     return not np.any((values[3:] < 0) | (values[3:] > min(0.05 * extent or 1, 1)))
 
@@ -238,15 +239,22 @@ def _with_units(layout: Columns, cells: list[str], degrees: bool) -> Columns:
     own = {unit(place) for place in layout.coordinates} - {""}
     if not degrees and (own & {"deg", "degree", "degrees"} or "°" in cells[layout.coordinates[0]]):
         raise CloudregError(IN_DEGREES)
-    if len(own := own & set(_METRES)) > 1:
-        raise CloudregError(f"the coordinates are in different units: {' and '.join(sorted(own))}")
-    name = own.pop() if own else ""
-    metres = _METRES[name or "m"]
-    factors = tuple(_METRES.get(unit(place), metres) / metres for place in layout.sigmas)
+    x, y, z = (name if (name := unit(place)) in TYPED else "" for place in layout.coordinates)
+    if x and y and x != y:
+        raise CloudregError(f"the coordinates are in different units: {x} and {y}")
+    name = x or y or z
+    metres = TYPED[name or "m"]
+    usual = metres, metres, TYPED.get(z, metres)
+    factors = tuple(
+        TYPED.get(unit(place), own) / metres for place, own in zip(layout.sigmas, usual)
+    )
     guessed = not name and any(factor != 1 for factor in factors)
     assumed = (
         ["the standard deviations have a unit, so the coordinates are taken as metres"]
         if guessed
         else []
     )
-    return replace(layout, unit=name, sigma_factors=factors or (1.0,) * 3, assumed=assumed)
+    if (height := TYPED.get(z, metres) / metres) != 1:
+        assumed.append(f"its heights are in {z} and its plan in {name}, so they are read in {name}")
+    factors = factors or (1.0,) * 3
+    return replace(layout, unit=name, sigma_factors=factors, assumed=assumed, height_unit=height)

@@ -11,6 +11,7 @@ from typing import IO, TypeVar
 import numpy as np
 
 from cloudreg.io.names import printable
+from cloudreg.io.text.numbers import is_number
 from cloudreg_kernels.core.errors import CloudregError
 
 COMMENT = ("#", "//")
@@ -29,7 +30,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _ACTIVE = re.compile(r"'*([=+@#-]|//)")
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 
 
 @dataclass(frozen=True)
@@ -97,11 +97,6 @@ def table_of_lines(lines: list[str], legacy: bool = False) -> DelimitedText:
     return max(
         (DelimitedText(lines, separator, legacy) for separator in _SEPARATORS), key=rows_of_numbers
     )
-
-
-def is_number(cell: str) -> bool:
-    """Whether a cell is a plain number, with a decimal point or a decimal comma."""
-    return _NUMBER.fullmatch(cell) is not None
 
 
 def formula_safe(text: str) -> str:

@@ -16,9 +16,9 @@ from cloudreg.io.text.delimited import (
     DelimitedText,
     formula_safe,
     from_formula_safe,
-    is_number,
     read_table,
 )
+from cloudreg.io.text.numbers import is_number, ungrouped
 from cloudreg.io.text.rows import numbers_in_cells
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -109,6 +109,7 @@ def parse(
             yield [cells[place] for place in places]
 
     values = numbers_in_cells(coordinates(), len(places), lambda row: f"line {lines[row] + 1}")
+    values[:, 2] *= layout.height_unit
     check_decimal_marks(table, [cells[place] for cells in rows.values() for place in places])
     if not (given or layout.unit or degrees) and looks_like_degrees(values[:, :3]):
         raise CloudregError(f"{IN_DEGREES}. If they are lengths, say so with --columns")
@@ -191,11 +192,13 @@ def _names(table: DelimitedText, line: str) -> list[str]:
 
 def check_decimal_marks(table: DelimitedText, cells: list[str]) -> None:
     """Refuse mixed decimal marks, and commas that might be grouping thousands."""
+    plain = ungrouped(cells)
+    is_settled, cells = plain is not cells, [*plain]  # a comma that is left then marks decimals
     with_comma = [cell for cell in cells if "," in cell]
     if with_comma and any("." in cell for cell in cells):
         raise CloudregError(f"{with_comma[0]!r} has a comma where other numbers have a point")
     grouped = all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in with_comma)
-    if with_comma and grouped and table.separator != ";":
+    if with_comma and grouped and table.separator != ";" and not is_settled:
         raise CloudregError(
             f"the comma in {with_comma[0]!r} may mark decimals or thousands; "
             "save the list with decimal points"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from cloudreg.io.text.delimited import is_number
+from cloudreg.io.text.numbers import is_number, ungrouped
 from cloudreg.io.text.workbook import UNSAVED
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -36,7 +36,8 @@ def numbers_in_cells(
             )
         return value
 
-    values = (number(cell, row) for row, cells in enumerate(rows) for cell in cells)
+    cells = ungrouped([cell for row in rows for cell in row])
+    values = (number(cell, place // width) for place, cell in enumerate(cells))
     return np.fromiter(values, float).reshape(-1, width)
 
 

@@ -42,11 +42,17 @@ class Run:
             return numbers_in_cells(cells(), len(places), self._name, cloud=True)
         return numbers_in_lines(self.lines, places, self.table.separator, cells(), self._name)
 
+    def points(self) -> np.ndarray:
+        """The coordinates, with the heights in the unit of the plan."""
+        points = self.values(self.layout.coordinates)
+        points[:, 2] *= self.layout.height_unit
+        return points
+
     def _name(self, row: int) -> str:
         return f"line {self.numbers[row] + 1}"
 
     def cloud(self, detail: Detail, full_color: float = 255) -> Cloud:
-        points = self.values(self.layout.coordinates)
+        points = self.points()
         if detail == Detail.INTENSITY and (places := self.layout.places("intensity")):
             with suppress(CloudregError):  # the points are of use without it
                 return Cloud(points, intensity=self.values(places)[:, 0])

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from cloudreg.io.names import printable
-from cloudreg.io.text.delimited import DelimitedText, is_number
+from cloudreg.io.text.delimited import DelimitedText
+from cloudreg.io.text.numbers import is_number
 from cloudreg_kernels.core.errors import CloudregError
 
 MOST_UNPACKED = 100 << 20

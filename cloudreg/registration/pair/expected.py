@@ -10,7 +10,7 @@ from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.alignment import FINE, ROUGH, align
 from cloudreg.registration.pair.evidence import Balance, pair_voxel
 from cloudreg.registration.pair.fits import RANKING_SAMPLES, PairFit, fits
-from cloudreg.registration.pair.poses import distance
+from cloudreg.registration.pair.poses import IDENTITY, distance
 from cloudreg.registration.station.samples import SAMPLES
 from cloudreg.registration.station.station import Station
 from cloudreg_kernels.core.models import Model
@@ -68,7 +68,8 @@ def implied_balance(pose: Similarity, source: Station, target: Station, model: M
 
 def stored_pose(source: Station, target: Station) -> tuple[Similarity, float]:
     """The pose that leaves the files as they are, and the voxels that it may be off by."""
-    pose = replace(target.from_file @ source.from_file.inverse(), scale=np.float64(1))
+    units = replace(IDENTITY, scale=np.float64(source.scan.unit.metres / target.scan.unit.metres))
+    pose = replace(target.from_file @ units @ source.from_file.inverse(), scale=np.float64(1))
     at_one_place = np.linalg.norm(pose.translation) < source.voxel
     coincident = source.has_viewpoint and target.has_viewpoint and at_one_place
     return pose, limits.COINCIDENT_WITHIN if coincident else limits.ALIGNED_WITHIN

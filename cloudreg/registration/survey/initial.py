@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +22,19 @@ OWN_FRAMES = "files"
 InitialPoses = Survey | PathLike | Sequence[Similarity | np.ndarray | None] | np.ndarray
 
 
-def initial_poses(initial: Any, names: Sequence[str], model: Model) -> dict[int, Similarity]:
-    """The user's rough poses by station, each into any common frame."""
+def initial_poses(
+    initial: Any, names: Sequence[str], model: Model, metres: Sequence[float]
+) -> dict[int, Similarity]:
+    """The user's rough poses by station, each into any common frame.
+
+    Args:
+        metres: The length of each station's unit.
+    """
     label, listed = "initial", initial
     if initial is None:
         return {}
     if isinstance(initial, str) and initial == OWN_FRAMES:
-        return dict.fromkeys(range(len(names)), IDENTITY)
+        return {k: replace(IDENTITY, scale=np.float64(x / metres[0])) for k, x in enumerate(metres)}
     if isinstance(initial, Survey):
         listed = _by_name(label, {s.name: s.transform for s in initial.stations if s.placed}, names)
     elif isinstance(initial, str | os.PathLike):
@@ -45,7 +52,8 @@ def initial_poses(initial: Any, names: Sequence[str], model: Model) -> dict[int,
     }
     first = next(iter(poses.values()), IDENTITY).inverse()
     poses = {index: first @ pose for index, pose in poses.items()}
-    if not model.scales and any(abs(pose.scale - 1) > results.TYPED for pose in poses.values()):
+    scales = (x.scale * metres[min(poses)] / metres[index] for index, x in poses.items())
+    if not model.scales and any(abs(scale - 1) > results.TYPED for scale in scales):
         raise CloudregError(f"{label}: the poses differ in scale, which this model does not allow")
     return poses
 

@@ -63,6 +63,7 @@ class Placing:
     model: Model
     work: Work
     held: Holding
+    copies: Mapping[int, int]
 
     @property
     def verdicts(self) -> Mapping[Edge, Verdict]:
@@ -178,6 +179,8 @@ class Placing:
     def _reason(self, node: int, group: frozenset[int], looped: bool) -> str:
         if node == self._reference:
             return "it is the reference"
+        if node in self.copies:
+            return f"it is a copy of {self.names[self.copies[node]]}, and confirms nothing"
         if self._reference in group:
             return self._grounds(node, looped)
         if self.stations[node].is_blank:

@@ -14,6 +14,7 @@ from cloudreg.io.names import station_names
 from cloudreg.io.saved.edits import Edits
 from cloudreg.io.saved.encoding import digest
 from cloudreg.io.units import Unit
+from cloudreg.registration.copies import copies_among
 from cloudreg.registration.finding import with_found_targets, with_targets
 from cloudreg.registration.names import find_reference
 from cloudreg.registration.pair.scales import unit_lengths
@@ -80,6 +81,7 @@ class Run:
     initial: Mapping[int, Similarity]
     options: Options
     work: Work
+    copies: Mapping[int, int]  # the original of each station that is given again
 
     @classmethod
     def of(
@@ -90,9 +92,10 @@ class Run:
         model, names = options.motions, station_names(clouds)
         reference = find_reference(options.reference, clouds, names)
         given = sources.stored_start(clouds) if options.initial is None else options.initial
-        initial = initial_poses(given, names, model)
+        units = sources.units_of(clouds, options.unit)
+        initial = initial_poses(given, names, model, [unit.metres for unit in units])
 
-        labelled = list(zip(labels or [f"station {name}" for name in names], clouds))
+        labelled = list(zip(labels or [f"station {name}" for name in names], clouds, units))
         scans = work.each("reading", lambda item: _read(*item, options, work), labelled)
         voxels = _voxels(scans, reference or 0, options.held.poses or initial, options, work)
         stations = work.each(
@@ -103,23 +106,35 @@ class Run:
         else:
             seen = (Sightings.listed(listed, name) for name in names)
             stations = [with_targets(station, own) for station, own in zip(stations, seen)]
-        return cls(stations, names, reference, initial, options, work)
+        copies = copies_among(scans)
+        stations = [
+            replace(x, targets=Sightings()) if k in copies else x for k, x in enumerate(stations)
+        ]
+        return cls(stations, names, reference, initial, options, work, copies)
 
     def linked(self) -> Placing:
         """The stations with their links, ready to be adjusted."""
         stations, options, model = self.stations, self.options, self.options.motions
         held, fixed_voxel = options.held.in_voxels(stations), options.voxel is not None
-        search = LinkSearch(
-            stations, self.names, model, fixed_voxel, self.work, options.edits, held
-        )
+        # A copy hangs on its original alone, so that it closes no loop.
+        others = [(k, x) for k in self.copies for x in range(len(stations)) if x != self.copies[k]]
+        edits = replace(options.edits, forbidden=[*options.edits.forbidden, *others])
+        search = LinkSearch(stations, self.names, model, fixed_voxel, self.work, edits, held)
         linking = search.connect(in_voxels(self.initial, stations))
         return Placing(
-            stations, self.names, linking, self.reference, model, self.work, options.held
+            stations,
+            self.names,
+            linking,
+            self.reference,
+            model,
+            self.work,
+            options.held,
+            self.copies,
         )
 
 
-def _read(label: str, cloud: Any, options: Options, work: Work) -> Scan:
-    unit, searches = sources.unit_of(cloud, options.unit), options.listed is None
+def _read(label: str, cloud: Any, unit: Unit, options: Options, work: Work) -> Scan:
+    searches = options.listed is None
     sizes = (
         Sizes(1 / unit.metres, options.diameters) if searches and not options.no_targets else None
     )
@@ -155,7 +170,7 @@ def _voxels(
     def unit_lengths_of(scans: Sequence[Scan], known: list[Any], model: Model) -> np.ndarray:
         return unit_lengths(scans, dict(known), model, work)
 
-    scales = np.ones(len(scans))
+    scales = np.array([scan.unit.metres / scans[anchor].unit.metres for scan in scans])
     if options.motions.scales:
         given = poses if anchor in poses else {}
         known = {anchor: 1.0} | {node: x.scale / poses[anchor].scale for node, x in given.items()}

@@ -27,11 +27,13 @@ class Points:
     checks: Mapping[str, np.ndarray]  # the control less the survey, by id
     kinds: Mapping[str, str]  # by id, where they are known
     takes_edits: bool
+    scales_residuals: bool = True  # whether the stations' residuals are in their own units
 
     @cached_property
     def residuals(self) -> dict[str, dict[str, np.ndarray]]:
         """By target and by station or CONTROL, in the result's unit."""
-        scales = {own.name: own.transform.scale for own in self.network.stations}
+        scaled = self.network.stations if self.scales_residuals else []
+        scales = {own.name: own.transform.scale for own in scaled}
         found: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
         for (station, name), own in zip(self.network.observations, self.network.quality.residuals):
             found[name][station] = own * scales.get(station, 1)

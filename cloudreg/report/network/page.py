@@ -13,6 +13,7 @@ from cloudreg.report.delivery.grading import STATION, Graded, Grading, Step, mil
 from cloudreg.report.delivery.parts import Delivery, Panel, Record
 from cloudreg.report.network import tables
 from cloudreg.report.network.plan import plan
+from cloudreg_kernels.core.models import MODELS
 
 KEYS = (*points.KEYS, "stations", "residuals", "reliability")
 _MOST_ROWS = 5000
@@ -21,7 +22,11 @@ _MOST_ROWS = 5000
 def network_report(
     network: Network, unit: Unit, tolerance: float | None, record: Record
 ) -> Delivery:
-    targets, graded, panels = points.Points(network, unit, {}, {}, False), [], []
+    targets, graded, panels = (
+        points.Points(network, unit, {}, {}, False, MODELS[network.model].scales),
+        [],
+        [],
+    )
     for node, own in enumerate(network.stations):
         if own.placed:
             remedy = Step(f"To fix {own.name} better, let it see more targets, or control.")

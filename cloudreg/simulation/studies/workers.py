@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
 from cloudreg.batch.device import devices_named
+from cloudreg.io.names import listing
 from cloudreg.simulation.studies.blocks import Job, run_block
 from cloudreg_kernels.core.batching import cores
 from cloudreg_kernels.core.errors import CloudregError
@@ -37,6 +38,7 @@ def on_cluster(job: Job, blocks: Iterable[Block], client: Any) -> Generator[Tall
     Dask gives a lost worker's blocks to another, and a block gives the same sums anywhere.
     """
     try:
+        _check_installed(client)
         yield from _in_order(
             lambda *block: client.submit(run_block, job, *block, pure=False),
             blocks,
@@ -49,6 +51,22 @@ def on_cluster(job: Job, blocks: Iterable[Block], client: Any) -> Generator[Tall
         ):
             raise CloudregError(f"the cluster failed: {type(error).__name__}: {error}") from error
         raise
+
+
+def _check_installed(client: Any) -> None:
+    def is_installed() -> bool:  # a local function travels whole, and so needs no cloudreg there
+        import importlib.util
+
+        return importlib.util.find_spec("cloudreg") is not None
+
+    if not hasattr(client, "run_on_scheduler"):
+        return
+    found = {"the scheduler": client.run_on_scheduler(is_installed), **client.run(is_installed)}
+    if lacking := [name for name, has_it in found.items() if not has_it]:
+        raise CloudregError(
+            f"cloudreg is not installed on {listing(lacking)}; the scheduler and every worker need "
+            "it, in this version"
+        )
 
 
 @contextlib.contextmanager

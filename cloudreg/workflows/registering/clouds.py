@@ -1,17 +1,17 @@
 """The moved stations and the merged cloud."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cloudreg.io import converting, formats
 from cloudreg.io.cloud import Source
-from cloudreg.io.files import checksum
+from cloudreg.io.files import checksum, staged
 from cloudreg.io.motion import Motion
 from cloudreg.io.names import station_names
 from cloudreg.io.systems import SystemChoice
@@ -34,9 +34,11 @@ class CloudFiles:
         """Each moved file has its own file name, or its station's name where that is taken."""
         taken, copies = set(), {}
         for name, path in zip(station_names(self.inputs), self.inputs):
-            is_taken = path.name.casefold() in taken
-            copies[path] = self.folder / (name + path.suffix if is_taken else path.name)
-            taken.add(path.name.casefold())
+            own = formats.without_index(path.name)
+            copies[path] = self.folder / (name + path.suffix if own.casefold() in taken else own)
+            if formats.without_index(copies[path].name) != copies[path].name:
+                copies[path] = self.folder / f"{name.replace('.', '-')}{path.suffix}"
+            taken.add(own.casefold())
         return copies
 
     def check_merge(self) -> None:
@@ -61,6 +63,12 @@ class CloudFiles:
             path: Motion(own[None]) if None in own else Motion.by_scan(own)  # type: ignore[arg-type]
             for path, own in by_file.items()
         }
+
+
+class Written(NamedTuple):
+    paths: list[Path]
+    notes: list[str]
+    failures: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,24 +97,43 @@ class Writing:
         copies = (self.files.copies[path] for path in self._motions)
         return {copy: said for copy, said in zip(copies, found) if said is not None}
 
-    def write(self, drafts: Mapping[Path, Path]) -> list[str]:
-        """Write each cloud that is not `still_good` into its draft, and return notes on all."""
+    def write(self, inputs: Sequence[Path]) -> Written:
+        """Write each cloud that is not `still_good`. One that fails leaves the others alone."""
+        written = Written([], [], [])
 
-        def moved(path: Path) -> list[str]:
+        def moved(path: Path) -> list[str] | CloudregError:
             copy = self.files.copies[path]
-            said = (
-                self.still_good[copy] if copy in self.still_good else self._move(path, drafts[copy])
+            return (
+                self.still_good[copy]
+                if copy in self.still_good
+                else attempt(copy, partial(self._move, path))
             )
-            return [f"{copy}: {note}" for note in said]
 
-        notes = [x for said in self.work.each("writing", moved, list(self._motions)) for x in said]
-        if (merge := self.files.merge) and self.placed:
-            parts = [
-                converting.Part(k, self.files.scans[k], Motion(x)) for k, x in self.placed.items()
-            ]
-            said = converting.write(drafts[merge], parts, self.system, True, self.work.progress)
-            notes += [f"{merge}: {note}" for note in said]
-        return notes
+        def attempt(out: Path, job: Callable[[Path], list[str]]) -> list[str] | CloudregError:
+            try:
+                with staged([out], inputs) as (draft,):
+                    return job(draft)
+            except CloudregError as error:
+                return error
+
+        results = self.work.each("writing", moved, list(self._motions))
+        results += (
+            [attempt(self.files.merge, self._merge)] if self.files.merge and self.placed else []
+        )
+        for path, result in zip(self.files.paths(self.placed), results):
+            if isinstance(result, CloudregError):
+                old = "; the file of that name is not this result" * path.exists()
+                written.failures.append(
+                    f"{path} is NOT written, though the poses are: {result}{old}"
+                )
+            else:
+                written.paths.append(path)
+                written.notes.extend(f"{path}: {note}" for note in result)
+        return written
+
+    def _merge(self, draft: Path) -> list[str]:
+        parts = [converting.Part(k, self.files.scans[k], Motion(x)) for k, x in self.placed.items()]
+        return converting.write(draft, parts, self.system, True, self.work.progress)
 
     @cached_property
     def _motions(self) -> dict[Path, Motion]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cloudreg.batch.device import on_device
 from cloudreg.geodesy.control.reading import Control, ControlOptions, read_control
-from cloudreg.io import systems
+from cloudreg.io import formats, systems
 from cloudreg.io.files import PathLike, check_outputs, checksum
 from cloudreg.io.names import is_path, listing
 from cloudreg.io.saved.edits import read_edits
@@ -51,6 +51,7 @@ def register(
     control_columns: str | None = None,
     control_crs: str | None = None,
     grid_scale: float | str | None = None,
+    upside_down: bool = False,
     unit: str | None = None,
     tolerance: float | str | None = None,
     edits: PathLike | None = None,
@@ -63,7 +64,7 @@ def register(
     """Place stations in one frame, and write their poses, a report and the moved files.
 
     Args:
-        files: Two or more stations, in any order, or a file that holds several scans.
+        files: Two or more stations, in any order; their folder; or a file of several scans.
         output: The folder for `poses.json`, `report.html` and the moved files. Work on unchanged
             files is kept there, and used again.
         reference: The number, name or path of the station whose frame is kept. By default, the
@@ -84,6 +85,7 @@ def register(
         control_crs: The control's coordinate system, from which it is projected into `crs`.
         grid_scale: The projection's scale, by which the control's plan is divided about its
             centroid; or "auto", to take that from the coordinate system and the height.
+        upside_down: The result really is turned over, and east and north are not exchanged.
         unit: "m", "mm", "ft" or "usft", for files that state none. Otherwise metres are assumed.
         tolerance: As "3mm", or a number in the survey's unit. A station, link, target or check
             point that is worse is a doubt.
@@ -116,11 +118,12 @@ def register(
         for name in ("targets", "control", "edits", "hold")
     }
     held = read_held(lists["hold"]) if lists["hold"] else None
-    paths = inputs.with_held_files(arguments.paths("files", files), held)
+    merged = arguments.optional_path("merge", merge)
+    paths = inputs.with_held_files(arguments.clouds(files, [merged, *lists.values()]), held)
     options = Options(reference, initial, model, levelled, voxel, no_targets, unit=unit_named(unit))
     if tolerance is not None:
         typed_length("--tolerance", tolerance, options.unit)
-    reading = ControlOptions(control_columns, control_crs, grid_scale)
+    reading = ControlOptions(control_columns, control_crs, grid_scale, upside_down or None)
     known, checks = _control(lists["control"], reading, check, crs, options, bool(targets))
     systems.crs_choice(crs, None)
     stations = inputs.Stations(paths, sources.stations_in(paths, columns), held)
@@ -132,7 +135,6 @@ def register(
         inputs.check_drops(path, own, stations.names, options)
         options = replace(options, edits=own)
 
-    merged = arguments.optional_path("merge", merge)
     clouds = CloudFiles(paths, stations.scans, folder, poses_only, merged)
     clouds.check_merge()
     # The poses that are held may be those of the output folder, since they are written again.
@@ -149,11 +151,9 @@ def register(
         # A glTF file's points may be in another file, whose changes would go unnoticed.
         if not any(path.suffix.lower() == ".gltf" for path in paths):
             work = replace(work, store=store_in(folder))
-        tie = _noted(
-            registered(Run.of(stations.scans, options, work), known, checks), stations, options
-        )
-        survey = saved(Poses(tie, stations, known, crs, checksums), outputs, tolerance, given, work)
-    return replace(survey, notes=survey.notes + (work.store.save() if work.store else []))
+        run = Run.of(stations.scans, options, work)
+        tie = _noted(registered(run, known, checks), stations, run)
+        return saved(Poses(tie, stations, known, crs, checksums), outputs, tolerance, given, work)
 
 
 def _control(
@@ -180,14 +180,25 @@ def _control(
     return control, checks
 
 
-def _noted(tie: Tie, stations: inputs.Stations, options: Options) -> Tie:
+def _noted(tie: Tie, stations: inputs.Stations, run: Run) -> Tie:
     """The tie with every note and doubt on the survey, and with the unit of its frame."""
-    done, held = tie.registration, stations.held
-    if held and options.motions.scales:
+    done, held, options = tie.registration, stations.held, run.options
+    if held and (held.unit or options.motions.scales):
         done = replace(done, unit=held.unit or options.unit)
-    notes = [] if options.motions.scales else sources.different_units(stations.paths)
-    if options.unit.is_stated and options.unit.metres != done.unit.metres:
+    scans = dict(zip(run.names, (station.scan for station in run.stations)))
+    notes = [f"{run.names[k]} is a copy of {run.names[x]}" for k, x in run.copies.items()]
+    others = [
+        f"{name} ({x.unit.name})" for name, x in scans.items() if x.unit.name != done.unit.name
+    ]
+    if others and not options.motions.scales:
+        notes.append(f"converted into {done.unit.name} by their matrices: {listing(others)}")
+    if options.unit.is_stated and all(x.unit.name != options.unit.name for x in scans.values()):
         notes.append(f"the unit is {done.unit.name}, as the files state, and not that of --unit")
+    for path in stations.paths:
+        if (own := formats.system(path)) and own.stretch[2] != 1:
+            notes.append(f"{path}: is in {own.units}; its matrix is for heights in the former")
+    if dropped := [f"{name} ({x.dropped:,})" for name, x in scans.items() if x.dropped]:
+        notes.append(f"beams with no return, or deleted points, are left out of {listing(dropped)}")
     notes += options.listed.notes if options.listed else []
     notes += without_intensity([own.scan for own in done.stations], stations.names)
     if stations.absent:

@@ -12,6 +12,7 @@ from cloudreg.io.cloud import Source
 from cloudreg.io.names import listing, station_names
 from cloudreg.io.saved.edits import Edits
 from cloudreg.io.saved.held import HeldSurvey
+from cloudreg.registration.station.reading import sources
 from cloudreg.registration.survey.holding import SAME_SCALE, Holding
 from cloudreg.registration.survey.preparing import Options
 from cloudreg_kernels.core.errors import CloudregError
@@ -59,6 +60,7 @@ def holding(stations: Stations, options: Options) -> Options:
             f"{held.path}: places none of these stations; give its files too: "
             f"{listing(list(held.stations)) or 'it has none'}"
         )
+    units = sources.units_of(stations.scans, options.unit)
     for node, own in records.items():
         path = stations.scans[node].path
         if own.sha256 not in (None, options.checksums[path]):
@@ -67,6 +69,9 @@ def holding(stations: Stations, options: Options) -> Options:
                 "stations as they were scanned, and new ones under new names"
             )
         scale = np.cbrt(np.linalg.det(np.asarray(own.matrix)[:3, :3]))
+        scale *= (
+            (held.unit or units[node]).metres / units[node].metres if units[node].is_stated else 1
+        )
         if abs(scale - 1) > SAME_SCALE and not options.motions.scales:
             raise CloudregError(f"{held.path}: scales {own.name}; give --model similarity")
     named = (node for node in records if names[node] == held.frame.get("reference"))

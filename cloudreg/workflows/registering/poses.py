@@ -50,7 +50,11 @@ class Poses:
         if held:
             system = systems.system_named(str(held.frame.get("crs", "")))
             return SystemChoice(system, whose="taken from the held survey")
-        return SystemChoice(None if tied else formats.system(self.home))
+        done = self.tie.registration
+        # A station whose unit is converted cannot keep a system of its own.
+        is_converted = any(own.scan.unit.metres != done.unit.metres for own in done.stations)
+        system = None if tied else formats.system(self.home)
+        return SystemChoice(system, keep=False if is_converted else None)
 
     @cached_property
     def records(self) -> list[StationRecord]:

@@ -32,8 +32,8 @@ class SavedSurvey(Survey):
         targets: The adjusted targets and the tests of their sightings, or None if there are none.
         control: The control's residuals and tests, if the survey is in its frame.
         notes: Whatever was assumed, set aside, or could not be carried over.
-        doubts: Reasons not to trust the result besides stations left out, and what is beyond the
-            tolerance.
+        doubts: Reasons not to trust the result besides stations left out, what is beyond the
+            tolerance, and clouds that could not be written.
     """
 
     paths: list[Path]
@@ -83,7 +83,7 @@ def saved(
     placed = {k: own.matrix for k, own in enumerate(poses.records) if own.matrix is not None}
     is_result = len(placed) > 1 or tie.fit or poses.stations.held  # the reference alone is none
     placed = placed if is_result else {}
-    poses_file, page, *_ = paths = outputs.paths(placed)
+    poses_file, page, *_ = outputs.paths(placed)
     texts = {poses_file: poses.text(doubts, tolerance), page: report.page}
     clouds, points, notes = (
         outputs.clouds.paths(placed),
@@ -94,30 +94,32 @@ def saved(
         notes.append(f"{points}: is in use, so the targets are not written")
     elif done.network.ids:
         texts[points] = points_text(done.network)
-    results = [*texts, *clouds]
+    results = list(texts)
     notes += [
         f"{path}: was there before, and does not belong to this result"
         for path in (points, *outputs.clouds.copies.values(), outputs.clouds.merge)
-        if path and path not in results and path.exists() and not outputs.is_input(path)
+        if path and path not in results + clouds and path.exists() and not outputs.is_input(path)
     ]
     texts |= {outputs.tables[key]: text for key, text in report.tables.items()}
+    # These come first, so that a cloud that cannot be written does not take them along.
+    with staged(list(texts), outputs.kept) as drafts:
+        for draft, text in zip(drafts, texts.values()):
+            draft.write_bytes(text.encode())
     home = None if poses.crs else poses.home
-    writing = Writing(outputs.clouds, placed, poses.system, home, poses.checksums, work)
-    paths = [path for path in dict.fromkeys([*paths, *texts]) if path not in writing.still_good]
-    with staged(paths, outputs.kept) as staging:
-        drafts = dict(zip(paths, staging))
-        for path, text in texts.items():
-            drafts[path].write_bytes(text.encode())
-        notes += writing.write(drafts)
+    try:
+        writing = Writing(outputs.clouds, placed, poses.system, home, poses.checksums, work)
+        written = writing.write(outputs.kept)
+    finally:
+        notes += work.store.save() if work.store else []
     return SavedSurvey(
         **vars(done.survey),
-        paths=results,
-        clouds=clouds,
+        paths=results + written.paths,
+        clouds=written.paths,
         tables=list(outputs.tables.values()),
         targets=done.network if done.network.ids else None,
         control=tie.fit,
-        notes=notes,
-        doubts=doubts,
+        notes=notes + written.notes,
+        doubts=doubts + written.failures,
         _summary=wording.summary(poses.frame, report.grading),
         _unit=done.unit,
     )

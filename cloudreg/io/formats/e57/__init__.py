@@ -51,9 +51,10 @@ def others(source: Source) -> list[str]:
 
 def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     with nodes.opened(source.path) as image:
-        for scan in _scans(image) if source.scan is None else _scans(image)[source.scan :][:1]:
+        scans = list(enumerate(_scans(image)))
+        for number, scan in scans if source.scan is None else scans[source.scan :][:1]:
             table, pose = child(scan, "points"), nodes.pose_of(scan)
-            fields = nodes.fields_of(table)
+            fields, no_returns = nodes.fields_of(table), points.no_returns(source.path, number)
             more = [
                 names if detail >= needed and points.has(fields, names) else []
                 for names, needed in (
@@ -69,7 +70,7 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
                     points.columns(fields, raw, names) if names else None for names in more
                 )
                 yield Cloud(
-                    move(pose, points.places(fields, raw)),
+                    move(pose, no_returns.marked(points.places(fields, raw))),
                     None if colors is None else colors / _full_color(scan, fields),
                     None if normals is None else normals @ pose[:3, :3].T,
                     intensity=None if intensity is None else intensity[:, 0],
@@ -89,7 +90,7 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     chosen, notes = crs_choice.settle(
         own, bounds(box[0] for box in boxes), bounds(box[1] for box in boxes)
     )
-    text = None if chosen is own else chosen.wkt if chosen else ""
+    text = None if chosen is own else chosen.wkt_in_one_unit if chosen else ""
     return moving.copy_moved(source.path, out, motion, text) + notes
 
 

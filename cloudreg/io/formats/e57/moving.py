@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from pye57 import libe57
 
+from cloudreg.io.directions import not_turned
 from cloudreg.io.formats.e57 import nodes, points
 from cloudreg.io.formats.e57.nodes import child, children
 from cloudreg.io.motion import LocalMotion, Motion
+from cloudreg.io.returns import NoReturns
 
 _BLOB_RUN = 1 << 24
 _REWRITTEN = (points.CARTESIAN, points.SPHERICAL, points.NORMALS)
@@ -29,7 +31,7 @@ def copy_moved(path: Path, out: Path, motion: Motion, system: str | None) -> lis
         for number, scan in enumerate(children(child(root, "data3D"))):
             owners[nodes.value(scan, "guid", None)] = own = motion.of_scan(number)
             if own:
-                parts["data3D"].append(copier.scan(scan, own))
+                parts["data3D"].append(copier.scan(scan, own, points.no_returns(path, number)))
         for image in children(child(root, "images2D")):
             if own := owners.get(nodes.value(image, "associatedData3DGuid", ""), motion):
                 pose = nodes.pose_node(new, own.posed(nodes.pose_of(image))[0])
@@ -43,7 +45,7 @@ def copy_moved(path: Path, out: Path, motion: Motion, system: str | None) -> lis
         ["a pose holds no scale, so the points are rewritten as doubles, without their old bounds"]
         if copier.rewrote
         else []
-    )
+    ) + not_turned(copier.unturned, motion)
 
 
 @dataclass
@@ -53,14 +55,17 @@ class _Copier:
     # Data can only fill nodes that are attached already.
     pending: list[Callable[[], None]] = field(default_factory=list)
     rewrote: bool = False
+    unturned: list[str] = field(default_factory=list)  # fields of the points that were rewritten
 
-    def scan(self, scan: Any, motion: Motion) -> Any:
+    def scan(self, scan: Any, motion: Motion, no_returns: NoReturns) -> Any:
         pose, within = motion.posed(nodes.pose_of(scan))
         changed = {"pose": nodes.pose_node(self.new, pose)}
         if within:
             self.rewrote = True
+            turned = {name for names in _REWRITTEN for name in names}
+            self.unturned += [x for x in nodes.fields_of(child(scan, "points")) if x not in turned]
             changed |= {
-                "points": self._table(child(scan, "points"), within),
+                "points": self._table(child(scan, "points"), within, no_returns),
                 "cartesianBounds": None,
                 "sphericalBounds": None,
             }
@@ -89,7 +94,7 @@ class _Copier:
                     vector.append(self._copy(own))
                 return vector
             case libe57.CompressedVectorNode():
-                return self._table(node, None)
+                return self._table(node, None, NoReturns(None))
             case libe57.BlobNode():
                 blob = libe57.BlobNode(self.new, node.byteCount())
                 self.pending.append(partial(_fill_blob, node, blob))
@@ -98,14 +103,20 @@ class _Copier:
                 return libe57.StringNode(self.new, node.value())
             case libe57.FloatNode():
                 return libe57.FloatNode(
-                    self.new, node.value(), node.precision(), node.minimum(), node.maximum()
+                    self.new,
+                    _within(node.value(), node),
+                    node.precision(),
+                    node.minimum(),
+                    node.maximum(),
                 )
             case libe57.IntegerNode():
-                return libe57.IntegerNode(self.new, node.value(), node.minimum(), node.maximum())
-        limits = node.rawValue(), node.minimum(), node.maximum()
+                return libe57.IntegerNode(
+                    self.new, _within(node.value(), node), node.minimum(), node.maximum()
+                )
+        limits = _within(node.rawValue(), node), node.minimum(), node.maximum()
         return libe57.ScaledIntegerNode(self.new, *limits, node.scale(), node.offset())
 
-    def _table(self, table: Any, within: LocalMotion | None) -> Any:
+    def _table(self, table: Any, within: LocalMotion | None, no_returns: NoReturns) -> Any:
         fields = nodes.fields_of(table)
         doubles = [
             name for names in _REWRITTEN if within and points.has(fields, names) for name in names
@@ -116,17 +127,17 @@ class _Copier:
         def fill() -> None:
             with nodes.filling(self.new, copy) as append:
                 for raw in nodes.runs(self.old, table, list(fields)):
-                    append(raw | _rewritten(fields, raw, within) if within else raw)
+                    append(raw | _rewritten(fields, raw, within, no_returns) if within else raw)
 
         self.pending.append(fill)
         return copy
 
 
 def _rewritten(
-    fields: points.Fields, raw: points.Raw, within: LocalMotion
+    fields: points.Fields, raw: points.Raw, within: LocalMotion, no_returns: NoReturns
 ) -> dict[str, np.ndarray]:
     """The raw fields of points after a motion. Invalid points keep their values."""
-    old, changed = points.places(fields, raw), dict[str, np.ndarray]()
+    old, changed = no_returns.marked(points.places(fields, raw)), dict[str, np.ndarray]()
     new = within.points(old)
     for names in (names for names in _REWRITTEN if points.has(fields, names)):
         given = points.columns(fields, raw, names)
@@ -139,6 +150,11 @@ def _rewritten(
         )
         changed |= dict(zip(names, np.where(np.isfinite(values), values, given).T))
     return changed
+
+
+def _within(value: Any, node: Any) -> Any:
+    """A prototype's value means nothing, and is often a 0 that its own limits exclude."""
+    return min(max(value, node.minimum()), node.maximum())
 
 
 def _fill_blob(old: Any, new: Any) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pye57 import libe57
 
-from cloudreg.io.cloud import Extent, Pieces, filled, whole_numbers
+from cloudreg.io.cloud import Extent, Pieces, bounds, filled, whole_numbers
 from cloudreg.io.formats.e57 import nodes, points
 from cloudreg.io.systems import System
 
@@ -27,7 +27,7 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
             "versionMinor": 0,
         }
         root |= {
-            "coordinateMetadata": system.wkt if system else "",
+            "coordinateMetadata": system.wkt_in_one_unit if system else "",
             "data3D": scans,
             "images2D": libe57.VectorNode(image, True),
         }
@@ -35,8 +35,10 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
         for number, own in groupby(pieces, lambda piece: piece[0]):
             scan, table = _scan(image, number, extent)
             scans.append(scan)
+            boxes = []
             with nodes.filling(image, table) as append:
                 for _, cloud in own:
+                    boxes += [bounds([cloud.points])] if len(cloud.points) else []
                     count = len(cloud.points)
                     colors = whole_numbers(filled(cloud.colors, count, 3), 255)
                     parts = cloud.points, colors, np.nan_to_num(filled(cloud.normals, count, 3))
@@ -44,6 +46,9 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
                         zip(points.CARTESIAN + points.COLORS + points.NORMALS, np.hstack(parts).T)
                     )
                     append(run | {"intensity": np.nan_to_num(filled(cloud.intensity, count))})
+            ends = zip(("Minimum", "Maximum"), bounds(boxes).tolist())
+            box = {axis + end: x for end, corner in ends for axis, x in zip("xyz", corner)}
+            nodes.structure(image, {"cartesianBounds": box}, scan)
     return []
 
 

@@ -1,11 +1,13 @@
 """A scan's points in its own frame, from the raw values of its fields."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cloudreg.io.formats.e57 import nodes
+from cloudreg.io.returns import NoReturns
 from cloudreg_kernels.core.errors import CloudregError
 
 CARTESIAN = [f"cartesian{axis}" for axis in "XYZ"]
@@ -46,6 +48,16 @@ def places(fields: Fields, raw: Raw) -> np.ndarray:
     for state in names[3:]:
         points[raw[state] != 0] = np.nan
     return points
+
+
+def no_returns(path: Path, scan: int) -> NoReturns:
+    def every() -> Iterator[np.ndarray]:
+        with nodes.opened(path) as image:  # anew, since an open file allows one reader
+            table = nodes.child(nodes.child(nodes.child(image.root(), "data3D"), scan), "points")
+            fields = nodes.fields_of(table)
+            yield from (places(fields, x) for x in nodes.runs(image, table, place_fields(fields)))
+
+    return NoReturns(every)
 
 
 def spherical(points: np.ndarray) -> np.ndarray:

@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from cloudreg.io.cloud import Cloud, Detail, Source
 from cloudreg.io.formats.las import crs
+from cloudreg.io.formats.las.extras import normal_fields, values
 from cloudreg.io.formats.las.moving import write_moved
 from cloudreg.io.formats.las.new import write_new
-from cloudreg.io.formats.las.reading import columns, coordinates, header_of, normal_fields, records
-from cloudreg.io.systems import System
+from cloudreg.io.formats.las.reading import Deleted, coordinates, header_of, records
+from cloudreg.io.systems import System, stretch_of
 
 __all__ = ["chunks", "describe", "others", "system", "write_moved", "write_new"]
 
@@ -23,7 +26,7 @@ def describe(source: Source) -> dict[str, str]:
         "step": " ".join(f"{step:g}" for step in header.scales),
         "offsets": " ".join(repr(float(offset)) for offset in header.offsets),
         "coordinate system": own.name if own else "none",
-        "unit": own.unit if own and own.unit else "not stated",
+        "unit": own.units if own and own.unit else "not stated",
         "attributes": ", ".join(header.point_format.dimension_names),
     }
 
@@ -43,11 +46,14 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     normals = normal_fields(header) if detail == Detail.ALL else ()
     colored = detail == Detail.ALL and "red" in header.point_format.dimension_names
     full = _full_color(source.path) if colored else 1
+    stretch, deleted = stretch_of(crs.system_in(header)), Deleted(source.path, header)
     for array in records(source.path):
+        points = coordinates(header, array, stretch)
+        points[deleted.rows(array)] = np.nan
         yield Cloud(
-            coordinates(header, array),
-            columns(array, _COLORS) / full if colored else None,
-            columns(array, normals) if normals else None,
+            points,
+            values(header, array, _COLORS) / full if colored else None,
+            values(header, array, normals) if normals else None,
             intensity=None if detail == Detail.POINTS else array["intensity"].astype(float),
         )
 

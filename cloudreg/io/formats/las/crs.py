@@ -4,23 +4,20 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
-from laspy.vlrs.geotiff import create_geotiff_projection_vlrs
 from laspy.vlrs.known import WktCoordinateSystemVlr
 
+from cloudreg.io.formats.las import geokeys
 from cloudreg.io.systems import System, system_of
 
-_WKT, _GEO_KEYS, _LINEAR_UNIT = 2112, 34735, 3076
-_UNITS = {9001: "metre", 9002: "foot", 9003: "US survey foot"}
+_WKT, _GEO_KEYS = 2112, 34735
 
 
 def system_in(header: Any) -> System | None:
-    if not _records(header):
+    if not (records := _records(header)):
         return None
-    # The unit's own key overrules the one that the system's code implies.
-    keys = {
-        key.id: key.value_offset for r in _records(header) for key in getattr(r, "geo_keys", [])
-    }
-    return system_of(_parsed(header), header, _UNITS.get(keys.get(_LINEAR_UNIT, 0), ""))
+    entries = (key for record in records for key in getattr(record, "geo_keys", []))
+    keys = {key.id: key.value_offset for key in entries if key.tiff_tag_location == 0}
+    return system_of(_parsed(records, keys), header, *geokeys.units(keys))
 
 
 def state(header: Any, system: System | None) -> list[str]:
@@ -31,14 +28,18 @@ def state(header: Any, system: System | None) -> list[str]:
     records = copy.deepcopy(_records(system.header)) if system and system.header else []
     remove_records(header, _describes_system)
     kinds, parsed = {record.record_id for record in records}, system.crs if system else None
-    if header.version.minor < 4 and _GEO_KEYS not in kinds and _has_keys(parsed):
-        records = create_geotiff_projection_vlrs(parsed)
-    elif parsed is not None and _WKT not in kinds and (header.point_format.id >= 6 or not records):
-        records = [WktCoordinateSystemVlr(parsed.to_wkt("WKT1_GDAL") or parsed.to_wkt())]
+    needs_wkt = header.point_format.id >= 6
+    wants_keys = parsed is not None and header.version.minor < 4 and _GEO_KEYS not in kinds
+    if wants_keys and (keys := geokeys.record_of(parsed)):
+        records = [keys]
+    elif _WKT not in kinds and (needs_wkt or not records):
+        text = parsed and (parsed.to_wkt("WKT1_GDAL") or parsed.to_wkt())
+        records = [WktCoordinateSystemVlr(text)] if text else []
     header.vlrs.extend(records)
-    if header.version.minor >= 4 and records:
-        header.global_encoding.wkt = any(record.record_id == _WKT for record in records)
-    return ["that coordinate system cannot be stated in LAS"] if system and not records else []
+    if header.version.minor >= 4:
+        header.global_encoding.wkt = needs_wkt or any(x.record_id == _WKT for x in records)
+    lost = system and not records
+    return ["that coordinate system cannot be stated in this LAS file, so it has none"] * bool(lost)
 
 
 def remove_records(header: Any, unwanted: Callable[[Any], bool]) -> bool:
@@ -49,10 +50,6 @@ def remove_records(header: Any, unwanted: Callable[[Any], bool]) -> bool:
         removed |= len(kept) < len(records)
         records[:] = kept
     return removed
-
-
-def _has_keys(parsed: Any) -> bool:
-    return parsed is not None and not parsed.is_compound and parsed.to_epsg() is not None
 
 
 def _describes_system(record: Any) -> bool:
@@ -66,8 +63,11 @@ def _records(header: Any) -> list[Any]:
     return [record for record in (*header.vlrs, *(header.evlrs or [])) if _describes_system(record)]
 
 
-def _parsed(header: Any) -> Any:
+def _parsed(records: list[Any], keys: geokeys.Keys) -> Any:
+    import pyproj
+
+    text = next((own.string for own in records if getattr(own, "string", "").strip()), None)
     try:
-        return header.parse_crs()
-    except Exception:  # pyproj refuses the records of some ordinary files
+        return geokeys.completed(pyproj.CRS(text) if text else geokeys.crs_of(keys), keys)
+    except pyproj.exceptions.CRSError:  # pyproj refuses the records of some ordinary files
         return None

@@ -12,19 +12,23 @@ from typing import Any
 import laspy
 import numpy as np
 
-from cloudreg.io.cloud import CHUNK, Source, bounds
-from cloudreg.io.formats.las import crs, grid
-from cloudreg.io.formats.las.reading import columns, coordinates, header_of, normal_fields, records
+from cloudreg.io.cloud import CHUNK, Source, bounds, scale_of
+from cloudreg.io.directions import not_turned
+from cloudreg.io.formats.las import crs, extras, grid
+from cloudreg.io.formats.las.reading import Deleted, coordinates, header_of, records
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import SystemChoice
+from cloudreg.io.systems import SystemChoice, stretch_of
 from cloudreg_kernels.core.errors import CloudregError
 
 _WAVEFORM_DIRECTION = ("x_t", "y_t", "z_t")
-_WAVEFORM_POINTER = 227  # its place in the header
+_WAVEFORM_POINTER, _LEGACY_COUNTS = 227, 107  # their places in the header
+_FINEST = 1e-6  # a step below this holds nothing of a measurement
 _WAVEFORM_RECORD = ("LASF_Spec", 65535)
 _BLOCK = 16_384  # points, so that the arithmetic stays in the cache
 
-Boxes = tuple[np.ndarray, np.ndarray]  # the bounds before and after
+Boxes = tuple[
+    np.ndarray, np.ndarray
+]  # the bounds before and after, with the heights in the plan's unit
 
 
 def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
@@ -33,17 +37,22 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     A large file's stated bounds are trusted. If they prove wrong, it is written again.
     """
     path, old = source.path, header_of(source.path)
-    stated = np.array([old.mins, old.maxs])
+    stated = np.array([old.mins, old.maxs]) * _stretch(old)
     if old.point_count > CHUNK and motion.bend is None and np.abs(stated).max() < 1e15:
         boxes = stated, bounds([motion.points(np.array(list(itertools.product(*stated.T))))])
     else:
         boxes = _measured(path, old, motion)
     header, notes = _header(old, motion, crs_choice, boxes)
-    seen, checksum = _write(path, out, old, header, motion)
+    seen, checksum, heap = _write(path, out, old, header, motion)
     better, said = _header(old, motion, crs_choice, seen)
-    if said != notes or not grid.reaches(header.scales, header.offsets, seen[1]).all():
+    reaches = grid.reaches(header.scales, header.offsets, seen[1] / _stretch(header)).all()
+    if said != notes or not reaches:
         notes, checksum = said, _write(path, out, old, better, motion)[1]
     _carry_waveforms(path, out, old)
+    _state_legacy_counts(out)
+    notes += [f"{heap:,} beams with no return, at 0 0 0, are flagged as withheld"] if heap else []
+    names = set(old.point_format.extra_dimension_names) - set(extras.normal_fields(old))
+    notes += not_turned(sorted(names), motion)
     if old.global_encoding.waveform_data_packets_external:
         notes.insert(0, "its waveforms are in a .wdp file, which must be copied beside it")
     if checksum is not None:
@@ -51,8 +60,13 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     return notes
 
 
+def _stretch(header: Any) -> np.ndarray:
+    return stretch_of(crs.system_in(header))
+
+
 def _measured(path: Path, header: Any, motion: Motion) -> Boxes:
-    runs = (coordinates(header, array) for array in records(path))
+    stretch = _stretch(header)
+    runs = (coordinates(header, array, stretch) for array in records(path))
     boxes = [(bounds([points]), bounds([motion.points(points)])) for points in runs]
     return bounds(box[0] for box in boxes), bounds(box[1] for box in boxes)
 
@@ -64,22 +78,34 @@ def _header(
     notes = _make_writable(header)
     if not np.abs(boxes[1]).max() < 1e15:
         raise CloudregError("the moved coordinates are too large to hold")
-    header.scales, header.offsets = grid.choose(old.scales, old.offsets, motion.matrix, boxes[1])
-    if not np.array_equal(header.scales, old.scales):
-        notes.append(f"the coordinate step is now {' '.join(f'{s:g}' for s in header.scales)}")
     own = crs.system_in(header)
     system, said = crs_choice.settle(own, *boxes)
     if system is not own:
-        notes += crs.state(header, system)
+        said = said if not (failed := crs.state(header, system)) else failed
+    elif header.point_format.id >= 6 and own is None:
+        header.global_encoding.wkt = True
+    before, after = _stretch(old), _stretch(header)
+    if before[2] != after[2]:
+        said.append("the heights are converted into the unit that the file now has for them")
+    coarsest = max(np.abs(old.scales).max() * max(10 * scale_of(motion.matrix) - 9, 1), _FINEST)
+    header.scales, header.offsets = grid.choose(
+        old.scales, old.offsets, motion.matrix, boxes[1] / after, coarsest
+    )
+    if not np.array_equal(header.scales, old.scales):
+        notes.append(f"the coordinate step is now {' '.join(f'{s:g}' for s in header.scales)}")
     return header, notes + said
 
 
 def _write(
     path: Path, out: Path, old: Any, header: Any, motion: Motion
-) -> tuple[Boxes, int | None]:
-    """Write the points, and return their true bounds and, where the codec needs checking, a
-    checksum.
+) -> tuple[Boxes, int | None, int]:
+    """Write the points.
+
+    Returns:
+        Their true bounds, a checksum where the codec needs checking, and the size of a heap at 0.
     """
+    deleted, limits = Deleted(path, old), extras.Limits(old, extras.normal_fields(old))
+    stretches = _stretch(old), _stretch(header)
     compress = out.suffix.lower() == ".laz"
     checksum, boxes = 0 if compress and old.point_format.id in (9, 10) else None, list[Boxes]()
 
@@ -87,9 +113,10 @@ def _write(
         if (array := next(runs, None)) is None:
             return None
         array = np.require(array, requirements="W")
-        boxes.extend(
-            _move(array[k : k + _BLOCK], old, header, motion) for k in range(0, len(array), _BLOCK)
-        )
+        deleted.flag_heap(array)
+        blocks = (array[k : k + _BLOCK] for k in range(0, len(array), _BLOCK))
+        boxes.extend(_move(block, old, header, motion, *stretches) for block in blocks)
+        limits.take_in(array)
         return array
 
     runs, options = records(path), {"do_compress": compress, "encoding_errors": "ignore"}
@@ -104,7 +131,7 @@ def _write(
                 ahead = reader.submit(next_moved, runs)
                 checksum = None if checksum is None else zlib.crc32(array.tobytes(), checksum)
                 writer.write_points(laspy.PackedPointRecord(array, header.point_format))
-            _restore_extra_bytes(writer.header, old)
+            limits.state(writer.header)
             if header.evlrs:
                 writer.write_evlrs(header.evlrs)
     except (CloudregError, OSError, MemoryError):
@@ -116,32 +143,39 @@ def _write(
     corners = [
         np.concatenate([box[side] for box in boxes] or [np.zeros((0, 3))]) for side in range(2)
     ]
-    return (bounds(corners[:1]), bounds(corners[1:])), checksum
+    return (bounds(corners[:1]), bounds(corners[1:])), checksum, deleted.heap.count
 
 
-def _move(array: np.ndarray, old: Any, new: Any, motion: Motion) -> Boxes:
-    """Move point records in place. Each axis is held as a row, on which NumPy is much faster."""
-    steps = np.array([array[axis] for axis in "XYZ"], float)
-    turning = [(normal_fields(old), False)]
-    turning += [(_WAVEFORM_DIRECTION, True)] if "x_t" in (array.dtype.names or ()) else []
+def _move(
+    array: np.ndarray, old: Any, new: Any, motion: Motion, before: np.ndarray, after: np.ndarray
+) -> Boxes:
+    """Move point records in place. Each axis is held as a row, on which NumPy is much faster.
+
+    Args:
+        before: The factors that take the old coordinates into one unit.
+        after: The same for the new ones.
+    """
+    counts = np.array([array[axis] for axis in "XYZ"], float)
+    old_steps, old_offsets = old.scales * before, old.offsets * before
+    steps, offsets = new.scales * after, new.offsets * after
     with np.errstate(all="ignore"):
-        for names, scaled in turning:  # a waveform's is a displacement per picosecond
-            if names:
-                turned = motion.vectors(coordinates(old, array), columns(array, names), scaled)
-                for name, values in zip(names, turned.T):
-                    array[name] = values if array.dtype[name].kind == "f" else np.rint(values)
+        if names := extras.normal_fields(old):
+            normals = extras.values(old, array, names)
+            extras.put(old, array, names, motion.vectors(coordinates(old, array, before), normals))
+        if "x_t" in (array.dtype.names or ()):  # a displacement for each picosecond
+            paths = extras.values(old, array, _WAVEFORM_DIRECTION) * before
+            paths = motion.vectors(coordinates(old, array, before), paths, scaled=True)
+            extras.put(old, array, _WAVEFORM_DIRECTION, paths / after)
         if motion.bend is None:
-            linear = motion.matrix[:3, :3] * old.scales / new.scales[:, None]
-            moved = np.einsum("ij,jn->in", linear, steps)
-            moved += ((motion.points(old.offsets) - new.offsets) / new.scales)[:, None]
+            moved = np.einsum(
+                "ij,jn->in", motion.matrix[:3, :3] * old_steps / steps[:, None], counts
+            )
+            moved += ((motion.points(old_offsets) - offsets) / steps)[:, None]
         else:
-            moved = ((motion.points(coordinates(old, array)) - new.offsets) / new.scales).T
+            moved = ((motion.points(coordinates(old, array, before)) - offsets) / steps).T
         array["X"], array["Y"], array["Z"] = np.rint(moved, out=moved)
-        before, after = (
-            np.array([a.min(1), a.max(1)]) * h.scales + h.offsets
-            for a, h in ((steps, old), (moved, new))
-        )
-    return before, after
+        ends = [np.array([own.min(1), own.max(1)]) for own in (counts, moved)]
+        return ends[0] * old_steps + old_offsets, ends[1] * steps + offsets
 
 
 def _make_writable(header: Any) -> list[str]:
@@ -154,12 +188,14 @@ def _make_writable(header: Any) -> list[str]:
     return notes
 
 
-def _restore_extra_bytes(header: Any, old: Any) -> None:
-    """Put back the stated range of each extra dimension, which laspy resets and fills
-    in wrongly.
-    """
-    for new, kept in zip(header.vlrs.get("ExtraBytesVlr"), old.vlrs.get("ExtraBytesVlr")):
-        new.extra_bytes_structs = copy.deepcopy(kept.extra_bytes_structs)
+def _state_legacy_counts(out: Path) -> None:
+    """LAS 1.4 of the old point formats also counts its points where old readers look."""
+    header = header_of(out)
+    if header.version.minor >= 4 and header.point_format.id < 6 and header.point_count < 2**32:
+        with out.open("r+b") as sink:
+            sink.seek(_LEGACY_COUNTS)
+            counts = [header.point_count, *header.number_of_points_by_return[:5]]
+            sink.write(np.array(counts, "<u4").tobytes())
 
 
 def _carry_waveforms(path: Path, out: Path, old: Any) -> None:

@@ -11,9 +11,10 @@ import lazrs
 import numpy as np
 
 from cloudreg.io.cloud import CHUNK
+from cloudreg.io.formats.las.counts import check_no_more
+from cloudreg.io.returns import NoReturns
 from cloudreg_kernels.core.errors import CloudregError
 
-_NORMALS = (("nx", "ny", "nz"), ("normalx", "normaly", "normalz"))
 _MOST_CHUNK_BYTES = 1 << 30
 _SHORTEST_HEADER = 227
 _RECORD_HEADER, _EXTENDED_RECORD_HEADER = 54, 60
@@ -26,6 +27,7 @@ def header_of(path: Path) -> Any:
 
 def records(path: Path) -> Iterator[np.ndarray]:
     with _opened(path) as reader:
+        check_no_more(path, reader.header)
         found = 0
         for chunk in reader.chunk_iterator(
             min(CHUNK, 1 + (1 << 26) // reader.header.point_format.size)
@@ -36,26 +38,42 @@ def records(path: Path) -> Iterator[np.ndarray]:
             raise _truncated(reader.header, found)
 
 
-def coordinates(header: Any, array: np.ndarray) -> np.ndarray:
+def coordinates(header: Any, array: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    """The points, each axis times its `stretch`."""
     points = np.empty((len(array), 3))
-    for column, axis, scale, offset in zip(points.T, "XYZ", header.scales, header.offsets):
-        np.add(array[axis] * scale, offset, out=column)  # NumPy is slow along rows of three
+    steps, offsets = header.scales * stretch, header.offsets * stretch
+    for column, axis, step, offset in zip(points.T, "XYZ", steps, offsets):
+        np.add(array[axis] * step, offset, out=column)  # NumPy is slow along rows of three
     return points
 
 
-def columns(array: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
-    return np.stack([array[name].astype(float) for name in names], axis=1)
+class Deleted:
+    """Finds the records that are no points: those flagged as withheld, and a heap at 0 0 0."""
 
+    def __init__(self, path: Path, header: Any) -> None:
+        self._zero = np.rint(-header.offsets / header.scales)
+        self._flag = (
+            ("classification_flags", 4)
+            if header.point_format.id >= 6
+            else ("raw_classification", 128)
+        )
+        self._has_flag = header.version.minor > 0  # LAS 1.0 uses that bit for the class
+        self.heap = NoReturns(lambda: (np.zeros((len(self._zeros(x)), 3)) for x in records(path)))
 
-def normal_fields(header: Any) -> tuple[str, ...]:
-    """The extra dimensions that hold normals. Only their names tell."""
-    names = {
-        "".join(filter(str.isalpha, dimension.name.lower())): dimension.name
-        for dimension in header.point_format.extra_dimensions
-        if dimension.num_elements == 1 and dimension.dtype.kind in "fi"
-    }
-    found = next((triple for triple in _NORMALS if set(triple) <= names.keys()), ())
-    return tuple(names[name] for name in found)
+    def rows(self, array: np.ndarray) -> np.ndarray:
+        withheld = np.flatnonzero(array[self._flag[0]] & self._flag[1] * self._has_flag)
+        return np.union1d(withheld, self.heap.of_heap(self._zeros(array)))
+
+    def flag_heap(self, array: np.ndarray) -> None:
+        """Flag the heap as withheld, since moved coordinates cannot mark it."""
+        array[self._flag[0]][self.heap.of_heap(self._zeros(array))] |= self._flag[1]
+
+    def _zeros(self, array: np.ndarray) -> np.ndarray:
+        if np.abs(self._zero).max() >= 2**31:
+            return np.zeros(0, int)
+        x, y, z = map(int, self._zero)
+        rows = np.flatnonzero(array["X"] == x)
+        return rows[(array["Y"][rows] == y) & (array["Z"][rows] == z)]
 
 
 @contextmanager
@@ -73,8 +91,10 @@ def _opened(path: Path) -> Iterator[Any]:
             if header.are_points_compressed and header.point_count:
                 _check_chunks(path, header, size)
             yield reader
-    except (CloudregError, GeneratorExit, KeyboardInterrupt):
+    except (CloudregError, GeneratorExit, KeyboardInterrupt, MemoryError, SystemExit):
         raise
+    except OSError as error:
+        raise CloudregError(f"it cannot be read: {error.strerror or error}") from error
     except BaseException as error:  # laspy raises many types, and a panic in lazrs is no Exception
         raise CloudregError(f"the file is truncated or damaged ({error})") from error
 

@@ -23,10 +23,12 @@ from cloudreg.io.cloud import (
     floats_suffice,
     whole_numbers,
 )
+from cloudreg.io.directions import not_turned
 from cloudreg.io.formats.pcd.header import Header, read_header
 from cloudreg.io.formats.records import vertices
 from cloudreg.io.formats.records.rows import BinaryRows, Rows, read_rows
 from cloudreg.io.motion import Motion
+from cloudreg.io.returns import NoReturns
 from cloudreg.io.systems import System, SystemChoice
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -35,8 +37,9 @@ _NORMALS = ("normal_x", "normal_y", "normal_z")
 _SHIFTS = np.array([16, 8, 0], np.uint32)
 _MOST_LZF_GAIN = 90  # three bytes can stand for 264
 _DOUBLES = (
-    "coordinates are doubles, to keep their digits; in Open3D only the tensor reader "
-    "understands that"
+    "coordinates are doubles, to keep their digits. PCL's usual point types do not load them, and "
+    "in Open3D only the tensor reader does. For floats without loss, shift the cloud to within "
+    "128 units of the origin as it is converted"
 )
 
 
@@ -72,8 +75,9 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
             for place in header.points.find(*_PACKED)
             if header.points.properties[place].kind[1] == "4"
         ]
+        no_returns = _no_returns(source)
         for rows in _rows(stream, header):
-            cloud = vertices.cloud_of(rows, detail)
+            cloud = vertices.cloud_of(rows, detail, no_returns)
             yield (
                 replace(cloud, colors=_unpacked(rows, packed[0]))
                 if packed and detail == Detail.ALL
@@ -87,8 +91,9 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
         header = read_header(stream)
         widened = vertices.too_coarse(header.points, floats_suffice(box))
         sink.write(header.moved(motion, widened))
+        no_returns = _no_returns(source)
         for rows in _rows(stream, header):
-            data = vertices.moved(rows, motion, widened)
+            data = vertices.moved(rows, motion, widened, no_returns)
             sink.write(
                 _compressed(data, header, widened)
                 if header.encoding == "binary_compressed"
@@ -97,7 +102,8 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     doubles = widened or any(
         header.points.properties[i].kind == "f8" for i in header.points.find(vertices.XYZ)
     )
-    return [_DOUBLES] if doubles else []
+    notes = no_returns.notes + not_turned(vertices.unturned(header.points), motion)
+    return notes + [_DOUBLES] * bool(doubles)
 
 
 def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) -> list[str]:
@@ -126,6 +132,14 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
                 rows["rgb"] = (whole_numbers(cloud.colors, 255).astype(np.uint32) << _SHIFTS).sum(1)
             sink.write(rows.tobytes())
     return [_DOUBLES] if not floats else []
+
+
+def _no_returns(source: Source) -> NoReturns:
+    def every() -> Iterator[np.ndarray]:
+        with source.path.open("rb") as stream:
+            yield from map(vertices.stored_points, _rows(stream, read_header(stream)))
+
+    return NoReturns(every)
 
 
 def _header(source: Source) -> Header:

@@ -1,17 +1,21 @@
-"""PLY, in ASCII and both byte orders. Whatever is not a coordinate or a normal passes through."""
+"""PLY, in ASCII and both byte orders. All but coordinates, normals and splats passes through."""
 
 from collections.abc import Iterator
 from pathlib import Path
 
 from cloudreg.io.cloud import Cloud, Detail, Source, bounds, floats_suffice
+from cloudreg.io.directions import not_turned
 from cloudreg.io.formats.ply.header import Header, read_header
 from cloudreg.io.formats.ply.new import write_new
 from cloudreg.io.formats.records import vertices
-from cloudreg.io.formats.records.rows import read_rows
+from cloudreg.io.formats.records.rows import Rows, read_rows
 from cloudreg.io.motion import Motion
+from cloudreg.io.returns import NoReturns
 from cloudreg.io.systems import SystemChoice
 
 __all__ = ["chunks", "describe", "others", "write_moved", "write_new"]
+
+_OF_MESHES = ("face", "edge", "tristrips")
 
 
 def describe(source: Source) -> dict[str, str]:
@@ -32,26 +36,39 @@ def others(source: Source) -> list[str]:
 
 
 def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
-    with source.path.open("rb") as stream:
-        header = read_header(stream)
-        for rows in read_rows(stream, header.elements, header.byte_order):
-            if rows.element is header.vertex:
-                yield vertices.cloud_of(rows, detail)
+    no_returns = _no_returns(source)
+    return (vertices.cloud_of(rows, detail, no_returns) for rows in _vertices(source))
 
 
 def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
     box = bounds(motion.points(chunk.points) for chunk in chunks(source, Detail.POINTS))
     with source.path.open("rb") as stream, out.open("wb") as sink:
-        header = read_header(stream)
+        header, no_returns = read_header(stream), _no_returns(source)
         widened = vertices.too_coarse(header.vertex, floats_suffice(box))
         sink.write(header.with_doubles(widened))
         for rows in read_rows(stream, header.elements, header.byte_order):
             sink.write(
-                vertices.moved(rows, motion, widened)
+                vertices.moved(rows, motion, widened, no_returns)
                 if rows.element is header.vertex
                 else rows.encoded({})
             )
-    return ["coordinates are written as doubles, to keep their digits"] if widened else []
+    others = (own for own in header.elements if own is not header.vertex and own.count)
+    names = [f"{element.name} {own.name}" for element in others for own in element.properties]
+    notes = no_returns.notes + not_turned(vertices.unturned(header.vertex) + names, motion)
+    return notes + ["coordinates are written as doubles, to keep their digits"] * bool(widened)
+
+
+def _vertices(source: Source) -> Iterator[Rows]:
+    with source.path.open("rb") as stream:
+        header = read_header(stream)
+        for rows in read_rows(stream, header.elements, header.byte_order):
+            if rows.element is header.vertex:
+                yield rows
+
+
+def _no_returns(source: Source) -> NoReturns:
+    is_mesh = any(own.name in _OF_MESHES and own.count for own in _header(source).elements)
+    return NoReturns(None if is_mesh else lambda: map(vertices.stored_points, _vertices(source)))
 
 
 def _header(source: Source) -> Header:

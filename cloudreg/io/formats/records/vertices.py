@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from cloudreg.io.cloud import Cloud, Detail, Extent, Pieces, filled
+from cloudreg.io.formats.records import splats
 from cloudreg.io.formats.records.elements import Element
 from cloudreg.io.formats.records.rows import Rows
 from cloudreg.io.motion import Motion
+from cloudreg.io.returns import NoReturns
 
 _NORMALS = (
     ("nx", "ny", "nz"),
@@ -25,9 +27,12 @@ XYZ = ("x", "y", "z")
 Fields = list[tuple[str, str]]
 
 
-def cloud_of(rows: Rows, detail: Detail) -> Cloud:
-    element = rows.element
-    points = rows.values(element.find(XYZ))
+def stored_points(rows: Rows) -> np.ndarray:
+    return rows.values(rows.element.find(XYZ))
+
+
+def cloud_of(rows: Rows, detail: Detail, no_returns: NoReturns) -> Cloud:
+    element, points = rows.element, no_returns.marked(stored_points(rows))
     if detail == Detail.POINTS:
         return Cloud(points)
     if detail == Detail.INTENSITY:
@@ -50,17 +55,24 @@ def others_of(element: Element) -> list[str]:
     return list(dict.fromkeys(p.name for i, p in enumerate(element.properties) if i not in held))
 
 
+def unturned(element: Element) -> list[str]:
+    """The names of the properties that `moved` leaves as they are."""
+    turned = {*element.find(XYZ), *element.find(*_NORMALS), *splats.places(element)}
+    return [own.name for place, own in enumerate(element.properties) if place not in turned]
+
+
 def too_coarse(element: Element, floats_do: bool) -> list[int]:
     """The coordinates that must become doubles."""
     fine = ("f8", "f4") if floats_do else ("f8",)
     return [place for place in element.find(XYZ) if element.properties[place].kind not in fine]
 
 
-def moved(rows: Rows, motion: Motion, widened: list[int]) -> bytes:
+def moved(rows: Rows, motion: Motion, widened: list[int], no_returns: NoReturns) -> bytes:
     places, normals = rows.element.find(XYZ), rows.element.find(*_NORMALS)
-    points = rows.values(places)
+    points = no_returns.marked(stored := rows.values(places))
     valid = np.isfinite(points).all(1, keepdims=True)
-    columns = dict(zip(places, np.where(valid, motion.points(points), points).T))
+    columns = dict(zip(places, np.where(valid, motion.points(points), stored).T))
+    columns |= splats.moved(rows, points, motion)
     if normals:
         columns.update(zip(normals, motion.vectors(points, rows.values(normals)).T))
     return rows.encoded({i: _typed(rows.element, i, v, widened) for i, v in columns.items()})

@@ -1,13 +1,12 @@
 """A cloud as the user gives it, read once and a chunk at a time, whatever its size."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cloudreg.io.cloud import Detail
+from cloudreg.io.cloud import Cloud, Detail
 from cloudreg.io.units import Unit
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.station.reading.thinning import (
@@ -24,7 +23,7 @@ from cloudreg.registration.station.surface import MOST_POINTS
 from cloudreg.registration.targets.search import Findings, Sizes, TargetSearch
 from cloudreg_kernels.core.errors import CloudregError
 
-_FEWEST_POINTS = 100
+_FEWEST_POINTS, _FIRST_POINTS = 100, 1000
 _KEPT_POINTS = 1_000_000  # several for each cell of a panorama
 _MEASURED_POINTS = 150_000  # to choose voxels by
 COARSE_POINTS, MOST_COARSE_POINTS = 6000, 30_000
@@ -45,6 +44,9 @@ class Scan:
     voxel: float  # leaves about COARSE_POINTS
     least_voxel: float  # leaves MOST_COARSE_POINTS, or shows the scan pattern
     findings: Findings | None = None  # None if no targets were looked for
+    count: int = 0  # of the valid points
+    dropped: int = 0  # of the others
+    first: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # points, as in the file
     unit: Unit = field(default_factory=Unit)
     fingerprint: str = ""  # of the file and of how it was read, where work is kept
 
@@ -59,7 +61,16 @@ def open_scan(
         fewest: Distinct points. A cloud with fewer is refused.
     """
     label = sources.label_of(cloud, label)
-    chunks = partial(sources.chunks_of, label, cloud, Detail.INTENSITY if sizes else Detail.POINTS)
+    count, dropped, first = 0, 0, np.empty((0, 3))
+
+    def chunks() -> Iterator[Cloud]:
+        nonlocal count, dropped, first
+        count, dropped, first = 0, 0, first[:0]
+        for chunk in sources.chunks_of(label, cloud, Detail.INTENSITY if sizes else Detail.POINTS):
+            count, dropped = count + len(chunk.points), dropped + chunk.dropped
+            first = np.vstack([first, chunk.points[: _FIRST_POINTS - len(first)]])
+            yield chunk
+
     search = sizes and TargetSearch(chunks, sizes)
     stream = search.read() if search else (chunk.points for chunk in chunks())
     points, centroid = even_sample(stream, _KEPT_POINTS)
@@ -79,7 +90,9 @@ def open_scan(
         thinned = thin_by_range(points - centre, _THINNING_ANGLE, FINE_VOXEL * voxel, MOST_POINTS)
     known, step = viewpoint is not None, storage_step(sample)
     findings = search.finish(centre if known else None) if search else None
-    return Scan(label, thinned, centre, known, centroid, step, voxel, least, findings)
+    return Scan(
+        label, thinned, centre, known, centroid, step, voxel, least, findings, count, dropped, first
+    )
 
 
 def shared_voxel(scans: Sequence[Scan], scales: np.ndarray) -> float:

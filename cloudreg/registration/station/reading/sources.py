@@ -12,6 +12,7 @@ from cloudreg.io.cloud import CHUNK, Cloud, Detail, Source, is_valid
 from cloudreg.io.files import PathLike
 from cloudreg.io.names import is_path
 from cloudreg.io.open3d_bridge import Open3DCloud
+from cloudreg.io.returns import NoReturns
 from cloudreg.io.units import Unit
 from cloudreg_kernels.core.dtypes import host_array
 from cloudreg_kernels.core.errors import CloudregError
@@ -57,17 +58,24 @@ def chunks_of(label: str, cloud: Any, detail: Detail) -> Iterator[Cloud]:
     """The valid points of a path, an (n, 3) array, a `Cloud` or an Open3D cloud, in pieces."""
     for chunk in _of_file(cloud, detail) if is_path(cloud) else _in_memory(label, cloud):
         kept = is_valid(chunk.points)
-        intensity = None if chunk.intensity is None else chunk.intensity[kept]
-        yield Cloud(chunk.points[kept], intensity=intensity)
+        points, intensity = chunk.points[kept], chunk.intensity
+        dropped = len(chunk.points) - len(points)
+        yield Cloud(points, None, None, dropped, None if intensity is None else intensity[kept])
 
 
 def unit_of(cloud: Any, otherwise: Unit | None = None) -> Unit:
     """The unit that the file states. An E57 file is in metres by its standard."""
-    own = formats.system(Path(cloud)) if is_path(cloud) else None
-    if own and own.metres:
-        return Unit.of_length(own.metres)
+    if is_path(cloud) and (own := formats.unit(_source(cloud))):
+        return own
     is_e57 = is_path(cloud) and Path(cloud).suffix.lower() == ".e57"
     return otherwise if otherwise and otherwise.is_stated else Unit(is_stated=is_e57)
+
+
+def units_of(clouds: Sequence[Any], given: Unit) -> list[Unit]:
+    """Each cloud's. One that states none has the `given` unit, or else the first that is stated."""
+    units = [unit_of(cloud, given) for cloud in clouds]
+    usual = next((unit for unit in units if unit.is_stated), given)
+    return [unit if unit.is_stated else usual for unit in units]
 
 
 def stored_pose(cloud: Any) -> np.ndarray:
@@ -96,20 +104,12 @@ def stored_start(clouds: Sequence[Any]) -> list[Any] | None:
     return start if sum(pose is not None for pose in start) > 1 else None
 
 
-def different_units(paths: Sequence[Path]) -> list[str]:
-    units = {
-        own.unit: path for path in reversed(paths) if (own := formats.system(path)) and own.unit
-    }
-    said = ", ".join(f"{path} in {unit}" for unit, path in units.items())
-    return (
-        [f"the stations are in different units: {said}; --model similarity finds the scale"]
-        if len(units) > 1
-        else []
-    )
+def _source(path: Any) -> Source:
+    return path if isinstance(path, Source) else Source(Path(path))
 
 
 def _of_file(path: Any, detail: Detail) -> Iterator[Cloud]:
-    source = path if isinstance(path, Source) else Source(Path(path))
+    source = _source(path)
     for number, chunk in enumerate(formats.chunks(source, detail)):
         if number == 0:
             formats.check_lengths(source, chunk)
@@ -126,7 +126,8 @@ def _in_memory(label: str, cloud: Any) -> Iterator[Cloud]:
     intensity = None if given.intensity is None else host_array(label, given.intensity).ravel()
     if intensity is not None and len(intensity) != len(points):
         raise CloudregError(f"{label} has {len(points)} points, but {len(intensity)} intensities")
+    no_returns = NoReturns(lambda: [points])
     for start in range(0, len(points), CHUNK):
         part = slice(start, start + CHUNK)
         shades = None if intensity is None else intensity[part].astype(float, copy=False)
-        yield Cloud(points[part].astype(float, copy=False), intensity=shades)
+        yield Cloud(no_returns.marked(points[part].astype(float, copy=False)), intensity=shades)

@@ -42,7 +42,8 @@ class Frames:
         if source == target:
             return Similarity.identity()
         found = self.stations[target].from_file.inverse() @ pose @ self.stations[source].from_file
-        return found if self.model.scales else replace(found, scale=np.float64(1))
+        ours, theirs = (self.stations[node].scan.unit.metres for node in (source, target))
+        return found if self.model.scales else replace(found, scale=np.float64(ours / theirs))
 
     def in_voxels(self, transform: Similarity, source: int, target: int) -> Similarity:
         return (
