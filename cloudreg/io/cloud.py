@@ -64,6 +64,7 @@ class Source:
     path: Path
     scan: int | None = None
     columns: str | None = None  # for text, where the file does not say
+    in_one_unit: bool = False  # whether to convert heights that a LAS file states in another
 
     def __fspath__(self) -> str:
         return str(self.path)

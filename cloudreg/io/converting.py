@@ -1,7 +1,7 @@
 """New files from the points of others: a merged cloud, or a cloud in another format."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from cloudreg.io import formats
 from cloudreg.io.cloud import Cloud, Extent, Source, bounds, joined
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import SystemChoice
+from cloudreg.io.systems import SystemChoice, heights_note, stretch_of
 from cloudreg_kernels.core.errors import CloudregError
 
 _NUMBERED = (".las", ".laz", ".ply", ".pcd", ".e57")
@@ -42,10 +42,13 @@ def write(
     be carried.
     """
 
+    own = formats.system(parts[0].source.path)
+    in_one_unit = parts[0].motion.converts_heights(own)
+
     def pieces(stage: str) -> Iterator[tuple[int, Cloud, Cloud]]:
         for done, part in enumerate(parts):
             progress(stage, done, len(parts))
-            for chunk in formats.chunks(part.source):
+            for chunk in formats.chunks(replace(part.source, in_one_unit=in_one_unit)):
                 old = joined([chunk])
                 normals = (
                     None if old.normals is None else part.motion.vectors(old.points, old.normals)
@@ -76,16 +79,17 @@ def write(
     extent = Extent(count, after, colors, normals, shades, numbered, steps.max(initial=0))
 
     module = formats.module_for(out)
-    own = formats.system(parts[0].source.path)
     system, notes = crs_choice.settle(own, before, after)
     lost = list(dict.fromkeys(name for part in parts for name in formats.others(part.source)))
     lost += [f"{invalid:,} invalid points"] if invalid else []
     if system and (system.crs is None or not hasattr(module, "system")):
         notes, lost, system = [], [*lost, f"the coordinate system ({system.name})"], None
-    keeps_heights = system is own and out.suffix.lower() in (".las", ".laz")
-    if own and own.stretch[2] != 1 and not keeps_heights:
-        notes.append(f"its units were {own.units}; the heights are converted")
-    moved = ((number, new) for number, _, new in pieces("writing"))
+    is_las = out.suffix.lower() in (".las", ".laz")
+    system = system.in_one_unit if system and in_one_unit and not is_las else system
+    stretch = stretch_of(system if in_one_unit else None)
+    notes += heights_note(own, in_one_unit, stretch[2] != 1)
+    extent = replace(extent, box=extent.box / stretch)
+    moved = ((k, replace(new, points=new.points / stretch)) for k, _, new in pieces("writing"))
     try:
         notes += module.write_new(out, moved, extent, system)
     except CloudregError as error:

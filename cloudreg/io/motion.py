@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cloudreg.io.cloud import move, scale_of
+from cloudreg.io.systems import System, stretch_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +17,7 @@ class Motion:
     matrix: np.ndarray  # 4x4; for a conformal map, the similarity at its centre
     bend: Any = None  # that map
     scans: Mapping[int, "Motion"] = field(default_factory=dict)  # if given, others are left out
+    in_one_unit: bool = False  # whether it is known to take heights in the unit of the plan
 
     @classmethod
     def of(cls, transform: Any) -> "Motion":
@@ -35,6 +37,14 @@ class Motion:
 
     def of_scan(self, scan: int) -> "Motion | None":
         return self.scans.get(scan) if self.scans else self
+
+    def converts_heights(self, own: System | None) -> bool:
+        """Whether it works on heights in the plan's unit, for a file in that system.
+
+        A tilt must. A motion that keeps z apart takes the file's numbers as they are.
+        """
+        tilts = self.bend is not None or np.abs(self.matrix[2, :2]).max() > 1e-14
+        return self.in_one_unit or bool(tilts and stretch_of(own)[2] != 1)
 
     @property
     def is_identity(self) -> bool:

@@ -58,11 +58,9 @@ class System:
         )
 
     @property
-    def wkt_in_one_unit(self) -> str:
-        """For a file whose heights are in the unit of its plan."""
-        return (
-            self.wkt if self.crs is None or self.stretch[2] == 1 else plan_part(self.crs).to_wkt()
-        )
+    def in_one_unit(self) -> "System":
+        """The system of a file whose heights are in the unit of its plan."""
+        return self if self.stretch[2] == 1 else system_of(self.crs and plan_part(self.crs))
 
     @property
     def in_degrees(self) -> bool:
@@ -137,6 +135,16 @@ def system_of(crs: Any, header: Any = None, unit: str = "", height_unit: str = "
 
 def plan_part(crs: Any) -> Any:
     return crs.sub_crs_list[0] if crs.is_compound else crs
+
+
+def heights_note(own: System | None, converted: bool, converted_back: bool) -> list[str]:
+    """What became of the heights of a file that has another unit for them than for its plan."""
+    if own is None or own.stretch[2] == 1:
+        return ["the heights are written in their system's unit"] if converted_back else []
+    if not converted:
+        return [f"it is in {own.units}, and is shifted in those units"]
+    then = "in their system's unit" if converted_back else "so"
+    return [f"it is in {own.units}; the heights are moved in {own.unit}, and written {then}"]
 
 
 def stretch_of(system: System | None) -> np.ndarray:

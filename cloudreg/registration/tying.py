@@ -102,7 +102,8 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
     slipped = [slip.text for slip in slips(used, lengths, MODELS[model]) if slip.spoils]
     notes += [*body.notes, *(slipped if fit.rejected else [])]
     doubts = [*body.doubts, *([] if fit.rejected else slipped)]
-    doubts += [] if control.upside_down or fixed or doubts else turned_over(used)
+    for slip in [] if control.upside_down or fixed or doubts else turned_over(used):
+        (doubts if slip.spoils else notes).append(slip.text)
     if fit.rejected and not MODELS[model].scales:  # a blunder may have hidden the scale
         scaled = scale_slip(used.only(np.isin(used.ids, fit.ids)), free.unit)
     if scaled and scaled[0] > limits.SAME_TARGET * _unstated(free):

@@ -1,6 +1,7 @@
 """The transform that `cloudreg apply` is given, in any of its forms."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -121,4 +122,5 @@ def _of_poses(
     if several and not set(matrices) <= set(range(len(formats.stored_poses(cloud)))):
         raise CloudregError(f"{cloud}: does not hold the scans that {path} names")
     motion = Motion.by_scan(matrices) if several else Motion(next(iter(matrices.values())))
+    motion = replace(motion, in_one_unit="height_scale" in own[0])
     return motion, None if inverse else system_named(str(saved.get("crs") or ""))

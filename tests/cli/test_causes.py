@@ -181,3 +181,21 @@ def test_a_station_that_cannot_be_written_loses_nothing_else(cli, monkeypatch):
     assert run.status == 3 and "s1.laz is NOT written" in run.err and "no space left" in run.err
     left = {path.name for path in Path("out").iterdir()}
     assert left == {"poses.json", "report.html", "tables", ".cloudreg", "s0.laz"}
+
+
+def test_stations_with_heights_in_feet_are_registered_in_one_unit(cli):
+    clouds, poses = yard_scans(2)
+    lean = np.eye(4)
+    lean[1:3, 1:3] = [[0.96, -0.28], [0.28, 0.96]]
+    for name, cloud in (("a.laz", clouds[0]), ("b.laz", moved(lean, clouds[1]))):
+        las = laspy.read(write_las(name, cloud / [1, 1, US_FOOT], 6))
+        las.header.add_crs(pyproj.CRS("EPSG:26915+6360"))
+        las.write(name)
+    run = cli("register", "a.laz", "b.laz", "-o", "out", "--merge", "all.laz")
+    assert run.status == 0 and "US survey foot in height" in run.err
+    assert saved()["stations"][1]["height_scale"] == pytest.approx(US_FOOT)
+    assert cli("apply", "out/poses.json", "b.laz", "again.laz").status == 0
+    truth = moved(np.linalg.solve(*poses), clouds[1])
+    for name in ("out/b.laz", "again.laz", "all.laz"):
+        found = laspy.read(name).xyz[-len(truth) :] * [1, 1, US_FOOT]
+        assert_allclose(found, truth, rtol=0, atol=0.003)

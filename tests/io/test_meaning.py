@@ -54,15 +54,17 @@ def test_heights_in_feet_are_tilted_in_one_unit(stated_by, cli):
         las.header.add_crs(pyproj.CRS("EPSG:26915+6360"))
         las.write("in.las")
     assert "metre in plan, US survey foot in height" in cli("info", "in.las").out
-    assert_allclose(cloudreg.read("in.las").points, POINTS, rtol=0, atol=2e-4)
+    assert_allclose(cloudreg.read("in.las").points, in_feet, rtol=0, atol=5e-4)
     for crs, stretch in (("keep", US_FOOT), ("none", 1), ("EPSG:26915+5703", 1)):
         workflows.apply("tilt.txt", "in.las", "out.las", crs=crs)
         found = laspy.read("out.las").xyz * [1, 1, stretch]
         assert_allclose(found, moved(TILT, POINTS), rtol=0, atol=0.001)
-    assert "the heights are converted" in " ".join(
-        workflows.apply("nudge.txt", "in.las", "o.e57").notes
-    )
-    assert_allclose(cloudreg.read("o.e57").points[:, 2], POINTS[:, 2], rtol=0, atol=2e-4)
+    for out in ("out.e57", "out.ply"):
+        assert "moved in metre" in " ".join(workflows.apply("tilt.txt", "in.las", out).notes)
+        assert_allclose(cloudreg.read(out).points, moved(TILT, POINTS), rtol=0, atol=0.001)
+    raised = workflows.apply("+proj=helmert +z=10", "in.las", "out.las")
+    assert "shifted in those units" in raised.notes[-1]
+    assert_allclose(laspy.read("out.las").z, in_feet[:, 2] + 10, rtol=0, atol=0.001)
 
 
 def test_a_list_with_heights_in_feet():
@@ -91,7 +93,7 @@ def test_a_system_is_converted_with_its_unit_or_dropped_with_a_word(cli):
 @pytest.mark.parametrize(
     ("crs", "keys"),
     [
-        ("EPSG:4978", {1024: 3, 2048: 4978}),
+        ("EPSG:4978", {1024: 3, 2048: 4978, 2052: 9001}),
         ("EPSG:2263+6360", {1024: 1, 3072: 2263, 3076: 9003, 4096: 6360, 4099: 9003}),
     ],
 )

@@ -160,6 +160,11 @@ def test_two_workers_give_the_same_study_though_one_is_killed(monkeypatch):
         assert_same(study(client=client, trials=1_000_000, progress=kill), study(trials=1_000_000))
         assert not victims
 
+        client.wait_for_workers(1)
+        client.run(lambda: __import__("sys").modules.update(cloudreg=None))
+        with pytest.raises(CloudregError, match=r"cloudreg is not installed on tcp://127\.0\.0\.1"):
+            study(client=client)
+
 
 def test_a_scanners_errors_and_covariances_through_the_conformal_adjustment(rng):
     root = rng.normal(0, 0.001, (8, 3, 3))

@@ -206,7 +206,8 @@ def adjust_pairs(
     # A slip is named even where rejection has cut it out.
     notes += [slip.text for slip in found if not slip.spoils or rejected]
     doubts = [slip.text for slip in found if slip.spoils and not rejected]
-    doubts += [] if upside_down or doubts else turned_over(result.used)
+    for slip in [] if upside_down or doubts else turned_over(result.used):
+        (doubts if slip.spoils else notes).append(slip.text)
     _check_firm(result, doubts)
     failed = [scaled[1]] if scaled and is_cause else _failed_tests(result, len(rejected))
     return replace(

@@ -76,27 +76,26 @@ def slips(pairs: Pairs, misfits: np.ndarray, model: Model) -> list[Slip]:
     return said
 
 
-def turned_over(pairs: Pairs) -> list[str]:
-    """A doubt if the fit onto map coordinates is upside down, and its mirror image as good.
+def turned_over(pairs: Pairs) -> list[Slip]:
+    """Whether the fit is upside down, and its mirror image as good.
 
-    Three points, or flat ones, fit their mirror image by being turned over.
+    Three points, or flat ones, fit their mirror image by being turned over. That spoils a fit onto
+    map coordinates. A part in a workshop may well lie on its back.
     """
     full = pairs.only(np.isfinite(pairs.target).all(1))
     if len(full.ids) < 3:
         return []
     x, y, z = np.abs(full.target.mean(0))
-    if not max(x, y) > _ON_A_MAP > z:
-        return []
     found = fit(full.source, np.stack([full.target, full.target[:, [1, 0, 2]]]))
     (ours, mirrored), size = found.transform.rotation[:, 2, 2], np.ptp(full.target, axis=0).max()
     is_as_good = found.rmse[1] < 3 * found.rmse[0] + 1e-6 * size
     if not (is_as_good and (ours < -0.9 or (ours < 0.7 and mirrored > 0.99))):
         return []
-    return [
-        "the result is upside down, and the points are too few or too flat to tell that from a "
-        "mirror image: east and north may be exchanged. If it really is turned over, give "
-        "--upside-down"
-    ]
+    text = (
+        "the result is upside down, as for few or flat points of opposite handedness: east and "
+        "north may be exchanged. If it really is turned over, give --upside-down"
+    )
+    return [Slip(text, bool(max(x, y) > _ON_A_MAP > z))]
 
 
 def scale_slip(pairs: Pairs, unit: Unit | None = None) -> tuple[float, str] | None:

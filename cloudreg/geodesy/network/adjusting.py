@@ -105,15 +105,16 @@ def adjust_gathered(
     stations = _placements(solution, begun.groups)
     doubts = begun.doubts + scaled + _doubts(solution, stations, names_blunders=not scaled)
     doubts += station_slips(begun.seen, solution.found)
+    notes = [*begun.notes]
     if solution.problem.held is None and not upside_down:
         first = solution.poses[min(solution.problem.start.poses)]
-        doubts += turned_over(
-            _on_control(solution.network([], [], []), begun.seen, first.inverse())
-        )
+        pairs = _on_control(solution.network([], [], []), begun.seen, first.inverse())
+        for slip in turned_over(pairs):
+            (doubts if slip.spoils else notes).append(slip.text)
     scales = [replace(Similarity.identity(), scale=np.float64(x)) for x in seen.unit_factors or ()]
     for node, scale in enumerate(scales):
         stations[node] = replace(stations[node], transform=stations[node].transform @ scale)
-    return solution.network(stations, begun.notes, doubts)
+    return solution.network(stations, notes, doubts)
 
 
 def _on_control(network: Network, seen: Observations, back: Similarity) -> Pairs:

@@ -53,8 +53,7 @@ def read(path: PathLike, *, scan: int | None = None, columns: str | None = None)
         columns: For text that does not say what its columns are, as "id,y,x,z".
 
     Returns:
-        The valid points, with their colours, normals and intensity if the file has them. Heights
-        that the file states in another unit than its plan are converted into that of the plan.
+        The valid points, with their colours, normals and intensity if the file has them.
 
     Raises:
         CloudregError: The file is missing, damaged or of an unknown format.

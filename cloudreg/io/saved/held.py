@@ -38,7 +38,7 @@ def _record(path: Path, name: str, entry: dict[str, Any]) -> StationRecord:
     matrix = results.checked_matrix(f"{path}: the pose of {name}", entry["matrix"])
     try:
         covariance = np.array(entry.get("covariance") or np.zeros((7, 7)), float).reshape(7, 7)
-        scan = int(entry.get("scan") or 0)
+        scan, height_scale = int(entry.get("scan") or 0), float(entry.get("height_scale") or 1)
     except (TypeError, ValueError, OverflowError) as error:
         raise CloudregError(f"{path}: the covariance or the scan of {name} is wrong") from error
     checksum = entry.get("sha256")
@@ -53,4 +53,5 @@ def _record(path: Path, name: str, entry: dict[str, Any]) -> StationRecord:
         checked_by_loop=entry.get("checked_by_loop") is True,
         reason=HELD,
         sha256=checksum if isinstance(checksum, str) else None,
+        height_scale=height_scale,
     )

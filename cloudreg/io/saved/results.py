@@ -32,6 +32,7 @@ class StationRecord:
     checked_by_loop: bool
     reason: str
     sha256: str | None = None  # of the file
+    height_scale: float = 1.0  # by which z is multiplied first, to be in the unit of x and y
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -59,10 +59,11 @@ class CloudFiles:
         by_file: dict[Path, dict[int | None, np.ndarray]] = {}
         for node, matrix in () if self.poses_only else placed.items():
             by_file.setdefault(self.scans[node].path, {})[self.scans[node].scan] = matrix
-        return {
+        motions = {
             path: Motion(own[None]) if None in own else Motion.by_scan(own)  # type: ignore[arg-type]
             for path, own in by_file.items()
         }
+        return {path: replace(own, in_one_unit=True) for path, own in motions.items()}
 
 
 class Written(NamedTuple):
@@ -132,7 +133,10 @@ class Writing:
         return written
 
     def _merge(self, draft: Path) -> list[str]:
-        parts = [converting.Part(k, self.files.scans[k], Motion(x)) for k, x in self.placed.items()]
+        parts = [
+            converting.Part(k, self.files.scans[k], Motion(x, in_one_unit=True))
+            for k, x in self.placed.items()
+        ]
         return converting.write(draft, parts, self.system, True, self.work.progress)
 
     @cached_property

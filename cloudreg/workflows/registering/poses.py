@@ -63,7 +63,11 @@ class Poses:
         for own, scan in zip(self.tie.registration.survey.stations, self.stations.scans):
             record = records.station(own, str(scan.path), scan.scan or 0)
             matrix = held.get(own.name, record).matrix
-            found.append(replace(record, matrix=matrix, sha256=self.checksums[scan.path]))
+            checksum, stretch = (
+                self.checksums[scan.path],
+                systems.stretch_of(formats.system(scan.path)),
+            )
+            found.append(replace(record, matrix=matrix, sha256=checksum, height_scale=stretch[2]))
         return found
 
     def text(self, doubts: list[str], tolerance: float | None) -> str:

@@ -90,7 +90,8 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     chosen, notes = crs_choice.settle(
         own, bounds(box[0] for box in boxes), bounds(box[1] for box in boxes)
     )
-    text = None if chosen is own else chosen.wkt_in_one_unit if chosen else ""
+    new = chosen.in_one_unit if chosen and motion.in_one_unit else chosen
+    text = None if chosen is own else new.wkt if new else ""
     return moving.copy_moved(source.path, out, motion, text) + notes
 
 

@@ -27,7 +27,7 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
             "versionMinor": 0,
         }
         root |= {
-            "coordinateMetadata": system.wkt_in_one_unit if system else "",
+            "coordinateMetadata": system.wkt if system else "",
             "data3D": scans,
             "images2D": libe57.VectorNode(image, True),
         }

@@ -46,7 +46,10 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     normals = normal_fields(header) if detail == Detail.ALL else ()
     colored = detail == Detail.ALL and "red" in header.point_format.dimension_names
     full = _full_color(source.path) if colored else 1
-    stretch, deleted = stretch_of(crs.system_in(header)), Deleted(source.path, header)
+    stretch, deleted = (
+        stretch_of(crs.system_in(header) if source.in_one_unit else None),
+        Deleted(source.path, header),
+    )
     for array in records(source.path):
         points = coordinates(header, array, stretch)
         points[deleted.rows(array)] = np.nan

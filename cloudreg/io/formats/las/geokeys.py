@@ -8,7 +8,7 @@ from laspy.vlrs.known import GeoKeyDirectoryVlr, GeoKeyEntryStruct
 from cloudreg.io.systems import plan_part
 
 _MODEL, _GEODETIC, _PROJECTED, _VERTICAL = 1024, 2048, 3072, 4096
-_PLAN_UNIT, _HEIGHT_UNIT = 3076, 4099
+_GEOCENTRIC_UNIT, _PLAN_UNIT, _HEIGHT_UNIT = 2052, 3076, 4099
 _IS_PROJECTED, _IS_GEOGRAPHIC, _IS_GEOCENTRIC = 1, 2, 3
 _CODES = range(1024, 32767)  # the others are reserved, or defined by the user
 _UNITS = {9001: ("metre", 1.0), 9002: ("foot", 0.3048), 9003: ("US survey foot", 1200 / 3937)}
@@ -58,7 +58,7 @@ def record_of(crs: Any) -> Any:
         keys = {_MODEL: _IS_PROJECTED, _PROJECTED: plan.to_epsg(), _PLAN_UNIT: _unit_code(plan)}
     else:
         keys = {_MODEL: _IS_GEOCENTRIC if plan.is_geocentric else _IS_GEOGRAPHIC}
-        keys[_GEODETIC] = plan.to_epsg()
+        keys |= {_GEODETIC: plan.to_epsg(), _GEOCENTRIC_UNIT: _unit_code(plan)}
     for heights in crs.sub_crs_list[1:]:
         keys |= {_VERTICAL: heights.to_epsg(), _HEIGHT_UNIT: _unit_code(heights)}
     if any(keys.get(x, _CODES[0]) not in _CODES for x in (_GEODETIC, _PROJECTED, _VERTICAL)):

@@ -17,7 +17,7 @@ from cloudreg.io.directions import not_turned
 from cloudreg.io.formats.las import crs, extras, grid
 from cloudreg.io.formats.las.reading import Deleted, coordinates, header_of, records
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import SystemChoice, stretch_of
+from cloudreg.io.systems import SystemChoice, heights_note, stretch_of
 from cloudreg_kernels.core.errors import CloudregError
 
 _WAVEFORM_DIRECTION = ("x_t", "y_t", "z_t")
@@ -26,9 +26,7 @@ _FINEST = 1e-6  # a step below this holds nothing of a measurement
 _WAVEFORM_RECORD = ("LASF_Spec", 65535)
 _BLOCK = 16_384  # points, so that the arithmetic stays in the cache
 
-Boxes = tuple[
-    np.ndarray, np.ndarray
-]  # the bounds before and after, with the heights in the plan's unit
+Boxes = tuple[np.ndarray, np.ndarray]  # the bounds before and after
 
 
 def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
@@ -37,7 +35,7 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     A large file's stated bounds are trusted. If they prove wrong, it is written again.
     """
     path, old = source.path, header_of(source.path)
-    stated = np.array([old.mins, old.maxs]) * _stretch(old)
+    stated = np.array([old.mins, old.maxs]) * _stretch(old, old, motion)
     if old.point_count > CHUNK and motion.bend is None and np.abs(stated).max() < 1e15:
         boxes = stated, bounds([motion.points(np.array(list(itertools.product(*stated.T))))])
     else:
@@ -45,7 +43,9 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     header, notes = _header(old, motion, crs_choice, boxes)
     seen, checksum, heap = _write(path, out, old, header, motion)
     better, said = _header(old, motion, crs_choice, seen)
-    reaches = grid.reaches(header.scales, header.offsets, seen[1] / _stretch(header)).all()
+    reaches = grid.reaches(
+        header.scales, header.offsets, seen[1] / _stretch(header, old, motion)
+    ).all()
     if said != notes or not reaches:
         notes, checksum = said, _write(path, out, old, better, motion)[1]
     _carry_waveforms(path, out, old)
@@ -60,12 +60,14 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     return notes
 
 
-def _stretch(header: Any) -> np.ndarray:
-    return stretch_of(crs.system_in(header))
+def _stretch(header: Any, old: Any, motion: Motion) -> np.ndarray:
+    """The factors from the header's coordinates to those that the motion of `old` works in."""
+    converts = motion.converts_heights(crs.system_in(old))
+    return stretch_of(crs.system_in(header) if converts else None)
 
 
 def _measured(path: Path, header: Any, motion: Motion) -> Boxes:
-    stretch = _stretch(header)
+    stretch = _stretch(header, header, motion)
     runs = (coordinates(header, array, stretch) for array in records(path))
     boxes = [(bounds([points]), bounds([motion.points(points)])) for points in runs]
     return bounds(box[0] for box in boxes), bounds(box[1] for box in boxes)
@@ -84,9 +86,8 @@ def _header(
         said = said if not (failed := crs.state(header, system)) else failed
     elif header.point_format.id >= 6 and own is None:
         header.global_encoding.wkt = True
-    before, after = _stretch(old), _stretch(header)
-    if before[2] != after[2]:
-        said.append("the heights are converted into the unit that the file now has for them")
+    before, after = _stretch(old, old, motion), _stretch(header, old, motion)
+    said += heights_note(own, before[2] != 1, after[2] != 1)
     coarsest = max(np.abs(old.scales).max() * max(10 * scale_of(motion.matrix) - 9, 1), _FINEST)
     header.scales, header.offsets = grid.choose(
         old.scales, old.offsets, motion.matrix, boxes[1] / after, coarsest
@@ -105,7 +106,7 @@ def _write(
         Their true bounds, a checksum where the codec needs checking, and the size of a heap at 0.
     """
     deleted, limits = Deleted(path, old), extras.Limits(old, extras.normal_fields(old))
-    stretches = _stretch(old), _stretch(header)
+    stretches = _stretch(old, old, motion), _stretch(header, old, motion)
     compress = out.suffix.lower() == ".laz"
     checksum, boxes = 0 if compress and old.point_format.id in (9, 10) else None, list[Boxes]()
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cloudreg.io.cloud import Extent, Pieces, bounds, whole_numbers
 from cloudreg.io.formats.las import crs, extras, grid
-from cloudreg.io.systems import System, stretch_of
+from cloudreg.io.systems import System
 
 _STEPS_ACROSS = 1e6  # at least, over the longest side
 _COARSEST = 1e-4  # step, unless the points were rounded more coarsely already
@@ -35,7 +35,6 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
     step = min(10 ** np.floor(np.log10(span / _STEPS_ACROSS)), _COARSEST)
     point_format, coarsest = 7 if extent.colors else 6, max(extent.step, _COARSEST)
     header, notes = _header(point_format, step, extent.box, coarsest, system)
-    stretch = stretch_of(crs.system_in(header))
     header.add_extra_dims(
         [laspy.ExtraBytesParams(name, "f4") for name in _NORMALS if extent.normals]
     )
@@ -48,7 +47,7 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
     with out.open("wb") as sink, laspy.LasWriter(sink, header, compress, closefd=False) as writer:
         for number, cloud in pieces:
             rows = laspy.PackedPointRecord.zeros(len(cloud.points), header.point_format)
-            counts = (cloud.points / stretch - header.offsets) / header.scales
+            counts = (cloud.points - header.offsets) / header.scales
             columns = dict(zip("XYZ", np.rint(counts).T))
             if cloud.colors is not None:
                 columns.update(zip(("red", "green", "blue"), whole_numbers(cloud.colors, 65535).T))
@@ -75,6 +74,6 @@ def _header(
 ) -> tuple[Any, list[str]]:
     header = laspy.LasHeader(version="1.4", point_format=point_format)
     notes = crs.state(header, system)
-    box, steps = box / stretch_of(crs.system_in(header)), np.full(3, step)
+    steps = np.full(3, step)
     header.scales, header.offsets = grid.choose(steps, np.zeros(3), np.eye(4), box, coarsest)
     return header, notes

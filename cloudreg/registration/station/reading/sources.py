@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -109,7 +110,7 @@ def _source(path: Any) -> Source:
 
 
 def _of_file(path: Any, detail: Detail) -> Iterator[Cloud]:
-    source = _source(path)
+    source = replace(_source(path), in_one_unit=True)
     for number, chunk in enumerate(formats.chunks(source, detail)):
         if number == 0:
             formats.check_lengths(source, chunk)
