@@ -190,3 +190,15 @@ def test_digits_that_may_be_grouped_or_not_are_refused(row):
     Path("in.csv").write_text(f"x,y,z\n{row}")
     with pytest.raises(CloudregError, match=r"in\.csv"):
         read_point_list(Path("in.csv"))
+
+
+def test_other_spellings_that_have_one_reading():
+    rows = [
+        '"Pillar\r\nnorth",\uff11\uff12\uff0e\uff15,3.25-,1,a',
+        'P2,1,2,3,3" bolt',
+        'P3,4,5,6,"x"',
+    ]
+    Path("in.csv").write_bytes("\r\n".join(["```csv", "id,x,y,z,note", *rows, "```"]).encode())
+    listed = read_point_list(Path("in.csv"))
+    assert listed.ids == ["Pillar north", "P2", "P3"]
+    assert listed.points.tolist() == [[12.5, -3.25, 1], [1, 2, 3], [4, 5, 6]]

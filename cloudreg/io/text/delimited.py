@@ -14,7 +14,7 @@ from cloudreg.io.names import printable
 from cloudreg.io.text.numbers import is_number
 from cloudreg_kernels.core.errors import CloudregError
 
-COMMENT = ("#", "//")
+COMMENT = ("#", "//", "```")
 # Digits read the same in every code page; in the wrong one, names are misspelt but stay distinct.
 LEGACY_ENCODING = "cp1252"
 _MOST_BYTES = 256 << 20
@@ -28,6 +28,11 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# A quoted cell with a few line breaks in it, as a spreadsheet saves one, and the rest of its row.
+_QUOTED_BREAKS = re.compile(
+    r'(?<![^\n,;\t])"(?![,;\t\r\n])(?:[^"\n]{0,500}\n){1,4}'
+    r'[^"\n]{0,500}(?<![\n,;\t])"(?![^\r\n,;\t])[^\r\n]*'
 )
 _ACTIVE = re.compile(r"'*([=+@#-]|//)")
 
@@ -67,7 +72,12 @@ def read_table(path: Path) -> DelimitedText:
     if path.stat().st_size > _MOST_BYTES:
         raise CloudregError(f"a point list may hold {_MOST_BYTES >> 20} MiB; use PLY or LAZ")
     text, legacy = _decode(path.read_bytes())
-    return table_of_lines(re.split(r"\r*\n|\r", text), legacy)
+    return table_of_lines(re.split(r"\r*\n|\r", _QUOTED_BREAKS.sub(_on_one_line, text)), legacy)
+
+
+def _on_one_line(row: re.Match[str]) -> str:
+    """Blank lines follow, so that later lines keep their numbers."""
+    return re.sub(r"\r?\n", " ", row[0]) + "\n" * row[0].count("\n")
 
 
 def bounded_lines(stream: IO[Line]) -> Iterator[Line]:

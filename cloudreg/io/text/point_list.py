@@ -192,8 +192,9 @@ def _names(table: DelimitedText, line: str) -> list[str]:
 
 def check_decimal_marks(table: DelimitedText, cells: list[str]) -> None:
     """Refuse mixed decimal marks, and commas that might be grouping thousands."""
-    plain = ungrouped(cells)
-    is_settled, cells = plain is not cells, [*plain]  # a comma that is left then marks decimals
+    plain = [*ungrouped(cells)]
+    # Where groups were taken out, a comma that is left marks decimals.
+    is_settled, cells = sum(map(len, plain)) < sum(map(len, cells)), plain
     with_comma = [cell for cell in cells if "," in cell]
     if with_comma and any("." in cell for cell in cells):
         raise CloudregError(f"{with_comma[0]!r} has a comma where other numbers have a point")
