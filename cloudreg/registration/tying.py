@@ -9,10 +9,9 @@ import numpy as np
 
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.control.adjusting import LOOSEST_ROTATION, ControlFit, NoFit, solve_pairs
-from cloudreg.geodesy.control.matching import Pairs, left_out, near_misses
+from cloudreg.geodesy.control.matching import Pairs
 from cloudreg.geodesy.control.reading import Control
 from cloudreg.geodesy.control.slips import scale_slip, slips, turned_over
-from cloudreg.geodesy.control.unnamed import match_control
 from cloudreg.geodesy.network.analysis.components import Component, Tests
 from cloudreg.geodesy.network.observations import CONTROL, LISTED, Observations, gather
 from cloudreg.geodesy.network.solving import Problem, Solution, solve
@@ -22,6 +21,7 @@ from cloudreg.io.names import listing
 from cloudreg.io.units import Unit
 from cloudreg.outcomes import Survey
 from cloudreg.registration import limits
+from cloudreg.registration.matching import pairs_of, targets_of_control, tie_model, unstated_sigma
 from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.survey.adjustment.problem import with_level
 from cloudreg.registration.survey.placing import Registration
@@ -38,11 +38,6 @@ class Tie:
     fit: ControlFit | None
     notes: list[str]
     doubts: list[str]
-
-
-def tie_model(model: Model) -> str:
-    """A survey may always turn onto control, but tilts and scales only if its stations may."""
-    return next(name for name, kind in MODELS.items() if kind == replace(model, turns=True))
 
 
 def read_targets(targets: Path, stations: Sequence[str]) -> Observations:
@@ -75,8 +70,8 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
     try:
         # They are matched in the survey's unit.
         ours = replace(control, points=control.points / factor, sigmas=control.sigmas / factor)
-        targets, notes = _targets_of(ours, free)
-        pairs = _pairs(ours, targets, free)
+        targets, notes = targets_of_control(ours, free)
+        pairs = pairs_of(ours, targets, free)
         used = pairs.only(np.array([name not in checks for name in pairs.ids], bool))
         body = solve_pairs(used, model)
         motion = replace(IDENTITY, scale=np.float64(factor)) @ cast(Similarity, body.transform)
@@ -87,7 +82,7 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
             motion, model = IDENTITY, free.solution.problem.model
         # A projection's scale would make the outermost points look like blunders.
         scaled = None if MODELS[model].scales else scale_slip(used, free.unit)
-        is_cause = scaled is not None and scaled[0] > limits.SAME_TARGET * _unstated(free)
+        is_cause = scaled is not None and scaled[0] > limits.SAME_TARGET * unstated_sigma(free)
         problem = _on_control(free, control, targets, checks, motion, model)
         solution = solve(problem, keep_all=is_cause)
         # Only once the control is clean does it show whether its z axis is the plumb line.
@@ -106,7 +101,7 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
         (doubts if slip.spoils else notes).append(slip.text)
     if fit.rejected and not MODELS[model].scales:  # a blunder may have hidden the scale
         scaled = scale_slip(used.only(np.isin(used.ids, fit.ids)), free.unit)
-    if scaled and scaled[0] > limits.SAME_TARGET * _unstated(free):
+    if scaled and scaled[0] > limits.SAME_TARGET * unstated_sigma(free):
         doubts.append(scaled[1])
     elif scaled and control.grid is None:
         notes.append(scaled[1])
@@ -134,70 +129,6 @@ def _unit_on(control: Control, free: Registration, scales: bool) -> tuple[Unit, 
     return control.unit, free.unit.metres / control.unit.metres if converts else 1.0
 
 
-def _unstated(free: Registration) -> float:
-    return limits.UNSTATED_SIGMA * free.survey.voxel
-
-
-def _targets_of(control: Control, free: Registration) -> tuple[np.ndarray, list[str]]:
-    """For each control point, the number of its target or -1; and notes on the others."""
-    network, seen = free.network, free.solution.problem.seen
-    numbers = np.array([seen.ids.index(name) for name in network.ids], int)
-    if not len(numbers):
-        raise NoFit("no target was found in the placed stations; list the points with --targets")
-    is_listed, model = LISTED in seen.kinds, MODELS[tie_model(MODELS[network.model])]
-    rows = {name: row for row, name in enumerate(network.ids)} if is_listed else {}
-    found = np.array([rows.get(name, -1) for name in control.ids])
-    hints = near_misses(control.ids, rows)
-    if np.count_nonzero(found >= 0) < model.min_points or not _may_be_named(control, found, free):
-        reference = free.stations[free.reference]
-        sizes = np.concatenate([own.targets.sizes for own in free.stations])
-        gate = max(limits.SAME_SPOT * sizes.max(initial=0), limits.MOST_MISS) * free.survey.voxel
-        try:
-            found = match_control(
-                control.points,
-                network.points,
-                control.ids,
-                gate,
-                _unstated(free),
-                reference.stands_on_z and not control.upside_down,
-            )
-            hints = [
-                "the control is matched by its geometry, since the ids do not match"
-            ] * is_listed
-        except NoFit as error:
-            if np.count_nonzero(found >= 0) < model.min_points:
-                raise NoFit("; ".join([str(error), *hints])) from None
-    lost = [name for name, row in zip(control.ids, found) if row < 0]
-    return np.where(found >= 0, numbers[found], -1), hints + left_out(
-        control.path, "no target matches them", lost
-    )
-
-
-def _may_be_named(control: Control, rows: np.ndarray, free: Registration) -> bool:
-    """Whether the targets with the control's ids lie as it does. Both lists may count from T1."""
-    ours, theirs = control.points[rows >= 0][:64], free.network.points[rows[rows >= 0]][:64]
-    one, other = (np.linalg.norm(points[:, None] - points, axis=-1) for points in (ours, theirs))
-    known = np.isfinite(one) & (one > 0)
-    agree = np.abs(one - other)[known] < free.survey.voxel + 0.01 * one[known]
-    return not known.any() or agree.mean() > 0.25
-
-
-def _pairs(control: Control, targets: np.ndarray, free: Registration) -> Pairs:
-    """The free survey's targets and their control, in the control's order."""
-    rows, seen = np.flatnonzero(targets >= 0), free.solution.problem.seen
-    own = [free.network.ids.index(seen.ids[target]) for target in targets[rows]]
-    sigmas = np.nan_to_num(control.sigmas[rows], nan=_unstated(free))
-    places = free.network.points[own].reshape(-1, 3)
-    return Pairs(
-        [control.ids[row] for row in rows],
-        places,
-        control.points[rows],
-        np.full_like(sigmas, _unstated(free)),
-        sigmas,
-        [],
-    )
-
-
 def _on_control(
     free: Registration,
     control: Control,
@@ -221,7 +152,7 @@ def _on_control(
         if control.ids[row] not in checks:
             points[targets[row]] = control.points[row]
             sigmas[targets[row]] = np.nan_to_num(
-                control.sigmas[row], nan=_unstated(free) * motion.scale
+                control.sigmas[row], nan=unstated_sigma(free) * motion.scale
             )
     start = Group()
     start.absorb(problem.start, motion)
@@ -267,7 +198,9 @@ def _control_fit(
         solution.components.kinds[CONTROL].is_stated,
     )
     squares = (
-        float(tests.squares[rows].sum()) * factor**2 * (1 if is_stated else _unstated(free) ** 2)
+        float(tests.squares[rows].sum())
+        * factor**2
+        * (1 if is_stated else unstated_sigma(free) ** 2)
     )
     overall = GlobalTest(squares, round(float(tests.redundancy[rows].sum())), is_stated)
     arm = pose.scale * pose.rotation @ (used.source.mean(0) - solution.problem.pivots[reference])

@@ -1,0 +1,84 @@
+"""Which of a survey's targets its control points are: by their ids, or else by their geometry."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cloudreg.geodesy.control.adjusting import NoFit
+from cloudreg.geodesy.control.matching import Pairs, left_out, near_misses
+from cloudreg.geodesy.control.reading import Control
+from cloudreg.geodesy.control.unnamed import match_control
+from cloudreg.geodesy.network.observations import LISTED
+from cloudreg.registration import limits
+from cloudreg.registration.survey.placing import Registration
+from cloudreg_kernels.core.models import MODELS, Model
+
+
+def tie_model(model: Model) -> str:
+    """A survey may always turn onto control, but tilts and scales only if its stations may."""
+    return next(name for name, kind in MODELS.items() if kind == replace(model, turns=True))
+
+
+def unstated_sigma(free: Registration) -> float:
+    """The first guess at the standard deviation of control that states none."""
+    return limits.UNSTATED_SIGMA * free.survey.voxel
+
+
+def targets_of_control(control: Control, free: Registration) -> tuple[np.ndarray, list[str]]:
+    """For each control point, the number of its target or -1; and notes on the others."""
+    network, seen = free.network, free.solution.problem.seen
+    numbers = np.array([seen.ids.index(name) for name in network.ids], int)
+    if not len(numbers):
+        raise NoFit("no target was found in the placed stations; list the points with --targets")
+    is_listed, model = LISTED in seen.kinds, MODELS[tie_model(MODELS[network.model])]
+    rows = {name: row for row, name in enumerate(network.ids)} if is_listed else {}
+    found = np.array([rows.get(name, -1) for name in control.ids])
+    hints = near_misses(control.ids, rows)
+    if np.count_nonzero(found >= 0) < model.min_points or not _may_be_named(control, found, free):
+        reference = free.stations[free.reference]
+        sizes = np.concatenate([own.targets.sizes for own in free.stations])
+        gate = max(limits.SAME_SPOT * sizes.max(initial=0), limits.MOST_MISS) * free.survey.voxel
+        try:
+            found = match_control(
+                control.points,
+                network.points,
+                control.ids,
+                gate,
+                unstated_sigma(free),
+                reference.stands_on_z and not control.upside_down,
+            )
+            hints = [
+                "the control is matched by its geometry, since the ids do not match"
+            ] * is_listed
+        except NoFit as error:
+            if np.count_nonzero(found >= 0) < model.min_points:
+                raise NoFit("; ".join([str(error), *hints])) from None
+    lost = [name for name, row in zip(control.ids, found) if row < 0]
+    return np.where(found >= 0, numbers[found], -1), hints + left_out(
+        control.path, "no target matches them", lost
+    )
+
+
+def _may_be_named(control: Control, rows: np.ndarray, free: Registration) -> bool:
+    """Whether the targets with the control's ids lie as it does. Both lists may count from T1."""
+    ours, theirs = control.points[rows >= 0][:64], free.network.points[rows[rows >= 0]][:64]
+    one, other = (np.linalg.norm(points[:, None] - points, axis=-1) for points in (ours, theirs))
+    known = np.isfinite(one) & (one > 0)
+    agree = np.abs(one - other)[known] < free.survey.voxel + 0.01 * one[known]
+    return not known.any() or agree.mean() > 0.25
+
+
+def pairs_of(control: Control, targets: np.ndarray, free: Registration) -> Pairs:
+    """The free survey's targets and their control, in the control's order."""
+    rows, seen = np.flatnonzero(targets >= 0), free.solution.problem.seen
+    own = [free.network.ids.index(seen.ids[target]) for target in targets[rows]]
+    sigmas = np.nan_to_num(control.sigmas[rows], nan=unstated_sigma(free))
+    places = free.network.points[own].reshape(-1, 3)
+    return Pairs(
+        [control.ids[row] for row in rows],
+        places,
+        control.points[rows],
+        np.full_like(sigmas, unstated_sigma(free)),
+        sigmas,
+        [],
+    )
