@@ -74,9 +74,7 @@ def apply(
     )
     if left := [str(k) for k in range(len(formats.stored_poses(file))) if not motion.of_scan(k)]:
         notes.append(f"scans that have no pose here are left out: {', '.join(left)}")
-    if formats.without_index(path.name) != path.name:
-        notes.append("it is plain LAZ, so programs that take its name for COPC will refuse it")
-    return MovedFile(path, notes)
+    return MovedFile(path, notes + formats.note_on_name(path))
 
 
 def _write(

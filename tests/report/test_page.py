@@ -18,7 +18,7 @@ from selenium.webdriver.support.ui import Select, WebDriverWait
 from cloudreg import workflows
 from cloudreg.io.formats.ply import new as ply
 from cloudreg.simulation.sites.targets import grid, observed
-from tests.support import yard_scans
+from tests.support import CUBE, moved, write_list, yard_scans, yaw_matrix
 
 NAMES = ['="><img src=x onerror=alert(1)>', "<script>alert(2) & {{ 7*7 }} '$x^$", "Süd", "<b>wire"]
 ENDS_A_SCRIPT = '=</script><script>alert("3")</script>'
@@ -161,6 +161,15 @@ def test_with_scripts_off_the_verdict_the_plan_and_the_tables_are_there(folder, 
     for selector in ("#result", ".plan image", ".link.poor", ".panel.shown svg", "#links td"):
         assert browser.one(selector).is_displayed()
     assert not browser.one("#space").is_displayed()
+
+
+def test_fixed_control_is_held_against_where_the_stations_saw_it(tmp_path):
+    points = np.vstack([CUBE * 10, np.zeros(3)])
+    lists = write_list(tmp_path / "a.csv", moved(yaw_matrix(90), points)), tmp_path / "b.csv"
+    points[8] += [0.009, 0, -0.018]  # the fit shares a ninth of that among all
+    workflows.adjust(lists[0], control=write_list(lists[1], points), output=tmp_path, keep_all=True)
+    worst = (tmp_path / "tables/control.csv").read_text(encoding="utf-8").splitlines()[1]
+    assert worst.startswith("T8,8.00,0.00,8.00,-16.00,")
 
 
 def test_adjust_shares_the_page_and_its_labels_do_not_collide(tmp_path, browser, rng):

@@ -136,6 +136,12 @@ def without_index(name: str) -> str:
     return re.sub(r"\.copc(?=\.laz$)", "", name, flags=re.IGNORECASE)
 
 
+def note_on_name(out: Path) -> list[str]:
+    """A warning if the user's name for an output promises COPC."""
+    said = "it is plain LAZ, so programs that take its name for COPC will refuse it"
+    return [] if without_index(out.name) == out.name else [said]
+
+
 def check_lengths(source: Source, first: Cloud | None = None) -> None:
     """Refuse a file whose coordinates are degrees, by its coordinate system or by its points.
 

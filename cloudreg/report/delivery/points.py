@@ -100,13 +100,25 @@ class Points:
 
     def tables(self, grading: Grading) -> list[Table]:
         """Those of KEYS."""
-        control = {name: own[CONTROL] for name, own in self.residuals.items() if CONTROL in own}
+        control = {
+            name: self._misfit(own) for name, own in self.residuals.items() if CONTROL in own
+        }
         return [
             self._misfits("Check points", "checks", self.checks, grading),
             self._misfits("Control points", "control", control, grading),
             self._targets(grading),
             self._rejected(),
         ]
+
+    @cached_property
+    def _rotations(self) -> dict[str, np.ndarray]:
+        return {own.name: own.transform.rotation for own in self.network.stations}
+
+    def _misfit(self, residuals: Mapping[str, np.ndarray]) -> np.ndarray:
+        """A control point's. A fixed one has no residual, so it is held against its sightings."""
+        seen = [self._rotations[name] @ own for name, own in residuals.items() if name != CONTROL]
+        own = residuals[CONTROL]
+        return np.where(own == 0, -np.mean(seen, axis=0), own) if seen else own
 
     def _remedy(self, name: str, station: str) -> Step:
         if station == CONTROL:

@@ -18,8 +18,9 @@ from cloudreg.report.survey.scene import Scene
 from cloudreg_kernels.core.transforms import Similarity
 
 _SAMPLES, _FEWEST_IN_PART = 2048, 24
-_FEWEST, _DRAWN, _SEARCHED = 6, 60, 256  # points of each station in a section
+_FEWEST, _DRAWN, _SEARCHED = 6, 60, 768  # points of each station in a section
 _RADIUS, _DEPTH = 4.0, 0.25  # the most along a surface and off it, in voxels or in wider spacings
+_MOST_TRIES = 16  # of places, for three sections
 _PARALLEL = 0.9  # cosine
 
 
@@ -47,7 +48,7 @@ def overlap_of(pair: Edge, link: Link, verdict: Verdict, scene: Scene, unit: Uni
     # Sections go through smooth and dense places that face different ways, the widest gap first.
     poorness = roughness * np.maximum(ours.reach, theirs.reach)
     sections = list[Section]()
-    for _ in range(8):
+    for _ in range(_MOST_TRIES):
         if len(sections) == 3 or not usable.any():
             break
         widest = np.flatnonzero(usable & (gaps >= np.quantile(gaps[usable], 0.8)))
@@ -58,7 +59,7 @@ def overlap_of(pair: Edge, link: Link, verdict: Verdict, scene: Scene, unit: Uni
             _patch(source.surface, best, place, normal, size),
             _patch(target.surface, Similarity.identity(), place, normal, size),
         ]
-        usable[spot] = False
+        usable &= np.linalg.norm(theirs.points - place, axis=1) > 2 * size
         if profiles := _profiles(patches, place, normal, final @ best.inverse()):
             rise = float(into_scene.rotation[2] @ normal) if target.has_viewpoint else np.nan
             scaled = [profile * into_scene.scale for profile in profiles]

@@ -129,7 +129,9 @@ class Writing:
                 )
             else:
                 written.paths.append(path)
-                written.notes.extend(f"{path}: {note}" for note in result)
+                written.notes.extend(
+                    f"{path}: {note}" for note in result + formats.note_on_name(path)
+                )
         return written
 
     def _merge(self, draft: Path) -> list[str]:
