@@ -119,7 +119,7 @@ def test_stations_that_do_not_match_are_exit_3_with_no_moved_file(cli):
         ("good.ply cut.laz -o out", "cut.laz: the file is truncated"),
         ("good.ply few.ply -o out", "few.ply: has 5 distinct"),
         ("good.ply notes.doc -o out", "notes.doc: unknown format"),
-        ("good.ply . -o out", "is a folder"),
+        ("good.ply . -o out", "empty.ply: the file is empty"),
         ("good.ply good.ply -o out", "given twice"),
         ("good.ply -o out", "two stations"),
         ("good.ply good.laz -o .", "good.ply: is an input"),
@@ -205,7 +205,7 @@ def test_a_survey_is_tied_to_four_control_points(cli, rng):
         "targets.csv",
     ]
     run = cli(*arguments)
-    assert run.status == 0 and "those of the control" in run.out
+    assert run.status == 0 and "that of the control" in run.out
     for index, pose in enumerate(poses):
         landed = cloudreg.read(f"out/s{index}.laz").points
         assert np.linalg.norm(landed - moved(frame @ pose, clouds[index]), axis=1).max() < 0.005

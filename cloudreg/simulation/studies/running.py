@@ -143,7 +143,7 @@ def _run(
         for i in range(design.size)
     ]
     job = Job(design, gauges, device)
-    size = job.block() if client is None else client.submit(Job.block, job, pure=False).result()
+    size = workers.block_size(job, client)
     starts = range(kept.trials, trials, size)
     blocks = ((first, min(first + size, trials)) for first in starts)
     tallies = (

@@ -38,7 +38,6 @@ def on_cluster(job: Job, blocks: Iterable[Block], client: Any) -> Generator[Tall
     Dask gives a lost worker's blocks to another, and a block gives the same sums anywhere.
     """
     try:
-        _check_installed(client)
         yield from _in_order(
             lambda *block: client.submit(run_block, job, *block, pure=False),
             blocks,
@@ -51,6 +50,14 @@ def on_cluster(job: Job, blocks: Iterable[Block], client: Any) -> Generator[Tall
         ):
             raise CloudregError(f"the cluster failed: {type(error).__name__}: {error}") from error
         raise
+
+
+def block_size(job: Job, client: Any) -> int:
+    """The trials in a block, which depend on the device that runs them."""
+    if client is None:
+        return job.block()
+    _check_installed(client)
+    return client.submit(Job.block, job, pure=False).result()
 
 
 def _check_installed(client: Any) -> None:

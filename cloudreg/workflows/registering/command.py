@@ -117,15 +117,15 @@ def register(
         name: arguments.optional_path(name, given[name])
         for name in ("targets", "control", "edits", "hold")
     }
-    held = read_held(lists["hold"]) if lists["hold"] else None
-    merged = arguments.optional_path("merge", merge)
-    paths = inputs.with_held_files(arguments.clouds(files, [merged, *lists.values()]), held)
     options = Options(reference, initial, model, levelled, voxel, no_targets, unit=unit_named(unit))
     if tolerance is not None:
         typed_length("--tolerance", tolerance, options.unit)
     reading = ControlOptions(control_columns, control_crs, grid_scale, upside_down or None)
     known, checks = _control(lists["control"], reading, check, crs, options, bool(targets))
     systems.crs_choice(crs, None)
+    held = read_held(lists["hold"]) if lists["hold"] else None
+    merged = arguments.optional_path("merge", merge)
+    paths = inputs.with_held_files(arguments.clouds(files, [merged, *lists.values()]), held)
     stations = inputs.Stations(paths, sources.stations_in(paths, columns), held)
     options.check(len(stations.scans))
     if lists["targets"]:
