@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from cloudreg.batch import windows
-from cloudreg.batch.device import each_in_float64
+from cloudreg.batch.device import each_in_float64, feeding_threads
 from cloudreg.batch.padding import pad_into, padded_size
 from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.batching import Budget, on_cpu, tile_size
@@ -27,14 +27,15 @@ def run(
     kernel: Callable[..., Result],
     inputs: problems.Inputs,
     chunk_points: int,
-    in_place: bool = False,
+    reading: Callable[..., Result] | None = None,
     **options: Any,
 ) -> Result:
     """Run `kernel(**inputs, **options)`: directly on JAX arrays, and in float64 chunks on NumPy's.
 
     Args:
         chunk_points: The points, over all its problems, that a chunk should hold on a CPU.
-        in_place: Read large problems where they lie. The options must then be static.
+        reading: The kernel as `windows.call` takes it, if large problems are to be read where
+            they lie. The options must then be static.
     """
     if holds_jax(inputs, list(options.values())):
         return kernel(**inputs, **options)
@@ -48,7 +49,7 @@ def run(
     most = _MOST_IF_TINY if width <= _TINY and size >= 4 * _MOST_IF_TINY else _MOST_PROBLEMS
     tile = tile_size(Budget(_BYTES_A_POINT, chunk_points, most), padded_size(width))
     chunk = min(tile, padded_size(size, base=8))
-    in_place &= width >= _LEAST_IN_PLACE and on_cpu()
+    in_place = reading is not None and width >= _LEAST_IN_PLACE and on_cpu()
     output = _Output(size)
     own = threading.local()  # fresh memory for every chunk would cost more than the fit
 
@@ -69,13 +70,15 @@ def run(
         rows, padded = job
         shapes = {name: (padded, *problems.core_shape(name, width)) for name in arrays}
         part = {name: window(name, rows, shape) for name, shape in shapes.items()}
-        if in_place:
-            result = windows.call(kernel, part, shapes, options)
+        if reading and in_place:
+            result = windows.call(reading, part, shapes, options)
         else:
             result = kernel(**{name: part[name].view(shapes[name]) for name in part}, **options)
         output.put(problems.trim_points(jax.tree.map(np.asarray, result), n), rows)
 
-    each_in_float64(work, _chunks(size, chunk, in_place and width == n))
+    # A chunk that is read in place is so short that a further thread hides the calls.
+    threads = feeding_threads() + in_place
+    each_in_float64(work, _chunks(size, chunk, in_place and width == n), threads)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:])[()], output.result)
 
 
@@ -102,11 +105,21 @@ class _Output:
     def put(self, part: Any, rows: slice) -> None:
         with self._lock:
             if self.result is None:
-                self.result = jax.tree.map(
-                    lambda leaf: np.empty((self._size, *leaf.shape[1:]), leaf.dtype), part
-                )
+                self.result = self._empty_like(part)
         for whole, leaf in zip(jax.tree.leaves(self.result), jax.tree.leaves(part)):
             whole[rows] = leaf[: len(whole[rows])]
+
+    def _empty_like(self, part: Any) -> Any:
+        """In one block, for which NumPy asks for huge pages. Small ones cost a fifth of a fit."""
+        leaves, structure = jax.tree.flatten(part)
+        shapes = [(self._size, *leaf.shape[1:]) for leaf in leaves]
+        sizes = [math.prod(shape) * leaf.itemsize for shape, leaf in zip(shapes, leaves)]
+        ends = np.cumsum([size + -size % 8 for size in sizes])
+        blocks = np.split(np.empty(ends[-1], np.uint8), ends[:-1])
+        parts = zip(blocks, sizes, leaves, shapes)
+        return jax.tree.unflatten(
+            structure, [b[:n].view(x.dtype).reshape(s) for b, n, x, s in parts]
+        )
 
 
 def _rows(

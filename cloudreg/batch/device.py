@@ -22,16 +22,15 @@ _worker = threading.local()  # has a `company` in the threads of `each_in_float6
 
 
 def each_in_float64(
-    work: Callable[[Item], Result], items: Sequence[Item], most: int = 1 << 10
+    work: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
 ) -> list[Result]:
-    """Run `work` on every item, on `most` threads at most, and return JAX arrays as NumPy.
+    """Run `work` on every item, by default on `feeding_threads`, and return JAX arrays as NumPy.
 
     The work always runs in other threads. JAX keeps its x64 flag and its traces per thread, so
     the caller's flag is never touched, and a `jit` around the call cannot narrow the numbers.
     """
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    # Two threads keep a GPU fed: one copies while the other computes.
-    threads = min(cores() if on_cpu() else 2, most)
+    threads = threads or feeding_threads()
     unfinished = set(range(len(items)))
 
     def scoped(index: int) -> Any:
@@ -46,6 +45,11 @@ def each_in_float64(
         return list(pool.map(scoped, range(len(items))))
     finally:
         pool.shutdown(cancel_futures=True)  # waits, so that nothing writes after a failure
+
+
+def feeding_threads() -> int:
+    """The threads that keep the device busy. On a GPU, one copies while the other computes."""
+    return cores() if on_cpu() else 2
 
 
 def in_float64(kernel: Callable[..., Result], *arguments: Any, **options: Any) -> Result:

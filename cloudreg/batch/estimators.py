@@ -69,8 +69,8 @@ def fit(
         fitting.check_size(method, {name: host_array(name, a) for name, a in inputs.items()})
     options = {"model": model, "method": method, "scale": scale}
     if method == "umeyama" and not holds_jax(inputs):
-        return chunks.run(_fit_alone, inputs, _FIT_CHUNK, False, **options)
-    return chunks.run(fitting.fit, inputs, _FIT_CHUNK, True, **options)
+        return chunks.run(_fit_alone, inputs, _FIT_CHUNK, None, **options)
+    return chunks.run(fitting.fit, inputs, _FIT_CHUNK, fitting.fit_in_place, **options)
 
 
 def _fit_alone(**arguments: Any) -> Fit:
@@ -129,7 +129,7 @@ def ransac(
     if isinstance(source, np.ndarray) and source.size >= 3 * _RANSAC_CHUNK_A_CORE * cores():
         chunk, tile = _RANSAC_CHUNK_A_CORE, estimate.OWN_TILE
     kernel = partial(estimate.in_tiles, tile)
-    return chunks.run(kernel, inputs, chunk, False, model=model, method=method, **options)
+    return chunks.run(kernel, inputs, chunk, None, model=model, method=method, **options)
 
 
 def refine(

@@ -47,7 +47,7 @@ def call(
     shapes: dict[str, tuple[int, ...]],
     options: dict[str, Any],
 ) -> Any:
-    """Call `kernel` on the arrays that the windows hold. The options are compiled in."""
+    """Call `kernel` on a function that reads the windows' arrays. The options are compiled in."""
     return _call(windows, kernel, tuple(shapes.items()), tuple(options.items()))
 
 
@@ -56,4 +56,6 @@ def _call(windows: dict[str, Window], kernel: Any, shapes: Any, options: Any) ->
     def cut(window: Window, shape: tuple[int, ...]) -> jax.Array:
         return lax.dynamic_slice(window.flat, [window.skip], [math.prod(shape)]).reshape(shape)
 
-    return kernel(**{name: cut(windows[name], shape) for name, shape in shapes}, **dict(options))
+    return kernel(
+        lambda: {name: cut(windows[name], shape) for name, shape in shapes}, **dict(options)
+    )

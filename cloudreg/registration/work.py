@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from cloudreg.batch.device import each_in_float64
+from cloudreg.batch.device import each_in_float64, feeding_threads
 from cloudreg.io.saved.store import Store
 
 Item = TypeVar("Item")
@@ -46,7 +46,7 @@ class Work:
 
         if len(items):
             self.progress(stage, 0, len(items))
-        return each_in_float64(counted, items, _MOST_AT_ONCE)
+        return each_in_float64(counted, items, min(feeding_threads(), _MOST_AT_ONCE))
 
     def alone(self, job: Callable[[], Result]) -> Result:
         """Run one job that calls kernels many times, in one thread that is set up for them."""

@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 import cloudreg
 from cloudreg import Similarity, Status
+from cloudreg_kernels.closed_form.triangle import triangle_fit
 from tests.support import CUBE, MODELS, SQUARE, UTM, lapack_fit, planted
 
 B = 4096
@@ -231,3 +232,28 @@ def test_a_batch_of_many_tiles_loses_no_problem(rng, x64, monkeypatch):
     x, y = rng.normal(size=(2, 101, 5, 3))
     found = cloudreg.fit(jnp.asarray(x), jnp.asarray(y))
     assert_allclose(found.transform.matrix, lapack_fit(x, y).matrix, atol=1e-11)
+
+
+@pytest.mark.parametrize("n", [64, 100, 1024])
+def test_rmse_keeps_nine_digits_however_well_the_points_fit(n, rng):
+    x = rng.uniform(-5, 5, (300, n, 3))
+    noise = np.geomspace(1e-5, 1, len(x))[:, None, None] * rng.normal(size=x.shape)
+    y = planted(rng, len(x)).apply(x) + noise
+    expected = np.sqrt(np.mean(np.sum((y - lapack_fit(x, y).apply(x)) ** 2, -1), -1))
+    found = cloudreg.fit(x, y).rmse
+    assert_allclose(found, expected, rtol=1e-9)
+    assert_array_equal(cloudreg.fit(x[-100:], y[-100:]).rmse, found[-100:])
+
+
+@pytest.mark.parametrize("model", ["similarity", "rigid"])
+def test_horns_fit_of_three_points_is_lapacks(model, rng, x64):
+    x, y = rng.normal(size=(2, 500, 3, 3))
+    found = triangle_fit(np.concatenate([x, y], -1).transpose(1, 2, 0), model == "similarity")
+    expected = lapack_fit(x, y)
+    if model == "rigid":
+        shift = y.mean(1) - np.einsum("bij,bj->bi", expected.rotation, x.mean(1))
+        expected = cloudreg.Similarity(np.ones(500), expected.rotation, shift)
+    matrix = expected.matrix[:, :3]
+    assert_allclose(
+        np.transpose(found), np.c_[matrix[..., :3].reshape(-1, 9), matrix[..., 3]], atol=1e-9
+    )

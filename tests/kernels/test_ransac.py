@@ -109,7 +109,7 @@ def test_the_search_stops_at_the_stated_confidence_and_each_problem_at_its_own(r
     settings = search.Settings(jnp.log(0.01), jnp.int32(10**8), jnp.uint32(0), "horn", 1)
 
     def run():
-        packed = jax.vmap(matches.pack)(x, y, jnp.ones((3, 200)), jnp.full(3, 0.1))
+        packed = jax.vmap(matches.pack)(x, y, jnp.full(3, 0.1))
         return search.search(packed, jnp.ones(3, bool), MODELS["similarity"], settings)
 
     found = jax.jit(lambda: run())()
@@ -135,7 +135,7 @@ def test_the_screen_passes_every_sample_of_inliers_and_few_others(model, rng):
 
     @jax.jit
     def passing(y):
-        packed = matches.pack(jnp.asarray(x), y, jnp.ones(2000), jnp.float32(0.05))
+        packed = matches.pack(jnp.asarray(x), y, jnp.float32(0.05))
         picks = list(jnp.asarray(rng.integers(0, 2000, (MODELS[model].min_points, 5000))))
         return samples._could_all_agree(packed, picks, MODELS[model]).mean()
 

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import cloudreg
 from cloudreg import Similarity, Status
-from cloudreg_kernels.least_squares.losses import LOSSES
+from cloudreg_kernels.least_squares.losses import LOSSES, majority_bound
 from tests.support import UTM, central_differences, lapack_fit, planted
 
 B, N = 512, 10
@@ -121,6 +121,28 @@ def test_a_given_width_and_start_reach_scipys_minimum(rng):
     assert right.mean() > 0.5 and not np.any((lost.status == Status.OK) & ~right)
 
 
+@pytest.mark.parametrize("blunder", [0, 0.1, 1e4])
+def test_hubers_minimum_is_that_of_reweighted_svds(blunder, rng):
+    x, y, truth = problems(rng, 0.01, n=30)
+    y[:, :4] += rng.normal(0, blunder, (B, 4, 3))
+    found, expected = cloudreg.refine(x, y, loss="huber", loss_scale=0.02), truth
+    for _ in range(80):
+        lengths = np.linalg.norm(y - expected.apply(x), axis=2)
+        expected = lapack_fit(x, y, 0.02 / np.maximum(lengths, 0.02))
+    assert_array_equal(found.status, Status.OK)
+    assert_allclose(found.transform.apply(x), expected.apply(x), atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("n", [4, 32, 33, 200])
+def test_the_majority_bound_is_that_of_a_sort(n, rng, x64):
+    squares = np.round(rng.lognormal(0, 3, (200, n)), 1)  # with ties and zeros
+    counted = rng.random(squares.shape) < 0.8
+    counted[:, 0] = True
+    rank = np.minimum((counted.sum(1) + 4) // 2, counted.sum(1))[:, None]
+    expected = np.take_along_axis(np.sort(np.where(counted, squares, np.inf)), rank - 1, 1)
+    assert_array_equal(majority_bound(squares, counted, 3)[0], expected)
+
+
 def test_a_start_half_a_turn_away_and_outside_the_model_does_no_harm(rng):
     x, y, truth = problems(rng, model="levelled")
     wrong = Similarity(
@@ -160,6 +182,9 @@ def test_each_problem_has_its_own_status(rng):
 def test_the_weight_is_its_derivative_and_95_per_cent_efficient(name, x64):
     loss, z = LOSSES[name], np.array([0.01, 0.5, 0.99, 1.5, 30])
     assert_allclose(np.diag(central_differences(loss.cost, [z])[0]), loss.weight(z), atol=1e-8)
+    away = np.delete(z, 2)  # from Huber's kink
+    slopes = np.diag(central_differences(loss.weight, [away])[0])
+    assert_allclose(slopes, loss.slope(away, loss.weight(away)), atol=1e-8)
     u = np.linspace(0, 10, 20_001)
     w, density = np.asarray(loss.weight((u / loss.tuning) ** 2)), stats.chi.pdf(u, 3)
     slope, spread = (integrate.trapezoid(density * u**2 * w**k, u) / 3 for k in (1, 2))

@@ -12,6 +12,7 @@ from cloudreg_kernels.classical.pair import axial, unit
 from cloudreg_kernels.closed_form.moments import centred
 from cloudreg_kernels.closed_form.solver import Fit, input_status
 from cloudreg_kernels.conformal.transform import Conformal
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.batching import first_status
 from cloudreg_kernels.core.models import MODELS
 from cloudreg_kernels.core.status import Status
@@ -23,7 +24,6 @@ from cloudreg_kernels.core.transforms import (
     matmul,
 )
 from cloudreg_kernels.least_squares.differential import mikhail_terms
-from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.regression import regress
 
 

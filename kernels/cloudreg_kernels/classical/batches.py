@@ -12,6 +12,7 @@ from cloudreg_kernels.classical import baetsle, horn, minimal_control, schut
 from cloudreg_kernels.classical.pair import determinant
 from cloudreg_kernels.closed_form.solver import Fit
 from cloudreg_kernels.core import problems
+from cloudreg_kernels.core.status import has_transform
 from cloudreg_kernels.least_squares import adjustment
 
 
@@ -22,10 +23,11 @@ def fit_by(one: Callable[..., Fit], options: tuple[int, ...] = (), **inputs: Any
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _fit_by(inputs: problems.Inputs, one: Callable[..., Fit], options: tuple[int, ...]) -> Fit:
-    return adjustment.each_problem(
-        lambda p: adjustment.blank_failures(one(p["source"], p["target"], p["weights"], *options)),
-        inputs,
-    )
+    def checked(problem: problems.Inputs) -> Fit:
+        found = one(problem["source"], problem["target"], problem["weights"], *options)
+        return adjustment.blank_failures(found, has_transform(found.status))
+
+    return adjustment.each_problem(jax.vmap(checked), inputs)
 
 
 def minimal(source: Array, target: Array, _: Array) -> Fit:
@@ -55,7 +57,8 @@ def criteria(strips: baetsle.Strip) -> baetsle.Criteria:
     """For strips whose parts all have the same leading axes."""
 
     def each(strip: baetsle.Strip) -> baetsle.Criteria:
-        return adjustment.blank_failures(baetsle.criteria(strip))
+        found = baetsle.criteria(strip)
+        return adjustment.blank_failures(found, has_transform(found.status))
 
     for _ in strips.scales.shape[:-1]:
         each = jax.vmap(each)

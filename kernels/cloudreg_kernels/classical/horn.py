@@ -13,8 +13,8 @@ from cloudreg_kernels.classical.pair import (
     unit,
 )
 from cloudreg_kernels.closed_form.rotations import as_best
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.transforms import matmul
-from cloudreg_kernels.numerics import vec3
 
 
 def polar(pair: PointSets) -> Answer:

@@ -10,6 +10,7 @@ from cloudreg_kernels.classical import horn
 from cloudreg_kernels.classical.pair import PointSets
 from cloudreg_kernels.closed_form.moments import moments
 from cloudreg_kernels.closed_form.solver import Fit, input_status
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.batching import first_status
 from cloudreg_kernels.core.models import MODELS
 from cloudreg_kernels.core.status import Status
@@ -20,7 +21,6 @@ from cloudreg_kernels.core.transforms import (
     check_points,
     matmul,
 )
-from cloudreg_kernels.numerics import vec3
 
 
 @jax.tree_util.register_dataclass

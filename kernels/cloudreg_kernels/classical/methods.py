@@ -12,11 +12,11 @@ from cloudreg_kernels.classical import hashemi, horn, schut
 from cloudreg_kernels.classical.pair import Answer, PointSets, rounding_floor
 from cloudreg_kernels.closed_form import solver
 from cloudreg_kernels.closed_form.solver import Fit
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.batching import first_status, nan_unless, select
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.status import Status, has_transform
 from cloudreg_kernels.core.transforms import Similarity, matmul
-from cloudreg_kernels.numerics import vec3
 
 
 class Method(NamedTuple):

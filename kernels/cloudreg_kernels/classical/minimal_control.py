@@ -8,10 +8,10 @@ from jax import Array
 
 from cloudreg_kernels.classical.pair import rounding_floor, unit
 from cloudreg_kernels.closed_form.solver import Fit
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.batching import first_status
 from cloudreg_kernels.core.status import Status
 from cloudreg_kernels.core.transforms import Similarity, matmul
-from cloudreg_kernels.numerics import vec3
 
 
 def two_points_and_height(source: Array, target: Array) -> Fit:

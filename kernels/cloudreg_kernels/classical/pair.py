@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cloudreg_kernels.closed_form.moments import centred
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.transforms import matmul
-from cloudreg_kernels.numerics import vec3
 
 
 class PointSets(NamedTuple):

@@ -13,8 +13,8 @@ from cloudreg_kernels.classical.pair import (
     inverse,
     rounding_floor,
 )
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.transforms import matmul, quaternion_matrix, small_rotation
-from cloudreg_kernels.numerics import vec3
 
 _MOST_ITERATIONS = 500
 _OSWAL_STEPS = 24

@@ -53,6 +53,18 @@ def fit(
     return _fit(inputs, MODELS[model], method, scale)
 
 
+def fit_in_place(read: Callable[[], problems.Inputs], model: str, method: str, scale: str) -> Fit:
+    """`fit` for the NumPy layer, of the float64 arrays with one batch axis that `read` gives."""
+    if method != "horn":
+        return fit(**read(), model=model, method=method, scale=scale)
+
+    def points() -> tuple[jax.Array, jax.Array, jax.Array | None]:
+        inputs = read()
+        return inputs["source"], inputs["target"], inputs.get("weights")
+
+    return solver.solve_in_one_pass(points, MODELS[model], scale)
+
+
 def check_options(model: str, method: str, scale: str = SCALES[0]) -> None:
     check_choice("model", model, MODELS)
     check_choice("method", method, METHODS)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.core import vec3
+from cloudreg_kernels.core.vec3 import Mat, Vec
 from cloudreg_kernels.numerics.fusion import stored_change, stored_together, sum_together
-from cloudreg_kernels.numerics.vec3 import Mat, Vec
 
 # Sums over so few points are written out, which leaves the batch as the loop that vectorises.
 _UNROLLED = 8
@@ -37,10 +37,10 @@ def moments(source: Array, target: Array, weights: Array | None) -> Moments:
 def unstored_moments(source: Array, target: Array, weights: Array | None) -> Moments:
     """`moments` for a caller that reads them all in one loop.
 
-    The sums are taken about the heaviest point. It lies within sqrt(n) radii of the centroid
+    The sums are taken about the `pivot`. It lies within sqrt(n) radii of the centroid
     wherever the origin is, so geocentric coordinates lose nothing to cancellation.
     """
-    pivots = [vec3.split(_heaviest(points, weights)) for points in (source, target)]
+    pivots = [pivot(points, weights) for points in (source, target)]
     # Read from far apart, they would keep the loops that use them from vectorising.
     source_pivot, target_pivot = stored_together(pivots) if source.shape[-2] > _UNROLLED else pivots
     sums = sum_over_points(_terms, source, target, weights, (source_pivot, target_pivot))
@@ -111,13 +111,19 @@ def centred(
     return x, y, vec3.join(sums.source_mean), vec3.join(sums.target_mean), sums
 
 
-def _heaviest(points: Array, weights: Array | None) -> Array:
-    """The point of most weight, (..., 3). Results do not depend on it, so it has no derivative."""
+def pivot(points: Array, weights: Array | None) -> Vec:
+    """The point of most weight, or the middle of a few of equal weight.
+
+    Results do not depend on it, so it has no derivative.
+    """
     points = lax.stop_gradient(points)
-    if weights is None:
-        return points[..., 0, :]
-    index = jnp.argmax(weights, axis=-1)[..., None, None]
-    return jnp.take_along_axis(points, index, axis=-2, mode="clip")[..., 0, :]
+    if weights is None and points.shape[-2] > _UNROLLED:
+        a, b, c, d = (points[..., k : k + 1, :] for k in range(4))
+        points = ((a + b) + (c + d)) / 4
+    elif weights is not None:
+        index = lax.argmax(weights, weights.ndim - 1, jnp.int32)[..., None, None]
+        points = jnp.take_along_axis(points, index, -2, mode="promise_in_bounds")
+    return vec3.split(points[..., 0, :])
 
 
 def offsets(points: Vec, origin: Vec, weights: Array | None) -> Vec:

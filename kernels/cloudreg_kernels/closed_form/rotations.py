@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.core import vec3
+from cloudreg_kernels.core.vec3 import Mat
 from cloudreg_kernels.numerics.eigen import isolated_eigenvector, unit_or_x
-from cloudreg_kernels.numerics.vec3 import Mat
 
 
 def stiffness_floor(dtype: jnp.dtype) -> float:

@@ -8,17 +8,25 @@ from typing import Any, Generic, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from cloudreg_kernels.closed_form.moments import Moments, offsets, sum_over_points, unstored_moments
+from cloudreg_kernels.closed_form.moments import (
+    Moments,
+    offsets,
+    pivot,
+    sum_over_points,
+    unstored_moments,
+)
 from cloudreg_kernels.closed_form.rotations import SOLVERS, as_best, best_yaw, stiffness_floor
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.batching import first_status, nan_unless
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.status import Status, has_transform
 from cloudreg_kernels.core.transforms import NumpyOrJax, Similarity, Transform
-from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.core.vec3 import Mat, Vec
 from cloudreg_kernels.numerics.fusion import in_one_loop, stored, stored_change, stored_together
-from cloudreg_kernels.numerics.vec3 import Mat, Vec
+
+_LEAST_FROM_MOMENTS = 1e-6  # of the mean square that was summed
 
 
 @jax.tree_util.register_dataclass
@@ -63,11 +71,57 @@ def solve(
     """
     sums = unstored_moments(source, target, weights)
     pose, status, _ = _solved(sums, model, method, scale)
-    # From the residuals themselves: the moments would give only half the digits of a good fit.
-    along = sum_over_points(_squared_residuals, source, target, weights, pose)
-    rmse = vec3.safe_sqrt((along[0] + along[1] + along[2]) / sums.total)
+    return _result(pose, _mean_square(source, target, weights, pose, sums.total), status)
+
+
+def solve_in_one_pass(
+    read: Callable[[], tuple[Array, Array, Array | None]], model: Model, scale: str
+) -> Fit:
+    """`solve` for float64 and no derivative, which reads the points again only if it must.
+
+    The moments give `rmse` to nine digits or more while it exceeds about a thousandth of the
+    spread. If any problem fits better than that, the batch gets the pass over its residuals.
+
+    Args:
+        read: Gives the source, the target and the weights. Arrays in their place would be copied
+            for the second pass, needed or not.
+    """
+    sums, around = unstored_moments(*read()), stored_together(pivot(*read()[1:]))
+    pose, status, rough, total = in_one_loop(_with_mean_square(model, scale), sums, around)
+
+    def exact() -> Array:
+        return jnp.where(rough < 0, _mean_square(*read(), pose, total), rough)
+
+    return _result(pose, lax.cond((rough < 0).any(), exact, lambda: rough), status)
+
+
+@cache
+def _with_mean_square(model: Model, scale: str) -> Callable[..., tuple[_Pose, Array, Array, Array]]:
+    def formula(sums: Moments, around: Vec) -> tuple[_Pose, Array, Array, Array]:
+        """The mean square is -1 where too much cancels of the sums, taken `around` that point."""
+        pose, status, _ = _formula(model, "horn", scale)(sums)
+        along = pose.scale * sums.source_spread - 2 * vec3.inner(pose.rotation, sums.cross)
+        rough, arm = (
+            sums.target_spread + pose.scale * along,
+            vec3.subtract(sums.target_mean, around),
+        )
+        is_poor = rough < _LEAST_FROM_MOMENTS * (sums.target_spread + vec3.dot(arm, arm))
+        return pose, status, jnp.where(is_poor, -1, rough), sums.total
+
+    return formula
+
+
+def _result(pose: _Pose, mean_square: Array, status: Array) -> Fit:
     transform = Similarity(pose.scale, vec3.join_matrix(pose.rotation), vec3.join(pose.translation))
-    return Fit(transform, rmse, status)
+    return Fit(transform, vec3.safe_sqrt(mean_square), status)
+
+
+def _mean_square(
+    source: Array, target: Array, weights: Array | None, pose: _Pose, total: Array
+) -> Array:
+    """From the residuals themselves: the moments would give only half the digits of a good fit."""
+    along = sum_over_points(_squared_residuals, source, target, weights, pose)
+    return (along[0] + along[1] + along[2]) / total
 
 
 def _squared_residuals(x: Vec, y: Vec, w: Array | None, pose: _Pose) -> list[Array]:

@@ -6,7 +6,6 @@ stretches, and 15 quadratic ones, among them the twists. Those are fitted to the
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cloudreg_kernels.conformal.chart import ConformalChart
+from cloudreg_kernels.conformal.chart import ConformalChart, pose_of
 from cloudreg_kernels.conformal.estimate import fit_conformal
 from cloudreg_kernels.conformal.transform import Conformal
-from cloudreg_kernels.core import problems
+from cloudreg_kernels.core import problems, vec3
 from cloudreg_kernels.core.transforms import NumpyOrJax
 from cloudreg_kernels.least_squares import adjustment
 from cloudreg_kernels.least_squares.adjustment import Adjustment
@@ -69,19 +68,16 @@ def _conformality(inputs: problems.Inputs, fit: Any) -> Conformality:
 
 
 def _test(inputs: problems.Inputs, found: Conformal) -> tuple[Array, Array]:
-    setup = Adjustment.of(inputs, ConformalChart, SQUARED)
-    zero, weights = jnp.zeros_like(found.centre), inputs["weights"]
-    bent = Conformal(
-        zero, found.c, found.scale, found.rotation, found.translation - setup.target_mean
-    )
-    image = bent.apply(setup.x)
-    u, axes = (image - bent.translation) / setup.chart.radius, jnp.eye(3, dtype=image.dtype)
+    setup, weights = Adjustment.of(inputs, ConformalChart(), SQUARED), inputs["weights"]
+    bent = pose_of(found, setup.radius)
+    bent = bent._replace(translation=vec3.subtract(bent.translation, setup.target_mean))
+    u = vec3.join(setup.chart.offsets(bent, setup.x)) / setup.radius
+    axes, misfits = jnp.eye(3, dtype=u.dtype), vec3.join(setup.misfits(bent))
     shears = u.T[_ROWS, :, None] * axes[_COLUMNS, None, :]
     twists = (u.T[_ROWS] * u.T[_COLUMNS])[:, None, :, None] * axes[:, None, :]
-    terms = [mikhail_terms(u), shears, twists.reshape(18, -1, 3), (setup.y - image)[None]]
-    whitened = jax.vmap(partial(setup.errors.whiten, setup.chart.linear(bent, setup.x)))(
-        jnp.concatenate(terms)
-    )
+    whitened = jnp.concatenate([mikhail_terms(u), shears, twists.reshape(18, -1, 3), misfits[None]])
+    if setup.errors.stated:
+        whitened = vec3.join(vec3.times(setup.whitener(bent), vec3.split(whitened)))
     rows = jnp.where(weights[:, None] > 0, jnp.sqrt(weights)[:, None] * whitened, 0).reshape(35, -1)
     fit = regress(rows[:-1], rows[-1])
 

@@ -1,6 +1,6 @@
 """`fit_conformal`: the adjustment of the ten parameters, and the test of whether seven would do."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels.closed_form.solver import Fit
-from cloudreg_kernels.conformal.chart import ConformalChart
+from cloudreg_kernels.conformal.chart import ConformalChart, map_of
 from cloudreg_kernels.conformal.start import straight_and_bent
 from cloudreg_kernels.conformal.transform import Conformal
-from cloudreg_kernels.core import problems
+from cloudreg_kernels.core import problems, vec3
 from cloudreg_kernels.core.batching import first_status
 from cloudreg_kernels.core.models import CONFORMAL
 from cloudreg_kernels.core.status import Status, has_transform
-from cloudreg_kernels.core.transforms import ArrayLike, NumpyOrJax, matmul
-from cloudreg_kernels.least_squares import adjustment, gauss_newton, starting
+from cloudreg_kernels.core.transforms import ArrayLike, NumpyOrJax
+from cloudreg_kernels.least_squares import adjustment, starting
 from cloudreg_kernels.least_squares.adjustment import Adjustment, Refined
+from cloudreg_kernels.least_squares.chart import Pose
+from cloudreg_kernels.least_squares.differential import Weighing
 from cloudreg_kernels.least_squares.losses import SQUARED, Loss, loss_named
+from cloudreg_kernels.numerics.elimination import invert, whole
 from cloudreg_kernels.numerics.fisher import f_ratio, f_tail
-from cloudreg_kernels.numerics.vec3 import squared_lengths
 
 POLE_CLEARANCE = 1.25  # times the distance from the centre to the farthest point
 
@@ -82,60 +83,58 @@ def fit_conformal(
 
 @partial(jax.jit, static_argnums=1)
 def _fit_conformal(inputs: problems.Inputs, loss: Loss) -> ConformalFit:
-    return adjustment.each_problem(partial(_fit_one, loss=loss), inputs)
+    return adjustment.each_problem(partial(_fit_tile, loss=loss), inputs)
 
 
-def _fit_one(inputs: problems.Inputs, loss: Loss) -> ConformalFit:
-    fixed = lax.stop_gradient(inputs)
-    setup, search = (Adjustment.of(own, ConformalChart, loss) for own in (inputs, fixed))
-    start, status = starting.from_points(
-        search.problem, partial(_fit_to, search, fixed), fixed["target"], CONFORMAL.min_points
-    )
-    on_line = status == Status.COLLINEAR.value
-    solution, status = search.minimise(start, status)
-    result = setup.conclude(solution, status)
+def _fit_tile(inputs: problems.Inputs, loss: Loss) -> ConformalFit:
+    setup = Adjustment.of(inputs, ConformalChart(), loss)
+    solution, status = setup.solved(_search)
+    whole_shift = vec3.add(setup.target_mean, solution.translation)
+    transform = map_of(solution._replace(translation=whole_shift), vec3.join(setup.source_mean))
+    result, on_line = setup.conclude(solution, status, transform), status == Status.COLLINEAR.value
 
-    counted = fixed["weights"] > 0
-    reach = jnp.max(jnp.where(counted, squared_lengths(search.x), 0)) * jnp.sum(solution.c**2)
+    counted = inputs["weights"] > 0
+    reach = jnp.max(jnp.where(counted, vec3.dot(setup.x, setup.x), 0), -1)
+    reach *= vec3.dot(solution.c, solution.c)
     status = first_status(
-        (counted.sum() < CONFORMAL.min_points, Status.TOO_FEW_POINTS),
+        (counted.sum(-1) < CONFORMAL.min_points, Status.TOO_FEW_POINTS),
         # Points on one circle leave the map free to turn about it.
         ((result.status == Status.COLLINEAR.value) & ~on_line, Status.SINGULAR),
         (has_transform(status) & ~on_line & (reach * POLE_CLEARANCE**2 > 1), Status.NEAR_POLE),
         otherwise=result.status,
     )
-    shift = setup.target_mean + result.transform.translation
-    transform = replace(result.transform, centre=setup.source_mean, translation=shift)
-    f_statistic, redundancy = _test_bend(search, fixed, solution)
-    fields: dict[str, Any] = vars(result) | {"transform": transform, "status": status}
-    return adjustment.blank_failures(
-        ConformalFit(**fields, f_statistic=f_statistic, redundancy=redundancy)
+    fixed = Adjustment.of(lax.stop_gradient(inputs), ConformalChart(), loss)
+    f_statistic, redundancy = _test_bend(fixed, lax.stop_gradient(solution))
+    fields: dict[str, Any] = vars(result) | {"status": status}
+    found = ConformalFit(**fields, f_statistic=f_statistic, redundancy=redundancy)
+    return adjustment.blank_failures(found, has_transform(status))
+
+
+def _search(setup: Adjustment) -> tuple[Pose, Array]:
+    def fit_to(target: Array, weights: Array) -> tuple[Pose, Array]:
+        return _closed_forms(setup, target, weights)[1:]
+
+    target, fewest = setup.inputs["target"], CONFORMAL.min_points
+    return setup.minimise(
+        *starting.from_points(setup.problem, fit_to, target, fewest, setup.harmless)
     )
 
 
-def _closed_forms(
-    setup: Adjustment, inputs: problems.Inputs, weights: Array
-) -> tuple[Conformal, Conformal, Array]:
-    sets = inputs["source"], inputs["target"], setup.rough_weights(weights)
-    return straight_and_bent(*sets, setup.source_mean, setup.target_mean)
+def _closed_forms(setup: Adjustment, target: Array, weights: Array) -> tuple[Pose, Pose, Array]:
+    sets = setup.inputs["source"], target, setup.rough_weights(weights)
+    return straight_and_bent(*sets, setup.source_mean, setup.target_mean, setup.radius)
 
 
-def _fit_to(setup: Adjustment, inputs: problems.Inputs, target: Array, weights: Array) -> Fit:
-    _, start, status = _closed_forms(setup, inputs | {"target": target}, weights)
-    return Fit(start, jnp.full_like(start.scale, jnp.nan), status)
-
-
-def _test_bend(setup: Adjustment, inputs: problems.Inputs, bent: Conformal) -> tuple[Array, Array]:
+def _test_bend(setup: Adjustment, bent: Pose) -> tuple[Array, Array]:
     """F = ((S7 - S10) / 3) / (S10 / redundancy), both sums under the final weights."""
-    problem = setup.problem
-    weights, redundancy = setup.final_weights(bent)
-    straight = _closed_forms(
-        setup, inputs, problem.weights if problem.loss is SQUARED else weights
-    )[0]
-    with_seven, with_ten = (jnp.sum(weights * problem.squares(t)) for t in (straight, bent))
+    problem, squares = setup.problem, setup.problem.squares(bent)
+    weights, redundancy = setup.final_weights(problem.loss_weights(squares))
+    same = problem.weights if problem.loss is SQUARED else weights  # so the start's fit is reused
+    straight = _closed_forms(setup, setup.inputs["target"], same)[0]
+    with_seven, with_ten = (jnp.sum(weights * x, -1) for x in (problem.squares(straight), squares))
     if setup.errors.stated:  # the closed form is then only near the minimum, by one step
-        normal, gradient, _ = gauss_newton.linearise(problem, straight, weights)
-        step = matmul(gauss_newton.invert(normal[:7, :7])[0], gradient[:7])
-        with_seven -= jnp.sum(step * gradient[:7])
+        normal, gradient, _ = problem.equations(straight, Weighing(weights))
+        pull = jnp.stack(gradient[:7])
+        with_seven -= jnp.sum(invert(whole(normal[:7]))[0] * pull * pull[:, None], (0, 1))
     rounding = setup.rounding_squared(bent.scale, weights)
     return f_ratio(with_seven - with_ten, 3, with_ten + rounding, redundancy), redundancy

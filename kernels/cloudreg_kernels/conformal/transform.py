@@ -6,6 +6,7 @@ from typing import Generic
 
 import jax
 
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.transforms import (
     AnyArray,
     ArrayLike,
@@ -15,7 +16,7 @@ from cloudreg_kernels.core.transforms import (
     matmul,
     quaternion_matrix,
 )
-from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.core.vec3 import Vec
 
 
 @jax.tree_util.register_dataclass
@@ -53,16 +54,14 @@ class Conformal(Generic[ArrayT]):
     def pole(self) -> ArrayT:
         """The point (..., 3) that the map sends to infinity. It is infinite where c is zero."""
         xp, (centre, c, *_) = arrays_of(self)
-        square = _dot(c, c)
+        square = vec3.squared_lengths(c)[..., None]
         return xp.where(square == 0, xp.inf, centre + c / xp.where(square == 0, 1, square))
 
     def apply(self, points: ArrayLike) -> ArrayT:
         """Move points (..., n, 3), or one point (3,). Leading axes broadcast with the batch."""
         xp, own, m, c, single = self._about_centre(points)
-        square, inverse = vec3.squared_lengths(m), 1 / _denominator(m, c)[..., 0]
-        bent = [(a - square * b) * inverse for a, b in zip(vec3.split(m), vec3.split(c))]
         linear = (own.scale[..., None, None] * own.rotation)[..., None, :, :]
-        moved = xp.stack(vec3.times(vec3.split_matrix(linear), bent), -1)
+        moved = xp.stack(vec3.times(vec3.split_matrix(linear), bent(m, c)), -1)
         moved = moved + own.translation[..., None, :]
         return moved[..., 0, :] if single else moved
 
@@ -76,21 +75,21 @@ class Conformal(Generic[ArrayT]):
         """The scale (..., n) at points (..., n, 3) of the source, by equation (55)."""
         _, own, m, c, single = self._about_centre(points)
         # The paper prints (55) with n on the wrong side.
-        scale = own.scale[..., None] / _denominator(m, c)[..., 0]
+        scale = own.scale[..., None] * bend(m, c)[0]
         return scale[..., 0] if single else scale
 
     def local_rotation(self, points: ArrayLike) -> ArrayT:
         """The rotation (..., n, 3, 3) at points (..., n, 3) of the source, by equation (49)."""
         xp, own, m, c, single = self._about_centre(points)
-        # The two reflections of (49) make one quaternion.
-        turn = quaternion_matrix(1 - _dot(c, m)[..., 0], xp.cross(c, m))
+        _, (w, v) = bend(m, c)
+        turn = quaternion_matrix(w, xp.stack(v, -1))
         rotation = matmul(own.rotation[..., None, :, :], turn)
         return rotation[..., 0, :, :] if single else rotation
 
     def _about_centre(
         self, points: AnyArray
     ) -> tuple[ModuleType, "Conformal", AnyArray, AnyArray, bool]:
-        """The array library, the map in it, m (..., n, 3) and c (..., 1, 3).
+        """The array library, the map in it, m (..., n) and c (..., 1) for each axis.
 
         The last value says whether `points` was a single point, with no axis for n.
         """
@@ -98,24 +97,19 @@ class Conformal(Generic[ArrayT]):
         own = Conformal(*parts)
         check_points(own.rotation.shape[:-2], points)
         m = xp.atleast_2d(points) - own.centre[..., None, :]
-        return xp, own, m, own.c[..., None, :], points.ndim == 1
+        return xp, own, vec3.split(m), vec3.split(own.c[..., None, :]), points.ndim == 1
 
 
-def about(transform: Conformal, centre: AnyArray) -> Conformal:
-    """The same map, held at another centre (3,). Its pole stays where it is."""
-    m, c = centre - transform.centre, transform.c
-    return Conformal(
-        centre,
-        (c - _dot(c, c) * m) / _denominator(m, c),
-        transform.local_scale(centre),
-        transform.local_rotation(centre),
-        transform.apply(centre),
-    )
+def bent(m: Vec, c: Vec) -> Vec:
+    """The point m after the bend alone."""
+    square, factor = vec3.dot(m, m), _factor(m, c)
+    return [(a - square * b) * factor for a, b in zip(m, c)]
 
 
-def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
-    return vec3.dot(vec3.split(a), vec3.split(b))[..., None]
+def bend(m: Vec, c: Vec) -> tuple[AnyArray, tuple[AnyArray, Vec]]:
+    """The bend's scale at m, and its rotation: the two reflections of (49) make one quaternion."""
+    return _factor(m, c), (1 - vec3.dot(c, m), vec3.cross(c, m))
 
 
-def _denominator(m: AnyArray, c: AnyArray) -> AnyArray:
-    return 1 - 2 * _dot(c, m) + _dot(c, c) * _dot(m, m)
+def _factor(m: Vec, c: Vec) -> AnyArray:
+    return 1 / (1 - 2 * vec3.dot(c, m) + vec3.dot(c, c) * vec3.dot(m, m))

@@ -4,41 +4,37 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
-from cloudreg_kernels.consensus.matches import (
-    Matches,
-    moved,
-    points_at,
-    squared_residuals,
-    true_indices,
-)
+from cloudreg_kernels.consensus.matches import Matches, moved, points_at, running_count
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.models import Model
-from cloudreg_kernels.core.transforms import Similarity
-from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.numerics.fusion import sum_and_least
 
 _PROBES = 8
 _FALSE_ALARMS = 0.01
 
 
-def beats_chance(transform: Similarity, inliers: Array, matches: Matches, model: Model) -> Array:
+def beats_chance(
+    pose: Array, squares: Array, inliers: Array, matches: Matches, model: Model
+) -> Array:
     """An a-contrario test: how many sets this large and this tight would chance alone produce?
 
     With k of n matches within a radius r, u parameters, m points to a sample, and a chance p that
     a wrong match lands within r, the expected number is about C(n, k) C(k, m) p^(k - u/3).
+
+    Args:
+        squares: The squared residuals (n,) under the pose.
     """
-    dtype = matches.weights.dtype
-    n, k = matches.size.astype(dtype), jnp.sum(inliers).astype(dtype)
-    m = model.min_points
-    radius_squared = jnp.max(jnp.where(inliers, squared_residuals(transform, matches), 0))
-    log_sets = gammaln(n + 1) - gammaln(n - k + 1) - gammaln(k - m + 1) - math.lgamma(m + 1)
-    log_chance = _log_chance_of_a_hit(transform, inliers, matches, radius_squared)
-    log_alarms = log_sets + (k - len(model.free) / 3) * log_chance
+    n, m = matches.size.astype(pose.dtype), model.min_points
+    k, widest = sum_and_least(inliers.astype(pose.dtype), jnp.where(inliers, -squares, 0))
+    log_sets = _log_factorial(n) - _log_factorial(n - k) - _log_factorial(k - m)
+    log_chance = _log_chance_of_a_hit(pose, inliers, k.astype(jnp.int32), matches, -widest)
+    log_alarms = log_sets - math.lgamma(m + 1) + (k - len(model.free) / 3) * log_chance
     return (k >= m) & (log_alarms < math.log(_FALSE_ALARMS))
 
 
 def _log_chance_of_a_hit(
-    transform: Similarity, inliers: Array, matches: Matches, radius_squared: Array
+    pose: Array, inliers: Array, count: Array, matches: Matches, radius_squared: Array
 ) -> Array:
     """log p, from how the other matches' targets crowd round a few of the moved inliers.
 
@@ -46,14 +42,21 @@ def _log_chance_of_a_hit(
     Beyond those inside the radius, the nearest target at d adds (r / d)^2: right for points on
     surfaces, and cautious for points that fill a volume.
     """
-    dtype = matches.weights.dtype
-    ranks = jnp.arange(_PROBES, dtype=jnp.int32) * jnp.sum(inliers, dtype=jnp.int32) // _PROBES
-    probes = true_indices(inliers)[ranks]
-    landed = [a[:, None] for a in moved(transform, points_at(matches.source, probes))]
-    gaps = vec3.subtract(matches.target, landed)
+    dtype = pose.dtype
+    ranks = jnp.arange(_PROBES, dtype=jnp.int32) * count // _PROBES
+    probes = jnp.sum(running_count(inliers)[:-1] <= ranks[:, None], 1, jnp.int32)
+    landed = [a[:, None] for a in moved(pose, list(points_at(matches.points, probes)[:3]))]
+    gaps = vec3.subtract(list(matches.points[3:]), landed)
     others = jnp.arange(len(inliers), dtype=jnp.int32) != probes[:, None]
     squares = jnp.where(others, vec3.dot(gaps, gaps), jnp.nan)
-    inside = jnp.sum((squares <= radius_squared).astype(dtype), 1)
-    nearest = jnp.min(jnp.where(squares > radius_squared, squares, jnp.inf), 1)
+    inside, nearest = sum_and_least(
+        (squares <= radius_squared).astype(dtype),
+        jnp.where(squares > radius_squared, squares, jnp.inf),
+    )
     chance = (inside + radius_squared / nearest) / (matches.size - 1).astype(dtype)
     return jnp.mean(jnp.log(jnp.clip(chance, float(jnp.finfo(dtype).tiny), 1)))
+
+
+def _log_factorial(x: Array) -> Array:
+    """Stirling's series, which is within 0.003."""
+    return (x + 0.5) * jnp.log(x + 1) - (x + 1) + math.log(2 * math.pi) / 2 + 1 / (12 * (x + 1))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from cloudreg_kernels.closed_form.fitting import check_options
 from cloudreg_kernels.closed_form.moments import unstored_moments
 from cloudreg_kernels.closed_form.solver import Fit, input_status, solve
 from cloudreg_kernels.consensus.chance import beats_chance
-from cloudreg_kernels.consensus.matches import Matches, pack, squared_residuals, unpack
+from cloudreg_kernels.consensus.matches import Matches, pack, pose_of, squared_residuals, unpack
 from cloudreg_kernels.consensus.search import Settings, samples_needed, search
 from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.batching import (
@@ -30,7 +30,6 @@ from cloudreg_kernels.core.errors import CloudregError, check_choice
 from cloudreg_kernels.core.models import Model, model_named
 from cloudreg_kernels.core.status import Status, has_transform
 from cloudreg_kernels.core.transforms import ArrayLike, NumpyOrJax, Similarity
-from cloudreg_kernels.numerics import vec3
 
 MAX_SAMPLES = 20_000_000  # twice what 10 inliers among 1,000 need at a confidence of 0.999
 # Points: enough for XLA to share a loop among the cores, and few enough for one core's cache.
@@ -126,7 +125,7 @@ def _seed_word(seed: Any) -> Array:
 
 @partial(jax.jit, static_argnums=2)
 def _ransac(inputs: problems.Inputs, settings: Settings, model: Model) -> RobustFit:
-    flat, batch = problems.flatten({"weights": jnp.ones((), inputs["source"].dtype)} | inputs)
+    flat, batch = problems.flatten(inputs)
     return problems.unflatten(_estimate(flat, lax.stop_gradient(settings), model), batch, inputs)
 
 
@@ -148,7 +147,8 @@ def _estimate_jvp(
     kept = found.inliers & has_transform(found.status)[:, None]
 
     def refit(inputs: problems.Inputs) -> RobustFit:
-        chosen = inputs["source"], inputs["target"], jnp.where(kept, inputs["weights"], 0)
+        weights = inputs.get("weights", jnp.ones((), inputs["source"].dtype))
+        chosen = inputs["source"], inputs["target"], jnp.where(kept, weights, 0)
         final = solve_each(lambda p: solve(*p, model=model), chosen, len(kept))
         return RobustFit(final.transform, found.inliers, final.rmse, found.status)
 
@@ -156,14 +156,14 @@ def _estimate_jvp(
 
 
 def _estimate_tile(inputs: problems.Inputs, settings: Settings, model: Model) -> RobustFit:
-    source, target, weights = inputs["source"], inputs["target"], inputs["weights"]
+    source, target, weights = inputs["source"], inputs["target"], inputs.get("weights")
     status = input_status(unstored_moments(source, target, weights), model)
     sound = status == Status.OK.value
     matches = jax.vmap(pack)(**inputs)
     found = search(matches, sound, model, settings)
-    final, inliers, settled = _refit(found.best, matches, model)
+    (final, pose, squares), inliers, settled = _refit(found.best, matches, model)
 
-    real = jax.vmap(partial(beats_chance, model=model))(final.transform, inliers, matches)
+    real = jax.vmap(partial(beats_chance, model=model))(pose, squares, inliers, matches)
     needed = samples_needed(inliers.sum(-1, dtype=jnp.int32), matches.size, model, settings)
     cut_short = (found.drawn >= settings.max_samples) & (found.drawn.astype(needed.dtype) < needed)
     verdict = first_status(
@@ -177,32 +177,40 @@ def _estimate_tile(inputs: problems.Inputs, settings: Settings, model: Model) ->
     return RobustFit(transform, inliers, rmse, status)
 
 
-def _refit(start: Similarity, matches: Matches, model: Model) -> tuple[Fit, Array, Array]:
+class _Fitted(NamedTuple):
+    fit: Fit
+    pose: Array  # (b, 12)
+    squares: Array  # (b, n) of the residuals
+
+
+def _refit(start: Array, matches: Matches, model: Model) -> tuple[_Fitted, Array, Array]:
     """Fit the inliers and choose them anew, until they stay the same.
 
     Returns:
         The last fit, the inliers that it was made from, and where they had settled.
     """
-    State = tuple[Array, Fit, Array, Array]
+    State = tuple[Array, _Fitted, Array, Array]
 
-    source, target = vec3.join(matches.source), vec3.join(matches.target)
-    limit = matches.threshold[:, None] ** 2
-
-    def squares(transform: Similarity) -> Array:
-        return jax.vmap(squared_residuals)(transform, matches)
+    source, target = matches.points[:, :3].mT, matches.points[:, 3:].mT
+    limit, one = matches.threshold[:, None] ** 2, jnp.ones((), start.dtype)
 
     def step(state: State) -> State:
         count, _, _, inliers = state
-        weights = jnp.where(inliers, matches.weights, 0)
+        weights = jnp.where(inliers, one if matches.weights is None else matches.weights, 0)
         fit = solve(source, target, weights, model=model)
-        chosen = select(has_transform(fit.status), squares(fit.transform) <= limit, inliers)
-        return count + 1, fit, inliers, chosen
+        pose = pose_of(fit.transform).T
+        squares = jax.vmap(squared_residuals)(pose, matches.points)
+        chosen = select(has_transform(fit.status), squares <= limit, inliers)
+        return count + 1, _Fitted(fit, pose, squares), inliers, chosen
 
     def moving(state: State) -> Array:
         count, _, inliers, chosen = state
-        return (count < _MOST_REFITS) & jnp.any(inliers != chosen)
+        return (count == 0) | ((count < _MOST_REFITS) & jnp.any(inliers != chosen))
 
-    first = squares(start) <= limit
-    unfitted = Fit(start, start.scale, jnp.zeros_like(matches.size))
-    _, fit, inliers, chosen = lax.while_loop(moving, step, (jnp.int32(0), unfitted, ~first, first))
-    return fit, inliers, jnp.all(inliers == chosen, -1)
+    squares, zero = jax.vmap(squared_residuals)(start, matches.points), jnp.zeros_like(start[:, 0])
+    nothing = Similarity(zero, jnp.zeros((len(zero), 3, 3), one.dtype), start[:, :3])
+    unfitted, first = _Fitted(Fit(nothing, zero, matches.size), start, squares), squares <= limit
+    _, fitted, inliers, chosen = lax.while_loop(
+        moving, step, (jnp.int32(0), unfitted, first, first)
+    )
+    return fitted, inliers, jnp.all(inliers == chosen, -1)

@@ -1,14 +1,19 @@
-"""One problem's matches, laid out for sampling and scoring."""
+"""One problem's matches, laid out for sampling and scoring.
+
+A pose is held as twelve numbers on a first axis: the linear part row by row, and the shift. XLA
+compiles a loop for each array that it stores, so few arrays keep the first call short.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.transforms import Similarity, matmul
-from cloudreg_kernels.numerics import vec3
-from cloudreg_kernels.numerics.fusion import stored, stored_together
-from cloudreg_kernels.numerics.vec3 import Vec
+from cloudreg_kernels.core.vec3 import Vec
+from cloudreg_kernels.numerics.fusion import stored
 
 _RUN = 32
 
@@ -16,61 +21,59 @@ _RUN = 32
 class Matches(NamedTuple):
     """One problem's matches, with those of positive weight first."""
 
-    # An array (n,) for each axis, over which a loop vectorises.
-    source: Vec
-    target: Vec  # NaN after the first `size`, so that those never agree
-    weights: Array  # (n,)
+    # (6, n): a row for each axis of the source and of the target, over which a loop vectorises.
+    # They are NaN after the first `size`, so that those never agree.
+    points: Array
+    weights: Array | None  # (n,)
     size: Array  # (), int32
     threshold: Array  # ()
 
 
-def true_indices(mask: Array) -> Array:
-    """The indices where a mask (n,) holds, in order, followed by zeros."""
-    n = len(mask)
-    places = jnp.where(mask, _running_count(mask) - 1, n)
-    return jnp.zeros(n, jnp.int32).at[places].set(jnp.arange(n, dtype=jnp.int32), mode="drop")
-
-
-def _running_count(mask: Array) -> Array:
+def running_count(mask: Array) -> Array:
     """`cumsum`. Within short runs, a product with a triangle of ones is several times faster."""
     runs = jnp.pad(mask, (0, -len(mask) % _RUN)).reshape(-1, _RUN).astype(jnp.float32)
-    within = matmul(runs, jnp.tri(_RUN, dtype=jnp.float32).T).astype(jnp.int32)
+    within = matmul(runs, np.tri(_RUN, dtype=np.float32).T).astype(jnp.int32)
     before = jnp.cumsum(within[:, -1], dtype=jnp.int32) - within[:, -1]
     return (within + before[:, None]).reshape(-1)[: len(mask)]
 
 
-def rows(array: Array, indices: Array) -> Array:
-    """`array[indices]` for indices known to be in range, which spares the loop its checks."""
-    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def points_at(points: Array, indices: Array) -> Array:
+    """The columns (6, ...) at indices that are known to be in range, which spares the checks."""
+    return points.at[:, indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def points_at(points: Vec, indices: Array) -> Vec:
-    """The points at indices of any shape that are known to be in range."""
-    return [rows(axis, indices) for axis in points]
-
-
-def pack(source: Array, target: Array, weights: Array, threshold: Array) -> Matches:
+def pack(source: Array, target: Array, threshold: Array, weights: Array | None = None) -> Matches:
     """Put the matches of positive weight first, so that the draws do not depend on any padding."""
-    order, size = stored((true_indices(weights > 0), jnp.sum(weights > 0, dtype=jnp.int32)))
-    used = jnp.arange(len(order), dtype=jnp.int32)[:, None] < size
-    x, y = rows(source, order), jnp.where(used, rows(target, order), jnp.nan)
-    ours, theirs = stored_together((vec3.split(x), vec3.split(y)))
-    return Matches(ours, theirs, rows(weights, order), size, threshold)
+    points, n = jnp.concatenate([source, target], 1).T, len(source)
+    if weights is None:
+        return Matches(stored(points), None, jnp.int32(n), threshold)
+    count, numbers = running_count(weights > 0), jnp.arange(n, dtype=jnp.int32)
+    order = (0 * numbers).at[jnp.where(weights > 0, count - 1, n)].set(numbers, mode="drop")
+    points = stored(jnp.where(numbers < count[-1], points_at(points, order), jnp.nan))
+    return Matches(points, weights[order], count[-1], threshold)
 
 
-def unpack(mask: Array, weights: Array) -> Array:
+def unpack(mask: Array, weights: Array | None) -> Array:
     """Put a mask over packed matches back into the order of the input."""
-    return (weights > 0) & mask[_running_count(weights > 0) - 1]
+    return mask if weights is None else (weights > 0) & mask[running_count(weights > 0) - 1]
 
 
-def moved(transform: Similarity, source: Vec) -> Vec:
-    """Points, given as components (n,), under transforms (...,), as components (..., n)."""
-    linear = stored(transform.scale[..., None, None] * transform.rotation)[..., None, :, :]
-    turned = vec3.times(vec3.split_matrix(linear), source)
-    return [a + b for a, b in zip(turned, vec3.split(transform.translation[..., None, :]))]
+def pose_of(transform: Similarity) -> Array:
+    """The poses (12, ...) of transforms (...,)."""
+    linear = (transform.scale[..., None, None] * transform.rotation).reshape(
+        *transform.scale.shape, 9
+    )
+    return jnp.moveaxis(jnp.concatenate([linear, transform.translation], -1), -1, 0)
 
 
-def squared_residuals(transform: Similarity, matches: Matches) -> Array:
-    """The squared length (..., n) of each match's residual under transforms (...,)."""
-    r = vec3.subtract(matches.target, moved(transform, matches.source))
+def moved(pose: Array, source: Vec) -> Vec:
+    """Points, given as components (n,), under poses (12, ...), as components (..., n)."""
+    entries = list(pose[..., None])
+    return vec3.add(vec3.times([entries[0:3], entries[3:6], entries[6:9]], source), entries[9:])
+
+
+def squared_residuals(pose: Array, points: Array) -> Array:
+    """The squared length (..., n) of each match's residual under poses (12, ...)."""
+    columns = list(points)
+    r = vec3.subtract(columns[3:], moved(pose, columns[:3]))
     return vec3.dot(r, r)

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from cloudreg_kernels.consensus.matches import Matches, points_at
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.models import Model
-from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.fusion import stored
 
 
@@ -24,16 +24,16 @@ def screened_samples(
         first: The number of the first draw; the next call should start `slots * tries` later.
 
     Returns:
-        Indices (slots, min_points), and the number of draws that they stand for.
+        Indices (min_points, slots), and the number of draws that they stand for.
     """
     seed = stored(_own_seed(matches, seed))
     attempt = jnp.arange(tries, dtype=jnp.uint32)[:, None]
     slot = first + jnp.arange(slots, dtype=jnp.uint32)
-    indices = stored(_draw(slot + attempt * slots, seed, matches.size, model.min_points))
+    indices = jnp.stack(_draw(slot + attempt * slots, seed, matches.size, model.min_points))
     passes = _could_all_agree(matches, indices, model)
-    chosen = stored(jnp.min(jnp.where(passes, attempt, tries - 1), axis=0))
-    sample = stored(_draw(slot + chosen * slots, seed, matches.size, model.min_points))
-    return jnp.stack(sample, -1), jnp.sum(chosen + 1, dtype=jnp.int32)
+    chosen = jnp.min(jnp.where(passes, attempt, tries - 1), axis=0)
+    sample = jnp.take_along_axis(indices, chosen[None, None], 1, mode="promise_in_bounds")[:, 0]
+    return sample, jnp.sum(chosen + 1, dtype=jnp.int32)
 
 
 def _own_seed(matches: Matches, seed: Array) -> Array:
@@ -41,7 +41,7 @@ def _own_seed(matches: Matches, seed: Array) -> Array:
 
     Problems of one batch then do not share their luck, and each draws the same in any batch.
     """
-    for axis in matches.target:
+    for axis in matches.points[3:]:
         side = (axis[min(1, len(axis) - 1)] - axis[0]).astype(jnp.float32)
         word = lax.bitcast_convert_type(side, jnp.uint32) >> 16
         seed = _mix(seed + np.uint32(1)) ^ word
@@ -71,7 +71,7 @@ def _mix(x: Array) -> Array:
     return x ^ (x >> 16)
 
 
-def _could_all_agree(matches: Matches, indices: list[Array], model: Model) -> Array:
+def _could_all_agree(matches: Matches, indices: Array, model: Model) -> Array:
     """Screen samples.
 
     One fails only if no transform of the model has all of it within the threshold.
@@ -79,10 +79,8 @@ def _could_all_agree(matches: Matches, indices: list[Array], model: Model) -> Ar
     Two inliers keep their distance, times the scale, to within twice the threshold. A levelled
     model keeps their horizontal distance and their height difference, each on its own.
     """
-    x, y = (
-        [stored(points_at(points, index)) for index in indices]
-        for points in (matches.source, matches.target)
-    )
+    points = stored(points_at(matches.points, indices))
+    x, y = ([list(part[:, k]) for k in range(len(indices))] for part in (points[:3], points[3:]))
     lengths = []
     for i, j in combinations(range(len(indices)), 2):
         dx, dy = vec3.subtract(x[i], x[j]), vec3.subtract(y[i], y[j])

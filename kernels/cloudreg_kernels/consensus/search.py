@@ -10,13 +10,12 @@ from jax import Array, lax
 
 from cloudreg_kernels.classical import methods as classical
 from cloudreg_kernels.closed_form.solver import solve
-from cloudreg_kernels.consensus.matches import Matches, points_at, squared_residuals
+from cloudreg_kernels.closed_form.triangle import triangle_fit
+from cloudreg_kernels.consensus.matches import Matches, points_at, pose_of, squared_residuals
 from cloudreg_kernels.consensus.samples import screened_samples
-from cloudreg_kernels.core.batching import on_cpu, select
+from cloudreg_kernels.core.batching import on_cpu
 from cloudreg_kernels.core.models import Model
-from cloudreg_kernels.core.transforms import Similarity
-from cloudreg_kernels.numerics import vec3
-from cloudreg_kernels.numerics.vec3 import Vec
+from cloudreg_kernels.numerics.fusion import in_one_loop
 
 # Hypotheses a round, and tries for each. The opening round settles problems with up to about
 # 60% of wrong matches; the later ones suit a screen that stops nearly every sample.
@@ -24,6 +23,7 @@ _OPENING_ROUND = (16, 16)
 _LATER_ROUND = (128, 64)
 _GPU_PROBLEMS_AT_ONCE = 256
 _SCORED_AT_ONCE = 2048  # matches; bounds the table of residuals
+_TRIANGLES = {scales: partial(triangle_fit, scales=scales) for scales in (False, True)}
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +39,7 @@ class Settings:
 class Search(NamedTuple):
     """The state of one problem's search."""
 
-    best: Similarity
+    best: Array  # (12,) a pose
     score: Array  # the sum of threshold^2 - residual^2 over the best one's inliers
     inliers: Array  # their number
     drawn: Array  # samples examined
@@ -52,8 +52,8 @@ def search(matches: Matches, sound: Array, model: Model, settings: Settings) -> 
     After one round for all, only unfinished problems are worked on: a hard problem costs its own
     time and no other's, and its result does not depend on its neighbours.
     """
-    size, dtype = len(sound), matches.weights.dtype
-    nothing = Similarity(*(jnp.full((size, *s), jnp.nan, dtype) for s in ((), (3, 3), (3,))))
+    size, dtype = len(sound), matches.points.dtype
+    nothing = jnp.full((size, 12), jnp.nan, dtype)
     zero = jnp.zeros(size, jnp.int32)
     state = Search(nothing, zero.astype(dtype), zero, zero, zero.astype(jnp.uint32))
     advance = partial(_round, model=model, settings=settings)
@@ -100,42 +100,39 @@ def _round(
 ) -> Search:
     slots, tries = shape
     samples, drawn = screened_samples(matches, model, settings.seed, state.counter, slots, tries)
-    source, target = (vec3.join(points_at(x, samples)) for x in (matches.source, matches.target))
-    hypotheses = _hypotheses(source, target, model, settings.method)
+    hypotheses = _hypotheses(points_at(matches.points, samples), model, settings.method)
     scores = _scores(hypotheses, matches)
-    winner = jax.tree.map(lambda leaf: leaf[jnp.argmax(scores)], hypotheses)
-    best = select(scores.max() > state.score, winner, state.best)
-    inliers = jnp.sum(squared_residuals(best, matches) <= matches.threshold**2, dtype=jnp.int32)
+    best = jnp.where(scores.max() > state.score, hypotheses[:, jnp.argmax(scores)], state.best)
+    agree = squared_residuals(best, matches.points) <= matches.threshold**2
+    inliers = jnp.sum(agree, dtype=jnp.int32)
     score = jnp.maximum(scores.max(), state.score)
     return Search(best, score, inliers, state.drawn + drawn, state.counter + slots * tries)
 
 
-def _hypotheses(source: Array, target: Array, model: Model, method: str) -> Similarity:
-    """A transform for each sample.
+def _hypotheses(samples: Array, model: Model, method: str) -> Array:
+    """A pose (12, slots) for each sample (6, min_points, slots).
 
     One that the method cannot solve scores nothing, so needs no status.
     """
+    if method == "horn" and model.tilts:
+        corners = [list(corner) for corner in samples.swapaxes(0, 1)]
+        return jnp.stack(in_one_loop(_TRIANGLES[model.scales], corners))
+    source, target = samples[:3].T, samples[3:].T
     if method == "horn":
-        return solve(source, target, model=model).transform
-    one = partial(
-        classical.unchecked, weights=jnp.ones(3, source.dtype), model=model, method=method
-    )
-    return jax.vmap(one)(source, target).transform
+        return pose_of(solve(source, target, model=model).transform)
+    ones = jnp.ones(3, source.dtype)
+    one = partial(classical.unchecked, weights=ones, model=model, method=method)
+    return pose_of(jax.vmap(one)(source, target).transform)
 
 
-def _scores(hypotheses: Similarity, matches: Matches) -> Array:
+def _scores(hypotheses: Array, matches: Matches) -> Array:
     """MSAC's truncated quadratic score, a block of matches at a time."""
 
-    def of_block(columns: tuple[Vec, Vec]) -> Array:
-        part = matches._replace(source=columns[0], target=columns[1])
-        margin = matches.threshold**2 - squared_residuals(hypotheses, part)
+    def of_block(points: Array) -> Array:
+        margin = matches.threshold**2 - squared_residuals(hypotheses, points)
         return jnp.sum(jnp.where(margin > 0, margin, 0), -1)
 
-    def in_blocks(column: Array) -> Array:
-        padded = jnp.pad(column, (0, -len(column) % _SCORED_AT_ONCE), constant_values=jnp.nan)
-        return padded.reshape(-1, _SCORED_AT_ONCE)
-
-    columns = matches.source, matches.target
-    if len(matches.weights) <= _SCORED_AT_ONCE:
-        return of_block(columns)
-    return lax.map(of_block, jax.tree.map(in_blocks, columns)).sum(0)
+    if (n := matches.points.shape[1]) <= _SCORED_AT_ONCE:
+        return of_block(matches.points)
+    padded = jnp.pad(matches.points, [(0, 0), (0, -n % _SCORED_AT_ONCE)], constant_values=jnp.nan)
+    return lax.map(of_block, padded.reshape(6, -1, _SCORED_AT_ONCE).swapaxes(0, 1)).sum(0)

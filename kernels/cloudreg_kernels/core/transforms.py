@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.dtypes import cast, common_dtype, holds_jax, host_array
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -178,11 +179,8 @@ def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
 def quaternion_matrix(w: AnyArray, v: AnyArray) -> AnyArray:
     """The rotation of a quaternion of any length: scalar part (...,), vector part (..., 3)."""
     xp = jnp if holds_jax(w, v) else np
-    w, eye = w[..., None, None], xp.eye(3, dtype=v.dtype)
-    square = xp.sum(v * v, -1)[..., None, None]
-    spin = xp.cross(eye, v[..., None, :])
-    turned = v[..., :, None] * v[..., None, :] - square * eye + w * spin
-    return eye + 2 * turned / (w * w + square)
+    rows = vec3.quaternion_matrix(w, vec3.split(v))
+    return xp.stack([entry for row in rows for entry in row], -1).reshape(*rows[0][0].shape, 3, 3)
 
 
 def small_rotation(vector: AnyArray) -> AnyArray:

@@ -1,34 +1,98 @@
 """The differential similarity and its conformal terms, which together are Mikhail's polynomials."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.dtypes import holds_jax
 from cloudreg_kernels.core.models import Model
-from cloudreg_kernels.core.transforms import AnyArray, matmul
-from cloudreg_kernels.numerics import vec3
-from cloudreg_kernels.numerics.fusion import stored, sum_together
+from cloudreg_kernels.core.transforms import AnyArray
+from cloudreg_kernels.core.vec3 import Mat, Vec
+from cloudreg_kernels.numerics.fusion import sum_together
 
 
-def normal_equations(
-    offsets: Array, misfits: Array, weights: Array, radius: Array, model: Model
-) -> tuple[Array, Array]:
-    """J^T W J and J^T W r for a step in units of `radius`, about images at `offsets` (n, 3).
+class Weighing(NamedTuple):
+    """What each point (..., n) counts for."""
 
-    They follow from 17 or 24 sums over the points, where the Jacobian's product would take 330.
+    weights: Array
+    bends: Array | None = None  # times (J^T r)(J^T r)^T: what a loss's curvature adds
+    more: tuple[Array, ...] = ()  # further terms to sum in the same pass
+
+
+class Equations(NamedTuple):
+    """With an array (...,) for each entry. The step that they ask for is in the target's unit."""
+
+    normal: Mat  # J^T W J, each row up to the diagonal
+    gradient: Vec  # J^T W r, for a J that is the change of the image
+    more: tuple[Array, ...]
+
+
+def equally_precise(u: Vec, misfits: Vec, weighing: Weighing, model: Model) -> Equations:
+    """The equations for images at u times the radius, and misfits as precise on every axis.
+
+    They follow from 18 or 24 sums over the points, where the Jacobian's product would take 330.
     """
-    u, r = vec3.split(stored(offsets / radius)), [weights * a for a in vec3.split(stored(misfits))]
-    wu, square, outward = [weights * a for a in u], vec3.dot(u, u), vec3.dot(u, r)
+    weights, free = weighing.weights, list(model.free)
+    wu, square = [weights * a for a in u], vec3.dot(u, u)
     moments = [weights, *wu, *(wu[i] * u[j] for i in range(3) for j in range(i + 1))]
-    pulls = [*r, *vec3.cross(u, r), outward]
     if model.bends:
         moments += [*(square * a for a in wu), weights * square * square]
-        pulls += [2 * outward * a - square * b for a, b in zip(u, r)]
-    sums, free = jnp.stack(sum_together(moments + [pulls[k] for k in model.free])), list(model.free)
-    table = _NORMAL[free][:, free, : len(moments)].reshape(-1, len(moments)).astype(sums.dtype)
-    normal = matmul(table, sums[: len(moments)]).reshape(len(free), -1)
-    return radius**2 * normal, -radius * sums[len(moments) :]
+
+    def entry(sums: Vec, i: int, j: int) -> Array:
+        factors = _NORMAL[free[i], free[j]]
+        terms = [float(factor) * total for factor, total in zip(factors, sums) if factor]
+        return sum(terms[1:], terms[0]) if terms else 0 * sums[0]
+
+    return _summed(moments, entry, pulls(u, misfits, model), weighing)
+
+
+def whitened(rows: Mat, residuals: Vec, weighing: Weighing) -> Equations:
+    """The equations from the three rows of each point's whitened design, and its residuals."""
+    columns = vec3.transpose(rows)
+    weighted = [[weighing.weights * a for a in column] for column in columns]
+    products = [vec3.dot(a, b) for i, a in enumerate(weighted) for b in columns[: i + 1]]
+    along = [vec3.dot(column, residuals) for column in columns]
+    return _summed(products, _in_triangle, along, weighing)
+
+
+def pulls(u: Vec, r: Vec, model: Model) -> Vec:
+    """The products of a vector r with each free one of `mikhail_terms` at u."""
+    outward = vec3.dot(u, r)
+    every = [*r, *vec3.cross(u, r), outward]
+    if model.bends:
+        square = vec3.dot(u, u)
+        every += [2 * outward * a - square * b for a, b in zip(u, r)]
+    return [every[k] for k in model.free]
+
+
+def _summed(
+    terms: Vec,
+    entry: Callable[[Vec, int, int], Array],
+    along: Vec,
+    weighing: Weighing,
+) -> Equations:
+    """All sums in one pass. `entry` makes the normal matrix from the sums of the `terms`."""
+    weights, bends, more = weighing
+    bent = [] if bends is None else [bends * a for a in along]
+    curved = [a * b for i, a in enumerate(bent) for b in along[: i + 1]]
+    parts = terms, curved, [weights * a for a in along], more
+    sums = iter(sum_together([term for part in parts for term in part]))
+    terms, curved, gradient, rest = ([next(sums) for _ in part] for part in parts)
+
+    def with_curvature(i: int, j: int) -> Array:
+        plain = entry(terms, i, j)
+        return plain + _in_triangle(curved, i, j) if curved else plain
+
+    normal = [[with_curvature(i, j) for j in range(i + 1)] for i in range(len(along))]
+    return Equations(normal, gradient, tuple(rest))
+
+
+def _in_triangle(entries: Vec, row: int, column: int) -> Array:
+    return entries[row * (row + 1) // 2 + column]
 
 
 def mikhail_terms(u: AnyArray) -> AnyArray:

@@ -1,18 +1,19 @@
 """`refine`: the adjustment of a similarity, with robust losses and errors in both systems."""
 
-from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import Array
 
-from cloudreg_kernels.closed_form.solver import Fit, solve
-from cloudreg_kernels.core import problems
+from cloudreg_kernels.closed_form.solver import solve
+from cloudreg_kernels.core import problems, vec3
 from cloudreg_kernels.core.models import Model, model_named
+from cloudreg_kernels.core.status import has_transform
 from cloudreg_kernels.core.transforms import ArrayLike, Similarity, matmul
 from cloudreg_kernels.least_squares import adjustment, starting
 from cloudreg_kernels.least_squares.adjustment import Adjustment, Refined
-from cloudreg_kernels.least_squares.chart import Chart
+from cloudreg_kernels.least_squares.chart import Chart, Pose
 from cloudreg_kernels.least_squares.losses import Loss, loss_named
 
 
@@ -59,29 +60,36 @@ def refine(
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _refine(inputs: problems.Inputs, model: Model, loss: Loss) -> Refined:
-    return adjustment.each_problem(partial(_refine_one, model=model, loss=loss), inputs)
+    return adjustment.each_problem(partial(_refine_tile, model=model, loss=loss), inputs)
 
 
-def _refine_one(inputs: problems.Inputs, model: Model, loss: Loss) -> Refined:
-    fixed = lax.stop_gradient(inputs)
-    setup, search = (Adjustment.of(own, partial(Chart, model), loss) for own in (inputs, fixed))
-    result = setup.conclude(*search.minimise(*_start(search, fixed, model)))
-    shift = setup.target_mean + result.transform.apply(-setup.source_mean)
-    transform = replace(result.transform, translation=shift)
-    return adjustment.blank_failures(replace(result, transform=transform))
+def _refine_tile(inputs: problems.Inputs, model: Model, loss: Loss) -> Refined:
+    setup = Adjustment.of(inputs, Chart(model), loss)
+    pose, status = setup.solved(_search)
+    shift = vec3.subtract(pose.translation, pose.turned(setup.source_mean))
+    transform = pose._replace(translation=vec3.add(setup.target_mean, shift)).similarity
+    result = setup.conclude(pose, status, transform)
+    # The conclusion takes no transform away, so a caller that reads only that is spared it.
+    return adjustment.blank_failures(result, has_transform(status))
 
 
-def _start(setup: Adjustment, inputs: problems.Inputs, model: Model) -> tuple[Similarity, Array]:
-    """A transform between the centred sets, and the input's status."""
+def _search(setup: Adjustment) -> tuple[Pose, Array]:
+    """The transform between the centred sets, and its status."""
+    inputs, model = setup.inputs, setup.chart.model
     source, target = inputs["source"], inputs["target"]
 
-    def fit_to(points: Array, weights: Array) -> Fit:
+    def fit_to(points: Array, weights: Array) -> tuple[Pose, Any]:
         # Not on the centred sets: degeneracy is judged against the rounding of the coordinates.
         fit = solve(source, points, setup.rough_weights(weights), model=model)
-        shift = fit.transform.apply(setup.source_mean) - setup.target_mean
-        return replace(fit, transform=replace(fit.transform, translation=shift))
+        pose = Pose.of(fit.transform, setup.radius)
+        shift = vec3.add(pose.turned(setup.source_mean), pose.translation)
+        return pose._replace(translation=vec3.subtract(shift, setup.target_mean)), fit.status
 
     if "initial" in inputs:
-        guess = matmul(source, inputs["initial"][:3, :3].T) + inputs["initial"][:3, 3]
-        return starting.from_guess(setup.problem, fit_to, target, guess)
-    return starting.from_points(setup.problem, fit_to, target, model.min_points)
+        guess = matmul(source, inputs["initial"][:, :3, :3].mT) + inputs["initial"][:, None, :3, 3]
+        start = starting.from_guess(setup.problem, fit_to, target, guess)
+    else:
+        start = starting.from_points(
+            setup.problem, fit_to, target, model.min_points, setup.harmless
+        )
+    return setup.minimise(*start)

@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.problems import Inputs
 from cloudreg_kernels.core.transforms import matmul
-from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.core.vec3 import Mat, Vec
+from cloudreg_kernels.numerics.fusion import stored
 
 
 @dataclass(frozen=True)
 class Errors:
-    """The covariances (n, 3, 3) of one problem's two sets.
+    """The covariances (..., n, 3, 3) of the two sets.
 
     With neither, the target has unit errors.
     """
@@ -33,33 +35,32 @@ class Errors:
     def variance(self) -> Array | float:
         """One rough variance per point, for starting values."""
         given = [cov for cov in (self.source, self.target) if cov is not None]
-        return sum(jnp.trace(cov, axis1=1, axis2=2) / 3 for cov in given) if given else 1.0
+        return sum(jnp.trace(cov, axis1=-2, axis2=-1) / 3 for cov in given) if given else 1.0
 
-    def whiten(self, linear: Array, misfit: Array) -> Array:
-        """Misfits y - f(x), shape (n, 3), in units of their own standard deviations.
+    def whitener(self, linear: Mat) -> Array:
+        """The inverse Cholesky factor (..., n, 3, 3) of the misfit's covariance, C_y + A C_x A^T.
 
         Args:
-            linear: The derivative of f by x: (3, 3), or one for each point.
+            linear: A, the derivative of the transform by the source's points.
         """
-        return _times(self._whitener(linear), misfit) if self.stated else misfit
-
-    def share(self, linear: Array, misfit: Array) -> tuple[Array, Array]:
-        """The least corrections that close each misfit: observed minus adjusted, source first."""
-        if self.source is None:
-            return jnp.zeros_like(misfit), misfit
-        whitener = self._whitener(linear)
-        multiplier = _times(whitener.mT, _times(whitener, misfit))
-        in_source = -_times(self.source, _times(linear.mT, multiplier))
-        if self.target is None:
-            return in_source, jnp.zeros_like(misfit)
-        return in_source, _times(self.target, multiplier)
-
-    def _whitener(self, linear: Array) -> Array:
-        """The inverse Cholesky factor of the misfit's covariance, C_y + A C_x A^T."""
         if self.source is None:
             return _inverse_cholesky(self.target)
-        carried = matmul(matmul(self.source, linear.mT).mT, linear.mT)
+        a = vec3.join_matrix(linear)
+        carried = _product(a, _product(self.source, a.mT))
         return _inverse_cholesky(carried if self.target is None else carried + self.target)
+
+    def share(self, linear: Mat, misfit: Vec) -> tuple[Vec, Vec]:
+        """The least corrections that close each misfit: observed minus adjusted, source first."""
+        zero = [jnp.zeros_like(a) for a in misfit]
+        if self.source is None:
+            return zero, misfit
+        whitener = vec3.split_matrix(self.whitener(linear))
+        multiplier = stored(vec3.times(vec3.transpose(whitener), vec3.times(whitener, misfit)))
+        back = vec3.times(vec3.transpose(linear), multiplier)
+        in_source = [-a for a in vec3.times(vec3.split_matrix(self.source), back)]
+        if self.target is None:
+            return in_source, zero
+        return in_source, vec3.times(vec3.split_matrix(self.target), multiplier)
 
 
 @jax.custom_jvp
@@ -87,8 +88,10 @@ def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
     return w, -matmul(lower * matmul(matmul(w, tangents[0]), w.mT), w)
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
-    return jnp.sum(matrices * vectors[..., None, :], -1)
+def _product(a: Array, b: Array) -> Array:
+    """a @ b for 3x3 matrices. XLA would make a library call of each of so many."""
+    terms = [a[..., k, None] * b[..., k, None, :] for k in range(3)]
+    return terms[0] + terms[1] + terms[2]
 
 
 def _covariance(inputs: Inputs, system: str, counted: Array) -> Array | None:
@@ -99,11 +102,11 @@ def _covariance(inputs: Inputs, system: str, counted: Array) -> Array | None:
     eye = jnp.eye(3, dtype=inputs["source"].dtype)
     if f"{system}_sigma" in inputs:
         sigma = inputs[f"{system}_sigma"]
-        sigma = jnp.where(counted[:, None] | (jnp.isfinite(sigma) & (sigma > 0)), sigma, 1)
+        sigma = jnp.where(counted[..., None] | (jnp.isfinite(sigma) & (sigma > 0)), sigma, 1)
         return jnp.where(sigma < 0, jnp.nan, sigma * sigma)[..., None] * eye
     if f"{system}_cov" in inputs:
         cov = inputs[f"{system}_cov"]
         usable = counted | jnp.all(jnp.isfinite(_inverse_cholesky(cov)), (-2, -1))
-        cov = jnp.where(usable[:, None, None], cov, eye)
+        cov = jnp.where(usable[..., None, None], cov, eye)
         return (cov + cov.mT) / 2
     return None

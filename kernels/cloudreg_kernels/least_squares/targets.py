@@ -4,11 +4,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cloudreg_kernels.core.models import Model
-from cloudreg_kernels.core.transforms import Similarity
-from cloudreg_kernels.least_squares.chart import Chart
+from cloudreg_kernels.core.transforms import Similarity, matmul, stepped
 
 
 @partial(jax.jit, static_argnames="model")
@@ -16,17 +16,17 @@ def equations(poses: Similarity, targets: Array, model: Model) -> tuple[Array, A
     """Where each of m stations should see its target, and the derivatives.
 
     Returns:
-        The places (m, 3) in the stations' frames, and their derivatives by a step of `Chart`
+        The places (m, 3) in the stations' frames, and their derivatives by the free part of a step
         (m, 3, free parameters) and by the target (m, 3, 3).
     """
-    chart = Chart(model, jnp.ones((), targets.dtype))
+    free = np.eye(7, dtype=targets.dtype)[list(model.free)]
 
     def one(pose: Similarity, target: Array) -> tuple[Array, Array, Array]:
         def seen(step: Array, target: Array) -> Array:
-            moved = chart.move(pose, step)
+            moved = stepped(pose, matmul(step, free))
             return jnp.sum(moved.rotation * (target - moved.translation)[:, None], 0) / moved.scale
 
-        zero = jnp.zeros(chart.unknowns, targets.dtype)
+        zero = jnp.zeros(len(free), targets.dtype)
         by_step, by_target = jax.jacfwd(seen, (0, 1))(zero, target)
         return seen(zero, target), by_step, by_target
 

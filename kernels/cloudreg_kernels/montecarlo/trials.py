@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array, lax
 
 from cloudreg_kernels.closed_form.fitting import fit
+from cloudreg_kernels.conformal.chart import held_at, pose_of
 from cloudreg_kernels.conformal.estimate import fit_conformal
-from cloudreg_kernels.conformal.transform import Conformal, about
+from cloudreg_kernels.conformal.transform import Conformal
 from cloudreg_kernels.consensus.estimate import ransac
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.status import Status
 from cloudreg_kernels.core.transforms import AnyArray, Similarity, matmul
 from cloudreg_kernels.least_squares.refinement import refine
 from cloudreg_kernels.montecarlo import noise
 from cloudreg_kernels.montecarlo.tally import Gauge, Sums, sums_of
-from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.fusion import stored
 
 STREAMS = 8  # draws that each point may use
@@ -161,8 +162,8 @@ def _parameter_errors(found: Similarity | Conformal, truth: Similarity) -> Array
     """The errors (d, b) of the parameters, in the order of a covariance."""
     bend: vec3.Vec = []
     if isinstance(found, Conformal):
-        found = jax.vmap(about, (0, None))(found, jnp.zeros(3, truth.scale.dtype))
-        bend = vec3.split(found.c)
+        pose = held_at(pose_of(found, found.scale), vec3.split(-found.centre))
+        found, bend = pose.similarity, pose.c
     turn = [
         vec3.times(vec3.split_matrix(truth.rotation), row)
         for row in vec3.split_matrix(found.rotation)

@@ -7,8 +7,8 @@ differently, and then choose different vectors.
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels.numerics import vec3
-from cloudreg_kernels.numerics.vec3 import Mat, Vec
+from cloudreg_kernels.core import vec3
+from cloudreg_kernels.core.vec3 import Mat, Vec
 
 
 def isolated_eigenvector(a: Mat) -> tuple[Vec, Array]:

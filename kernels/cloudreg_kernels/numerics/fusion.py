@@ -34,6 +34,15 @@ def in_one_loop(formula: Callable[..., Tree], *arguments: Any) -> Tree:
     )
 
 
+def chosen(condition: Array, wanted: Tree, other: Tree) -> Tree:
+    """`where` for pytrees of float arrays of the condition's shape, in one loop."""
+    return in_one_loop(_chosen, condition.astype(jax.tree.leaves(wanted)[0].dtype), wanted, other)
+
+
+def _chosen(flag: Array, wanted: Tree, other: Tree) -> Tree:
+    return jax.tree.map(partial(lax.select, flag > 0), wanted, other)
+
+
 def as_reduction(formula: Callable[..., Tree], *arguments: Any) -> Tree:
     """`formula(*arguments)`, computed as the reducer of two copies of its input.
 
@@ -107,6 +116,18 @@ def _hidden_ones(like: Array) -> Array:
 @_stored.defjvp
 def _stored_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return _stored(*primals), tangents[0]
+
+
+def sum_and_least(terms: Array, values: Array) -> tuple[Array, Array]:
+    """The sum of the one and the minimum of the other over the last axis, in one loop.
+
+    XLA would compile three or four for each.
+    """
+    first = [np.zeros((), terms.dtype), np.array(np.inf, values.dtype)]
+    total, least = lax.reduce(
+        [terms, values], first, lambda a, b: [a[0] + b[0], lax.min(a[1], b[1])], [terms.ndim - 1]
+    )
+    return total, least
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cloudreg_kernels.core.transforms import AnyArray, Similarity, matmul, stepped
-from cloudreg_kernels.least_squares.gauss_newton import invert
+from cloudreg_kernels.numerics.elimination import invert
 from cloudreg_kernels.numerics.fusion import stored
 from cloudreg_kernels.scans import lookup
 from cloudreg_kernels.scans.lookup import LookupTable, Samples

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from cloudreg_kernels.closed_form.solver import solve
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity, matmul
-from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.fusion import Tree
 
 _LENGTH_SLACK = 1.0  # voxels by which two matches may change their distance

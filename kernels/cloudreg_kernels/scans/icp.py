@@ -6,12 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels.core.models import MODELS
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.transforms import AnyArray, Similarity
-from cloudreg_kernels.least_squares import gauss_newton
-from cloudreg_kernels.least_squares.chart import Chart
-from cloudreg_kernels.least_squares.losses import LOSSES
-from cloudreg_kernels.numerics import vec3
 
 _PARALLEL = 0.866  # normals more than 30° apart belong to different surfaces
 
@@ -39,15 +35,7 @@ def equations(pose: Similarity, source: Surface, partners: Surface) -> tuple[Arr
     halfway = [a + jnp.sign(cosines) * b for a, b in zip(across, turned)]
     across = [entry / jnp.sqrt(vec3.dot(halfway, halfway) + 1e-30) for entry in halfway]
 
-    def residuals(pose: Similarity) -> Array:
-        moved = vec3.times(vec3.split_matrix(pose.scale * pose.rotation), points)
-        gaps = vec3.subtract(moved, vec3.split(partners.points - pose.translation))
-        return vec3.dot(gaps, across)[:, None]
-
-    one = jnp.ones((), source.points.dtype)
-    chart = Chart(MODELS["similarity"], one)
-    problem = gauss_newton.Problem(
-        residuals, chart.move, chart.unknowns, one * paired, LOSSES["tukey"], lambda _: one
-    )
-    distances, columns = gauss_newton.jacobian(problem, pose)
-    return jnp.where(paired, distances[:, 0], jnp.nan), columns[..., 0].T
+    turned = vec3.times(vec3.split_matrix(pose.scale * pose.rotation), points)
+    gaps = vec3.subtract(turned, vec3.split(partners.points - pose.translation))
+    columns = [*across, *vec3.cross(turned, across), vec3.dot(turned, across)]
+    return jnp.where(paired, vec3.dot(gaps, across), jnp.nan), jnp.stack(columns, 1)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.transforms import AnyArray, Similarity
-from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.fusion import stored
 from cloudreg_kernels.scans.panorama import CELL_ANGLE, cell_of
 

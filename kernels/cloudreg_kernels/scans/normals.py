@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cloudreg_kernels.closed_form.moments import Moments, unstored_moments
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.batching import nan_unless
-from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.eigen import smallest_eigenvector
 from cloudreg_kernels.numerics.fusion import in_one_loop
 

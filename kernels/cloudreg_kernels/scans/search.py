@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cloudreg_kernels.numerics import vec3
+from cloudreg_kernels.core import vec3
 
 
 @partial(jax.jit, static_argnames="count")

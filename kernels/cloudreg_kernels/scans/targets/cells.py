@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.transforms import AnyArray
-from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.eigen import smallest_eigenvector
 from cloudreg_kernels.numerics.fusion import in_one_loop, stored
 

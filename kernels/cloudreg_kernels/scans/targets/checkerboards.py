@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.transforms import AnyArray, matmul
-from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.fusion import stored
 from cloudreg_kernels.scans.targets.pattern import (
     Window,

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.transforms import AnyArray, matmul
-from cloudreg_kernels.numerics import vec3
 from cloudreg_kernels.numerics.regression import regress
 
 _ITERATIONS = 10

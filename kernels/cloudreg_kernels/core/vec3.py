@@ -5,9 +5,11 @@ CPU, and a GPU cannot hand it to a matrix unit of lower precision.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 Vec = Sequence[Array]
 Mat = Sequence[Vec]  # rows
@@ -29,6 +31,15 @@ def join_matrix(m: Mat) -> Array:
     return join([entry for row in m for entry in row]).reshape(*m[0][0].shape, 3, 3)
 
 
+def for_points(values: Any) -> Any:
+    """A pytree of arrays (...,), to broadcast against points (..., n)."""
+    return jax.tree.map(lambda array: lax.expand_dims(array, [array.ndim]), values)
+
+
+def add(a: Vec, b: Vec) -> Vec:
+    return [p + q for p, q in zip(a, b)]
+
+
 def subtract(a: Vec, b: Vec) -> Vec:
     return [p - q for p, q in zip(a, b)]
 
@@ -43,6 +54,21 @@ def cross(a: Vec, b: Vec) -> Vec:
 
 def times(m: Mat, v: Vec) -> Vec:
     return [dot(row, v) for row in m]
+
+
+def product(a: Mat, b: Mat) -> Mat:
+    return [times(transpose(b), row) for row in a]
+
+
+def quaternion_matrix(w: Array | float, v: Vec) -> Mat:
+    """The rotation of a quaternion of any length, with the scalar part w."""
+    factor = 2 / (w * w + dot(v, v))
+    (x, y, z), (a, b, c) = v, [factor * entry for entry in v]
+    return [
+        [1 - (b * y + c * z), a * y - w * c, a * z + w * b],
+        [a * y + w * c, 1 - (a * x + c * z), b * z - w * a],
+        [a * z - w * b, b * z + w * a, 1 - (a * x + b * y)],
+    ]
 
 
 def inner(a: Mat, b: Mat) -> Array:
