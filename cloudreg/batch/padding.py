@@ -1,8 +1,10 @@
 """A few shapes for all sizes, so that a new size seldom compiles anew."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 ALIGNMENT = 64  # bytes; on a CPU, JAX adopts a buffer so aligned instead of copying it
 
@@ -15,8 +17,8 @@ def padded_size(size: int, base: int = 2, least: int = 1) -> int:
     return padded
 
 
-def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    return _aligned(np.empty, shape, np.dtype(float))
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
+    return _aligned(np.empty, shape, np.dtype(dtype))
 
 
 def aligned_table(array: np.ndarray, rows: int) -> np.ndarray:
@@ -26,10 +28,18 @@ def aligned_table(array: np.ndarray, rows: int) -> np.ndarray:
     return table
 
 
+def aligned_columns(columns: Sequence[np.ndarray], length: int) -> np.ndarray:
+    """The same for arrays (n,), as the float32 rows of a table with that length."""
+    table = _aligned(np.zeros, (len(columns), length), np.dtype(np.float32))
+    for row, column in zip(table, columns):
+        row[: len(column)] = column
+    return table
+
+
 def _aligned(
     make: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: np.dtype
 ) -> np.ndarray:
-    size = int(np.prod(shape)) * dtype.itemsize
+    size = math.prod(shape) * dtype.itemsize
     raw = make(size + ALIGNMENT, np.uint8)
     skip = -raw.ctypes.data % ALIGNMENT
     return raw[skip : skip + size].view(dtype).reshape(shape)

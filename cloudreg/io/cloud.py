@@ -105,8 +105,9 @@ def joined(chunks: Iterable[Cloud]) -> Cloud:
 
 def is_valid(points: np.ndarray) -> np.ndarray | slice:
     """An index of the points that are finite, and not so huge that they mark a missing return."""
-    near = np.abs(points) <= _FARTHEST
-    return slice(None) if near.all() else near.all(1)
+    if points.min(initial=0) >= -_FARTHEST and points.max(initial=0) <= _FARTHEST:
+        return slice(None)
+    return (np.abs(points) <= _FARTHEST).all(1)
 
 
 def valid(points: np.ndarray) -> np.ndarray:
@@ -118,11 +119,13 @@ def looks_like_degrees(points: np.ndarray) -> bool:
 
     They then lie away from zero and vary far less than z, or on flat ground hardly at all.
     """
-    whole = points[np.isfinite(points).all(1)]
-    if len(whole) < 3 or np.abs(whole[:, :2]).max() > 360 or np.abs(whole[:, :2]).max(0).min() > 90:
+    if len(whole := valid(points)) < 3:
         return False
-    plan, height = np.ptp(whole[:, :2], axis=0).max(), np.ptp(whole[:, 2])
-    away = np.abs(whole[:, :2]).max()
+    columns = np.ascontiguousarray(whole.T)  # NumPy is slow along rows of three
+    farthest, spans = np.abs(columns[:2]).max(1), np.ptp(columns, axis=1)
+    if farthest.max() > 360 or farthest.min() > 90:
+        return False
+    plan, height, away = spans[:2].max(), spans[2], farthest.max()
     return bool(0 < plan < max(min(height / 50, away / 20, 2), min(away / 1000, 0.02)))
 
 

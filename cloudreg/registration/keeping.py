@@ -16,8 +16,7 @@ from cloudreg.registration.targets.search import Findings, Sizes
 from cloudreg.registration.targets.sightings import Sightings
 from cloudreg.registration.targets.spheres import Sphere
 from cloudreg_kernels.core.transforms import Similarity
-from cloudreg_kernels.scans.alignment import StationArrays
-from cloudreg_kernels.scans.lookup import LookupTable, Samples
+from cloudreg_kernels.scans.lookup import LookupTable, Samples, StationArrays
 from cloudreg_kernels.scans.plans import Plan
 
 FOLDER = ".cloudreg"

@@ -104,7 +104,7 @@ def test_noisy_scans_saved_to_the_centimetre_are_placed(rng):
 
 
 def test_clouds_with_no_viewpoint_are_placed_with_a_word_on_empty_space(yard):
-    source, target = (thin([points], 0.15) + UTM for points in yard[:2])
+    source, target = (thin(points, 0.15) + UTM for points in yard[:2])
     pair = cloudreg.register_pair(source, target)
     assert pair.accepted and "empty space was not checked" in pair.reason
     assert abs(pair.transform.apply(source) - UTM - moved(yard[2], source - UTM)).max() < 0.02

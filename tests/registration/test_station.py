@@ -41,7 +41,7 @@ def test_a_merged_cloud_has_no_viewpoint_even_round_the_origin():
 
 
 def test_the_viewpoint_that_a_file_states_serves_where_thinning_hides_it(indoors, tmp_path):
-    points = thin([indoors[0]], 0.1) + np.array([30, 40, 5])
+    points = thin(indoors[0], 0.1) + np.array([30, 40, 5])
     path, count = tmp_path / "scan.pcd", len(points)
     header = (
         f"VERSION 0.7\nFIELDS x y z\nSIZE 8 8 8\nTYPE F F F\nCOUNT 1 1 1\nWIDTH {count}\nHEIGHT 1\n"

@@ -34,7 +34,5 @@ def align(
     schedule = alignment.Schedule(widest, np.float32(factor), np.int32(stage.steps))
     free, radius = np.float32(np.isin(range(7), model.free)), np.float32(target.radius)
     pair = source.side, target.side, schedule, free, radius, stage.samples
-    poses, rms = in_batches(
-        lambda some: in_float64(alignment.align, some, *pair), stage.samples, poses
-    )
+    poses, rms = in_batches(lambda *some: in_float64(alignment.align, *some, *pair), poses)
     return nearest_in_model(replace(model, scales=True), poses), rms

@@ -34,14 +34,14 @@ def measure(
     voxel, radius = pair_voxel(source, target), np.float32(target.radius)
     lengths = [limits.LEAST_SLACK, limits.CLEARANCE, limits.DOUBLED_WITHIN]
 
-    def some(poses: Similarity, slack: np.ndarray) -> Areas:
+    def some(poses: Similarity, wanted: np.int32, slack: np.ndarray) -> Areas:
         within = Tolerances(
             np.float32(limits.AGREEMENT), slack, *(np.float32(x * voxel) for x in lengths)
         )
         sides = source.side, target.side
-        return in_float64(evidence.measure, poses, *sides, within, radius, samples)
+        return in_float64(evidence.measure, poses, wanted, *sides, within, radius, samples)
 
-    areas = in_batches(some, samples, poses, slack)
+    areas = in_batches(some, poses, slack)
     motion, place = np.repeat([1, radius], [3, 4]), np.repeat([radius, 1], [3, 1])
     door = limits.DOOR_AREA * max(source.scanner_height, target.scanner_height) ** 2
     return areas._replace(

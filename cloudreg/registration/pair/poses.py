@@ -13,27 +13,25 @@ from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity, orthonormalised
 
 Result = TypeVar("Result")
-_POINTS_AT_ONCE = 1 << 14
+POSES_AT_ONCE = 32
 
 IDENTITY = Similarity.identity()
 
 
-def in_batches(
-    kernel: Callable[..., Result], samples: int, poses: Similarity, *more: np.ndarray
-) -> Result:
-    """A float32 kernel's results for one pose or more, from batches of few sizes, in float64.
+def in_batches(kernel: Callable[..., Result], poses: Similarity, *more: np.ndarray) -> Result:
+    """A float32 kernel's results for one pose or more, from batches of one size, in float64.
 
     Args:
-        samples: How many points the kernel moves for each pose.
+        kernel: Takes the poses, how many of them count, and the rest.
         more: Further arguments with a row for each pose.
     """
-    count = len(poses.scale)
-    size = max(_POINTS_AT_ONCE // samples, 1) if count > 1 or samples < 1024 else 1
-    rows = np.resize(np.arange(count), (-(-count // size), size))
-    found = [
-        kernel(*jax.tree.map(lambda part, some=some: np.float32(part[some]), (poses, *more)))
-        for some in rows
-    ]
+    count, arrays = len(poses.scale), [*vars(poses).values(), *more]
+    found = []
+    for start in range(0, count, POSES_AT_ONCE):
+        rows = np.minimum(np.arange(start, start + POSES_AT_ONCE), count - 1)
+        parts = [array.take(rows, 0).astype(np.float32) for array in arrays]
+        wanted = np.int32(min(count - start, POSES_AT_ONCE))
+        found.append(kernel(Similarity(*parts[:3]), wanted, *parts[3:]))
     return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *found)
 
 

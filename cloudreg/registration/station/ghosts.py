@@ -15,11 +15,12 @@ from cloudreg.registration.station.structure.walls import ACROSS, FEWEST_POINTS,
 from cloudreg.registration.station.surface import Surface
 from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans.evidence import Tolerances, classify
-from cloudreg_kernels.scans.lookup import LookupTable, Samples
+from cloudreg_kernels.scans.lookup import LookupTable, Samples, StationArrays
 
 # Where the pane may be, behind the wall's face, in voxels: from a mirror on it to a deep window.
 _STEP = 0.125
 _DEPTHS = np.arange(-0.25, THICKEST + _STEP / 2, _STEP)
+_AT_ONCE = 512  # samples
 
 
 def ranges_to_panes(
@@ -59,8 +60,11 @@ def _reflecting_openings(
     openings, numbers = wall.openings(sampled.points[behind])
     slack = np.float32(wall.voxel * _STEP / 2)
     within = Tolerances(np.float32(limits.AGREEMENT), slack, slack, 4 * slack, np.float32(0))
-    classes = in_float64(classify, _reflections(wall), samples, table, within)
-    agrees, contradicts = classes.agrees[:, behind], classes.seen_through[:, behind]
+    mirrors, tiles = _reflections(wall), []
+    for rows in np.resize(behind, (-(-len(behind) // _AT_ONCE), _AT_ONCE)):
+        some = StationArrays(Samples(*(part.take(rows, -1) for part in samples)), table)
+        tiles.append(in_float64(classify, mirrors, some, within)[:2])
+    agrees, contradicts = np.concatenate(tiles, -1)[..., : len(behind)]
     # A surface that runs across the wall is its own reflection, and tells nothing.
     telling = np.abs(sampled.normals[behind] @ wall.normal) > ACROSS
     found = []

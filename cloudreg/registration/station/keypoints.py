@@ -32,7 +32,7 @@ class Keypoints:
 
         `oriented` puts a scanner at the origin.
         """
-        surface = Surface.through(thin([points], 1.0, MOST_POINTS), _NORMAL_RADIUS, oriented)
+        surface = Surface.through(thin(points, 1.0, MOST_POINTS), _NORMAL_RADIUS, oriented)
         return cls(surface, _shapes(surface))
 
     def descriptors(self, levelled: bool) -> np.ndarray:

@@ -27,7 +27,7 @@ class Tree:
     """A k-d tree over points (n, 3)."""
 
     def __init__(self, points: np.ndarray) -> None:
-        self._tree = cKDTree(points, balanced_tree=False)
+        self._tree = cKDTree(points, 32, compact_nodes=False, balanced_tree=False)
 
     def nearest(self, queries: np.ndarray, count: int, radius: float) -> np.ndarray:
         _, found = self._tree.query(

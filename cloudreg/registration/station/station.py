@@ -19,8 +19,8 @@ from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.station.table import table_of
 from cloudreg.registration.targets.sightings import Sightings
 from cloudreg_kernels.core.transforms import Similarity
-from cloudreg_kernels.scans.alignment import StationArrays
 from cloudreg_kernels.scans.evidence import PLANES
+from cloudreg_kernels.scans.lookup import StationArrays
 
 _NORMAL_RADIUS = 2.5  # voxels
 _LEVELLED = np.cos(np.radians(3))

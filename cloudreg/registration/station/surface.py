@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from cloudreg.batch.device import in_float64
-from cloudreg.batch.padding import aligned_table, pad_rows
+from cloudreg.batch.padding import aligned_table
+from cloudreg.registration.station.leaves import Leaves
 from cloudreg.registration.station.neighbours import Neighbours, neighbours_among
 from cloudreg.registration.station.reading.thinning import subsample
 from cloudreg_kernels.scans import icp
+from cloudreg_kernels.scans.leaves import SIZE
 from cloudreg_kernels.scans.normals import local_planes
 
 MOST_POINTS = 1 << 18  # every table that kernels index into has this size, so they compile once
-_ROWS_AT_ONCE = 8192
-_NEIGHBOURS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,18 +33,15 @@ class Surface:
 
     @classmethod
     def at_every_point(cls, points: np.ndarray, radius: float, oriented: bool) -> "Surface":
-        """Fit planes within `radius`. A point that has none gets NaN for its roughness."""
-        search, table = neighbours_among(points), aligned_table(points, MOST_POINTS)
+        """Fit planes within `radius`. A point that has none gets NaN for its roughness.
 
-        def planes(rows: np.ndarray) -> np.ndarray:
-            found = search.nearest(rows, _NEIGHBOURS, radius)
-            fitted = in_float64(local_planes, table, pad_rows(found, _ROWS_AT_ONCE, -1))
-            farthest = np.linalg.norm(points.take(found[:, -1], 0) - rows, axis=1)
-            reach = np.where(found[:, -1] < 0, radius, farthest)
-            return np.column_stack([*(part[: len(rows)] for part in fitted), reach])
-
-        starts = range(0, max(len(points), 1), _ROWS_AT_ONCE)
-        fitted = np.concatenate([planes(points[i : i + _ROWS_AT_ONCE]) for i in starts])
+        The points come in a new order, with near ones together.
+        """
+        if not len(points):
+            return cls(points, points, np.zeros(0), np.zeros(0), oriented)
+        leaves = Leaves.of(points, MOST_POINTS)
+        planes = in_float64(local_planes, *leaves, np.float64(radius))
+        points, fitted = (x.reshape(-1, x.shape[2])[: len(points)] for x in (leaves.points, planes))
         normals = fitted[:, :3]
         if oriented:
             normals = normals * np.where(np.einsum("ij,ij->i", normals, points) > 0, -1, 1)[:, None]
@@ -63,12 +60,12 @@ class Surface:
     @property
     def spacing(self) -> np.ndarray:
         """The side of the square of surface that each point stands for."""
-        return self.reach * np.sqrt(np.pi / _NEIGHBOURS)
+        return self.reach * np.sqrt(np.pi / SIZE)
 
     @property
     def is_blank(self) -> bool:
         """Whether it has too few points to work with."""
-        return len(self) < _NEIGHBOURS
+        return len(self) < SIZE
 
     @cached_property
     def search(self) -> Neighbours:

@@ -1,19 +1,19 @@
 """A bounded sample of each small cube of a cloud, so that sparse parts keep all their points."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from scipy.spatial import cKDTree
 
-from cloudreg.batch.device import in_float64
+from cloudreg.batch.device import along_points, in_float64
+from cloudreg_kernels.scans.grids import cube_keys
 from cloudreg_kernels.scans.targets.cells import CellShapes, cell_shapes
 
 Result = TypeVar("Result")
 
 _SLOT_BITS = 22  # cubes are counted in a hash table, and the few that share a slot share a quota
-_MIXERS = np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], np.uint32)
 _MOST_POINTS = 6_000_000  # past these, every cube's quota shrinks
 _FEWEST_IN_CUBE, _USED_IN_CUBE, _CUBES_AT_ONCE = 7, 32, 4096
 
@@ -54,12 +54,11 @@ class CubeSample:
 
     def add(self, chunk: np.ndarray) -> None:
         """Take in the rows x, y, z and intensity (4, n)."""
-        slots = _slots(_cubes(chunk[:3], self.side))
+        slots, lots = _slots_and_lots(chunk[:3], self.side)
         if self._wanted is not None:
             near = np.flatnonzero(self._wanted.take(slots))
-            chunk, slots = chunk.take(near, 1), slots.take(near)
+            chunk, slots, lots = chunk.take(near, 1), slots.take(near), lots.take(near)
         np.add.at(self._counts, slots, np.float32(1))
-        lots = _lots(chunk[:3])
         new = np.flatnonzero(lots * self._counts.take(slots) < self._quota)
         self._table = np.hstack([self._table, np.vstack([chunk.take(new, 1), lots.take(new)])])
         self._slots = np.concatenate([self._slots, slots.take(new)])
@@ -98,7 +97,7 @@ class CubeSample:
 
     def _shapes_on_grid(self, shift: float) -> CellShapes | None:
         # Sorting the rows' numbers under their keys is several times as fast as `argsort`.
-        keys = _hashes(_cubes(self.points + np.float32(shift), self.side)).astype(np.int64)
+        keys = _keys_and_lots(self.points, self.side, shift)[0].astype(np.int64)
         both = np.sort(keys << 31 | np.arange(len(keys)))
         order, starts = both & 0x7FFFFFFF, np.flatnonzero(np.diff(both >> 31, prepend=-1))
         counts = np.diff(starts, append=len(order))
@@ -140,27 +139,13 @@ def apart(places: np.ndarray, distance: float, most: int) -> np.ndarray:
     return np.array(kept, int)
 
 
-def _cubes(points: np.ndarray, side: float) -> np.ndarray:
-    places = points * np.float32(1 / side)
-    with np.errstate(invalid="ignore"):  # a stray point beyond an int32 may go into any cube
-        return np.floor(places, out=places).astype(np.int32)
+def _keys_and_lots(points: np.ndarray, side: float, shift: float = 0) -> tuple[Any, Any]:
+    return along_points(cube_keys, points, 1, np.float32(shift), np.float32(side))
 
 
-def _hashes(cubes: np.ndarray) -> np.ndarray:
-    x, y, z = cubes.view(np.uint32)
-    return x * _MIXERS[0] + y * _MIXERS[1] + z * _MIXERS[2]
-
-
-def _lots(points: np.ndarray) -> np.ndarray:
-    """A number from 0 to 1 for each point, which is as good as random, from its own digits."""
-    mixed = _hashes(points)
-    mixed ^= mixed >> np.uint32(15)
-    mixed *= _MIXERS[1]
-    return (mixed >> np.uint32(8)).astype(np.float32) * np.float32(2**-24)
-
-
-def _slots(cubes: np.ndarray) -> np.ndarray:
-    return _hashes(cubes) >> np.uint32(32 - _SLOT_BITS)
+def _slots_and_lots(points: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
+    keys, lots = _keys_and_lots(points, side)
+    return keys >> np.uint32(32 - _SLOT_BITS), lots
 
 
 def _slots_round(places: np.ndarray, reach: float, side: float) -> np.ndarray:
@@ -168,5 +153,5 @@ def _slots_round(places: np.ndarray, reach: float, side: float) -> np.ndarray:
     steps = np.linspace(-reach, reach, int(2 * reach / side) + 2)
     corners = places.T[:, :, None] + np.reshape(np.meshgrid(steps, steps, steps), (3, 1, -1))
     wanted = np.zeros(1 << _SLOT_BITS, bool)
-    wanted[_slots(_cubes(corners.reshape(3, -1), side))] = True
+    wanted[_slots_and_lots(corners.reshape(3, -1).astype(np.float32), side)[0]] = True
     return wanted

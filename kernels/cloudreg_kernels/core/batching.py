@@ -56,8 +56,15 @@ def tile_size(budget: Budget, points_each: int) -> int:
     return 1 << max((memory // 8 // bytes_each).bit_length() - 1, 0)
 
 
-def map_tiles(kernel: Callable[[Any], Result], inputs: Any, tile: int) -> Result:
-    """`kernel(inputs)`, at most `tile` problems at a time, so that its temporaries are reused."""
+def map_tiles(
+    kernel: Callable[[Any], Result], inputs: Any, tile: int, wanted: Array | None = None
+) -> Result:
+    """`kernel(inputs)`, at most `tile` problems at a time, so that its temporaries are reused.
+
+    Args:
+        wanted: How many of the first problems count. Tiles after those are skipped, so that one
+            shape serves any number at no cost.
+    """
     size = len(jax.tree.leaves(inputs)[0])
     if size <= tile:
         return kernel(inputs)
@@ -78,7 +85,7 @@ def map_tiles(kernel: Callable[[Any], Result], inputs: Any, tile: int) -> Result
 
     shapes = jax.eval_shape(lambda: kernel(cut(0)))
     blank = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[1:]), s.dtype), shapes)
-    return lax.fori_loop(0, steps, step, blank)
+    return lax.fori_loop(0, steps if wanted is None else -(-wanted // tile), step, blank)
 
 
 def solve_each(kernel: Callable[[Any], Any], inputs: Any, tile: int) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -84,11 +85,11 @@ def majority_bound(squares: Array, counted: Array, min_points: int) -> tuple[Arr
     width = 8 * squares.dtype.itemsize
     bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(squares)), f"int{width}")
 
-    def is_open(state: tuple[Array, ...]) -> Array:
+    def is_open(state: Any) -> Array:
         _, bit, below, upto = state
         return (bit > 0) & jnp.any(upto - below > 1)
 
-    def settle_bit(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def settle_bit(state: Any) -> Any:
         known, bit, below, upto = state
         count = jnp.sum(bits < known + bit, -1, jnp.int32, keepdims=True)
         is_set = count < rank
@@ -96,7 +97,6 @@ def majority_bound(squares: Array, counted: Array, min_points: int) -> tuple[Arr
         return jnp.where(is_set, known + bit, known), bit >> 1, below, upto
 
     # It ends as soon as one square is left between the bounds, which takes a third of the bits.
-    first: tuple[Array, ...]
     first = jnp.zeros(n.shape, bits.dtype), jnp.asarray(1 << width - 2, bits.dtype), 0 * n, n + 1
     least = lax.while_loop(is_open, settle_bit, first)[0]
     return jnp.min(jnp.where(bits >= least, squares, jnp.inf), -1, keepdims=True), rank

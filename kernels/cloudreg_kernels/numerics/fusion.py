@@ -102,6 +102,15 @@ def _stored(x: Array) -> Array:
     return lax.optimization_barrier(lax.div(x, _hidden_ones(x)))
 
 
+def apart(flag: Array, function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`function(*arguments)`, with nothing fused into it or out of it, as `stored` cannot ensure.
+
+    Args:
+        flag: Any boolean that the compiler does not know.
+    """
+    return lax.cond(flag, function, function, *arguments)
+
+
 def stored_change(tangents: Tree, like: Array) -> Tree:
     """`stored` for tangents. It is linear, so it holds in the reverse pass too."""
     return jax.tree.map(lambda tangent: lax.div(tangent, _hidden_ones(like)), tangents)

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cloudreg_kernels.core.batching import map_tiles
 from cloudreg_kernels.core.transforms import AnyArray, Similarity, matmul
 from cloudreg_kernels.numerics.fusion import stored
 from cloudreg_kernels.scans import lookup
-from cloudreg_kernels.scans.alignment import StationArrays
-from cloudreg_kernels.scans.lookup import LookupTable, Partners, Samples
+from cloudreg_kernels.scans.lookup import Partners, StationArrays, Ways
 
 PLANES = 16  # numbers for large planes; the last stands for all that lies on none
 _PARALLEL = 0.9  # a cosine
@@ -51,75 +51,73 @@ class Classes(NamedTuple):
 @partial(jax.jit, static_argnames="count")
 def measure(
     poses: Similarity,
+    wanted: Array,
     source: StationArrays,
     target: StationArrays,
     within: Tolerances,
     radius: Array,
     count: int,
 ) -> Areas:
-    """The areas for poses (p,) of the source in the target's frame, by `count` samples of each."""
+    """The areas for poses (p,) of the source in the target's frame, by `count` samples of each.
 
-    def one_way(
-        poses: Similarity, ours: StationArrays, theirs: StationArrays, within: Tolerances
-    ) -> Areas:
-        samples = ours.samples.first(count)
-        found = lookup.partners(poses, samples, ours.table.has_viewpoint, theirs.table)
-        classes = _classes(found, theirs.table, within)
-        area = samples.area * (ours.samples.area.sum() / samples.area.sum())
-        agreeing = stored(jnp.where(classes.agrees, area, 0))
-        places = jnp.stack([*(x / radius for x in found.points), jnp.ones_like(agreeing)], 1)
-        rows = jnp.concatenate([lookup.derivatives(found, radius), places], 1)
-        rows *= jnp.sqrt(agreeing)[:, None]
-        sums = matmul(rows, rows.mT)
-        on_plane = (samples.plane[:, None] == jnp.arange(PLANES)).astype(area.dtype)
-        through, doubled = (
-            jnp.sum(jnp.where(flag, area * samples.firmness, 0), -1) for flag in classes[1:3]
-        )
-        fixed, walls = (
-            jnp.sum(jnp.where(classes.seen_through | classes.doubled, area * chosen, 0), -1)
-            for chosen in (samples.firmness == 1, samples.in_wall)
-        )
-        misfit = jnp.sum(jnp.where(classes.misfit, area, 0), -1)
-        by_plane = matmul(agreeing, on_plane)
-        totals = sums[:, 10, 10], through, doubled, fixed, walls, misfit
-        return Areas(*totals, by_plane, sums[:, :7, :7], sums[:, 7:, 7:])
+    Args:
+        wanted: How many of the poses are no padding.
+    """
+    ways = Ways.of((source, target), (target, source), count)
+    samples = ways.samples
+    whole = jnp.stack([station.samples.area.sum() for station in (source, target)])[:, None, None]
+    area = samples.area * (whole / samples.area.sum(-1, keepdims=True))
+    on_plane = (samples.plane == jnp.arange(PLANES, dtype=area.dtype)[:, None]).astype(area.dtype)
 
-    scale = poses.scale
-    there = one_way(poses, source, target, within)
-    there = Areas(*(part * (scale**2).reshape(-1, *[1] * (part.ndim - 1)) for part in there))
-    shrunk = Tolerances(within.sigmas, *(length / scale for length in within[1:]))
-    back = one_way(poses.inverse(), target, source, shrunk)
-    change = lookup.into_target(poses, radius) * scale[:, None, None]
-    move = Similarity(scale, poses.rotation, poses.translation / radius).matrix
-    return Areas(
-        there.agreeing + back.agreeing,
-        there.seen_through + back.seen_through,
-        there.doubled + back.doubled,
-        there.fixed + back.fixed,
-        there.walls + back.walls,
-        there.misfit + back.misfit,
-        jnp.stack([there.by_plane, back.by_plane], 1),
-        there.resistance + matmul(change.mT, matmul(back.resistance, change)),
-        there.moments + matmul(move, matmul(back.moments, move.mT)),
-    )
+    def of_tile(tile: tuple[Similarity, Array]) -> Areas:
+        poses, slack = tile
+        unit = jnp.stack([jnp.ones_like(slack), poses.scale])[..., None]  # of each way
+        lengths = (length / unit for length in (slack[:, None], *within[2:]))
+        found = lookup.partners(lookup.both_ways(poses), ways)
+        classes = _classes(found, ways, Tolerances(within.sigmas, *lengths))
+        own = area * unit[::-1] ** 2  # the source's areas are in its own unit
+        kinds = stored(
+            sum(jnp.where(x, 2.0**k, 0).astype(own.dtype) for k, x in enumerate(classes))
+        )
+        agrees, through, doubled, misfit = (
+            jnp.where(kinds.astype(jnp.int32) & 1 << k, own, 0) for k in range(len(classes))
+        )
+        either = through + doubled
+        parts = through * samples.firmness, doubled * samples.firmness
+        parts += either * (samples.firmness == 1), either * samples.in_wall, misfit
+        totals = jnp.stack(parts).sum(-1).sum(1)
+
+        points, normals = lookup.in_target(found, poses, ways)
+        columns = [*lookup.derivatives(points, normals, radius), *(x / radius for x in points), 1]
+        root = jnp.sqrt(agrees)
+        rows = jnp.stack([column * root for column in columns], 2)
+        there, back = matmul(rows, rows.mT)
+        sums, by_plane = there + back, matmul(agrees, on_plane.mT).swapaxes(0, 1)
+        return Areas(sums[:, 10, 10], *totals, by_plane, sums[:, :7, :7], sums[:, 7:, 7:])
+
+    tile = lookup.poses_at_once(count, len(poses.scale))
+    return map_tiles(of_tile, (poses, within.slack), tile, wanted)
 
 
 @jax.jit
-def classify(
-    poses: Similarity, samples: Samples, table: LookupTable, within: Tolerances
-) -> Classes:
-    """Each sample's class (p, n) under each pose. A pose may also be a reflection."""
-    return _classes(lookup.partners(poses, samples, table.has_viewpoint, table), table, within)
+def classify(poses: Similarity, station: StationArrays, within: Tolerances) -> Classes:
+    """The class (p, n) of each of a station's samples in its own table, under each pose.
+
+    A pose may also be a reflection.
+    """
+    ways = Ways.of([station], [station], len(station.samples.area))
+    classes = _classes(lookup.partners(poses[None], ways), ways, within)
+    return Classes(*(flags[0] for flags in classes))
 
 
-def _classes(found: Partners, table: LookupTable, within: Tolerances) -> Classes:
-    slack, least, clearance, near = (jnp.reshape(length, (-1, 1)) for length in within[1:])
+def _classes(found: Partners, ways: Ways, within: Tolerances) -> Classes:
+    _, slack, least, clearance, near = within
     tolerance = stored(within.sigmas * jnp.sqrt(found.variance + slack**2))
     over = (found.cosine > _PARALLEL) & (found.sideways < found.reach**2)
     agrees = over & (jnp.abs(found.height) < tolerance)
     through = ~agrees & (found.in_front > 2 * tolerance + clearance)
     # What lies behind a surface was hidden from that scanner, and contradicts nothing.
-    off = jnp.where(table.has_viewpoint, found.height, jnp.abs(found.height))
+    off = jnp.where(ways.has_viewpoint, found.height, jnp.abs(found.height))
     # A wide patch of sparse points blurs edges, and its plane says little of what is near it.
     doubled = over & ~through & (off > 2 * tolerance) & (off < near) & (found.reach < 2 * near)
     misfit = agrees & (found.height**2 > within.sigmas**2 * (found.variance + least**2))

@@ -5,14 +5,21 @@ where the scanner's place is known, and otherwise one of a grid in space. Shapes
 number of poses is one batch.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cloudreg_kernels.core import vec3
+from cloudreg_kernels.core.batching import on_cpu
+from cloudreg_kernels.core.models import MODELS
 from cloudreg_kernels.core.transforms import AnyArray, Similarity
-from cloudreg_kernels.numerics.fusion import stored
+from cloudreg_kernels.core.vec3 import Vec
+from cloudreg_kernels.least_squares.differential import pulls
+from cloudreg_kernels.numerics.fusion import apart, stored
 from cloudreg_kernels.scans.panorama import CELL_ANGLE, cell_of
 
 _GRAZING = 0.1  # a cosine; a beam that meets a surface with less may not return from it
@@ -45,11 +52,21 @@ class Samples(NamedTuple):
         return Samples(*(part[..., :count] for part in self))
 
 
-class Partners(NamedTuple):
-    """Samples (n,) under poses (p,), in the other station's frame. Arrays are (p, n)."""
+class StationArrays(NamedTuple):
+    """What the kernels read of one station: its samples, and its table for look-up."""
 
-    points: vec3.Vec
-    normals: vec3.Vec  # halfway between the sample's and its partner's
+    samples: Samples
+    table: LookupTable
+
+
+class Partners(NamedTuple):
+    """Samples (n,) under poses (p,), in the other station's frame, for each of w ways.
+
+    Arrays are (w, p, n).
+    """
+
+    points: Vec
+    normals: Vec  # halfway between the sample's and its partner's
     height: Array  # over the partner's plane; positive towards the scanner, if there is one
     cosine: Array  # between the normals; negative only if both know which way they face
     sideways: Array  # the squared distance from the partner, along its plane
@@ -58,70 +75,116 @@ class Partners(NamedTuple):
     in_front: Array  # how far the sample lies inside space that is known to be empty
 
 
-def partners(poses: Similarity, samples: Samples, oriented: Array, table: LookupTable) -> Partners:
-    """Look each sample up under each pose. `oriented` says that their normals have a sign."""
-    rotation = vec3.split_matrix(poses.rotation[:, None])
-    scale, shift = poses.scale[:, None], vec3.split(poses.translation[:, None])
+class Ways(NamedTuple):
+    """The samples of w stations, each to be looked up in a table."""
+
+    samples: Samples  # (w, 1, n), or that for each axis
+    oriented: Array  # (w, 1, 1), whether their normals have a sign
+    tables: Sequence[LookupTable]
+
+    @classmethod
+    def of(
+        cls, ours: Sequence[StationArrays], theirs: Sequence[StationArrays], count: int
+    ) -> "Ways":
+        every = (station.samples.first(count) for station in ours)
+        samples = jax.tree.map(lambda *parts: jnp.stack(parts, -2)[..., None, :], *every)
+        return cls(
+            samples, _each([x.table for x in ours], "has_viewpoint"), [x.table for x in theirs]
+        )
+
+    @property
+    def has_viewpoint(self) -> Array:
+        return _each(self.tables, "has_viewpoint")
+
+
+def both_ways(poses: Similarity) -> Similarity:
+    """Poses (p,) and their inverses, as (2, p)."""
+    turned = vec3.times(vec3.split_matrix(poses.rotation.mT), vec3.split(poses.translation))
+    back = Similarity(1 / poses.scale, poses.rotation.mT, vec3.join(turned) / -poses.scale[:, None])
+    return jax.tree.map(lambda *parts: jnp.stack(parts), poses, back)
+
+
+def partners(poses: Similarity, ways: Ways) -> Partners:
+    """Look each way's samples up under each of its poses (w, p)."""
+    samples, tables, has_viewpoint = ways.samples, ways.tables, ways.has_viewpoint
+    rotation = vec3.split_matrix(poses.rotation[:, :, None])
+    scale, shift = poses.scale[..., None], vec3.split(poses.translation[:, :, None])
     points = stored([scale * x + t for x, t in zip(vec3.times(rotation, samples.points), shift)])
-    direction = cell_of(points)
-    cell = jnp.where(table.has_viewpoint, direction, _grid_cell(points, table))
-    rows = table.planes.at[_read(table.cells, cell)].get(mode="promise_in_bounds")
+    # Inside a gather, the arithmetic of its index is not vectorised, and its misses do not overlap.
+    cells = jnp.where(has_viewpoint, cell_of(points), _grid_cell(points, tables))
+    numbers = apart(has_viewpoint.any(), _numbers, cells, tables)
+    rows = jnp.stack([_read(table.planes, row) for table, (row, _) in zip(tables, numbers)])
+    clear = jnp.stack([ranges for _, ranges in numbers])
     *plane, noise, radius = (rows[..., column] for column in range(8))
     anchor, theirs, ours = plane[:3], plane[3:], vec3.times(rotation, samples.normals)
 
     cosine = vec3.dot(ours, theirs)
-    sign = jnp.where((cosine < 0) & ~(oriented & table.has_viewpoint), -0.5, 0.5).astype(
-        cosine.dtype
-    )
+    is_reversed = (cosine < 0) & ~(ways.oriented & has_viewpoint)
+    sign = jnp.where(is_reversed, -0.5, 0.5).astype(cosine.dtype)
     # Along the mean normal, two points of one sphere or cylinder are at the same height.
     normals = stored([sign * a + b / 2 for a, b in zip(ours, theirs)])
     gap = vec3.subtract(points, anchor)
     height = stored(vec3.dot(gap, normals))
-    sideways = stored(vec3.dot(gap, gap) - height * height)
+    sideways = vec3.dot(gap, gap) - height * height
     distance = jnp.sqrt(vec3.dot(points, points))
-    cell_size = jnp.where(table.has_viewpoint, CELL_ANGLE * distance, table.grid_step)
+    cell_size = jnp.where(has_viewpoint, CELL_ANGLE * distance, _each(tables, "grid_step"))
     variance = (scale * samples.noise) ** 2 + noise * noise
     # Along a beam that grazes the sample's surface, a small error across it would be a long way.
     steepness = jnp.abs(vec3.dot(ours, points)) / (distance + 1e-30)
-    in_front = (_read(table.clear, direction) - distance) * steepness * (steepness > _GRAZING)
+    in_front = (clear - distance) * steepness * (steepness > _GRAZING)
     return Partners(
         points, normals, height, 2 * sign * cosine, sideways, radius + cell_size, variance, in_front
     )
 
 
-def derivatives(found: Partners, radius: Array) -> Array:
-    """The derivatives (p, 7, n) of the heights, by a shift, a turn about the origin and a scale.
+def in_target(found: Partners, poses: Similarity, ways: Ways) -> tuple[Vec, Vec]:
+    """The points and normals of `both_ways`, all in the target's frame.
+
+    Moving the source one way is moving the target the other way, so its normals are reversed.
+    """
+    is_back = np.array([False, True])[:, None, None]
+    turn = jnp.where(is_back[..., None], -poses.rotation, np.eye(3, dtype=poses.rotation.dtype))
+    points = [
+        jnp.where(is_back, own, moved) for own, moved in zip(ways.samples.points, found.points)
+    ]
+    return points, vec3.times(vec3.split_matrix(turn[:, :, None]), found.normals)
+
+
+def derivatives(points: Vec, normals: Vec, radius: Array) -> Vec:
+    """Those of the heights, by a shift of the source, a turn about the origin and a scale.
 
     The turn and the scale are measured by how far they move a point at `radius`.
     """
-    arms = [x / radius for x in found.points]
-    columns = [*found.normals, *vec3.cross(arms, found.normals), vec3.dot(arms, found.normals)]
-    return jnp.stack(columns, 1)
+    return pulls([x * (1 / radius) for x in points], normals, MODELS["similarity"])
 
 
-def into_target(poses: Similarity, radius: Array) -> Array:
-    """The matrices (p, 7, 7) that turn a small motion in the target's frame into the source's.
+def poses_at_once(count: int, poses: int) -> int:
+    """How many to look up together, with `count` samples each. On a CPU they suit its cache."""
+    return (1 if count >= 2048 else 4096 // count) if on_cpu() else poses
 
-    A point moves by v + w x p + k p. With p = s R q + t, that is the source's point q moving by
-    R'(v + w x t + k t) / s + R'w x q + k q.
-    """
-    back, shift = poses.rotation.mT, poses.translation / radius
-    near = back / poses.scale[:, None, None]
-    spin = jnp.cross(shift[:, None, :], near)
-    growth = jnp.sum(near * shift[:, None, :], -1, keepdims=True)
-    zero, last = jnp.zeros_like(back), jnp.eye(7, dtype=back.dtype)[6:]
-    rows = [[near, spin, growth], [zero, back, zero[..., :1]]]
-    last = jnp.broadcast_to(last, (len(back), 1, 7))
-    return jnp.concatenate([*(jnp.concatenate(row, -1) for row in rows), last], -2)
+
+def _numbers(cells: Array, tables: Sequence[LookupTable]) -> list[tuple[Array, Array]]:
+    """For each way, the rows of the planes in these cells, and the ranges that are clear."""
+    # Without a viewpoint the cell is no direction, but then no space is known to be empty.
+    return [
+        (_read(table.cells, own), _read(table.clear, own & len(table.clear) - 1))
+        for table, own in zip(tables, cells)
+    ]
+
+
+def _each(tables: Sequence[LookupTable], name: str) -> Array:
+    """A field of each table, to broadcast against (w, p, n) after its own axes."""
+    return jnp.stack([getattr(table, name) for table in tables], -1)[..., None, None]
 
 
 def _read(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds")
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _grid_cell(points: vec3.Vec, table: LookupTable) -> Array:
+def _grid_cell(points: Vec, tables: Sequence[LookupTable]) -> Array:
+    shape, unit = _each(tables, "grid_shape"), 1 / _each(tables, "grid_step")
     x, y, z = (
-        jnp.clip(((along - corner) / table.grid_step).astype(jnp.int32), 0, size - 1)
-        for along, corner, size in zip(points, table.grid_corner, table.grid_shape)
+        jnp.clip(((along - corner) * unit).astype(jnp.int32), 0, size - 1)
+        for along, corner, size in zip(points, _each(tables, "grid_corner"), shape)
     )
-    return (x * table.grid_shape[1] + y) * table.grid_shape[2] + z
+    return (x * shape[1] + y) * shape[2] + z

@@ -7,14 +7,18 @@ tilted scan is served as well as a level one, and finding a cell takes no trigon
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.dtypes import holds_jax
 from cloudreg_kernels.core.transforms import AnyArray
 
 SIDE = 512
 CELL_ANGLE = math.sqrt(4 * math.pi) / SIDE  # radians: 0.4°
+_LEVELS = 5  # images of empty space, each with cells twice as wide as the last
 
 
 def cell_of(ray: AnyArray, side: AnyArray = SIDE) -> AnyArray:
@@ -28,3 +32,59 @@ def cell_of(ray: AnyArray, side: AnyArray = SIDE) -> AnyArray:
         return xp.clip(((folded + 1) * (side / 2)).astype(xp.int32), 0, side - 1)
 
     return place(x, y) * side + place(y, x)
+
+
+@jax.jit
+def clear_ranges(points: AnyArray, spacing: Array, count: Array) -> Array:
+    """For each cell, the least range of the points (3, n) whose surface may reach into it.
+
+    A point's surface may go on for its `spacing`, so a sparse point covers more cells. A cell that
+    points do not surround is 0, and says nothing: it may be sky, glass, or cut from the file.
+
+    Args:
+        count: How many of the points are no padding.
+    """
+    ranges, cells = jnp.sqrt(vec3.dot(points, points)), _cells(points, count)
+    cells_wide = spacing / jnp.maximum(ranges * CELL_ANGLE, 1e-30)
+    levels = sum(
+        (cells_wide > 2 ** (level + 0.5)).astype(jnp.int32) for level in range(_LEVELS - 1)
+    )
+    images = jnp.full((_LEVELS, SIDE * SIDE), jnp.inf, ranges.dtype)
+    images = images.at[levels, cells].min(ranges, mode="drop").reshape(_LEVELS, SIDE, SIDE)
+    of_any, pyramid = images.min(0), []
+    for _ in range(_LEVELS):
+        pyramid.append((_least_around(images[0]), of_any))
+        images, of_any = _halved(images[1:]), _halved(of_any)
+    clear, known = jnp.full((1, 1), jnp.inf, ranges.dtype), jnp.zeros((1, 1), bool)
+    for nearest, of_any in reversed(pyramid):
+        # Close the gaps between points, and then draw back from the edges of what is left.
+        gaps = jnp.where(_least_around(of_any) < jnp.inf, 1, 0).astype(ranges.dtype)
+        inside, times = _least_around(gaps, 2) > 0, len(nearest) // len(clear)
+        clear, known = (x.repeat(times, 0).repeat(times, 1) for x in (clear, known))
+        clear, known = jnp.minimum(clear, nearest), known | (inside & (nearest < jnp.inf))
+    return jnp.where(known, clear, 0).ravel()
+
+
+@jax.jit
+def nearest_by_direction(points: AnyArray, count: Array) -> Array:
+    """An image with the number of each cell's nearest point (3, n), or -1. It needs int64."""
+    bits = lax.bitcast_convert_type(vec3.dot(points, points), jnp.int32).astype(jnp.int64)
+    least = jnp.full(SIDE * SIDE, np.iinfo(np.int64).max)
+    least = least.at[_cells(points, count)].min(bits << 32 | jnp.arange(len(bits)), mode="drop")
+    return least.astype(jnp.int32).reshape(SIDE, SIDE)
+
+
+def _cells(points: AnyArray, count: Array) -> Array:
+    return jnp.where(jnp.arange(points.shape[1]) < count, cell_of(points), SIDE * SIDE)
+
+
+def _halved(images: Array) -> Array:
+    rows = jnp.minimum(images[..., ::2, :], images[..., 1::2, :])
+    return jnp.minimum(rows[..., ::2], rows[..., 1::2])
+
+
+def _least_around(image: Array, reach: int = 1) -> Array:
+    """The minimum over the cells within reach. Across an edge lies that same edge, reversed."""
+    image = jnp.vstack([image[:reach][::-1, ::-1], image, image[-reach:][::-1, ::-1]])
+    image = jnp.hstack([image[:, :reach][::-1, ::-1], image, image[:, -reach:][::-1, ::-1]])
+    return lax.reduce_window(image, np.float32(np.inf), lax.min, (2 * reach + 1,) * 2)

@@ -84,10 +84,10 @@ def open_scan(
     voxel, least = (voxel_for(sample - median, n) for n in (COARSE_POINTS, MOST_COARSE_POINTS))
     viewpoint = find_viewpoint(sample - median, sources.stated_viewpoint(cloud) - median, voxel)
     if viewpoint is None:
-        centre, thinned = median, thin([points - median], FINE_VOXEL * voxel, MOST_POINTS)
+        centre, thinned = median, thin(points, FINE_VOXEL * voxel, MOST_POINTS, median)
     else:
         centre = median + viewpoint
-        thinned = thin_by_range(points - centre, _THINNING_ANGLE, FINE_VOXEL * voxel, MOST_POINTS)
+        thinned = thin_by_range(points, centre, _THINNING_ANGLE, FINE_VOXEL * voxel, MOST_POINTS)
     known, step = viewpoint is not None, storage_step(sample)
     findings = search.finish(centre if known else None) if search else None
     return Scan(

@@ -1,14 +1,16 @@
 """Voxel grids, and the choice of a voxel from the data."""
 
+import sys
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-_REACH = 1 << 20  # voxels from the origin; three indices then fit one 64-bit key
-_MOST_KEPT = 0.5  # of the distinct points: a finer grid would show the scan pattern, not the site
+from cloudreg.batch.device import along_points
+from cloudreg_kernels.scans.grids import voxel_keys
 
-_Cells = tuple[np.ndarray, np.ndarray]  # keys (n,), and a row (n,) for each sum
+_MOST_KEPT = 0.5  # of the distinct points: a finer grid would show the scan pattern, not the site
+_ORIGIN = np.zeros(3)
 
 
 class Sample(NamedTuple):
@@ -16,44 +18,27 @@ class Sample(NamedTuple):
     centroid: np.ndarray  # of the whole stream
 
 
-def thin(chunks: Iterable[np.ndarray], voxel: float, most: float = np.inf) -> np.ndarray:
-    """The centroid of each occupied voxel, for points near the origin. Far strays are dropped.
+def thin(
+    points: np.ndarray, voxel: float, most: int = sys.maxsize, centre: np.ndarray = _ORIGIN
+) -> np.ndarray:
+    """The centroid of each occupied voxel, about the centre. Far strays are dropped.
 
-    Beyond `most` voxels, an evenly scattered share of them is kept, so memory stays bounded.
+    Beyond `most` voxels, an evenly scattered share of them is kept.
     """
-    keys, sums, sieve = np.empty(0, np.int64), np.empty((4, 0)), 0
-    for points in chunks:
-        new, added = cell_totals(points, voxel, [*points.T, np.ones(len(points))])
-        if len(keys):
-            new, added = _totals(np.concatenate([keys, new]), np.hstack([sums, added]))
-        keys, sums = new, added
-        while True:
-            kept = _scrambled(keys) >= sieve
-            keys, sums = keys[kept], sums[:, kept]
-            if len(keys) <= most:
-                break
-            sieve += ((1 << 32) - sieve) // 8
-    return np.ascontiguousarray((sums[:3] / sums[3]).T)
+    return _centroids(points, _keys(points, centre, voxel), most) - centre
 
 
-def thin_by_range(points: np.ndarray, angle: float, widest: float, most: int) -> np.ndarray:
-    """Voxel centroids for a scan about its scanner, with voxels that look about `angle` wide.
+def thin_by_range(
+    points: np.ndarray, scanner: np.ndarray, angle: float, widest: float, most: int
+) -> np.ndarray:
+    """The same about a scanner, with voxels that look about `angle` wide.
 
     So a small room keeps its detail in a station that also sees a street. No voxel is wider than
     `widest`, and none is narrower than at the median range, where more detail would be noise.
     """
-    squares = np.einsum("ij,ij->i", points, points)
-    narrowest = min(angle * float(np.sqrt(np.median(subsample(squares, 10_000)))), widest)
-    # The voxels grow by steps of sqrt(2), down from the widest.
-    deepest = round(2 * np.log2(widest / narrowest))
-    with np.errstate(divide="ignore"):
-        wanted = np.log2((widest / angle) ** 2 / squares.astype(np.float32))
-    levels = np.clip(np.rint(wanted), 0, deepest).astype(np.int8)
-    shells = [
-        thin([points.compress(levels == k, 0)], widest * 2 ** (-k / 2), most)
-        for k in range(deepest + 1)
-    ]
-    return subsample(np.concatenate(shells), most)
+    usual = float(np.median(np.linalg.norm(subsample(points, 10_000) - scanner, axis=1)))
+    deepest = round(2 * np.log2(widest / np.clip(angle * usual, widest / 1024, widest)))
+    return _centroids(points, _keys(points, scanner, widest, angle, deepest), most) - scanner
 
 
 def storage_step(points: np.ndarray) -> float:
@@ -67,19 +52,13 @@ def storage_step(points: np.ndarray) -> float:
     return min(steps)
 
 
-def cell_totals(points: np.ndarray, voxel: float, values: Iterable[np.ndarray]) -> _Cells:
-    """Each row of values (n,), summed over the points of each occupied voxel."""
-    keys, near = _keys(points, voxel)
-    return _totals(keys, values if near.all() else [row[near] for row in values])
-
-
 def voxel_for(points: np.ndarray, count: int) -> float:
     """The voxel that leaves about `count` of distinct, centred points, or half if that is fewer."""
     wanted = min(count, _MOST_KEPT * len(points))
     radius = float(np.median(np.linalg.norm(subsample(points, 10_000), axis=1)))
     low, high, voxel = radius * 1e-4, radius * 4, radius * 3 / wanted**0.5
     for _ in range(12):
-        excess = (1 + np.count_nonzero(np.diff(np.sort(_keys(points, voxel)[0])))) / wanted
+        excess = (1 + np.count_nonzero(np.diff(np.sort(_keys(points, _ORIGIN, voxel))))) / wanted
         if abs(excess - 1) < 0.02:
             break
         low, high = (voxel, high) if excess > 1 else (low, voxel)
@@ -90,10 +69,11 @@ def voxel_for(points: np.ndarray, count: int) -> float:
 
 def distinct_rows(points: np.ndarray) -> np.ndarray:
     x, y, z = np.ascontiguousarray(points).view(np.uint64).T
-    order = np.argsort(x + y * np.uint64(0x9E3779B97F4A7C15) + (z >> np.uint64(7)) + z)
-    repeated = np.zeros(len(points), bool)
-    repeated[order[1:]] = (points[order[1:]] == points[order[:-1]]).all(1)
-    return points[~repeated]
+    keys = x + y * np.uint64(0x9E3779B97F4A7C15) + (z >> np.uint64(7)) + z
+    order, repeated = np.argsort(keys), np.zeros(len(points), bool)
+    alike = np.flatnonzero(np.diff(keys.take(order)) == 0)
+    repeated[order[alike + 1]] = (points[order[alike + 1]] == points[order[alike]]).all(1)
+    return points.compress(~repeated, 0)
 
 
 def subsample(array: np.ndarray, count: int) -> np.ndarray:
@@ -103,42 +83,49 @@ def subsample(array: np.ndarray, count: int) -> np.ndarray:
     """
     if len(array) <= count:
         return array
-    return array[np.sort(np.random.default_rng(0).choice(len(array), count, replace=False))]
+    rows = np.random.default_rng(0).choice(len(array), count, replace=False, shuffle=False)
+    return array.take(np.sort(rows), 0)
 
 
 def even_sample(chunks: Iterable[np.ndarray], count: int) -> Sample:
     """A uniform random sample of at most `count` points from a stream of any length."""
-    rng = np.random.default_rng(0)
-    seen, total, sample, lots = 0, np.zeros(3), np.empty((0, 3)), np.empty(0)
+    rng, seen, total = np.random.default_rng(0), 0, np.zeros(3)
+    held: list[tuple[np.ndarray, np.ndarray]] = []  # points, and their lots
+
+    def drawn() -> tuple[np.ndarray, np.ndarray]:
+        """The points with the lowest lots."""
+        every = np.concatenate([np.empty(0), *(lots for _, lots in held)])
+        bar = np.partition(every, count)[count] if len(every) > count else 1.0
+        sample, end = np.empty((np.count_nonzero(every < bar), 3)), 0
+        for points, lots in held:
+            rows = np.flatnonzero(lots < bar)
+            points.take(rows, 0, sample[end : (end := end + len(rows))], "clip")
+        return sample, every.compress(every < bar)
+
     for points in chunks:
         seen, total = seen + len(points), total + np.einsum("ij->j", points)
-        sampled = rng.random(len(points))
-        every = np.concatenate([lots, sampled])
-        bar = np.partition(every, count)[count] if len(every) > count else 1.0
-        kept = sample.compress(lots < bar, 0), points.compress(sampled < bar, 0)
-        sample = np.concatenate(kept)
-        lots = every[every < bar]
-    return Sample(sample, total / max(seen, 1))
+        held.append((points, rng.random(len(points))))
+        if sum(len(lots) for _, lots in held) > 2.5 * count:
+            held = [drawn()]
+    return Sample(drawn()[0], total / max(seen, 1))
 
 
-def _keys(points: np.ndarray, voxel: float) -> tuple[np.ndarray, np.ndarray]:
-    cells = np.floor(points / voxel)
-    near = np.ones(len(points), bool)
-    if max(cells.max(initial=0), -cells.min(initial=0)) >= _REACH:
-        near = (np.abs(cells) < _REACH).all(1)
-        cells = cells[near]
-    x, y, z = (cells.astype(np.int64) + _REACH).T
-    return (x << 42) | (y << 21) | z, near
+def _keys(
+    points: np.ndarray, centre: np.ndarray, widest: float, angle: float = 1.0, deepest: int = 0
+) -> np.ndarray:
+    rule = np.float64(widest), np.float64(angle), np.int32(deepest)
+    return along_points(voxel_keys, points, 0, centre, *rule)
 
 
-def _totals(keys: np.ndarray, values: Iterable[np.ndarray]) -> _Cells:
-    distinct, cell = np.unique(keys, return_inverse=True)
-    return distinct, np.array([np.bincount(cell, row, len(distinct)) for row in values], float)
-
-
-def _scrambled(keys: np.ndarray) -> np.ndarray:
-    """A 32-bit hash of each key."""
-    mixed = keys.view(np.uint64)
-    for _ in range(2):
-        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
-    return mixed >> np.uint64(32)
+def _centroids(points: np.ndarray, keys: np.ndarray, most: int) -> np.ndarray:
+    """Those of the points with one key, for the `most` lowest keys that are not negative."""
+    # Sorting the rows' numbers under their keys is several times as fast as `argsort`.
+    bits = len(keys).bit_length()
+    keys = keys >> bits << bits | np.arange(len(keys))
+    keys.sort()
+    keys = keys[np.searchsorted(keys, 0) :]
+    starts = np.flatnonzero(np.diff(keys >> bits, prepend=-1, append=-1))[: most + 1]
+    if len(starts) < 2:
+        return points[:0]
+    ordered = points.take(keys[: starts[-1]] & (1 << bits) - 1, 0)
+    return np.add.reduceat(ordered, starts[:-1]) / np.diff(starts)[:, None]

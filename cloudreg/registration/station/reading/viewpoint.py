@@ -24,7 +24,7 @@ def find_viewpoint(points: np.ndarray, stated: np.ndarray, voxel: float) -> np.n
     Args:
         points: An even sample (n, 3) of the distinct points, near the origin.
     """
-    thinned = thin([points], voxel / 4)
+    thinned = thin(points, voxel / 4)
     plausible = _could_be_seen_from(stated, thinned, voxel)
     shown = _from_density(points, stated if plausible else None)
     if shown is not None and _could_be_seen_from(shown, thinned, voxel):
@@ -53,7 +53,7 @@ def _from_density(points: np.ndarray, stated: np.ndarray | None) -> np.ndarray |
     if len(points) < _PROBES:
         return None
     probes = subsample(points, _PROBES)
-    distances, index = cKDTree(points, balanced_tree=False).query(probes, _NEIGHBOURS)
+    distances, index = cKDTree(points, 128, False, balanced_tree=False).query(probes, _NEIGHBOURS)
     patches = points[index] - probes[:, None]
     middles = patches.mean(1, keepdims=True)
     spreads, axes = np.linalg.eigh((patches - middles).mT @ (patches - middles))
