@@ -1,3 +1,16 @@
-"""The release's number. The build reads it from here."""
+"""The release's number, which the build reads from here, and what tells one source from another."""
+
+import hashlib
+from functools import cache
+from pathlib import Path
 
 __version__ = "0.1.0"
+
+
+@cache
+def source_digest(module_file: str) -> str:
+    """A digest of all the Python files in the folder of that one, and below it."""
+    total = hashlib.sha256()
+    for path in sorted(Path(module_file).parent.rglob("*.py")):
+        total.update(path.read_bytes())
+    return total.hexdigest()

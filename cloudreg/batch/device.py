@@ -2,14 +2,15 @@
 
 import re
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from cloudreg.batch import traces
 from cloudreg.batch.padding import aligned_empty, pad_into
 from cloudreg_kernels.core.batching import cores, on_cpu
 from cloudreg_kernels.core.errors import CloudregError
@@ -54,11 +55,37 @@ def feeding_threads() -> int:
     return cores() if on_cpu() else 2
 
 
-def in_float64(kernel: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
-    """One call of a kernel, NumPy in and out."""
+def alone(job: Callable[[], Result]) -> Result:
+    """Run one job that calls kernels many times, in one thread that is set up for them."""
     if hasattr(_worker, "company"):
-        return jax.tree.map(_to_host, kernel(*arguments, **options))
-    return each_in_float64(lambda _: kernel(*arguments, **options), [None])[0]
+        return job()
+    found: list[Result] = []
+    each_in_float64(lambda _: found.append(job()), [None])
+    return found[0]
+
+
+@contextmanager
+def in_background() -> Iterator[Callable[[Iterator[Any]], None]]:
+    """Gives a function that goes through steps in a thread of its own, until the block ends."""
+    ended, device = threading.Event(), jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def go(steps: Iterator[Any]) -> None:
+        with jax.default_device(device):
+            alone(lambda: any(ended.is_set() for _ in steps))
+
+    started: list[Future[None]] = []
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            yield lambda steps: started.append(pool.submit(go, steps))
+        finally:
+            ended.set()
+    for future in started:
+        future.result()
+
+
+def in_float64(kernel: Callable[..., Result], *arguments: Any) -> Result:
+    """One call of a kernel, NumPy in and out."""
+    return alone(lambda: jax.tree.map(_to_host, traces.call(kernel, arguments)))
 
 
 def along_points(

@@ -21,16 +21,21 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarra
     return _aligned(np.empty, shape, np.dtype(dtype))
 
 
+def aligned_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
+    """Zeros that take no memory until they are written."""
+    return _aligned(np.zeros, tuple(shape), np.dtype(dtype))
+
+
 def aligned_table(array: np.ndarray, rows: int) -> np.ndarray:
-    """An aligned copy of `array`, padded to `rows` with zeros that take no memory until written."""
-    table = _aligned(np.zeros, (rows, *array.shape[1:]), array.dtype)
+    """An aligned copy of `array`, padded to `rows` with zeros."""
+    table = aligned_zeros((rows, *array.shape[1:]), array.dtype)
     table[: len(array)] = array
     return table
 
 
 def aligned_columns(columns: Sequence[np.ndarray], length: int) -> np.ndarray:
     """The same for arrays (n,), as the float32 rows of a table with that length."""
-    table = _aligned(np.zeros, (len(columns), length), np.dtype(np.float32))
+    table = aligned_zeros((len(columns), length), np.float32)
     for row, column in zip(table, columns):
         row[: len(column)] = column
     return table

@@ -31,3 +31,4 @@ _UPSIDE_DOWN = "The result really is turned over, and east and north are not exc
 UpsideDown = Annotated[bool, Option("--upside-down", help=_UPSIDE_DOWN)]
 Unit = Annotated[str | None, Option(help=_UNIT)]
 Tolerance = Annotated[str | None, Option(metavar="LENGTH", help=_TOLERANCE)]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Of a Dask cluster to work on.")]

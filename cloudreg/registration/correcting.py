@@ -64,7 +64,7 @@ def _unmoved(edited: Registration, before: Registration) -> Registration:
             return new
         poses = [own.transform @ station.from_file.inverse() for own in (old, new)]
         if (
-            distance(poses[0], poses[1], station.sampled)
+            distance(poses[0], poses[1], station.outline)
             > limits.NEGLIGIBLE_MOVE * edited.survey.voxel
         ):
             return new

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cloudreg.batch.device import alone
 from cloudreg.io.names import listing
 from cloudreg.outcomes import Target
 from cloudreg.registration import limits
@@ -51,7 +52,7 @@ def find_targets(
         sphere 0.2 True
     """
     cloud, diameters = sources.one_station(cloud), checked_diameters(diameter)
-    return Work().alone(lambda: targets_of(cloud, diameters))[1]
+    return alone(lambda: targets_of(cloud, diameters))[1]
 
 
 def targets_of(cloud: Any, diameters: tuple[float, ...]) -> tuple[Scan, list[Target]]:
@@ -84,13 +85,15 @@ def checked_diameters(given: Any) -> tuple[float, ...]:
     return tuple(sorted({float(value) for value in values}))
 
 
-def with_found_targets(stations: Sequence[Station]) -> list[Station]:
+def with_found_targets(stations: Sequence[Station], work: Work) -> list[Station]:
     """The stations, each with the targets that were found while it was read."""
     findings = [station.scan.findings or Findings() for station in stations]
-    return [
-        with_targets(station, Sightings.of(_real(targets, station), 2 * WINDOW * own.sizes.metre))
-        for station, own, targets in zip(stations, findings, with_diameters(findings))
-    ]
+
+    def sighted(station: Station, own: Findings, targets: list[Target]) -> Station:
+        real = work.run(_real, targets, station) if targets and station.has_ghosts else targets
+        return with_targets(station, Sightings.of(real, 2 * WINDOW * own.sizes.metre))
+
+    return list(map(sighted, stations, findings, with_diameters(findings)))
 
 
 def with_targets(station: Station, in_file: Sightings) -> Station:
@@ -104,8 +107,8 @@ def _real(targets: list[Target], station: Station) -> list[Target]:
         place = station.from_file.apply(target.centre)
         ghost, real = (
             np.linalg.norm(points - place, axis=1).min(initial=np.inf)
-            for points in (station.ghosts, station.surface.points)
+            for points in (station.surfaces.value.ghosts, station.surface.points)
         )
         return bool(ghost < real)
 
-    return [target for target in targets if not (len(station.ghosts) and is_ghost(target))]
+    return [target for target in targets if not (station.has_ghosts and is_ghost(target))]

@@ -2,13 +2,15 @@
 
 from pathlib import Path
 
+from cloudreg.batch.padding import aligned_zeros
 from cloudreg.io.saved.store import Store
 from cloudreg.io.units import Unit
 from cloudreg.outcomes import Target
+from cloudreg.registration.bulk import Bulk
 from cloudreg.registration.pair.evidence import Balance, Constraint
 from cloudreg.registration.pair.fits import PairFit
 from cloudreg.registration.station.reading.scan import Scan
-from cloudreg.registration.station.station import Station
+from cloudreg.registration.station.station import Station, Surfaces, Tables
 from cloudreg.registration.station.structure.plan import FloorPlan
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.survey.adjustment.measuring import Measured
@@ -20,10 +22,21 @@ from cloudreg_kernels.scans.lookup import LookupTable, Samples, StationArrays
 from cloudreg_kernels.scans.plans import Plan
 
 FOLDER = ".cloudreg"
-_OF_SCANS = (Scan, Unit, Findings, Sizes, Sphere, Target)
-_OF_STATIONS = (Station, Surface, StationArrays, Samples, LookupTable, FloorPlan, Plan, Sightings)
+_OF_SCANS = (Scan, Bulk, Unit, Findings, Sizes, Sphere, Target)
+_OF_STATIONS = (
+    Station,
+    Surfaces,
+    Tables,
+    Surface,
+    StationArrays,
+    Samples,
+    LookupTable,
+    FloorPlan,
+    Plan,
+    Sightings,
+)
 _OF_PAIRS = (PairFit, Similarity, Balance, Constraint, Measured)
 
 
 def store_in(output: Path) -> Store:
-    return Store(output / FOLDER, (*_OF_SCANS, *_OF_STATIONS, *_OF_PAIRS))
+    return Store(output / FOLDER, (*_OF_SCANS, *_OF_STATIONS, *_OF_PAIRS), aligned_zeros)

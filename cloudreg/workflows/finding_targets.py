@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cloudreg.batch.device import on_device
+from cloudreg.batch.device import alone, on_device
 from cloudreg.io.cloud import Source
 from cloudreg.io.files import PathLike, check_outputs, staged
 from cloudreg.io.names import listing, station_names
@@ -101,7 +101,7 @@ def _search(
     scans: Sequence[Source], names: Sequence[str], diameters: tuple[float, ...], work: Work
 ) -> tuple[dict[str, dict[str, Target]], list[str]]:
     if len(scans) == 1:
-        scan, found = work.alone(lambda: finding.targets_of(scans[0], diameters))
+        scan, found = alone(lambda: finding.targets_of(scans[0], diameters))
         by_id = {f"T{number}": one for number, one in enumerate(found, 1)}
         return {names[0]: by_id}, finding.without_intensity([scan], names)
     placing = Run.of(scans, Options(diameters=diameters), work).linked()

@@ -1,10 +1,10 @@
 """`cloudreg simulate`: a Monte-Carlo study of point lists, or an experiment of the papers."""
 
-import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from cloudreg.batch.cluster import connected
 from cloudreg.geodesy.helmert import ARCSECONDS
 from cloudreg.io import files
 from cloudreg.registration.work import Progress
@@ -13,7 +13,7 @@ from cloudreg.report.study.paper_plot import plot
 from cloudreg.report.study.tables import study_document
 from cloudreg.simulation.papers import EXPERIMENTS
 from cloudreg.simulation.papers.findings import Findings
-from cloudreg.simulation.studies import layouts, running, workers
+from cloudreg.simulation.studies import layouts, running
 from cloudreg.simulation.studies.noise import Noise
 from cloudreg.simulation.studies.study import Study, study_text
 from cloudreg.workflows.arguments import standard_deviations
@@ -63,7 +63,7 @@ def simulate(
     if not any([sigma, sweep.sigma.any(), *in_source, range_sigma, angle_sigma, blunders]):
         raise CloudregError("no noise is given: use --sigma, or columns sx, sy and sz")
     scanned = Noise(scanner=scanner, range_sigma=range_sigma, angle_sigma=angle_sigma / ARCSECONDS)
-    with workers.connected(scheduler) if scheduler else contextlib.nullcontext() as client:
+    with connected(scheduler) as client:
         if client and not client.nthreads():
             warn(f"{scheduler} has no worker yet; waiting for one")
         study = running.simulate(

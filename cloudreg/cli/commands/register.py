@@ -14,6 +14,7 @@ from cloudreg.cli.options import (
     Crs,
     Device,
     GridScale,
+    Scheduler,
     Tolerance,
     Unit,
     UpsideDown,
@@ -61,6 +62,7 @@ def register(
     crs: Crs = None,
     columns: Columns = None,
     device: Device = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Place stations in one frame with no initial guess, and say which can be trusted."""
     from cloudreg import workflows
@@ -92,6 +94,7 @@ def register(
             columns=columns,
             device=device,
             progress=shown,
+            scheduler=scheduler,
         )
     for note in survey.notes:
         warn(note)

@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 from cloudreg.cli.console import NOT_TRUSTED, progress, say, show, table, warn
-from cloudreg.cli.options import Columns, Device
+from cloudreg.cli.options import Columns, Device, Scheduler
 from cloudreg_kernels.core.errors import CloudregError, check_choice
 
 PAPERS = ("schut", "schut-tetrahedron", "schut-cube", "schut-strips", "hashemi")
@@ -39,7 +39,7 @@ def simulate(
     dtype: Annotated[str, Option(help="float64 or float32.")] = "float64",
     columns: Columns = None,
     device: Device = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Of a Dask cluster.")] = None,
+    scheduler: Scheduler = None,
     checkpoint: Annotated[Path | None, Option(help="A file to keep, and to go on from.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print study.json, not tables.")] = False,
     paper: Annotated[

@@ -6,32 +6,39 @@ Nothing in those bytes is run. They can name only the record types that the read
 import hashlib
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
+Zeros = Callable[[Any, np.dtype], np.ndarray]  # makes an array of a shape and a type
+
 _MOST_BYTES = 1 << 28  # of one array
 _PAGE = 4096  # bytes; whole pages of zeros at an array's end are left out
 
 
-def encoded(value: Any) -> list[bytes | memoryview]:
-    """The pieces of the encoding. A record's fields whose names start with `_` are left out."""
+def encoded(value: Any, types: dict[str, type] | None = None) -> list[bytes | memoryview]:
+    """The pieces of the encoding. A record's fields whose names start with `_` are left out.
+
+    Args:
+        types: Gets the types of the records, by name.
+    """
     data: list[bytes | memoryview] = []
-    return [json.dumps(_tree(value, data, False)).encode() + b"\n", *data]
+    tree = _tree(value, data, False, {} if types is None else types)
+    return [json.dumps(tree).encode() + b"\n", *data]
 
 
 def digest(value: Any) -> str:
     """A name that only equal values share. A part that has a `fingerprint` is known by it."""
     data: list[bytes | memoryview] = []
-    total = hashlib.sha256(json.dumps(_tree(value, data, True)).encode())
+    total = hashlib.sha256(json.dumps(_tree(value, data, True, {})).encode())
     for piece in data:
         total.update(piece)
     return total.hexdigest()[:32]
 
 
-def decoded(whole: bytes, types: Mapping[str, type]) -> Any:
+def decoded(whole: bytes, types: Mapping[str, type], zeros: Zeros = np.zeros) -> Any:
     """The value that was `encoded`. Wrong bytes raise a LookupError, TypeError or ValueError."""
     start = whole.index(b"\n") + 1
 
@@ -40,7 +47,7 @@ def decoded(whole: bytes, types: Mapping[str, type]) -> Any:
         dtype = np.dtype(name)
         if dtype.kind not in "biufc" or math.prod(shape) * dtype.itemsize > _MOST_BYTES:
             raise ValueError(f"an array of {name} and the shape {shape} is not allowed")
-        found = np.zeros(shape, dtype)
+        found = zeros(shape, dtype)
         found.reshape(-1).view(np.uint8)[:size] = np.frombuffer(whole, np.uint8, size, start)
         start += size
         return found[()] if is_scalar else found
@@ -57,7 +64,9 @@ def decoded(whole: bytes, types: Mapping[str, type]) -> Any:
     return value(json.loads(whole[:start]))
 
 
-def _tree(value: Any, data: list[bytes | memoryview], by_fingerprint: bool) -> Any:
+def _tree(
+    value: Any, data: list[bytes | memoryview], by_fingerprint: bool, types: dict[str, type]
+) -> Any:
     if value is None or type(value) in (bool, int, float, str):
         return value
     if by_fingerprint and hasattr(value, "fingerprint"):
@@ -75,4 +84,5 @@ def _tree(value: Any, data: list[bytes | memoryview], by_fingerprint: bool) -> A
             raw = raw[: _PAGE * (used.max(initial=0) + 1)]
         data.append(raw.data)
         return ["array", array.dtype.str, array.shape, len(raw), isinstance(value, np.generic)]
-    return [type(value).__name__, *(_tree(item, data, by_fingerprint) for item in items)]
+    types[type(value).__name__] = type(value)
+    return [type(value).__name__, *(_tree(item, data, by_fingerprint, types) for item in items)]

@@ -8,7 +8,6 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,9 +15,10 @@ import jax
 import numpy as np
 
 import cloudreg_kernels
+from cloudreg import version
 from cloudreg.io import files
-from cloudreg.io.saved.encoding import decoded, digest, encoded
-from cloudreg.version import __version__
+from cloudreg.io.saved.encoding import Zeros, decoded, digest, encoded
+from cloudreg.version import __version__, source_digest
 from cloudreg_kernels.core.errors import CloudregError
 
 Result = TypeVar("Result")
@@ -42,28 +42,39 @@ class Store:
 
     Args:
         types: The records that results may hold.
+        zeros: Makes their arrays.
     """
 
-    def __init__(self, folder: Path, types: Iterable[type]) -> None:
+    def __init__(self, folder: Path, types: Iterable[type], zeros: Zeros = np.zeros) -> None:
+        self._zeros = zeros
         self._folder, self._types = folder, {own.__name__: own for own in types}
         self._is_damaged = False
         self._small = self._read(_SMALL)
         self._found: set[str] = set()
-        self._new: dict[str, Any] = {}
+        self._new: dict[str, Callable[[], Any]] = {}
 
     def remembered(self, inputs: Any, compute: Callable[[], Result]) -> Result:
         """The result that is kept for these inputs, or else a new one."""
-        found = self.recalled(inputs)
-        return found[0] if found else self.keep(inputs, compute())
+        if found := self._recalled(key := _key(inputs)):
+            return found[0]
+        result = compute()
+        self._new[key] = lambda: result
+        return result
 
     def recalled(self, inputs: Any) -> list[Any]:
         """The result that is kept for these inputs, in a list that is empty if there is none."""
-        key = digest([_program(), inputs])
+        return self._recalled(_key(inputs))
+
+    def keep_later(self, inputs: Any, result: Callable[[], Any]) -> None:
+        """Keep a result that is asked for only when it is needed, and so need not be in memory."""
+        self._new[_key(inputs)] = result
+
+    def _recalled(self, key: str) -> list[Any]:
         if key in self._new:
-            return [self._new[key]]
+            return [self._new[key]()]
         if whole := self._small.get(key) or self._read(key).get(key):
             try:
-                result = decoded(whole, self._types)
+                result = decoded(whole, self._types, self._zeros)
             except _DAMAGE:
                 self._is_damaged = True
             else:
@@ -71,17 +82,13 @@ class Store:
                 return [result]
         return []
 
-    def keep(self, inputs: Any, result: Result) -> Result:
-        self._new[digest([_program(), inputs])] = result
-        return result
-
     def save(self) -> list[str]:
         """Keep what this run used, and delete the rest. Returns notes for the user."""
         notes = [f"{self._folder}: was damaged, so that work was done again"] * self._is_damaged
         small: dict[str, Pieces] = {k: [self._small[k]] for k in self._found & self._small.keys()}
         try:
             for key, result in self._new.items():
-                if sum(map(len, pieces := encoded(result))) > _OWN_FILE:
+                if sum(map(len, pieces := encoded(result()))) > _OWN_FILE:
                     self._write(key, {key: pieces})
                 else:
                     small[key] = pieces
@@ -118,13 +125,8 @@ class Store:
                         member.write(piece)
 
 
-@cache
-def _source() -> str:
-    roots = Path(__file__).parents[2], Path(cloudreg_kernels.__file__).parent
-    paths = (path for root in roots for path in sorted(root.rglob("*.py")))
-    return digest([np.frombuffer(path.read_bytes(), np.uint8) for path in paths])
-
-
-def _program() -> list[str]:
+def _key(inputs: Any) -> str:
+    source = [source_digest(module.__file__) for module in (version, cloudreg_kernels)]
     device = str(jax.config.jax_default_device)  # type: ignore[attr-defined]
-    return [__version__, _source(), jax.__version__, np.__version__, jax.default_backend(), device]
+    libraries = jax.__version__, np.__version__, jax.default_backend(), device
+    return digest([__version__, source, libraries, inputs])

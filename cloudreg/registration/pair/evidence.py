@@ -114,7 +114,7 @@ def overlap(pose: Similarity, source: Station, target: Station) -> float:
     """The share of the source's surface that has points of the target within the survey's voxel."""
     points = pose.apply(source.sampled.points[:_OVERLAP_SAMPLES])
     near = target.surface.search.nearest(points, 1, 1.0)[:, 0] >= 0
-    return float(np.average(near, weights=source.areas[:_OVERLAP_SAMPLES]))
+    return float(np.average(near, weights=source.surfaces.value.areas[:_OVERLAP_SAMPLES]))
 
 
 def off_main_planes(areas: Areas) -> np.ndarray:

@@ -37,7 +37,7 @@ def follow(
         near, _ = align(starts, source, target, replace(model, scales=False), wide)
         starts = concatenated([starts, near])
     found = fits(starts, source, target, model)
-    stayed = (distance(fit.pose, pose, source.sampled) < within * source.voxel for fit in found)
+    stayed = (distance(fit.pose, pose, source.outline) < within * source.voxel for fit in found)
     return list(zip(found, map(bool, stayed)))
 
 
@@ -61,7 +61,7 @@ def implied_balance(pose: Similarity, source: Station, target: Station, model: M
         return balance(start, 2 * limits.LEAST_SLACK)
     moved, rmse = align(start, source, target, replace(model, scales=False), FINE)
     slack = float(np.clip(rmse[0] / voxel, 2 * limits.LEAST_SLACK, limits.MOST_SLACK))
-    stayed = distance(moved, pose, source.sampled)[0] < limits.ALIGNED_WITHIN * source.voxel
+    stayed = distance(moved, pose, source.outline)[0] < limits.ALIGNED_WITHIN * source.voxel
     tried = [start, moved] if stayed else [start]
     return min((balance(one, slack) for one in tried), key=lambda found: found.contradiction)
 

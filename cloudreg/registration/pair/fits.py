@@ -60,13 +60,13 @@ def fits(poses: Similarity, source: Station, target: Station, model: Model) -> l
     for rounds in range(1, _MOST_ROUNDS + 1):
         better, rmse = align(poses, source, target, model, FINE)
         found = measured(better, rmse, source, target, model, rounds * FINE.steps)
-        going = distance(better, poses, source.sampled) > _AT_REST * voxel
+        going = distance(better, poses, source.outline) > _AT_REST * voxel
         going &= [fit.contradiction < _HOPELESS and rounds < _MOST_ROUNDS for fit in found]
         done += compress(found, ~going)
         if not going.any():
             break
         poses = better[going]
-        poses = poses[distinct(poses, source.sampled, _AT_REST * voxel, len(going))]
+        poses = poses[distinct(poses, source.outline, _AT_REST * voxel, len(going))]
     return done
 
 
@@ -113,7 +113,7 @@ def shortlist(
     """
     voxel, rigid = pair_voxel(source, target), replace(model, scales=False)
     poses, _ = align(poses, source, target, rigid, ROUGH)  # a wrong pose would shrink to a point
-    poses = poses[distinct(poses, source.sampled, voxel / 2, len(poses.scale))]
+    poses = poses[distinct(poses, source.outline, voxel / 2, len(poses.scale))]
     if len(poses.scale) == 0:
         return poses
     slack = np.full(len(poses.scale), ROUGH.narrowest * voxel / 5)
@@ -124,4 +124,4 @@ def shortlist(
     )
     costs = np.nan_to_num(contradiction + looseness, nan=np.inf)
     order = np.argsort(costs)[: np.count_nonzero(costs <= costs.min() + worst)]
-    return poses[order[distinct(poses[order], source.sampled, voxel, most)]]
+    return poses[order[distinct(poses[order], source.outline, voxel, most)]]

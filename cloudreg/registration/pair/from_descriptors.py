@@ -49,7 +49,7 @@ def proposals(
     options = np.bool_(levelled), np.float64(stretch), replace(model, scales=stretch > 0)
     poses, votes = in_float64(propose, *padded, *options)
     order = np.argsort(-votes, kind="stable")[: np.count_nonzero(votes)]
-    return poses[order[distinct(poses[order], source.surface, _APART, effort.poses)]]
+    return poses[order[distinct(poses[order], source.surface.outline, _APART, effort.poses)]]
 
 
 def _matches(source: Keypoints, target: Keypoints, effort: Effort, levelled: bool) -> np.ndarray:

@@ -14,6 +14,7 @@ from cloudreg.registration.pair.evidence import pair_voxel
 from cloudreg.registration.pair.fits import RANKING_SAMPLES, PairFit, fits, measured
 from cloudreg.registration.pair.poses import distance, distinct, levelling, nearest_in_model
 from cloudreg.registration.station.station import Station
+from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import MODELS, Model
 from cloudreg_kernels.core.transforms import Similarity, stepped
 from cloudreg_kernels.scans.panorama import cell_of
@@ -45,7 +46,7 @@ def with_targets(
         return found
     matches = [_matches(pose, source, target) for pose in poses]
     order = np.argsort([-len(own) for own in matches], kind="stable")
-    order = order[distinct(poses[order], source.sampled, voxel / 2, _MOST_TRIED)]
+    order = order[distinct(poses[order], source.outline, voxel / 2, _MOST_TRIED)]
     slack = np.full(len(order), 2 * limits.MOST_SLACK * voxel)
     areas = evidence.measure(poses[order], slack, source, target, RANKING_SAMPLES)
     against = areas.seen_through + areas.doubled
@@ -53,7 +54,7 @@ def with_targets(
         pose = poses[row]
         if len(matches[row]) < 2 or contradicting > _HOPELESS * agreeing + limits.STRAY_AREA:
             continue
-        near = [x for x in found if distance(x.pose, pose, source.sampled) < voxel / 2]
+        near = [x for x in found if distance(x.pose, pose, source.outline) < voxel / 2]
         if any(fit.targets for fit in near):
             continue
         if agreeing < 2 * limits.LEAST_OFF_MAIN_PLANES * voxel**2:  # too little for ICP
@@ -64,16 +65,20 @@ def with_targets(
     return found
 
 
-def missed(source: Station, matrix: np.ndarray, target: Station) -> np.ndarray:
+def missed(source: Station, matrix: np.ndarray, target: Station, work: Work) -> np.ndarray:
     """Which of the source's targets a pose puts in plain view of a scanner that saw none there."""
-    places = move(matrix, source.targets.points)
-    if not (len(places) and len(target.targets) and target.side and target.has_viewpoint):
+    places, found = move(matrix, source.targets.points), target.targets.points
+    if not (len(places) and len(found) and target.has_viewpoint) or target.is_blank:
         return np.zeros(len(places), bool)
-    ranges, found = np.linalg.norm(places, axis=1), target.targets.points
-    clear = np.asarray(target.side.table.clear)[cell_of(places.T)] > ranges - target.voxel
-    within = ranges < np.linalg.norm(found, axis=1).max()
-    gaps = np.linalg.norm(places[:, None] - found, axis=-1).min(1)
-    return clear & within & (gaps > _NEAR * target.voxel)
+    lacking = np.linalg.norm(places, axis=1) < np.linalg.norm(found, axis=1).max()
+    lacking &= np.linalg.norm(places[:, None] - found, axis=-1).min(1) > _NEAR * target.voxel
+    return lacking & work.run(_in_view, places, target) if lacking.any() else lacking
+
+
+def _in_view(places: np.ndarray, station: Station) -> np.ndarray:
+    arrays, ranges = station.tables.value.arrays, np.linalg.norm(places, axis=1)
+    assert arrays
+    return arrays.table.clear[cell_of(places.T)] > ranges - station.voxel
 
 
 def _gates(station: Station, voxel: float) -> np.ndarray:
@@ -143,9 +148,7 @@ def _confirmed(
     else:
         return None
 
-    outline = (
-        differential.design(fit.pose.apply(source.sampled.outline), MODELS["similarity"]) @ loose.T
-    )
+    outline = differential.design(fit.pose.apply(source.outline), MODELS["similarity"]) @ loose.T
     blur = (
         np.sqrt(np.einsum("nip,pq,niq->", outline, inverse, outline) / len(outline))
         / limits.SAME_TARGET

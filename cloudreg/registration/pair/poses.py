@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.station.surface import Surface
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity, orthonormalised
 
@@ -51,23 +50,23 @@ def nearest_in_model(model: Model, poses: Similarity) -> Similarity:
 
 def levelling(station: Station, model: Model) -> Similarity:
     """The turn that makes the station's plumb line its z axis, where that is known and allowed."""
-    if station.plan is None or not model.tilts:
+    if station.levelling is None or not model.tilts:
         return IDENTITY
-    return replace(IDENTITY, rotation=station.plan.levelling)
+    return replace(IDENTITY, rotation=station.levelling)
 
 
-def distance(poses: Similarity, other: Similarity, source: Surface) -> np.ndarray:
-    """The RMS distance between the source under each of `poses` and under `other`."""
-    gaps = poses.apply(source.outline) - other.apply(source.outline)
+def distance(poses: Similarity, other: Similarity, outline: np.ndarray) -> np.ndarray:
+    """The RMS distance between a surface's outline under each of `poses` and under `other`."""
+    gaps = poses.apply(outline) - other.apply(outline)
     return np.sqrt((gaps**2).sum(-1).mean(-1))
 
 
-def distinct(poses: Similarity, source: Surface, apart: float, most: int) -> np.ndarray:
-    """The indices, in order, of poses that put the source `apart` from each earlier one kept."""
-    places = poses.apply(source.outline).reshape(-1, source.outline.size)
+def distinct(poses: Similarity, outline: np.ndarray, apart: float, most: int) -> np.ndarray:
+    """The indices, in order, of poses that put a surface `apart` from each earlier one kept."""
+    places = poses.apply(outline).reshape(-1, outline.size)
     left, kept = np.flatnonzero(np.isfinite(places).all(1)), list[int]()
     while len(left) and len(kept) < most:
         kept.append(left[0])
         gaps = places[left] - places[left[0]]
-        left = left[np.einsum("ij,ij->i", gaps, gaps) > len(source.outline) * apart**2]
+        left = left[np.einsum("ij,ij->i", gaps, gaps) > len(outline) * apart**2]
     return np.array(kept, int)

@@ -15,7 +15,7 @@ from cloudreg.registration.pair.alignment import ROUGH, align
 from cloudreg.registration.pair.fits import PairFit, fits, shortlist
 from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort, proposals
 from cloudreg.registration.station.reading.scan import Scan
-from cloudreg.registration.station.station import Station, prepare
+from cloudreg.registration.station.station import Station, described
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 
@@ -35,7 +35,8 @@ def unit_lengths(
     Scans that match none of those start afresh from a unit of their own, so that a stray file
     keeps no others apart.
     """
-    stations = work.each(_STAGE, lambda scan: prepare(scan, scan.voxel, model.tilts), scans)
+    work = replace(work, store=None)  # only the result is worth keeping
+    stations = work.each(_STAGE, lambda scan: described(scan, scan.voxel, model.tilts, work), scans)
     known, queue, tries = dict(given), list(given), np.zeros(len(scans))
     while left := [index for index in range(len(scans)) if index not in known]:
         if not queue:
@@ -47,7 +48,7 @@ def unit_lengths(
         for source in left:
             if tries[source] < _MOST_PARTNERS:
                 tries[source] += 1
-                if scale := _scale(stations[source], stations[target], model, work):
+                if scale := work.run(_scale, stations[source], stations[target], model, work):
                     in_files = scale * scans[target].voxel / scans[source].voxel
                     known[source] = in_files * known[target]
                     queue.append(source)

@@ -6,9 +6,11 @@ from functools import cached_property
 import jax
 import numpy as np
 
+from cloudreg.registration.bulk import Bulk
 from cloudreg.registration.station.firmness import Firmness, firmness
 from cloudreg.registration.station.ghosts import ranges_to_panes
 from cloudreg.registration.station.keypoints import Keypoints
+from cloudreg.registration.station.likeness import likeness
 from cloudreg.registration.station.panorama import clear_ranges
 from cloudreg.registration.station.reading.scan import Scan
 from cloudreg.registration.station.samples import draw, for_kernels
@@ -18,6 +20,7 @@ from cloudreg.registration.station.structure.planes import largest_planes
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.station.table import table_of
 from cloudreg.registration.targets.sightings import Sightings
+from cloudreg.registration.work import Work
 from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans.evidence import PLANES
 from cloudreg_kernels.scans.lookup import StationArrays
@@ -27,20 +30,43 @@ _LEVELLED = np.cos(np.radians(3))
 
 
 @dataclass(frozen=True, eq=False)
+class Surfaces:
+    whole: Surface  # without ghosts
+    sampled: Surface
+    areas: np.ndarray  # that each of those samples stands for
+    ghosts: np.ndarray  # (n, 3) that were dropped
+    _keypoints: dict[float, Keypoints] = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """What the search for poses reads."""
+
+    arrays: StationArrays | None  # None if the scan has next to no surface
+    plan: FloorPlan | None
+
+    @cached_property
+    def on_device(self) -> StationArrays | None:
+        return jax.device_put(self.arrays)
+
+
+@dataclass(frozen=True, eq=False)
 class Station:
     """A scan prepared for matching. Its lengths are in the survey's voxels."""
 
     scan: Scan
     from_file: Similarity  # the file's coordinates into those of the fields below
     voxel: float  # the station's own, which follows its size
-    surface: Surface  # without ghosts
-    sampled: Surface  # its samples
-    areas: np.ndarray  # that each of those stands for
-    side: StationArrays | None  # what the kernels read; None if the scan has next to no surface
-    plan: FloorPlan | None  # None unless it has level floors
-    ghosts: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # (n, 3) that were dropped
+    surfaces: Bulk[Surfaces]
+    tables: Bulk[Tables]
+    area: float = 0.0  # 0 if the scan has next to no surface
+    radius: float = 0.0  # the distance from the origin within which 99% of the samples lie
+    outline: np.ndarray = field(default_factory=lambda: np.zeros((6, 3)))  # of the samples
+    likeness: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    levelling: np.ndarray | None = None  # the turn that makes its plumb line z, if it has floors
+    scanner_height: float = 0.0  # over its floor, or 0 if that is not known
+    has_ghosts: bool = False
     targets: Sightings = field(default_factory=Sightings)
-    _keypoints: dict[float, Keypoints] = field(default_factory=dict, repr=False)
 
     @property
     def fingerprint(self) -> str:
@@ -49,7 +75,11 @@ class Station:
 
     @property
     def is_blank(self) -> bool:
-        return self.side is None
+        return self.area == 0
+
+    @property
+    def has_plan(self) -> bool:
+        return self.levelling is not None
 
     @property
     def has_viewpoint(self) -> bool:
@@ -59,33 +89,37 @@ class Station:
     @property
     def stands_on_z(self) -> bool:
         """Whether its plumb line is the z axis, within a few degrees."""
-        return self.plan is not None and self.plan.levelling[2, 2] > _LEVELLED
-
-    @cached_property
-    def scanner_height(self) -> float:
-        """The scanner's height over its floor, or 0 if that is not known."""
-        return self.plan.scanner_height if self.plan and self.has_viewpoint else 0.0
+        return self.levelling is not None and self.levelling[2, 2] > _LEVELLED
 
     @property
     def centroid(self) -> np.ndarray:
         """The centroid of all the file's points."""
         return self.from_file.apply(self.scan.centroid)
 
-    @cached_property
-    def radius(self) -> float:
-        """The distance from the origin within which 99% of the samples lie."""
-        return float(np.quantile(np.linalg.norm(self.sampled.points, axis=1), 0.99))
+    # What follows reads the large arrays.
 
-    @cached_property
-    def area(self) -> float:
-        return float(self.areas.sum())
+    @property
+    def surface(self) -> Surface:
+        return self.surfaces.value.whole
+
+    @property
+    def sampled(self) -> Surface:
+        return self.surfaces.value.sampled
+
+    @property
+    def side(self) -> StationArrays | None:
+        return self.tables.value.on_device
+
+    @property
+    def plan(self) -> FloorPlan | None:
+        return self.tables.value.plan
 
     def keypoints(self, voxel: float) -> Keypoints:
         """The station described for matching at that voxel."""
-        if voxel not in self._keypoints:
+        if voxel not in (known := self.surfaces.value._keypoints):
             points = self.scan.points * (self.from_file.scale / voxel)
-            self._keypoints[voxel] = Keypoints.of(points, self.has_viewpoint)
-        return self._keypoints[voxel]
+            known[voxel] = Keypoints.of(points, self.has_viewpoint)
+        return known[voxel]
 
 
 def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
@@ -101,7 +135,8 @@ def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
     every = replace(every, roughness=np.maximum(every.roughness, rounding))
     surface = every.with_planes()
     if surface.is_blank:
-        return Station(scan, from_file, voxel, surface, surface, np.zeros(0), None, None)
+        surfaces = Surfaces(surface, surface, np.zeros(0), np.empty((0, 3)))
+        return Station(scan, from_file, voxel, Bulk(surfaces), Bulk(Tables(None, None)))
 
     clear = clear_ranges(every.points, every.spacing) if oriented else None
     sampled, areas = draw(surface, voxel)
@@ -121,13 +156,35 @@ def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
     plan = None if up is None else FloorPlan.of(up, sampled.points, sampled.normals, areas, clear)
     numbers = planes.numbers(sampled.points, sampled.normals, voxel) % PLANES
     samples = for_kernels(sampled, areas, firmness(sampled, surface, plan, voxel), numbers)
-    side = jax.device_put(StationArrays(samples, table))
+    levelling = plan.levelling if plan else None
     return Station(
-        scan, from_file, voxel, surface, sampled, areas, side, plan, every.points[ghosts]
+        scan,
+        from_file,
+        voxel,
+        Bulk(Surfaces(surface, sampled, areas, every.points[ghosts])),
+        Bulk(Tables(StationArrays(samples, table), plan)),
+        area=float(areas.sum()),
+        radius=float(np.quantile(np.linalg.norm(sampled.points, axis=1), 0.99)),
+        outline=sampled.outline,
+        likeness=likeness(sampled, areas, levelling),
+        levelling=levelling,
+        scanner_height=plan.scanner_height if plan and oriented else 0.0,
+        has_ghosts=bool(ghosts.any()),
     )
 
 
 def mirrored(station: Station, tilts: bool) -> Station:
     """The station with y reversed, as a left-handed system would give it."""
-    scan = replace(station.scan, points=station.scan.points * [1, -1, 1])
+    scan = replace(station.scan, thinned=Bulk(station.scan.points * [1, -1, 1]))
     return prepare(scan, float(1 / station.from_file.scale), tilts)
+
+
+def described(scan: Scan, unit: float, tilts: bool, work: Work) -> Station:
+    """`prepare`, with the large arrays kept by the work."""
+    return replace(
+        work.kept(_without_scan, scan, unit, tilts, known_by=(scan, unit, tilts)), scan=scan
+    )
+
+
+def _without_scan(scan: Scan, unit: float, tilts: bool) -> Station:
+    return replace(prepare(scan, unit, tilts), scan=None)  # type: ignore[arg-type]

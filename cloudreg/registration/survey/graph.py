@@ -1,7 +1,7 @@
 """Stations as numbered nodes, and the poses along the links between them."""
 
 from collections import defaultdict, deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 
 from cloudreg.registration.pair.poses import IDENTITY
@@ -24,24 +24,39 @@ class Graph:
         self.neighbours[pair[0]].append(pair[1])
         self.neighbours[pair[1]].append(pair[0])
 
-    def paths(self, start: int, without: Edge | None = None) -> dict[int, tuple[int, ...]]:
-        """A shortest path from `start` to each node that it reaches, the nearest first."""
-        found: dict[int, tuple[int, ...]] = {start: (start,)}
-        queue = deque([start])
+    def reached(self, start: int, without: Edge | None = None) -> dict[int, int]:
+        """The nodes that `start` reaches, from the nearest, each with the one before it."""
+        return dict(self._spreading(start, without))
+
+    def path(self, start: int, end: int, without: Edge | None = None) -> tuple[int, ...]:
+        """A shortest path with both its ends, or an empty one if there is none."""
+        before = {}
+        for node, previous in self._spreading(start, without):
+            before[node] = previous
+            if node == end:
+                back = [end]
+                while back[-1] != start:
+                    back.append(before[back[-1]])
+                return tuple(reversed(back))
+        return ()
+
+    def _spreading(self, start: int, without: Edge | None) -> Iterator[tuple[int, int]]:
+        seen, queue = {start}, deque([start])
+        yield start, start
         while queue:
             node = queue.popleft()
             for other in self.neighbours[node]:
-                if other not in found and edge(node, other) != without:
-                    found[other] = (*found[node], other)
+                if other not in seen and edge(node, other) != without:
+                    seen.add(other)
                     queue.append(other)
-        return found
+                    yield other, node
 
     def groups(self, count: int) -> list[frozenset[int]]:
         """For each of `count` nodes, all those that it is connected to."""
         found: dict[int, frozenset[int]] = {}
         for node in range(count):
             if node not in found:
-                group = frozenset(self.paths(node))
+                group = frozenset(self.reached(node))
                 found.update(dict.fromkeys(group, group))
         return [found[node] for node in range(count)]
 

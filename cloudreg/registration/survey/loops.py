@@ -4,7 +4,6 @@ They do not prove a place right: like rooms that are laid on one another close e
 """
 
 from collections.abc import Mapping, Sequence
-from itertools import combinations
 
 import numpy as np
 
@@ -30,10 +29,10 @@ def loop_links(
     One that stayed is `expected`.
     """
     implied = {
-        (source, target): np.linalg.solve(group.poses[target], group.poses[source])
+        pair: np.linalg.solve(group.poses[pair[1]], group.poses[pair[0]])
         for group in joining.groups
-        for target, source in combinations(sorted(group.poses), 2)
-        if (source, target) not in joining.tree and (source, target) not in joining.forbidden
+        for pair in joining.rivals.comparisons.within(group)
+        if pair not in joining.tree and pair not in joining.forbidden
     }
 
     def shared(pair: Edge) -> float:
@@ -47,14 +46,15 @@ def loop_links(
         )
         [fit] = work.remembered(fits, pose[None], source, target, model)
         lever = sum(np.linalg.norm(joining.tree[x].fit.pose.translation) for x in crossed[pair])
-        stayed = distance(fit.pose, pose, source.sampled) < tolerance(source, float(lever))
+        stayed = distance(fit.pose, pose, source.outline) < tolerance(source, float(lever))
         return Candidate(pair, fit, bool(stayed))
 
-    shares = work.alone(lambda: {pair: shared(pair) for pair in implied})
+    shares = dict(zip(implied, work.each("looking for loops", shared, list(implied))))
     likely = sorted((p for p in shares if shares[p] > _LEAST_SHARED), key=lambda p: -shares[p])
     graph = joining.graph
-    paths = [graph.paths(node) for node in range(len(stations))]
-    crossed = {p: [x for x in edges_of(paths[p[1]][p[0]]) if x in joining.tree] for p in likely}
+    crossed = {
+        p: [x for x in edges_of(graph.path(p[1], p[0])) if x in joining.tree] for p in likely
+    }
     return work.each("closing loops", loop_link, _useful_pairs(crossed, Graph(joining.tree)))
 
 
@@ -62,9 +62,9 @@ def misclosures(poses: Mapping[Edge, Similarity], stations: Sequence[Station]) -
     """For each link on a loop: how far its shortest one leaves the source from itself, RMS."""
     graph = Graph(poses)
     return {
-        pair: float(distance(pose_along(path, poses), pose, stations[pair[0]].sampled))
+        pair: float(distance(pose_along(path, poses), pose, stations[pair[0]].outline))
         for pair, pose in poses.items()
-        if (path := graph.paths(pair[1], without=pair).get(pair[0]))
+        if (path := graph.path(pair[1], pair[0], without=pair))
     }
 
 
@@ -79,7 +79,7 @@ def _useful_pairs(crossed: Mapping[Edge, list[Edge]], graph: Graph) -> list[Edge
         if (
             min(len(graph.neighbours[node]) for node in pair) < _LINKS_EACH
             or not covered.issuperset(between)
-            or not 0 < len(graph.paths(pair[1]).get(pair[0], ())) <= _LONGEST_DETOUR + 1
+            or not 0 < len(graph.path(pair[1], pair[0])) <= _LONGEST_DETOUR + 1
         ):
             chosen.append(pair)
             covered.update(between)

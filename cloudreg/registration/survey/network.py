@@ -1,9 +1,10 @@
 """Which pairs of a survey to search, and how hard, until nothing likely is left."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from itertools import combinations
 from typing import NamedTuple
 
+from cloudreg.batch.device import alone
 from cloudreg.io.saved.edits import Edits, SpotJoin
 from cloudreg.registration import limits
 from cloudreg.registration.names import walk_order
@@ -13,6 +14,7 @@ from cloudreg.registration.pair.search import DEEP, PLANS, SHAPES, Depth, mirror
 from cloudreg.registration.pair.verdict import Verdict
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey import loops
+from cloudreg.registration.survey.choosing import Choice
 from cloudreg.registration.survey.graph import Edge, edge
 from cloudreg.registration.survey.linking import by_spots, refusals
 from cloudreg.registration.survey.linking.by_spots import Spots
@@ -57,11 +59,13 @@ class LinkSearch:
         matrices = {node: pose.matrix for node, pose in held.items()}
         forbidden = {edge(*pair) for pair in edits.forbidden}
         self._joining = Joining(stations, model, work, matrices, forbidden)
+        self._choice = Choice(stations, self._walk)
         self._best: dict[Edge, Candidate] = {}  # of each pair that was tried, good or not
         self._mirrored: set[Edge] = set()
         self._astray: list[Edge] = []  # pairs that fit well, but not where their group puts them
 
     def connect(self, initial: Mapping[int, Similarity]) -> Linking:
+        places = {node: pose.translation for node, pose in initial.items()}
         self._follow(
             "following the initial poses",
             {
@@ -69,11 +73,12 @@ class LinkSearch:
                     nearest_in_model(self._model, initial[b].inverse() @ initial[a]),
                     limits.INITIAL_WITHIN,
                 )
-                for a, b in self._apart()
-                if a in initial and b in initial
+                for a, b in self._choice.nearby(self._joining.groups, places)
             },
         )
-        stored = {pair: expected.stored_pose(*self._ends(pair)) for pair in self._apart()}
+        places = {k: x.scan.centre * x.scan.unit.metres for k, x in enumerate(self._stations)}
+        nearby = self._choice.nearby(self._joining.groups, places)
+        stored = {pair: expected.stored_pose(*self._ends(pair)) for pair in nearby}
         self._follow("trying the files' own frames", stored)
         self._search()
         loop_links = self._finish()
@@ -83,7 +88,7 @@ class LinkSearch:
         if usable := [one for _, one in joins if one and one.fault is None]:
             self._joining.add(usable)
             loop_links = self._finish()
-        refused = self._work.alone(
+        refused = alone(
             lambda: refusals.of(
                 self._joining, self._best, self._mirrored, self._stations, self._names
             )
@@ -94,10 +99,8 @@ class LinkSearch:
         return Linking(
             verdicts,
             before_edits,
-            self._work.alone(lambda: likely_places(self._joining, self._best)),
-            self._work.alone(
-                lambda: refusals.of_edits(self._joining, joins, self._astray, self._names)
-            ),
+            alone(lambda: likely_places(self._joining, self._best)),
+            alone(lambda: refusals.of_edits(self._joining, joins, self._astray, self._names)),
         )
 
     def _by_spots(self, join: SpotJoin) -> tuple[Spots, Candidate | None]:
@@ -131,12 +134,10 @@ class LinkSearch:
             self._try(stage, attempt, pairs, lambda candidate: candidate.expected)
 
     def _search(self) -> None:
-        """Search every pair quickly, so that no rival is missed, and then likely pairs
-        at length.
-        """
+        """Search many pairs quickly, so that no rival is missed, and then likely ones at length."""
 
         def has_plans(pair: Edge) -> bool:
-            return all(station.plan for station in self._ends(pair))
+            return all(station.has_plan for station in self._ends(pair))
 
         def sure(candidate: Candidate) -> bool:
             return verdict.is_beyond_doubt(candidate.fit)
@@ -155,9 +156,13 @@ class LinkSearch:
         def quickly(pair: Edge) -> list[Candidate]:
             return by_targets(pair, at(PLANS if has_plans(pair) else SHAPES)(pair), by_two=False)
 
-        pairs = self._apart()
+        pairs = self._choice.pairs(self._joining.groups)
         self._try("comparing pairs", quickly, pairs, sure)
-        if some := [p for p in self._apart() if min(len(x.targets) for x in self._ends(p)) >= 2]:
+        if more := self._choice.pairs(self._joining.groups, set(pairs)):
+            pairs += more
+            self._try("comparing more pairs", quickly, more, sure)
+        apart = (p for p in pairs if self._joining.group_of(p[0]).has_one_end_of(p))
+        if some := [p for p in apart if min(len(x.targets) for x in self._ends(p)) >= 2]:
             self._try(
                 "matching targets", lambda pair: by_targets(pair, [], by_two=True), some, sure
             )
@@ -203,7 +208,7 @@ class LinkSearch:
         A loop that ICP will not close gives a rival, and then the whole is checked again.
         """
         for _ in range(2):
-            self._work.alone(self._joining.finish)
+            alone(self._joining.finish)
             loop_links = loops.loop_links(self._joining, self._stations, self._model, self._work)
             if not (
                 astray := [
@@ -234,20 +239,20 @@ class LinkSearch:
         for one in found:
             self._best[one.pair] = min(self._best.get(one.pair, one), one, key=lambda x: x.rank)
         self._joining.add(x for x in found if x.fault is None or verdict.could_be_right(x.fit))
-        self._work.alone(lambda: self._joining.grow(ready))
+        alone(lambda: self._joining.grow(ready))
 
     def _next(
         self, ranked: Sequence[Edge], tried: list[Edge], tries: int, groups: Sequence[Group]
     ) -> list[Edge]:
         """The best new pair out of each group that has `tries` left. They are added to `tried`."""
-        chosen: list[Edge] = []
-        for group in groups:
-            if sum(map(group.has_one_end_of, tried)) < tries:
-                fresh = (
-                    pair for pair in ranked if group.has_one_end_of(pair) and pair not in tried
-                )
-                if (pair := next(fresh, None)) and pair not in chosen:
-                    chosen.append(pair)
+        home, known = self._joining.group_of, set(tried)
+        spent = Counter(home(x) for p in tried if home(p[0]) is not home(p[1]) for x in p)
+        best: dict[Group, Edge] = {}
+        for pair in ranked:
+            if pair not in known and home(pair[0]) is not home(pair[1]):
+                for node in pair:
+                    best.setdefault(home(node), pair)
+        chosen = list(dict.fromkeys(best[x] for x in groups if x in best and spent[x] < tries))
         tried += chosen
         return chosen
 
@@ -260,7 +265,7 @@ class LinkSearch:
             return any(self._joining.rivals.trial(way).is_passed for way in sure)
 
         smaller = sorted(self._joining.groups, key=len, reverse=True)[1:]
-        return self._work.alone(lambda: [group for group in smaller if not is_tied(group)])
+        return alone(lambda: [group for group in smaller if not is_tied(group)])
 
     def _rank(self, pair: Edge) -> tuple[bool, bool, float]:
         """A key that sorts first pairs with a passing pose, then neighbours in the walk, then by
@@ -269,11 +274,6 @@ class LinkSearch:
         best = self._best.get(pair)
         failed, cost = (best.fault is not None, best.fit.cost) if best else (True, float("inf"))
         return failed, abs(self._walk[pair[0]] - self._walk[pair[1]]) > 1, cost
-
-    def _apart(self) -> list[Edge]:
-        """The pairs that no chain of links joins yet."""
-        ends = combinations(self._joining.groups, 2)
-        return sorted(edge(a, b) for ours, theirs in ends for a in ours.poses for b in theirs.poses)
 
     def _ends(self, pair: Edge) -> tuple[Station, Station]:
         return self._stations[pair[0]], self._stations[pair[1]]

@@ -80,13 +80,17 @@ class Placing:
         links = measuring.alone()
         solution = self._adjusted(measuring, links, start)
         open_by = loops.misclosures({p: links[p].pose for p in self._accepted}, self.stations)
-        looped = Graph(open_by).paths(self._reference)
+        looped = Graph(open_by).reached(self._reference)
+        overlaps = self.work.each("measuring the overlaps", self._overlap, list(self.verdicts))
         survey = Survey(
             [
                 self._placement(node, solution, len(looped) > 1 and node in looped)
                 for node in range(len(self.stations))
             ],
-            [self._link(pair, links[pair], open_by.get(pair, np.nan)) for pair in self.verdicts],
+            [
+                self._link(pair, links[pair], open_by.get(pair, np.nan), overlap)
+                for pair, overlap in zip(self.verdicts, overlaps)
+            ],
             self.names[self._reference],
             self._frames.voxel(self._reference) * float(solution.placed(self._reference)[0].scale),
         )
@@ -95,8 +99,11 @@ class Placing:
 
     def chained(self, first: int) -> dict[int, Similarity]:
         """The pose of each station that is linked to that one, by the shortest chain of links."""
-        paths = Graph(self._ties).paths(first)
-        return {node: pose_along(path, self._ties) for node, path in paths.items()}
+        poses = {first: IDENTITY}
+        for node, before in Graph(self._ties).reached(first).items():
+            if node != first:
+                poses[node] = poses[before] @ pose_along((before, node), self._ties)
+        return poses
 
     def _adjusted(
         self, measuring: Measuring, links: Mapping[Edge, Measured], start: Mapping[int, Similarity]
@@ -135,7 +142,7 @@ class Placing:
     @cached_property
     def _joined_by_targets(self) -> Collection[int]:
         """The stations that a chain of links with targets joins to the reference."""
-        return Graph(p for p in self._accepted if self.verdicts[p].fit.targets).paths(
+        return Graph(p for p in self._accepted if self.verdicts[p].fit.targets).reached(
             self._reference
         )
 
@@ -158,14 +165,18 @@ class Placing:
             self.names[node], number == 0, transform, covariance, number, looped, reason
         )
 
-    def _link(self, pair: Edge, link: Measured, misclosure: float) -> Link:
+    def _overlap(self, pair: Edge) -> float:
+        ends = (self.stations[end] for end in pair)
+        return self.work.remembered(evidence.overlap, self.verdicts[pair].fit.pose, *ends)
+
+    def _link(self, pair: Edge, link: Measured, misclosure: float, overlap: float) -> Link:
         verdict, voxel = self.verdicts[pair], self._frames.voxel(pair[1])
         change = self._frames.step_in_files(link.pose, *pair)
         return Link(
             transform=self._frames.in_files(link.pose, *pair),
             accepted=verdict.fault is None,
             reason=verdict.reason,
-            overlap=evidence.overlap(verdict.fit.pose, *(self.stations[end] for end in pair)),
+            overlap=overlap,
             rmse=verdict.fit.rmse * voxel,
             covariance=change @ link.covariance @ change.T,
             voxel=voxel,

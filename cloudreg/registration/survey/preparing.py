@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from cloudreg.geodesy.network.observations import Observations
@@ -20,11 +20,12 @@ from cloudreg.registration.names import find_reference
 from cloudreg.registration.pair.scales import unit_lengths
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.station.reading.scan import Scan, check_voxel, open_scan, shared_voxel
-from cloudreg.registration.station.station import Station, prepare
+from cloudreg.registration.station.station import Station, described
 from cloudreg.registration.survey.holding import Holding
 from cloudreg.registration.survey.initial import in_voxels, initial_poses
 from cloudreg.registration.survey.network import LinkSearch
 from cloudreg.registration.survey.placing import Placing
+from cloudreg.registration.survey.warming import compiling
 from cloudreg.registration.targets.search import Sizes
 from cloudreg.registration.targets.sightings import Sightings
 from cloudreg.registration.work import Work
@@ -32,7 +33,7 @@ from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.models import Model, model_named
 from cloudreg_kernels.core.transforms import Similarity
 
-MOST_STATIONS = 500
+MOST_STATIONS = 2000
 
 
 @dataclass(frozen=True)
@@ -96,13 +97,14 @@ class Run:
         initial = initial_poses(given, names, model, [unit.metres for unit in units])
 
         labelled = list(zip(labels or [f"station {name}" for name in names], clouds, units))
-        scans = work.each("reading", lambda item: _read(*item, options, work), labelled)
+        with compiling(is_wanted=work.workers is None) as start:
+            scans = work.each("reading", lambda item: start(_read(*item, options, work)), labelled)
         voxels = _voxels(scans, reference or 0, options.held.poses or initial, options, work)
         stations = work.each(
-            "describing", lambda item: _described(*item, model, work), list(zip(scans, voxels))
+            "describing", lambda item: described(*item, model.tilts, work), list(zip(scans, voxels))
         )
         if (listed := options.listed) is None:
-            stations = with_found_targets(stations)
+            stations = with_found_targets(stations, work)
         else:
             seen = (Sightings.listed(listed, name) for name in names)
             stations = [with_targets(station, own) for station, own in zip(stations, seen)]
@@ -138,24 +140,15 @@ def _read(label: str, cloud: Any, unit: Unit, options: Options, work: Work) -> S
     sizes = (
         Sizes(1 / unit.metres, options.diameters) if searches and not options.no_targets else None
     )
-
-    def scan_of(fingerprint: str) -> Scan:
-        return replace(open_scan(label, cloud, sizes), fingerprint=fingerprint)
-
     inputs = []
     if options.checksums:
         path = cloud.path
         inputs = [options.checksums[path], path.suffix.lower(), cloud.scan, cloud.columns, sizes]
-    scan = work.remembered(scan_of, digest(inputs))
-    return replace(scan, label=sources.label_of(cloud, label), unit=unit)
-
-
-def _described(scan: Scan, voxel: float, model: Model, work: Work) -> Station:
-    def without_scan(scan: Scan, voxel: float, tilts: bool) -> Station:
-        return replace(prepare(scan, voxel, tilts), scan=None)  # type: ignore[arg-type]
-
-    station = work.remembered(without_scan, scan, voxel, model.tilts)
-    return replace(station, scan=scan, side=jax.device_put(station.side))
+    label = sources.label_of(cloud, label)
+    if work.workers:  # whose working folder may be another
+        cloud = sources.portable(cloud)
+    scan = work.kept(open_scan, label, cloud, sizes, known_by=inputs)
+    return replace(scan, label=label, unit=unit, fingerprint=digest(inputs))
 
 
 def _voxels(
@@ -166,15 +159,13 @@ def _voxels(
     work: Work,
 ) -> np.ndarray:
     """The survey's voxel, in each scan's own unit."""
-
-    def unit_lengths_of(scans: Sequence[Scan], known: list[Any], model: Model) -> np.ndarray:
-        return unit_lengths(scans, dict(known), model, work)
-
     scales = np.array([scan.unit.metres / scans[anchor].unit.metres for scan in scans])
     if options.motions.scales:
         given = poses if anchor in poses else {}
         known = {anchor: 1.0} | {node: x.scale / poses[anchor].scale for node, x in given.items()}
-        scales = work.remembered(unit_lengths_of, scans, list(known.items()), options.motions)
+        search = partial(unit_lengths, scans, known, options.motions, work)
+        inputs = "units", scans, list(known.items()), options.motions
+        scales = work.store.remembered(inputs, search) if work.store else search()
     if options.voxel is None:
         # A survey that grows keeps its voxel, and so the work on its held stations.
         nodes = list(options.held) if len(options.held.records) > 2 else list(range(len(scans)))

@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 
+from cloudreg.batch.cluster import Client
 from cloudreg.io.files import PathLike
 from cloudreg.outcomes import NOWHERE, Pair, Survey
 from cloudreg.registration.pair.verdict import NO_POSE
@@ -27,6 +28,7 @@ def register(
     levelled: bool = False,
     voxel: float | None = None,
     no_targets: bool = False,
+    client: Client | None = None,
 ) -> Survey:
     """Place every station in one frame, or say which could not be placed and why.
 
@@ -41,6 +43,8 @@ def register(
         levelled: Keep z as it is, and turn the stations about it alone.
         voxel: The grid for matching, in the reference's units. By default it comes from the data.
         no_targets: Do not look for spheres and checkerboards. Otherwise those found are used.
+        client: A `dask.distributed.Client`, whose workers then read the stations and keep them.
+            They must see the files under the same paths.
 
     Returns:
         Each station's pose or the reason why it has none, and the links between the stations.
@@ -59,7 +63,7 @@ def register(
     if isinstance(clouds, str | os.PathLike) or not isinstance(clouds, Iterable):
         raise CloudregError("register takes a list of stations")
     options = Options(reference, initial, model, levelled, voxel, no_targets)
-    return Run.of(list(clouds), options, Work()).linked().registration().survey
+    return Run.of(list(clouds), options, Work().on(client)).linked().registration().survey
 
 
 def register_pair(

@@ -51,7 +51,7 @@ class Linked:
         for node, (own, station) in enumerate(zip(self.done.survey.stations, self.done.stations)):
             if own.placed and not station.is_blank:
                 pose = own.transform @ station.from_file.inverse()
-                arms = pose.apply(station.sampled.outline) - pose.apply(station.centroid)
+                arms = pose.apply(station.outline) - pose.apply(station.centroid)
                 moves = differential.design(arms, MODELS["similarity"])
                 variance = np.einsum("nip,pq,niq->", moves, own.covariance, moves) / len(arms)
                 gaps = [one.gap for one in self._links_of[node] if math.isfinite(one.gap)]

@@ -9,6 +9,7 @@ from cloudreg.outcomes import Link
 from cloudreg.registration import limits
 from cloudreg.registration.pair.verdict import Verdict, has_overlap
 from cloudreg.registration.station.reading.thinning import subsample
+from cloudreg.registration.station.station import Station
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.survey.adjustment.sharing import shared_sample
 from cloudreg.registration.survey.graph import Edge
@@ -32,10 +33,17 @@ class Overlap(NamedTuple):
 
 
 def overlap_of(pair: Edge, link: Link, verdict: Verdict, scene: Scene, unit: Unit) -> Overlap:
-    source, target = (scene.stations[node] for node in pair)
+    ends = [(scene.stations[node], scene.poses[node]) for node in pair]
+    return Overlap(pair, link, *scene.work.run(_measured, pair, link, verdict, ends, unit))
+
+
+def _measured(
+    pair: Edge, link: Link, verdict: Verdict, ends: list[tuple[Station, Similarity]], unit: Unit
+) -> tuple[float, list[Section]]:
+    """The gap and the sections, given the two stations with their poses in the scene."""
+    (source, source_pose), (target, into_scene) = ends
     best = target.from_file @ link.transform @ source.from_file.inverse()
-    into_scene = scene.poses[pair[1]]
-    final = into_scene.inverse() @ scene.poses[pair[0]]
+    final = into_scene.inverse() @ source_pose
     ours, rows = shared_sample(best, source.sampled, target.surface, _SAMPLES)
     theirs, voxel = target.surface[rows], verdict.fit.voxel
     usable = np.abs(np.sum(ours.normals @ best.rotation.T * theirs.normals, 1)) > 0.98
@@ -43,7 +51,7 @@ def overlap_of(pair: Edge, link: Link, verdict: Verdict, scene: Scene, unit: Uni
     usable &= roughness <= limits.ROUGHEST_FLAT * np.median(roughness if len(ours) else 0)
     gaps = _gaps(final.apply(ours.points), best.apply(ours.points), theirs, usable)
     if not (has_overlap(verdict.fit) and (usable := np.isfinite(gaps)).any()):
-        return Overlap(pair, link, np.nan, [])
+        return np.nan, []
 
     # Sections go through smooth and dense places that face different ways, the widest gap first.
     poorness = roughness * np.maximum(ours.reach, theirs.reach)
@@ -65,7 +73,7 @@ def overlap_of(pair: Edge, link: Link, verdict: Verdict, scene: Scene, unit: Uni
             scaled = [profile * into_scene.scale for profile in profiles]
             sections.append(_section(scaled, pair, rise, unit))
             usable &= np.abs(theirs.normals @ normal) < 0.7
-    return Overlap(pair, link, float(np.nanmax(gaps) * into_scene.scale), sections)
+    return float(np.nanmax(gaps) * into_scene.scale), sections
 
 
 def _gaps(final: np.ndarray, best: np.ndarray, theirs: Surface, usable: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ def survey_report(
     Args:
         frame: Whose frame it stands in.
     """
-    done, unit, scene = tie.registration, tie.registration.unit, Scene.of(tie.registration)
+    done, unit, scene = tie.registration, tie.registration.unit, Scene.of(tie.registration, work)
     every = zip(done.linking.verdicts.items(), done.survey.links)
     used = [(p, link, x) for (p, x), link in every if link.accepted and p[0] in scene.poses]
     overlaps = work.each("measuring the gaps", lambda x: overlap_of(*x, scene, unit), used)
@@ -66,7 +66,7 @@ def survey_report(
         tables=[*of_points[:2], *stations.tables(grading), *of_points[2:], _components(done)],
         record=record,
     )
-    data = view.view_data(scene, overlaps, 2 * plans.yardstick, unit, work)
+    data = view.view_data(scene, overlaps, 2 * plans.yardstick, unit)
     scripts = [view.plotly_script(), html.own_script("view.js")] if data else []
     page = report.page("survey.html", scripts, survey=done.survey, left_out=left_out, view=data)
     return SurveyReport(page, report.csv_files(), grading)

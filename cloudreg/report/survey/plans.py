@@ -75,7 +75,7 @@ class Plans:
 
     @cached_property
     def _walls(self) -> list[np.ndarray]:
-        return [np.concatenate([*map(self.scene.walls, nodes)]) for nodes in self.scene.storeys]
+        return [*map(self.scene.all_walls, self.scene.storeys)]
 
     def _sheet(self, nodes: Sequence[int], walls: np.ndarray) -> Sheet:
         """Close enough to tell the stations apart, and wide enough to show their rooms."""

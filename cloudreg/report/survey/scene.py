@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.station.structure.level import upright
-from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.survey.placing import Registration
+from cloudreg.registration.work import Work
 from cloudreg_kernels.core.transforms import Similarity
 
+_STAGE = "drawing the plan"
 _MOST_POINTS, _MOST_EACH = 1_500_000, 60_000
 _UPRIGHT, _FLAT = 0.3, 0.95  # the most and the least that the normals of walls and floors rise
 _NEARLY_PLUMB = np.cos(np.radians(3))
@@ -29,35 +30,34 @@ class Scene:
     poses: dict[int, Similarity]  # from each placed station's voxels into the scene
     turn: Similarity  # from the survey's frame into the scene
     voxel: float
+    work: Work
 
     @classmethod
-    def of(cls, done: Registration) -> "Scene":
+    def of(cls, done: Registration, work: Work) -> "Scene":
         poses = {
             node: own.transform @ done.stations[node].from_file.inverse()
             for node, own in enumerate(done.survey.stations)
             if own.placed
         }
-        plans = {node: plan for node in poses if (plan := done.stations[node].plan)}
-        ups = np.reshape([poses[k].rotation @ x.levelling[2] for k, x in plans.items()], (-1, 3))
+        turns = {node: x for node in poses if (x := done.stations[node].levelling) is not None}
+        ups = np.reshape([poses[node].rotation @ x[2] for node, x in turns.items()], (-1, 3))
         up = np.median(ups, 0) if len(ups) > len(poses) / 2 else np.eye(3)[2]
         is_z = not np.linalg.norm(up) > 0.5 or abs(up[2]) > _NEARLY_PLUMB * np.linalg.norm(up)
         level = replace(IDENTITY, rotation=np.eye(3) if is_z else upright(up / np.linalg.norm(up)))
-        samples = [(level @ pose, done.stations[node].sampled) for node, pose in poses.items()]
+        samples = work.each(
+            _STAGE, lambda k: work.run(_some, done.stations[k], level @ poses[k]), [*poses]
+        )
         turn = replace(IDENTITY, rotation=_along_the_site(samples)) @ level
         poses = {node: turn @ pose for node, pose in poses.items()}
-        return cls(done.stations, poses, turn, done.survey.voxel)
+        return cls(done.stations, poses, turn, done.survey.voxel, work)
 
     def walls(self, node: int, pose: Similarity | None = None) -> np.ndarray:
         """The points on a station's walls, from its own floor up to the top of a door."""
-        pose, height = pose or self.poses[node], self.stations[node].scanner_height
-        surface = self.stations[node].surface.sample(
-            min(_MOST_POINTS // len(self.poses), _MOST_EACH)
-        )
-        is_wall = np.abs(surface.normals @ pose.rotation[2]) < _UPRIGHT
-        if height:
-            over_floor = surface.points @ pose.rotation[2] / height + 1
-            is_wall &= (over_floor > _WALLS[0]) & (over_floor < _WALLS[1])
-        return pose.apply(surface.points[is_wall])
+        count = min(_MOST_POINTS // len(self.poses), _MOST_EACH)
+        return self.work.run(_walls, self.stations[node], pose or self.poses[node], count)
+
+    def all_walls(self, nodes: Sequence[int]) -> np.ndarray:
+        return np.concatenate(self.work.each(_STAGE, self.walls, nodes))
 
     def surroundings(self, nodes: Sequence[int], is_close: bool) -> np.ndarray:
         """The corners (2, 3) of a box round these stations and the nearer part of what they saw."""
@@ -88,7 +88,7 @@ class Scene:
         storeys: list[tuple[list[int], set[complex]]] = []
         for level in range(len(levels)):
             own = nodes[nearest == level].tolist()
-            cells = set().union(*(self._floor(node, usual) for node in own))
+            cells = set().union(*self.work.each(_STAGE, partial(self._floor, usual), own))
             below = storeys[-1][1] if storeys else None
             if below is None or len(cells & below) > _ONE_OVER_ANOTHER * min(
                 len(cells), len(below)
@@ -98,19 +98,37 @@ class Scene:
                 storeys[-1] = sorted(storeys[-1][0] + own), cells | below
         return [own for own, _ in storeys]
 
-    def _floor(self, node: int, side: float) -> set[complex]:
-        """The squares of the plan in which a station saw the floor that it stood on."""
-        station, pose = self.stations[node], self.poses[node]
-        points, height = station.sampled.points, station.scanner_height
-        is_floor = station.sampled.normals @ pose.rotation[2] > _FLAT
-        is_floor &= np.abs(points @ pose.rotation[2] + height) < _WALLS[0] * height
-        return set(np.floor(pose.apply(points[is_floor]) / side) @ [1, 1j, 0])
+    def _floor(self, side: float, node: int) -> set[complex]:
+        return self.work.run(_floor, self.stations[node], self.poses[node], side)
 
 
-def _along_the_site(samples: Sequence[tuple[Similarity, Surface]]) -> np.ndarray:
+def _walls(station: Station, pose: Similarity, count: int) -> np.ndarray:
+    surface = station.surface.sample(count)
+    is_wall = np.abs(surface.normals @ pose.rotation[2]) < _UPRIGHT
+    if station.scanner_height:
+        over_floor = surface.points @ pose.rotation[2] / station.scanner_height + 1
+        is_wall &= (over_floor > _WALLS[0]) & (over_floor < _WALLS[1])
+    return pose.apply(surface.points[is_wall])
+
+
+def _floor(station: Station, pose: Similarity, side: float) -> set[complex]:
+    """The squares of the plan in which a station saw the floor that it stood on."""
+    points, height = station.sampled.points, station.scanner_height
+    is_floor = station.sampled.normals @ pose.rotation[2] > _FLAT
+    is_floor &= np.abs(points @ pose.rotation[2] + height) < _WALLS[0] * height
+    return set(np.floor(pose.apply(points[is_floor]) / side) @ [1, 1j, 0])
+
+
+def _some(station: Station, pose: Similarity) -> np.ndarray:
+    """The points and the normals (2, n, 3) of a few samples, under the pose."""
+    some = station.sampled
+    return np.array([pose.apply(some.points[:1000]), some.normals[:1000] @ pose.rotation.T])
+
+
+def _along_the_site(samples: Sequence[np.ndarray]) -> np.ndarray:
     """The turn about z that makes most walls run along the axes, and the site widest along x."""
-    normals = np.concatenate([own.normals[:1000] @ pose.rotation.T for pose, own in samples])
-    places = np.concatenate([pose.apply(own.points[:1000]) for pose, own in samples]) @ [1, 1j, 0]
+    points, normals = np.concatenate(samples, 1)
+    places = points @ [1, 1j, 0]
     faces = normals[np.abs(normals[:, 2]) < _UPRIGHT] @ [1, 1j, 0]
     fourfold = np.sum(faces**4)
     for _ in range(4):  # towards the commonest direction, and away from the mean

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from cloudreg.batch.cluster import Client, check_client
 from cloudreg.batch.device import device_name, devices_named
 from cloudreg.io import files
 from cloudreg.io.files import PathLike
@@ -19,7 +20,6 @@ from cloudreg.simulation.studies.design import Design, make_design
 from cloudreg.simulation.studies.noise import Noise
 from cloudreg.simulation.studies.record import Record
 from cloudreg.simulation.studies.study import Study, study_of
-from cloudreg.simulation.studies.workers import Client
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 from cloudreg_kernels.montecarlo.noise import TRIAL_BITS
@@ -105,10 +105,8 @@ def simulate(
     if client is None:
         found = devices_named(device)
         device = device or _named_like(found)
-    elif not hasattr(client, "nthreads"):
-        raise CloudregError(
-            f"client must be a dask.distributed.Client; got {type(client).__name__}"
-        )
+    else:
+        check_client(client)
     noises = {
         "source": [Noise(sigma=source_sigma), source_noise or Noise()],
         "target": [Noise(sigma=sigma), target_noise or Noise()],

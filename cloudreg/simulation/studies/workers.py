@@ -2,27 +2,17 @@
 
 import contextlib
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Any
 
+from cloudreg.batch import cluster
 from cloudreg.batch.device import devices_named
-from cloudreg.io.names import listing
 from cloudreg.simulation.studies.blocks import Job, run_block
 from cloudreg_kernels.core.batching import cores
-from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.montecarlo.trials import Tally
 
 Block = tuple[int, int]  # a first trial and an end
-_CONNECT_SECONDS = 5
-
-
-class Client(Protocol):
-    """A `dask.distributed.Client`, named without importing Dask."""
-
-    def nthreads(self) -> dict[str, int]: ...
-
-    def submit(self, function: Callable[..., object], *arguments: object) -> object: ...
 
 
 def locally(job: Job, blocks: Iterable[Block]) -> Generator[Tally, None, None]:
@@ -37,59 +27,19 @@ def on_cluster(job: Job, blocks: Iterable[Block], client: Any) -> Generator[Tall
 
     Dask gives a lost worker's blocks to another, and a block gives the same sums anywhere.
     """
-    try:
+    with cluster.failures_explained():
         yield from _in_order(
             lambda *block: client.submit(run_block, job, *block, pure=False),
             blocks,
-            lambda: sum(client.nthreads().values()),
+            lambda: cluster.threads_of(client),
         )
-    except Exception as error:
-        # Dask's own errors: the scheduler has gone, or a block has killed one worker after another.
-        if isinstance(error, OSError) or type(error).__module__.startswith(
-            ("distributed", "concurrent")
-        ):
-            raise CloudregError(f"the cluster failed: {type(error).__name__}: {error}") from error
-        raise
 
 
 def block_size(job: Job, client: Any) -> int:
     """The trials in a block, which depend on the device that runs them."""
     if client is None:
         return job.block()
-    _check_installed(client)
     return client.submit(Job.block, job, pure=False).result()
-
-
-def _check_installed(client: Any) -> None:
-    def is_installed() -> bool:  # a local function travels whole, and so needs no cloudreg there
-        import importlib.util
-
-        return importlib.util.find_spec("cloudreg") is not None
-
-    if not hasattr(client, "run_on_scheduler"):
-        return
-    found = {"the scheduler": client.run_on_scheduler(is_installed), **client.run(is_installed)}
-    if lacking := [name for name, has_it in found.items() if not has_it]:
-        raise CloudregError(
-            f"cloudreg is not installed on {listing(lacking)}; the scheduler and every worker need "
-            "it, in this version"
-        )
-
-
-@contextlib.contextmanager
-def connected(address: str) -> Iterator[Any]:
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise CloudregError(
-            "a scheduler needs Dask: install cloudreg with the extra `cluster`"
-        ) from error
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise CloudregError(f"{address}: no Dask scheduler answers there ({error})") from error
-    with client:
-        yield client
 
 
 def _in_order(

@@ -155,7 +155,8 @@ class Writing:
         if left := [str(scan.scan) for scan in scans if not motion.of_scan(scan.scan or 0)]:
             said.append(f"the scans that are not placed are left out: {', '.join(left)}")
         if self.work.store:
-            self.work.store.keep(self._recipe(path), (checksum(draft), said))
+            kept = checksum(draft), said
+            self.work.store.keep_later(self._recipe(path), lambda: kept)
         return said
 
     def _recipe(self, path: Path) -> list[Any]:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cloudreg.batch.cluster import Client, connected
 from cloudreg.batch.device import on_device
 from cloudreg.geodesy.control.reading import Control, ControlOptions, read_control
 from cloudreg.io import formats, systems
@@ -18,6 +19,7 @@ from cloudreg.registration import tying
 from cloudreg.registration.correcting import registered
 from cloudreg.registration.finding import without_intensity
 from cloudreg.registration.keeping import store_in
+from cloudreg.registration.shelf import Shelf
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.survey.initial import OWN_FRAMES, InitialPoses
 from cloudreg.registration.survey.preparing import Options, Run
@@ -30,7 +32,7 @@ from cloudreg.workflows.registering.poses import Poses
 from cloudreg.workflows.registering.saving import Outputs, SavedSurvey, saved
 from cloudreg_kernels.core.errors import CloudregError
 
-_NOT_RECORDED = ("files", "output", "progress")  # among the report's options
+_NOT_RECORDED = ("files", "output", "progress", "client")  # among the report's options
 
 
 def register(
@@ -60,6 +62,8 @@ def register(
     columns: str | None = None,
     device: str | None = None,
     progress: Progress | None = None,
+    scheduler: str | None = None,
+    client: Client | None = None,
 ) -> SavedSurvey:
     """Place stations in one frame, and write their poses, a report and the moved files.
 
@@ -96,6 +100,9 @@ def register(
         columns: What the columns of text files are, where they do not say: as "y,x,z".
         device: "cpu", "gpu", or one such as "gpu:1". By default, JAX's first choice.
         progress: Is called with the name of a stage, its items done, and all its items.
+        scheduler: The address of a Dask cluster, whose workers then read the stations and keep
+            them. They must see the files under the same paths. `device` is then theirs.
+        client: A `dask.distributed.Client`, in place of that address.
 
     Returns:
         The survey. Unless it is `trusted`, a station's `reason` or its `doubts` say why not.
@@ -142,11 +149,15 @@ def register(
     outputs = Outputs(folder, clouds, kept)
     check_outputs(outputs.paths(dict.fromkeys(range(len(stations.scans)), np.eye(4))), kept)
 
-    with on_device(device):
-        work = Work(progress) if progress else Work()
+    if scheduler and client is not None:
+        raise CloudregError("give a scheduler or a client, not both")
+    is_remote = bool(scheduler) or client is not None
+    with connected(scheduler) as own_client, on_device(None if is_remote else device):
+        shelf = Shelf(next(x for x in (folder, *folder.absolute().parents) if x.is_dir()))
+        work = Work(progress or Work.progress, None, shelf).on(own_client or client, device)
         earlier = [Path(initial)] if is_path(initial) and initial != OWN_FRAMES else []  # type: ignore[arg-type]
         read = list(dict.fromkeys([*paths, *filter(None, lists.values()), *earlier]))
-        checksums = dict(zip(read, work.each("taking checksums", checksum, read)))
+        checksums = dict(zip(read, work.here.each("taking checksums", checksum, read)))
         options = inputs.holding(stations, replace(options, checksums=checksums))
         # A glTF file's points may be in another file, whose changes would go unnoticed.
         if not any(path.suffix.lower() == ".gltf" for path in paths):

@@ -107,7 +107,7 @@ def saved(
             draft.write_bytes(text.encode())
     home = None if poses.crs else poses.home
     try:
-        writing = Writing(outputs.clouds, placed, poses.system, home, poses.checksums, work)
+        writing = Writing(outputs.clouds, placed, poses.system, home, poses.checksums, work.here)
         written = writing.write(outputs.kept)
     finally:
         notes += work.store.save() if work.store else []

@@ -76,24 +76,20 @@ def measure(
         found = lookup.partners(lookup.both_ways(poses), ways)
         classes = _classes(found, ways, Tolerances(within.sigmas, *lengths))
         own = area * unit[::-1] ** 2  # the source's areas are in its own unit
-        kinds = stored(
-            sum(jnp.where(x, 2.0**k, 0).astype(own.dtype) for k, x in enumerate(classes))
-        )
-        agrees, through, doubled, misfit = (
-            jnp.where(kinds.astype(jnp.int32) & 1 << k, own, 0) for k in range(len(classes))
-        )
-        either = through + doubled
-        parts = through * samples.firmness, doubled * samples.firmness
-        parts += either * (samples.firmness == 1), either * samples.in_wall, misfit
-        totals = jnp.stack(parts).sum(-1).sum(1)
+        bits = [jnp.where(x, 2.0**k, 0).astype(own.dtype) for k, x in enumerate(classes)]
+        kinds = stored(sum(bits[1:], bits[0])).astype(jnp.int32)  # so that all come from one loop
+        agrees, through, doubled, misfit = (jnp.where(kinds & 1 << k, own, 0) for k in range(4))
+        either, firmness = through + doubled, samples.firmness
+        parts = [through * firmness, doubled * firmness, either * (firmness == 1)]
+        totals = jnp.stack([*parts, either * samples.in_wall, misfit]).sum(-1).sum(1)
 
         points, normals = lookup.in_target(found, poses, ways)
-        columns = [*lookup.derivatives(points, normals, radius), *(x / radius for x in points), 1]
+        columns = [*lookup.derivatives(points, normals, radius), *(x / radius for x in points)]
         root = jnp.sqrt(agrees)
-        rows = jnp.stack([column * root for column in columns], 2)
+        rows = jnp.stack([*(column * root for column in columns), root], 2)
         there, back = matmul(rows, rows.mT)
         sums, by_plane = there + back, matmul(agrees, on_plane.mT).swapaxes(0, 1)
-        return Areas(sums[:, 10, 10], *totals, by_plane, sums[:, :7, :7], sums[:, 7:, 7:])
+        return Areas._make([sums[:, 10, 10], *totals, by_plane, sums[:, :7, :7], sums[:, 7:, 7:]])
 
     tile = lookup.poses_at_once(count, len(poses.scale))
     return map_tiles(of_tile, (poses, within.slack), tile, wanted)

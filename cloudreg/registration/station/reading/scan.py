@@ -8,6 +8,7 @@ import numpy as np
 
 from cloudreg.io.cloud import Cloud, Detail
 from cloudreg.io.units import Unit
+from cloudreg.registration.bulk import Bulk
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.station.reading.thinning import (
     distinct_rows,
@@ -36,7 +37,7 @@ class Scan:
     """What is kept of a cloud. Lengths are in its own unit."""
 
     label: str  # for messages
-    points: np.ndarray  # (n, 3) thinned finely, about `centre`
+    thinned: Bulk[np.ndarray]  # (n, 3) finely, about `centre`
     centre: np.ndarray  # the scanner if that is known, and otherwise the median of the points
     has_viewpoint: bool
     centroid: np.ndarray  # of all the file's points
@@ -49,6 +50,10 @@ class Scan:
     first: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # points, as in the file
     unit: Unit = field(default_factory=Unit)
     fingerprint: str = ""  # of the file and of how it was read, where work is kept
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.thinned.value
 
 
 def open_scan(
@@ -91,7 +96,18 @@ def open_scan(
     known, step = viewpoint is not None, storage_step(sample)
     findings = search.finish(centre if known else None) if search else None
     return Scan(
-        label, thinned, centre, known, centroid, step, voxel, least, findings, count, dropped, first
+        label,
+        Bulk(thinned),
+        centre,
+        known,
+        centroid,
+        step,
+        voxel,
+        least,
+        findings,
+        count,
+        dropped,
+        first,
     )
 
 

@@ -47,6 +47,13 @@ def one_station(cloud: Any) -> Any:
     return found[0] if found else cloud
 
 
+def portable(cloud: Any) -> Any:
+    """The cloud as another process can read it."""
+    if isinstance(cloud, Source):
+        return replace(cloud, path=cloud.path.absolute())
+    return Cloud.from_open3d(cloud) if open3d_bridge.is_point_cloud(cloud) else cloud
+
+
 def label_of(cloud: Any, otherwise: str) -> str:
     """What messages call a cloud: its file if it has one."""
     if not is_path(cloud):

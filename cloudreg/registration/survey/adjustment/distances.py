@@ -83,7 +83,7 @@ def observe(pose: Similarity, source: Station, target: Station, points: int) -> 
 
 
 def _wedges(station: Station, points: np.ndarray) -> np.ndarray:
-    x, y, _ = station.plan.levelling @ points.T if station.plan else points.T
+    x, y, _ = points.T if station.levelling is None else station.levelling @ points.T
     return np.floor(np.arctan2(y, x) * (WEDGES / (2 * np.pi))).astype(int) % WEDGES
 
 

@@ -45,7 +45,7 @@ class Measuring:
             starts = {
                 pair: links[pair].pose
                 for pair, start in starts.items()
-                if distance(links[pair].pose, start, self.stations[pair[0]].sampled) > _SETTLED
+                if distance(links[pair].pose, start, self.stations[pair[0]].outline) > _SETTLED
             }
             links |= self.at(starts)
         return links

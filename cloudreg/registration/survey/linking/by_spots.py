@@ -73,7 +73,7 @@ def candidate(
         return found
     if source.is_blank or target.is_blank:
         return None
-    depth = PLANS if source.plan and target.plan else SHAPES
+    depth = PLANS if source.has_plan and target.has_plan else SHAPES
     # Rough spots that lie close together give a poor heading, so a search helps.
     fits = [*work.remembered(search, source, target, model, depth, False)]
     for start in _poses(spots, source, target, model):
@@ -81,7 +81,7 @@ def candidate(
             expected.follow, start, source, target, model, limits.INITIAL_WITHIN
         )
         fits += [own for own, _ in followed]
-    return best(from_targets.with_targets(fits, source, target, model, 1, by_two=True))
+    return best(work.run(from_targets.with_targets, fits, source, target, model, 1, True))
 
 
 def _poses(spots: Spots, source: Station, target: Station, model: Model) -> list[Similarity]:

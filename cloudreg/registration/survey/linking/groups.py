@@ -109,7 +109,7 @@ def same_place(
     node = join.end_in(group)
     gaps = ((matrix - join.out_of(group)) @ group.poses[node])[:3]
     station = stations[node]
-    moves = station.sampled.outline @ gaps[:, :3].T + gaps[:, 3]
+    moves = station.outline @ gaps[:, :3].T + gaps[:, 3]
     return bool(np.vdot(moves, moves) / len(moves) < tolerance(station, lever) ** 2)
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from itertools import combinations
+from operator import attrgetter
 from weakref import WeakSet
 
 import numpy as np
@@ -17,6 +17,7 @@ from cloudreg_kernels.core.models import Model
 
 Condition = Callable[[Candidate], bool]
 _MOST_UNDOINGS = 2  # of one link; joining and undoing must come to an end
+_RANK = attrgetter("candidate.rank")
 
 
 class Joining:
@@ -41,6 +42,7 @@ class Joining:
         self.held = [node for node in nodes if node in held]
         self.groups = [Group({node: np.eye(4)}) for node in nodes if node not in held]
         self.groups += [Group(held).part(self.held)] if self.held else []
+        self._home = {node: group for group in self.groups for node in group.poses}
         self._ties: dict[Join, Tie] = {}
         self._put_off: WeakSet[Join] = WeakSet()  # by a rival between the same two groups
         self._undone: Counter[Candidate] = Counter()
@@ -59,7 +61,7 @@ class Joining:
         return Graph([*self.tree, *(edge(node, self.held[0]) for node in self.held[1:])])
 
     def group_of(self, node: int) -> Group:
-        return next(group for group in self.groups if node in group)
+        return self._home[node]
 
     def grow(self, ready: Condition = lambda candidate: True) -> None:
         """Make every join that passes its trial and has no rival, by candidates that are `ready`.
@@ -82,28 +84,38 @@ class Joining:
 
     def joins_from(self, group: Group) -> list[Join]:
         """The joins to other groups whose candidates pass by themselves, from the best."""
-        ways = (self.rivals.joins(group, other) for other in self.groups if other is not group)
+        ways = (self.rivals.joins(group, other) for other in self._beside(group))
         joins = (join for some in ways for join in some if join.candidate.fault is None)
-        return sorted(joins, key=lambda join: join.candidate.rank)
+        return sorted(joins, key=_RANK)
 
     def tie(self, join: Join) -> Tie | None:
         """The rivals that keep a join of two current groups from being made, or None."""
         known = self._ties.get(join)
-        if known and all(x.source in self.groups and x.target in self.groups for x in known.rivals):
+        if known and all(
+            self._is_current(end) for x in known.rivals for end in (x.source, x.target)
+        ):
             return known
-        others = [group for group in self.groups if group not in (join.source, join.target)]
-        if found := self.rivals.tie(join, others):
+        if found := self.rivals.tie(join, self._beside(join.source, join.target)):
             self._ties[join] = found
         return found
 
-    def _open(self, ready: Condition) -> list[Join]:
-        joins = (join for ends in combinations(self.groups, 2) for join in self.rivals.joins(*ends))
+    def _is_current(self, group: Group) -> bool:
+        return self._home[next(iter(group.poses))] is group
+
+    def _beside(self, *groups: Group) -> list[Group]:
+        """The other groups that these have candidates with."""
+        nodes = set().union(*(self.rivals.partners[node] for x in groups for node in x.poses))
+        found = dict.fromkeys(self._home[node] for node in sorted(nodes))
+        return [group for group in found if group not in groups]
+
+    def _open(self, ends: Iterable[tuple[Group, Group]], ready: Condition) -> list[Join]:
+        joins = (join for a, b in ends for join in self.rivals.joins(a, b))
         links = (x for x in joins if x.candidate.pair not in self.forbidden)
         joins = (join for join in links if join.candidate.fault is None)
         usable = (
             x for x in joins if ready(x.candidate) and self._undone[x.candidate] < _MOST_UNDOINGS
         )
-        return sorted(usable, key=lambda join: join.candidate.rank)
+        return list(usable)
 
     def _grow(self, ready: Condition, heeds_third_groups: Condition) -> None:
         def holds(join: Join) -> bool:
@@ -115,15 +127,22 @@ class Joining:
                 return False
             return link.expected or not (heeds_third_groups(link) and self.tie(join))
 
-        while join := next(filter(holds, self._open(ready)), None):
+        every = (
+            (a, b) for a in self.groups for b in self._beside(a) if min(a.poses) < min(b.poses)
+        )
+        waiting = sorted(self._open(every, ready), key=_RANK)
+        while join := next(filter(holds, waiting), None):
             self.tree[join.candidate.pair] = join.candidate
-            self._replace((join.source, join.target), (join.joined(),))
+            self._replace(gone := (join.source, join.target), (whole := join.joined(),))
+            waiting = [x for x in waiting if x.source not in gone and x.target not in gone]
+            waiting += self._open(((whole, other) for other in self._beside(whole)), ready)
+            waiting.sort(key=_RANK)
 
     def _review(self) -> bool:
         """Undo the links of what is in doubt, the latest first, and say whether there were any."""
         before = self._undone.total()
         for link in list(self.tree.values())[::-1]:
-            if self._is_doubtful(link, self.graph.paths(link.pair[0], without=link.pair)):
+            if self._is_doubtful(link, self.graph.reached(link.pair[0], without=link.pair)):
                 self._undo([link])
         # A station in the wrong room may hold two right ones together, and no cut frees it.
         for node in sorted(Graph(self.tree).neighbours.keys() - set(self.held)):
@@ -138,7 +157,7 @@ class Joining:
         """Whether the link would now fail to join these stations to the rest of their group."""
         whole = self.group_of(link.pair[0])
         sides = whole.part(with_source), whole.part(whole.poses.keys() - set(with_source))
-        join, others = Join(link, *sides), [group for group in self.groups if group is not whole]
+        join, others = Join(link, *sides), self._beside(whole) if len(self.groups) > 1 else []
         passed = self.rivals.trial(join).is_passed
         holds = passed and (link.expected or self.rivals.tie(join, others) is None)
         self.rivals.forget(*sides)
@@ -151,9 +170,10 @@ class Joining:
         self._undone.update(links)
         graph = self.graph
         ends = sorted({node for link in links for node in link.pair})
-        self._replace((whole,), [whole.part(graph.paths(node)) for node in ends])
+        self._replace((whole,), [whole.part(graph.reached(node)) for node in ends])
         self._grow(lambda link: True, lambda link: True)
 
     def _replace(self, old: Sequence[Group], new: Sequence[Group]) -> None:
         self.groups = [*(group for group in self.groups if group not in old), *new]
+        self._home |= {node: group for group in new for node in group.poses}
         self.rivals.forget(*old)

@@ -11,7 +11,7 @@ from cloudreg.registration import limits
 from cloudreg.registration.pair.from_targets import missed
 from cloudreg.registration.pair.verdict import has_little_overlap, is_less_exact
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.survey.graph import Edge
+from cloudreg.registration.survey.graph import Edge, edge
 from cloudreg.registration.survey.linking.groups import Candidate, Group, Join, apart_in, same_place
 from cloudreg.registration.survey.linking.trials import Comparisons, Trial
 from cloudreg.registration.work import Work
@@ -30,6 +30,7 @@ class Rivals:
     def __init__(self, stations: Sequence[Station], model: Model, work: Work) -> None:
         self._stations, self.comparisons = stations, Comparisons(stations, model, work)
         self._candidates: defaultdict[Edge, list[Candidate]] = defaultdict(list)
+        self._work, self.partners = work, defaultdict[int, set[int]](set)  # with candidates
         self._joins: dict[frozenset[Group], list[Join]] = {}
         self._trials: dict[tuple[Join, ...], Trial] = {}
         self._missed: WeakKeyDictionary[Join, int] = WeakKeyDictionary()
@@ -37,6 +38,8 @@ class Rivals:
     def add(self, candidates: Iterable[Candidate]) -> None:
         for candidate in candidates:
             self._candidates[candidate.pair].append(candidate)
+            self.partners[candidate.pair[0]].add(candidate.pair[1])
+            self.partners[candidate.pair[1]].add(candidate.pair[0])
             self._joins.clear()
 
     def candidates(self, pair: Edge) -> list[Candidate]:
@@ -58,12 +61,12 @@ class Rivals:
     def joins(self, a: Group, b: Group) -> list[Join]:
         """A join for each candidate between two groups, from the best."""
         if (key := frozenset((a, b))) not in self._joins:
+            small, large = sorted((a, b), key=len)
+            pairs = (edge(x, y) for x in small.poses for y in self.partners[x] if y in large.poses)
             found = (
-                Join(candidate, ours, theirs)
-                for ours, theirs in ((a, b), (b, a))
-                for source in ours.poses
-                for target in theirs.poses
-                for candidate in self._candidates.get((source, target), ())
+                Join(candidate, *((a, b) if pair[0] in a else (b, a)))
+                for pair in sorted(pairs)
+                for candidate in self.candidates(pair)
             )
             self._joins[key] = sorted(found, key=lambda join: join.candidate.rank)
         return self._joins[key]
@@ -80,7 +83,7 @@ class Rivals:
         """The rivals that fit about as well as a join that has passed its trial, or None.
 
         Args:
-            others: All groups but the join's two.
+            others: The other groups that have candidates with either of the join's two.
         """
         ends = join.source, join.target
         if rival := next(self._contenders(*ends, join, [join]), None):
@@ -134,7 +137,7 @@ class Rivals:
                 node, other = join.end_in(group), join.other(group)
                 poses = np.linalg.solve(other.stacked, join.out_of(group) @ group.poses[node])
                 views = zip(poses, (self._stations[k] for k in other.poses))
-                unseen = [missed(self._stations[node], *view) for view in views]
+                unseen = [missed(self._stations[node], *view, self._work) for view in views]
                 self._missed[join] += int(np.any(unseen, 0).sum())
         return self._missed[join] >= limits.MISSED_TARGETS
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from cloudreg.registration import limits
 from cloudreg.registration.pair.evidence import NOTHING, Balance
@@ -28,6 +29,7 @@ class Comparisons:
 
     def __init__(self, stations: Sequence[Station], model: Model, work: Work) -> None:
         self._stations, self._model, self._work = stations, model, work
+        self._radii = np.array([station.radius for station in stations])
         self._known: defaultdict[Edge, list[tuple[list[float], Balance]]] = defaultdict(list)
 
     def across(
@@ -36,8 +38,9 @@ class Comparisons:
         """The balance of each pair that is within sight, from the nearest."""
         a, b = list(ours.poses), list(theirs.poses)
         here, there = matrix @ ours.stacked, theirs.stacked
-        distances = np.linalg.norm(here[:, None, :3, 3] - there[:, :3, 3], axis=-1)
-        order = np.argsort(distances, axis=None, kind="stable")
+        distances = cdist(here[:, :3, 3], there[:, :3, 3])
+        near = np.flatnonzero(distances <= self._reach(a, here)[:, None] + self._reach(b, there))
+        order = near[np.argsort(distances.take(near), kind="stable")]
         for some in np.split(order, range(_PAIRS_AT_ONCE, len(order), _PAIRS_AT_ONCE)):
             rows, columns = np.divmod(some, len(b))
             forth = np.linalg.solve(there[columns], here[rows])
@@ -45,12 +48,22 @@ class Comparisons:
                 if (pair := edge(a[i], b[j])) != without:
                     yield self.balance(pair, one_way if a[i] > b[j] else other_way)
 
+    def within(self, group: Group) -> list[Edge]:
+        """The pairs of a group that are within sight."""
+        nodes, places = list(group.poses), group.stacked[:, :3, 3]
+        reach = self._reach(nodes, group.stacked)
+        rows, columns = np.nonzero(np.tril(cdist(places, places) <= reach[:, None] + reach, -1))
+        return sorted(edge(nodes[i], nodes[j]) for i, j in zip(rows, columns))
+
+    def _reach(self, nodes: Sequence[int], poses: np.ndarray) -> np.ndarray:
+        return self._radii[nodes] * np.linalg.norm(poses[:, :3, 0], axis=1)
+
     def balance(self, pair: Edge, matrix: np.ndarray) -> Balance:
         source, target = self._stations[pair[0]], self._stations[pair[1]]
         if math.hypot(*matrix[:3, 3].tolist()) > source.radius + target.radius:
             return NOTHING
-        places = (source.sampled.outline @ matrix[:3, :3].T + matrix[:3, 3]).ravel().tolist()
-        limit = _SAME * source.voxel * len(source.sampled.outline) ** 0.5
+        places = (source.outline @ matrix[:3, :3].T + matrix[:3, 3]).ravel().tolist()
+        limit = _SAME * source.voxel * len(source.outline) ** 0.5
         for earlier, balance in self._known[pair]:
             if math.dist(places, earlier) < limit:
                 return balance

@@ -1,0 +1,79 @@
+"""A Dask cluster, as studies and surveys use it. Dask is imported only to connect to one."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+from cloudreg_kernels.core.errors import CloudregError
+
+_CONNECT_SECONDS = 5
+
+
+class Client(Protocol):
+    """A `dask.distributed.Client`, named without importing Dask."""
+
+    def nthreads(self) -> dict[str, int]: ...
+
+    def submit(self, function: Callable[..., object], *arguments: object) -> object: ...
+
+
+@contextlib.contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    """A client of the scheduler at that address, or None for none."""
+    if not address:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise CloudregError(
+            "a scheduler needs Dask: install cloudreg with the extra `cluster`"
+        ) from error
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise CloudregError(f"{address}: no Dask scheduler answers there ({error})") from error
+    with client:
+        yield client
+
+
+def check_client(client: Any) -> None:
+    """Refuse what is no client, and a cluster on which cloudreg is missing."""
+
+    def is_installed() -> bool:  # a local function travels whole, and so needs no cloudreg there
+        import importlib.util
+
+        return importlib.util.find_spec("cloudreg") is not None
+
+    if not hasattr(client, "nthreads"):
+        raise CloudregError(
+            f"client must be a dask.distributed.Client; got {type(client).__name__}"
+        )
+    if not hasattr(client, "run_on_scheduler"):
+        return
+    with failures_explained():
+        found = {"the scheduler": client.run_on_scheduler(is_installed), **client.run(is_installed)}
+    if lacking := [name for name, has_it in found.items() if not has_it]:
+        more = f" and {len(lacking) - 1} more" * (len(lacking) > 1)
+        raise CloudregError(
+            f"cloudreg is not installed on {lacking[0]}{more}; the scheduler and every worker need "
+            "it, in this version"
+        )
+
+
+def threads_of(client: Any) -> int:
+    """Those of the workers that are there now."""
+    return sum(client.nthreads().values())
+
+
+@contextlib.contextmanager
+def failures_explained() -> Iterator[None]:
+    """For Dask's own errors: the scheduler has gone, or a task kills one worker after another."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, OSError) or type(error).__module__.startswith(
+            ("distributed", "concurrent")
+        ):
+            raise CloudregError(f"the cluster failed: {type(error).__name__}: {error}") from error
+        raise

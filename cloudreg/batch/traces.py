@@ -1,0 +1,88 @@
+"""Traced kernels, kept beside JAX's compiled ones.
+
+JAX finds a compiled kernel by its trace, so it traces each anew in every process. For a survey that
+takes seconds, during which no other thread runs. The folder is the one that JAX runs code from.
+"""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import cloudreg_kernels
+from cloudreg.version import source_digest
+from cloudreg_kernels.core.batching import default_device
+
+_ready: dict[Any, Callable[..., Any]] = {}
+_locks: defaultdict[Any, threading.Lock] = defaultdict(threading.Lock)
+
+
+def call(kernel: Any, arguments: Sequence[Any]) -> Any:
+    """`kernel(*arguments)` in float64. Leaves that are no arrays must be its static arguments."""
+    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    is_kept = folder and jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
+    if not (is_kept and getattr(kernel, "__module__", "").startswith("cloudreg_kernels.scans.")):
+        return kernel(*arguments)
+    leaves, structure = jax.tree.flatten(arguments)
+    kinds = tuple((x.shape, x.dtype) if _is_array(x) else x for x in leaves)
+    key = kernel.__module__, kernel.__name__, default_device().platform, structure, kinds
+    if key not in _ready:
+        with _locks[key]:
+            if key not in _ready:
+                _ready[key] = _traced(kernel, arguments, _path(Path(folder), key))
+    return _ready[key](*filter(_is_array, leaves))
+
+
+def _traced(kernel: Any, arguments: Sequence[Any], path: Path) -> Callable[..., Any]:
+    """The kernel as a function of the arrays alone, from the file or else into it."""
+    try:
+        whole = path.read_bytes()
+        if hashlib.sha256(whole[32:]).digest() != whole[:32]:
+            raise ValueError("the file is damaged")
+        program, layout = pickle.loads(whole[32:])
+    except (OSError, ValueError):
+        program, layout = _exported(kernel, arguments)
+        whole = pickle.dumps((program, layout))
+        draft = path.with_suffix(f".{os.getpid()}-cache")
+        with contextlib.suppress(OSError):
+            draft.write_bytes(hashlib.sha256(whole).digest() + whole)
+            draft.replace(path)
+    flat = jax.jit(jax.export.deserialize(program).call)
+    return lambda *arrays: jax.tree.unflatten(layout, flat(*arrays))
+
+
+def _exported(kernel: Any, arguments: Sequence[Any]) -> tuple[bytearray, Any]:
+    (leaves, structure), layouts = jax.tree.flatten(arguments), []
+
+    def flat(*arrays: Any) -> list[Any]:
+        given = iter(arrays)
+        every = [next(given) if _is_array(leaf) else leaf for leaf in leaves]
+        results, layout = jax.tree.flatten(kernel(*jax.tree.unflatten(structure, every)))
+        layouts.append(layout)
+        return results
+
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves if _is_array(x)]
+    exported = jax.export.export(jax.jit(flat), platforms=[_platform()])(*shapes)
+    return exported.serialize(), layouts[0]
+
+
+def _platform() -> str:
+    device = default_device()
+    return device.platform if device.platform != "gpu" else str(device).split(":")[0]
+
+
+def _path(folder: Path, key: Any) -> Path:
+    text = repr([key, _platform(), jax.__version__, source_digest(cloudreg_kernels.__file__)])
+    return folder / f"trace-{hashlib.sha256(text.encode()).hexdigest()}-cache"
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic | jax.Array)

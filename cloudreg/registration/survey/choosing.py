@@ -1,0 +1,72 @@
+"""Which pairs of a survey to compare: all of them, up to a fixed number for each station."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import chain, combinations, islice
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from cloudreg.registration.station.station import Station
+from cloudreg.registration.survey.graph import Edge, edge
+from cloudreg.registration.survey.linking.groups import Group
+
+PAIRS_EACH = 24  # so up to 49 stations are each compared with all others
+WALKED = 8  # steps of the walk, within which all stations are compared
+_LOOKED_AT = 512  # of the stations most like one
+
+
+class Choice:
+    """The likely partners of each station: its neighbours in the walk, and those most like it.
+
+    The first are where a link is expected. The second close long loops, and are the rivals that
+    a station could be mistaken for.
+    """
+
+    def __init__(self, stations: Sequence[Station], walk: Sequence[int]) -> None:
+        self._stations = stations
+        self._nodes = [node for node, one in enumerate(stations) if not one.is_blank]
+        self._in_order = sorted(self._nodes, key=walk.__getitem__)
+
+    def pairs(self, groups: Sequence[Group], tried: Collection[Edge] = ()) -> list[Edge]:
+        """New pairs that no group holds together, the likeliest up to the survey's allowance."""
+        likenesses = {node: self._stations[node].likeness for node in self._nodes}
+        return self._first(groups, tried, lambda: chain(self._walked(), _nearest(likenesses)))
+
+    def nearby(self, groups: Sequence[Group], places: Mapping[int, np.ndarray]) -> list[Edge]:
+        """The same among stations whose places in one frame are roughly known."""
+        lacking = set(self._nodes) - places.keys()
+        known = {node: places[node] for node in self._nodes if node in places}
+        groups = [x.part(x.poses.keys() - lacking) for x in groups]
+        walked = (pair for pair in self._walked() if lacking.isdisjoint(pair))
+        return self._first(groups, (), lambda: chain(walked, _nearest(known)))
+
+    def _first(
+        self, groups: Sequence[Group], tried: Collection[Edge], likely: Callable[[], Iterable[Edge]]
+    ) -> list[Edge]:
+        allowed = PAIRS_EACH * len(self._nodes)
+        every = (
+            edge(a, b)
+            for x, y in combinations(filter(len, groups), 2)
+            for a in x.poses
+            for b in y.poses
+        )
+        chosen = dict.fromkeys(islice((pair for pair in every if pair not in tried), allowed + 1))
+        if len(chosen) > allowed:
+            home, chosen = {node: group for group in groups for node in group.poses}, {}
+            for pair in likely():
+                if home[pair[0]] is not home[pair[1]] and pair not in tried:
+                    chosen[pair] = None
+                    if len(chosen) == allowed:
+                        break
+        return sorted(chosen)
+
+    def _walked(self) -> Iterator[Edge]:
+        for steps in range(1, WALKED + 1):
+            yield from map(edge, self._in_order, self._in_order[steps:])
+
+
+def _nearest(places: Mapping[int, np.ndarray]) -> Iterator[Edge]:
+    """Each station with its nearest, then each with its second nearest, and so on."""
+    nodes, points = np.array(list(places)), np.array(list(places.values()))
+    for others in nodes[cKDTree(points).query(points, min(len(nodes), _LOOKED_AT))[1]].T:
+        yield from (edge(a, b) for a, b in zip(nodes.tolist(), others.tolist()) if a != b)
