@@ -1,5 +1,7 @@
 """The `cloudreg` program."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -72,6 +74,8 @@ def main() -> None:
     if threading.current_thread() is threading.main_thread():  # a kill then clears drafts away
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     keep_compiled_kernels()
+    gc.set_threshold(100_000, 20, 100)  # imports and tracing make millions of lasting objects
+    atexit.register(gc.freeze)  # which need not be searched for cycles on the way out
     try:
         app(prog_name="cloudreg")
     except CloudregError as error:

@@ -73,6 +73,14 @@ INITIAL_WITHIN, ALIGNED_WITHIN, COINCIDENT_WITHIN = 3.0, 1.0, 0.1
 # Voxels RMS, of the larger station, by which the rough spots of an edit may miss each other.
 SPOTS_WITHIN = 4.0
 
+# The order of the walk
+
+# Share of the stations that are linked with the next by name, and how many times the share that is
+# linked with one half the survey away. With less, the names are taken to say nothing.
+LEAST_WALKED, WALKED_OVER_CHANCE = 0.4, 3.0
+# Steps of the walk within which any pose may be the true one, wherever the two were put.
+NEAR_IN_WALK = 2
+
 # Where the scanner stood
 
 # Share of all directions that hold points. Seen from far enough, any sheet hides nothing.

@@ -9,9 +9,11 @@ from scipy.spatial import cKDTree
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, edge
 from cloudreg.registration.survey.linking.groups import Group
+from cloudreg.registration.survey.linking.walk import steps_apart
 
 PAIRS_EACH = 24  # so up to 49 stations are each compared with all others
 WALKED = 8  # steps of the walk, within which all stations are compared
+MOST_UNORDERED = 200  # stations that are all compared if their names give no order
 _LOOKED_AT = 512  # of the stations most like one
 
 
@@ -25,7 +27,7 @@ class Choice:
     def __init__(self, stations: Sequence[Station], walk: Sequence[int]) -> None:
         self._stations = stations
         self._nodes = [node for node, one in enumerate(stations) if not one.is_blank]
-        self._in_order = sorted(self._nodes, key=walk.__getitem__)
+        self.order = sorted(self._nodes, key=walk.__getitem__)
 
     def pairs(self, groups: Sequence[Group], tried: Collection[Edge] = ()) -> list[Edge]:
         """New pairs that no group holds together, the likeliest up to the survey's allowance."""
@@ -44,13 +46,7 @@ class Choice:
         self, groups: Sequence[Group], tried: Collection[Edge], likely: Callable[[], Iterable[Edge]]
     ) -> list[Edge]:
         allowed = PAIRS_EACH * len(self._nodes)
-        every = (
-            edge(a, b)
-            for x, y in combinations(filter(len, groups), 2)
-            for a in x.poses
-            for b in y.poses
-        )
-        chosen = dict.fromkeys(islice((pair for pair in every if pair not in tried), allowed + 1))
+        chosen = dict.fromkeys(islice(untried(groups, tried), allowed + 1))
         if len(chosen) > allowed:
             home, chosen = {node: group for group in groups for node in group.poses}, {}
             for pair in likely():
@@ -61,8 +57,16 @@ class Choice:
         return sorted(chosen)
 
     def _walked(self) -> Iterator[Edge]:
-        for steps in range(1, WALKED + 1):
-            yield from map(edge, self._in_order, self._in_order[steps:])
+        # Those that are half the survey apart show what chance would give.
+        for steps in (*range(1, WALKED + 1), len(self.order) // 2):
+            yield from steps_apart(self.order, steps)
+
+
+def untried(groups: Sequence[Group], tried: Collection[Edge]) -> Iterator[Edge]:
+    """All the pairs that no group holds together, but for those."""
+    ends = combinations(filter(len, groups), 2)
+    every = (edge(a, b) for ours, theirs in ends for a in ours.poses for b in theirs.poses)
+    return (pair for pair in every if pair not in tried)
 
 
 def _nearest(places: Mapping[int, np.ndarray]) -> Iterator[Edge]:

@@ -14,7 +14,7 @@ from cloudreg.registration.pair.search import DEEP, PLANS, SHAPES, Depth, mirror
 from cloudreg.registration.pair.verdict import Verdict
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey import loops
-from cloudreg.registration.survey.choosing import Choice
+from cloudreg.registration.survey.choosing import MOST_UNORDERED, Choice, untried
 from cloudreg.registration.survey.graph import Edge, edge
 from cloudreg.registration.survey.linking import by_spots, refusals
 from cloudreg.registration.survey.linking.by_spots import Spots
@@ -34,7 +34,7 @@ class Linking(NamedTuple):
     verdicts: dict[Edge, Verdict]  # the accepted links, and the best try of each group left apart
     before_edits: list[frozenset[int]]  # by station, its group before the joins of the edits
     places: list[Place]  # where the groups that are left apart might stand
-    doubts: list[str]  # edits and held poses that the clouds contradict
+    doubts: list[str]  # such as edits and held poses that the clouds contradict
 
 
 class LinkSearch:
@@ -58,8 +58,9 @@ class LinkSearch:
         self._names, self._walk, self._fixed_voxel = names, walk_order(names), fixed_voxel
         matrices = {node: pose.matrix for node, pose in held.items()}
         forbidden = {edge(*pair) for pair in edits.forbidden}
-        self._joining = Joining(stations, model, work, matrices, forbidden)
         self._choice = Choice(stations, self._walk)
+        self._joining = Joining(stations, model, work, matrices, forbidden, self._choice.order)
+        self._doubts: list[str] = []
         self._best: dict[Edge, Candidate] = {}  # of each pair that was tried, good or not
         self._mirrored: set[Edge] = set()
         self._astray: list[Edge] = []  # pairs that fit well, but not where their group puts them
@@ -100,7 +101,8 @@ class LinkSearch:
             verdicts,
             before_edits,
             alone(lambda: likely_places(self._joining, self._best)),
-            alone(lambda: refusals.of_edits(self._joining, joins, self._astray, self._names)),
+            self._doubts
+            + alone(lambda: refusals.of_edits(self._joining, joins, self._astray, self._names)),
         )
 
     def _by_spots(self, join: SpotJoin) -> tuple[Spots, Candidate | None]:
@@ -156,9 +158,10 @@ class LinkSearch:
         def quickly(pair: Edge) -> list[Candidate]:
             return by_targets(pair, at(PLANS if has_plans(pair) else SHAPES)(pair), by_two=False)
 
-        pairs = self._choice.pairs(self._joining.groups)
+        before = self._joining.groups
+        pairs = self._choice.pairs(before)
         self._try("comparing pairs", quickly, pairs, sure)
-        if more := self._choice.pairs(self._joining.groups, set(pairs)):
+        if more := self._more_pairs(before, set(pairs)):
             pairs += more
             self._try("comparing more pairs", quickly, more, sure)
         apart = (p for p in pairs if self._joining.group_of(p[0]).has_one_end_of(p))
@@ -175,6 +178,22 @@ class LinkSearch:
             while some := self._next(among, tried, tries, self._worth_searching()):
                 self._try("searching likely pairs", at(depth), some, sure)
         self._find_mirror_images(sorted(self._best, key=self._rank))
+
+    def _more_pairs(self, before: Sequence[Group], tried: set[Edge]) -> list[Edge]:
+        """Further pairs for the groups that are left apart, or all where the names misled.
+
+        Without the walk, a station may have been compared with like places and not with its own.
+        """
+        is_whole = next(untried(before, tried), None) is None
+        if not is_whole and not self._joining.assembly.follows_the_names:
+            if len(self._stations) <= MOST_UNORDERED:
+                return sorted(untried(before, tried))
+            self._doubts.append(
+                f"with over {MOST_UNORDERED} stations not all pairs are compared, and these names "
+                "do not follow the walk, so like places may have been mistaken: number the "
+                "stations in the order of scanning, or give --initial"
+            )
+        return self._choice.pairs(self._joining.groups, tried)
 
     def _find_mirror_images(self, ranked: Sequence[Edge]) -> None:
         """Withdraw the pairs that fit far better with one station mirrored.

@@ -104,14 +104,17 @@ class CubeSample:
         starts, counts = (part[counts >= _FEWEST_IN_CUBE] for part in (starts, counts))
         if not len(starts):
             return None
-        table, steps = self._table[:4], np.arange(_USED_IN_CUBE)[:, None]
+        table, steps = (
+            np.ascontiguousarray(self._table[:4].T).take(order, 0),
+            np.arange(_USED_IN_CUBE)[:, None],
+        )
 
         def tile(starts: np.ndarray, counts: np.ndarray) -> CellShapes:
             spread = np.minimum(
                 steps * np.maximum(counts, _USED_IN_CUBE) // _USED_IN_CUBE, counts - 1
             )
-            drawn = table.take(order.take(starts + spread), 1)
-            return in_float64(cell_shapes, drawn[:3], drawn[3], np.float32(steps < counts))
+            drawn = table.take((starts + spread).T, 0)
+            return in_float64(cell_shapes, drawn, np.float32(steps < counts))
 
         return in_tiles(tile, _CUBES_AT_ONCE, starts, counts)
 

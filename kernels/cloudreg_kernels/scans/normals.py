@@ -34,7 +34,9 @@ def local_planes(points: Array, near: Array, wanted: Array, radius: Array) -> Ar
 
     def of_tile(near: Array) -> Array:
         found, squares = leaves.nearest(rough, near.T)
-        patches = flat.at[jnp.moveaxis(found, 0, -1)].get(mode="promise_in_bounds")
+        patches = flat.at[jnp.moveaxis(found, 0, -1)].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
         inside = jnp.moveaxis(squares, 0, -1) < radius * radius
         x = [jnp.where(inside, a, 0) for a in vec3.split(patches - patches[..., :1, :])]
         sums = sum_together([inside.astype(flat.dtype), *x, *(x[i] * x[j] for i, j in _UPPER)])

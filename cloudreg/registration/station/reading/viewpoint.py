@@ -4,9 +4,11 @@ Two things show it. A scanner's beams spread, so the points thin out with range 
 And from the right place, no point hides another.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.ndimage import maximum_filter
-from scipy.optimize import OptimizeResult, least_squares
+from scipy.optimize import least_squares
 from scipy.spatial import cKDTree
 
 from cloudreg.registration import limits
@@ -15,6 +17,7 @@ from cloudreg_kernels.scans.panorama import cell_of
 
 _SIDE = 100  # cells of about 2°, for the test of a viewpoint
 _PROBES, _NEIGHBOURS = 2000, 32
+_FEW = 30_000  # points that are usually enough to bear a stated place out
 _ELSEWHERE = 0.05  # of the median range: more than the density can be wrong by
 
 
@@ -26,7 +29,10 @@ def find_viewpoint(points: np.ndarray, stated: np.ndarray, voxel: float) -> np.n
     """
     thinned = thin(points, voxel / 4)
     plausible = _could_be_seen_from(stated, thinned, voxel)
-    shown = _from_density(points, stated if plausible else None)
+    if plausible and (few := _Density.of(subsample(points, _FEW))) and few.is_from(stated):
+        return stated
+    density = _Density.of(points)
+    shown = density.scanner(stated if plausible else None) if density else None
     if shown is not None and _could_be_seen_from(shown, thinned, voxel):
         return shown
     return stated if plausible else None
@@ -44,57 +50,68 @@ def _could_be_seen_from(place: np.ndarray, points: np.ndarray, voxel: float) -> 
     return bool(np.isfinite(nearest).mean() > limits.LEAST_VIEW and hidden < limits.MOST_HIDDEN)
 
 
-def _from_density(points: np.ndarray, stated: np.ndarray | None) -> np.ndarray | None:
-    """The place that explains the density, if one does, and does so better than the `stated`.
+@dataclass(frozen=True)
+class _Density:
+    """The density of the points at some probes, which are in units of `size`.
 
     Beams at equal steps of azimuth and elevation leave a density that is proportional to
     cos(incidence) / (range^2 cos(elevation)).
     """
-    if len(points) < _PROBES:
-        return None
-    probes = subsample(points, _PROBES)
-    distances, index = cKDTree(points, 128, False, balanced_tree=False).query(probes, _NEIGHBOURS)
-    patches = points[index] - probes[:, None]
-    middles = patches.mean(1, keepdims=True)
-    spreads, axes = np.linalg.eigh((patches - middles).mT @ (patches - middles))
-    # At an edge, a patch is bent or lopsided, and its size says little of the density.
-    whole = spreads[:, 0] < 0.02 * spreads[:, 1]
-    whole &= np.linalg.norm(middles[:, 0], axis=1) < 0.25 * distances[:, -1]
-    if np.count_nonzero(whole) < _PROBES / 10:
-        return None
-    size = float(np.median(np.linalg.norm(probes, axis=1)))
-    probes, normals = probes[whole] / size, axes[whole, :, 0]
-    density = -2 * np.log(distances[whole, -1])
 
-    def misfits(place: np.ndarray, axis: np.ndarray) -> np.ndarray:
-        rays = probes - place
+    probes: np.ndarray
+    normals: np.ndarray
+    logarithms: np.ndarray
+    size: float
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> "_Density | None":
+        """None if too few probes lie on whole surfaces."""
+        if len(points) < _PROBES:
+            return None
+        probes, tree = subsample(points, _PROBES), cKDTree(points, 128, False, balanced_tree=False)
+        distances, index = tree.query(probes, _NEIGHBOURS)
+        patches = points.take(index, 0) - probes[:, None]
+        middles = patches.mean(1, keepdims=True)
+        spreads, axes = np.linalg.eigh((patches - middles).mT @ (patches - middles))
+        # At an edge, a patch is bent or lopsided, and its size says little of the density.
+        whole = spreads[:, 0] < 0.02 * spreads[:, 1]
+        whole &= np.linalg.norm(middles[:, 0], axis=1) < 0.25 * distances[:, -1]
+        if np.count_nonzero(whole) < _PROBES / 10:
+            return None
+        size = float(np.median(np.linalg.norm(probes, axis=1)))
+        return cls(probes[whole] / size, axes[whole, :, 0], -2 * np.log(distances[whole, -1]), size)
+
+    def is_from(self, place: np.ndarray) -> bool:
+        """Whether a scanner that stands upright there explains it."""
+        return self._is_explained(self._misfits(np.r_[place / self.size, 0, 0, 1]))
+
+    def scanner(self, stated: np.ndarray | None) -> np.ndarray | None:
+        """The place that explains it, if one does, and does so better than the `stated`."""
+        if stated is not None and self.is_from(stated):
+            return None
+        # The law is the same on both sides of a plane, so the densest planes give two starts each.
+        densest = np.argsort(-self.logarithms)[: len(self.probes) // 2]
+        middle = np.median(self.probes[densest], axis=0)
+        facings = np.linalg.eigh(self.normals[densest].T @ self.normals[densest])[1].T
+        starts = [np.r_[middle + side * facings[2], x] for side in (0.4, -0.4) for x in facings]
+        options = {"loss": "soft_l1", "f_scale": 0.2, "max_nfev": 30, "ftol": 1e-4}
+        best = min(
+            (least_squares(self._misfits, x, **options) for x in starts), key=lambda x: x.cost
+        )
+        near = stated is not None and np.linalg.norm(best.x[:3] - stated / self.size) < _ELSEWHERE
+        return best.x[:3] * self.size if self._is_explained(best.fun) and not near else None
+
+    def _misfits(self, place_and_axis: np.ndarray) -> np.ndarray:
+        rays, axis = self.probes - place_and_axis[:3], place_and_axis[3:]
         ranges = np.sqrt(np.einsum("ij,ij->i", rays, rays)) + 1e-9
-        facing = np.abs(np.einsum("ij,ij->i", rays, normals)) / ranges
+        facing = np.abs(np.einsum("ij,ij->i", rays, self.normals)) / ranges
         rise = rays @ axis / (ranges * np.linalg.norm(axis) + 1e-30)
-        gaps = density - np.log((facing + 0.002) / (ranges**2 * np.sqrt(1.001 - rise**2)))
+        gaps = self.logarithms - np.log((facing + 0.002) / (ranges**2 * np.sqrt(1.001 - rise**2)))
         return gaps - gaps.mean()
 
-    def fitted(place: np.ndarray, axis: np.ndarray) -> OptimizeResult:
-        start = np.r_[place, axis / (np.linalg.norm(axis) + 1e-30)]
-        options = {"loss": "soft_l1", "f_scale": 0.2, "max_nfev": 30, "ftol": 1e-4}
-        return least_squares(lambda x: misfits(x[:3], x[3:]), start, **options)
-
-    def explained(gaps: np.ndarray) -> float:
-        return 1 - (_spread(gaps) / max(_spread(density), 1e-9)) ** 2
-
-    by_stated = -np.inf if stated is None else explained(misfits(stated / size, np.eye(3)[2]))
-    if by_stated > limits.LEAST_DENSITY_EXPLAINED:
-        return None
-    # The law is the same on both sides of a plane, so each of the densest planes gives two starts.
-    densest = np.argsort(-density)[: len(probes) // 2]
-    middle = np.median(probes[densest], axis=0)
-    facings = np.linalg.eigh(normals[densest].T @ normals[densest])[1].T
-    starts = [(middle + side * facings[2], axis) for side in (0.4, -0.4) for axis in facings]
-    best = min((fitted(*start) for start in starts), key=lambda fit: fit.cost)
-    if explained(best.fun) < limits.LEAST_DENSITY_EXPLAINED:
-        return None
-    near = stated is not None and np.linalg.norm(best.x[:3] - stated / size) < _ELSEWHERE
-    return None if near else best.x[:3] * size
+    def _is_explained(self, gaps: np.ndarray) -> bool:
+        left = (_spread(gaps) / max(_spread(self.logarithms), 1e-9)) ** 2
+        return 1 - left > limits.LEAST_DENSITY_EXPLAINED
 
 
 def _spread(values: np.ndarray) -> float:

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +50,10 @@ class Group:
 
     def __contains__(self, node: int) -> bool:
         return node in self.poses
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return np.array(list(self.poses))
 
     @cached_property
     def stacked(self) -> np.ndarray:
@@ -98,6 +103,30 @@ class Join:
         return Group({**self.other(small).poses, **moved})
 
 
+class Places:
+    """The distinct places at which joins put two groups."""
+
+    def __init__(self, a: Group, b: Group, stations: Sequence[Station]) -> None:
+        self._groups, self._stations = (a, b), stations
+        self._matrices = np.empty((0, 2, 4, 4))  # out of each group
+        self._ends = np.empty((0, 2, 3))  # where the linked stations stand in each
+
+    def add(self, join: Join) -> bool:
+        """Keep the join's place if it is a new one, and say whether it is."""
+        ends = np.array([group.poses[join.end_in(group)][:3, 3] for group in self._groups])
+        node, side = join.candidate.pair[0], self._groups.index(join.source)
+        gaps = (self._matrices[:, side] - join.matrix) @ join.source.poses[node]
+        levers = np.sqrt(np.square(self._ends - ends).sum(2).max(1))
+        if is_within(gaps, self._stations[node], levers).any():
+            return False
+        matrices = [[join.out_of(group) for group in self._groups]]
+        self._matrices, self._ends = (
+            np.vstack([self._matrices, matrices]),
+            np.vstack([self._ends, [ends]]),
+        )
+        return True
+
+
 def same_place(
     join: Join, group: Group, matrix: np.ndarray, lever: float, stations: Sequence[Station]
 ) -> bool:
@@ -107,14 +136,17 @@ def same_place(
         lever: How far from that link the pose was measured, since a chain of links drifts.
     """
     node = join.end_in(group)
-    gaps = ((matrix - join.out_of(group)) @ group.poses[node])[:3]
-    station = stations[node]
-    moves = station.outline @ gaps[:, :3].T + gaps[:, 3]
-    return bool(np.vdot(moves, moves) / len(moves) < tolerance(station, lever) ** 2)
+    return bool(is_within((matrix - join.out_of(group)) @ group.poses[node], stations[node], lever))
 
 
-def tolerance(station: Station, lever: float) -> float:
-    """The RMS distance within which two poses of a station are one."""
+def is_within(gaps: np.ndarray, station: Station, lever: Any) -> np.ndarray:
+    """Whether two poses of a station, whose matrices differ by `gaps` (..., 4, 4), are one."""
+    moves = gaps[..., :3, :3] @ station.outline.T + gaps[..., :3, 3:]
+    return np.square(moves).sum((-2, -1)) < len(station.outline) * tolerance(station, lever) ** 2
+
+
+def tolerance(station: Station, lever: Any) -> Any:
+    """The RMS distance within which two poses of a station are one, at one lever or many."""
     return limits.SAME_PLACE * station.voxel + limits.DRIFT * lever
 
 

@@ -1,7 +1,7 @@
 """Joining groups of stations, the best pose first, and only where no rival is about as good."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from operator import attrgetter
 from weakref import WeakSet
 
@@ -11,11 +11,11 @@ from cloudreg.registration.pair.verdict import has_little_overlap
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, Graph, edge
 from cloudreg.registration.survey.linking.groups import Candidate, Group, Join
-from cloudreg.registration.survey.linking.rivals import Rivals, Tie
+from cloudreg.registration.survey.linking.rivals import Condition, Rivals, Tie, always, never
+from cloudreg.registration.survey.linking.walk import Assembly
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 
-Condition = Callable[[Candidate], bool]
 _MOST_UNDOINGS = 2  # of one link; joining and undoing must come to an end
 _RANK = attrgetter("candidate.rank")
 
@@ -26,6 +26,7 @@ class Joining:
     Args:
         held: The poses of stations that are one group from the start, and stay one.
         forbidden: Pairs that are never linked. Their poses are still rivals.
+        order: The stations that are not blank, by their names.
     """
 
     def __init__(
@@ -35,8 +36,10 @@ class Joining:
         work: Work,
         held: Mapping[int, np.ndarray],
         forbidden: Collection[Edge],
+        order: Sequence[int],
     ) -> None:
         self.rivals, self.forbidden = Rivals(stations, model, work), forbidden
+        self.stations, self._order = stations, order
         self.tree: dict[Edge, Candidate] = {}
         nodes = [node for node, one in enumerate(stations) if not one.is_blank]
         self.held = [node for node in nodes if node in held]
@@ -60,10 +63,14 @@ class Joining:
         """The tree, and edges that tie the held stations to one another."""
         return Graph([*self.tree, *(edge(node, self.held[0]) for node in self.held[1:])])
 
+    @property
+    def assembly(self) -> Assembly:
+        return Assembly(dict(self._home), self._order, self.stations, self.rivals)
+
     def group_of(self, node: int) -> Group:
         return self._home[node]
 
-    def grow(self, ready: Condition = lambda candidate: True) -> None:
+    def grow(self, ready: Condition = always) -> None:
         """Make every join that passes its trial and has no rival, by candidates that are `ready`.
 
         A tie is only put off: as groups grow, a wrong pose clashes with more stations. Rivals by
@@ -76,10 +83,16 @@ class Joining:
 
         Two groups may each wait for a poor pose between them to be ruled out. So joins are now
         made in spite of third groups, and what then does not hold is undone.
+
+        What is undone becomes a third group, and in a building of like rooms any lone station fits
+        on many others. So one doubt would undo the survey. A link that held while that station was
+        in its place is therefore not doubted for a pose that the walk rules out as well.
         """
         self.grow()
-        self._grow(lambda candidate: True, lambda link: False)
-        while self._review():
+        self._grow(always, never)
+        doubtful = {link for links in self._doubts(lambda _: never) for link in links}
+        sound, assembly = set(self.tree.values()) - doubtful, self.assembly
+        while doubtful and self._review(lambda x: assembly.rules_out if x in sound else never):
             pass
 
     def joins_from(self, group: Group) -> list[Join]:
@@ -117,7 +130,15 @@ class Joining:
         )
         return list(usable)
 
-    def _grow(self, ready: Condition, heeds_third_groups: Condition) -> None:
+    def _grow(
+        self, ready: Condition, heeds_third_groups: Condition, only: Sequence[Group] = ()
+    ) -> None:
+        """Make the joins that hold, or `only` those of these groups and of what they become."""
+        nodes = {node for group in only for node in group.poses}
+
+        def is_wanted(link: Candidate) -> bool:
+            return ready(link) and not (only and nodes.isdisjoint(link.pair))
+
         def holds(join: Join) -> bool:
             link = join.candidate
             if join in self._put_off or not self.rivals.trial(join).is_passed:
@@ -127,39 +148,48 @@ class Joining:
                 return False
             return link.expected or not (heeds_third_groups(link) and self.tie(join))
 
-        every = (
-            (a, b) for a in self.groups for b in self._beside(a) if min(a.poses) < min(b.poses)
-        )
-        waiting = sorted(self._open(every, ready), key=_RANK)
+        every = {frozenset((a, b)): (a, b) for a in only or self.groups for b in self._beside(a)}
+        waiting = sorted(self._open(every.values(), is_wanted), key=_RANK)
         while join := next(filter(holds, waiting), None):
             self.tree[join.candidate.pair] = join.candidate
             self._replace(gone := (join.source, join.target), (whole := join.joined(),))
             waiting = [x for x in waiting if x.source not in gone and x.target not in gone]
-            waiting += self._open(((whole, other) for other in self._beside(whole)), ready)
+            waiting += self._open(((whole, other) for other in self._beside(whole)), is_wanted)
             waiting.sort(key=_RANK)
 
-    def _review(self) -> bool:
-        """Undo the links of what is in doubt, the latest first, and say whether there were any."""
+    def _review(self, idle_for: Callable[[Candidate], Condition]) -> bool:
+        """Undo the links of what is in doubt, and say whether there were any."""
         before = self._undone.total()
+        for links in self._doubts(idle_for):
+            self._undo(links)
+        self._grow(always, always)
+        return self._undone.total() > before
+
+    def _doubts(self, idle_for: Callable[[Candidate], Condition]) -> Iterator[list[Candidate]]:
+        """Each link that is in doubt, the latest first; and then all those of each such station."""
         for link in list(self.tree.values())[::-1]:
-            if self._is_doubtful(link, self.graph.reached(link.pair[0], without=link.pair)):
-                self._undo([link])
+            with_source = self.graph.reached(link.pair[0], without=link.pair)
+            if self._is_doubtful(link, with_source, idle_for(link)):
+                yield [link]
         # A station in the wrong room may hold two right ones together, and no cut frees it.
         for node in sorted(Graph(self.tree).neighbours.keys() - set(self.held)):
             if len(links := [link for pair, link in self.tree.items() if node in pair]) > 1:
                 best = min(links, key=lambda link: link.rank)
                 others = self.group_of(node).poses.keys() - {node}
-                if self._is_doubtful(best, {node} if node == best.pair[0] else others):
-                    self._undo(links)
-        return self._undone.total() > before
+                if self._is_doubtful(
+                    best, {node} if node == best.pair[0] else others, idle_for(best)
+                ):
+                    yield links
 
-    def _is_doubtful(self, link: Candidate, with_source: Collection[int]) -> bool:
+    def _is_doubtful(
+        self, link: Candidate, with_source: Collection[int], is_idle: Condition
+    ) -> bool:
         """Whether the link would now fail to join these stations to the rest of their group."""
         whole = self.group_of(link.pair[0])
         sides = whole.part(with_source), whole.part(whole.poses.keys() - set(with_source))
         join, others = Join(link, *sides), self._beside(whole) if len(self.groups) > 1 else []
         passed = self.rivals.trial(join).is_passed
-        holds = passed and (link.expected or self.rivals.tie(join, others) is None)
+        holds = passed and (link.expected or self.rivals.tie(join, others, is_idle) is None)
         self.rivals.forget(*sides)
         return not holds
 
@@ -170,8 +200,8 @@ class Joining:
         self._undone.update(links)
         graph = self.graph
         ends = sorted({node for link in links for node in link.pair})
-        self._replace((whole,), [whole.part(graph.reached(node)) for node in ends])
-        self._grow(lambda link: True, lambda link: True)
+        self._replace((whole,), parts := [whole.part(graph.reached(node)) for node in ends])
+        self._grow(always, always, only=sorted(parts, key=len)[:-1])
 
     def _replace(self, old: Sequence[Group], new: Sequence[Group]) -> None:
         self.groups = [*(group for group in self.groups if group not in old), *new]

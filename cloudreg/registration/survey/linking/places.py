@@ -1,11 +1,12 @@
 """Where the groups that are left apart might stand, for a person to choose."""
 
 from collections.abc import Mapping
+from itertools import islice
 from typing import NamedTuple
 
 from cloudreg.registration.pair import verdict
 from cloudreg.registration.survey.graph import Edge
-from cloudreg.registration.survey.linking.groups import Candidate, Group, Join
+from cloudreg.registration.survey.linking.groups import Candidate, Group, Join, Places
 from cloudreg.registration.survey.linking.joining import Joining
 from cloudreg.registration.survey.linking.refusals import CLASH, FORBIDDEN
 from cloudreg_kernels.core.transforms import Similarity
@@ -45,11 +46,9 @@ def _distinct(
         Join(x, *((group, main) if x.pair[0] in group else (main, group)))
         for x in sorted(tries, key=lambda x: x.rank)
     ]
-    kept: list[Join] = []
-    for way in sorted(ways, key=lambda way: way.candidate.pair in joining.forbidden):
-        if len(kept) < _MOST_TRIED and not any(joining.rivals.agree(way, other) for other in kept):
-            kept.append(way)
-    return kept
+    places = Places(group, main, joining.stations)
+    ranked = sorted(ways, key=lambda way: way.candidate.pair in joining.forbidden)
+    return list(islice(filter(places.add, ranked), _MOST_TRIED))
 
 
 def _place(joining: Joining, way: Join, group: Group) -> Place:

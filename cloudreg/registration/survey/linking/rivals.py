@@ -1,8 +1,10 @@
 """Whether a way to join two groups is clearly better than all that would rule it out."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,10 +14,27 @@ from cloudreg.registration.pair.from_targets import missed
 from cloudreg.registration.pair.verdict import has_little_overlap, is_less_exact
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, edge
-from cloudreg.registration.survey.linking.groups import Candidate, Group, Join, apart_in, same_place
+from cloudreg.registration.survey.linking.groups import (
+    Candidate,
+    Group,
+    Join,
+    Places,
+    apart_in,
+    same_place,
+)
 from cloudreg.registration.survey.linking.trials import Comparisons, Trial
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
+
+Condition = Callable[[Candidate], bool]
+
+
+def always(link: Candidate) -> bool:
+    return True
+
+
+def never(link: Candidate) -> bool:
+    return False
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +52,7 @@ class Rivals:
         self._work, self.partners = work, defaultdict[int, set[int]](set)  # with candidates
         self._joins: dict[frozenset[Group], list[Join]] = {}
         self._trials: dict[tuple[Join, ...], Trial] = {}
+        self._of_group: defaultdict[Group, set[Any]] = defaultdict(set)  # keys of those two
         self._missed: WeakKeyDictionary[Join, int] = WeakKeyDictionary()
 
     def add(self, candidates: Iterable[Candidate]) -> None:
@@ -51,12 +71,19 @@ class Rivals:
 
     def forget(self, *gone: Group) -> None:
         """Free what is known of groups that are no more."""
-        self._joins = {ends: x for ends, x in self._joins.items() if ends.isdisjoint(gone)}
-        self._trials = {
-            joins: trial
-            for joins, trial in self._trials.items()
-            if not any(join.source in gone or join.target in gone for join in joins)
-        }
+        for group in gone:
+            for key in self._of_group.pop(group, ()):
+                if isinstance(key, frozenset):
+                    ends, _ = list(key), self._joins.pop(key, None)
+                else:
+                    ends = [end for join in key for end in (join.source, join.target)]
+                    del self._trials[key]
+                for other in ends:
+                    self._of_group.get(other, set()).discard(key)
+
+    def _note(self, key: Any, *groups: Group) -> None:
+        for group in groups:
+            self._of_group[group].add(key)
 
     def joins(self, a: Group, b: Group) -> list[Join]:
         """A join for each candidate between two groups, from the best."""
@@ -69,6 +96,7 @@ class Rivals:
                 for candidate in self.candidates(pair)
             )
             self._joins[key] = sorted(found, key=lambda join: join.candidate.rank)
+            self._note(key, a, b)
         return self._joins[key]
 
     def trial(self, join: Join) -> Trial:
@@ -77,29 +105,40 @@ class Rivals:
             link = join.candidate
             pairs = self.comparisons.across(join.source, join.target, join.matrix, link.pair)
             self._trials[join,] = Trial(link.fit.balance, pairs)
+            self._note((join,), join.source, join.target)
         return self._trials[join,]
 
-    def tie(self, join: Join, others: Sequence[Group]) -> Tie | None:
+    def tie(self, join: Join, others: Sequence[Group], is_idle: Condition = never) -> Tie | None:
         """The rivals that fit about as well as a join that has passed its trial, or None.
 
         Args:
             others: The other groups that have candidates with either of the join's two.
+            is_idle: Whether a candidate with one of those is no reason for doubt.
         """
         ends = join.source, join.target
         if rival := next(self._contenders(*ends, join, [join]), None):
             return Tie(join, (rival,))
         for third in others:
+            small = min(ends, key=len)
+            is_slight = len(third) < len(small)
+            ways = (
+                way for end in ([small] if is_slight else ends) for way in self.joins(end, third)
+            )
+            if all(is_idle(way.candidate) for way in ways):
+                continue
             ours, theirs = (list(self._contenders(end, third, join, [])) for end in ends)
             # A stray station that would fit where many others do is no reason to doubt them.
-            if len(third) >= min(map(len, ends)):
+            if not is_slight:
                 for end, ways in zip(ends, (ours, theirs)):
-                    for way in (way for way in ways if way.candidate.fault is None):
-                        if not self._through(end, join, way).is_passed:
+                    for way in ways:
+                        counts = way.candidate.fault is None and not is_idle(way.candidate)
+                        if counts and not self._through(end, join, way).is_passed:
                             return Tie(join, (way,))
-            for first in ours:
-                for second in theirs:
-                    if self._lead_elsewhere(join, first, second):
-                        return Tie(join, (first, second))
+            moving = ours if small is join.source else theirs
+            moving[:] = [way for way in moving if not is_idle(way.candidate)]
+            for first, second in product(ours, theirs):
+                if self._lead_elsewhere(join, first, second):
+                    return Tie(join, (first, second))
         return None
 
     def _contenders(self, a: Group, b: Group, best: Join, known: list[Join]) -> Iterator[Join]:
@@ -110,6 +149,9 @@ class Rivals:
         Targets speak for a pose, however many more of them match under another.
         """
         ours, little_overlap = self.trial(best), has_little_overlap(best.candidate.fit)
+        places = Places(a, b, self._stations)
+        for join in known:
+            places.add(join)
         for join in self.joins(a, b):
             link = join.candidate
             by_targets = bool(link.fit.targets) - bool(best.candidate.fit.targets)
@@ -119,9 +161,8 @@ class Rivals:
             worse = ours.beats(link.fit.balance, link.fit.balance.detail) or is_less_exact(
                 link.fit, best.candidate.fit
             )
-            if (worse and not may_pass) or any(self.agree(join, other) for other in known):
+            if (worse and not may_pass) or not places.add(join):
                 continue
-            known.append(join)
             theirs = self.trial(join)
             if theirs.is_about_as_good_as(ours):
                 if not (has_little_overlap(link.fit) and ours.outweighs(theirs)):
@@ -140,11 +181,6 @@ class Rivals:
                 unseen = [missed(self._stations[node], *view, self._work) for view in views]
                 self._missed[join] += int(np.any(unseen, 0).sum())
         return self._missed[join] >= limits.MISSED_TARGETS
-
-    def agree(self, join: Join, other: Join) -> bool:
-        """Whether two joins of the same groups put them in one place."""
-        lever = max(apart_in(group, join, other) for group in (join.source, join.target))
-        return same_place(join, join.source, other.out_of(join.source), lever, self._stations)
 
     def _lead_elsewhere(self, join: Join, first: Join, second: Join) -> bool:
         """Whether two joins to a third group give the join's groups another place that stands.
@@ -171,4 +207,5 @@ class Rivals:
                 first.candidate.fit.balance, second.candidate.fit.balance
             )  # by agreeing area
             self._trials[first, second] = Trial(link, pairs)
+            self._note((first, second), middle, ours, theirs)
         return self._trials[first, second]

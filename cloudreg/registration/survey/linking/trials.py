@@ -5,12 +5,13 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from cloudreg.registration import limits
-from cloudreg.registration.pair.evidence import NOTHING, Balance
+from cloudreg.registration.pair.evidence import Balance
 from cloudreg.registration.pair.expected import implied_balance
 from cloudreg.registration.pair.verdict import about_as_good
 from cloudreg.registration.station.station import Station
@@ -21,7 +22,6 @@ from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 
 _SAME = 0.3  # voxels RMS; closer poses share a measurement, which begins with ICP
-_PAIRS_AT_ONCE = 32
 
 
 class Comparisons:
@@ -30,39 +30,51 @@ class Comparisons:
     def __init__(self, stations: Sequence[Station], model: Model, work: Work) -> None:
         self._stations, self._model, self._work = stations, model, work
         self._radii = np.array([station.radius for station in stations])
+        self._outlines = np.array([np.c_[x.outline, np.ones(len(x.outline))] for x in stations])
         self._known: defaultdict[Edge, list[tuple[list[float], Balance]]] = defaultdict(list)
 
     def across(
         self, ours: Group, theirs: Group, matrix: np.ndarray, without: Edge | None = None
     ) -> Iterator[Balance]:
         """The balance of each pair that is within sight, from the nearest."""
-        a, b = list(ours.poses), list(theirs.poses)
+        a, b = ours.nodes, theirs.nodes
         here, there = matrix @ ours.stacked, theirs.stacked
         distances = cdist(here[:, :3, 3], there[:, :3, 3])
         near = np.flatnonzero(distances <= self._reach(a, here)[:, None] + self._reach(b, there))
         order = near[np.argsort(distances.take(near), kind="stable")]
-        for some in np.split(order, range(_PAIRS_AT_ONCE, len(order), _PAIRS_AT_ONCE)):
-            rows, columns = np.divmod(some, len(b))
-            forth = np.linalg.solve(there[columns], here[rows])
-            for i, j, one_way, other_way in zip(rows, columns, forth, np.linalg.inv(forth)):
-                if (pair := edge(a[i], b[j])) != without:
-                    yield self.balance(pair, one_way if a[i] > b[j] else other_way)
+        for start, end in pairwise(_blocks(len(order))):
+            rows, columns = np.divmod(order[start:end], len(b))
+            ones, others = ours.nodes[rows], theirs.nodes[columns]
+            is_forth = (ones > others)[:, None, None]
+            first, second = here[rows], there[columns]
+            matrices = np.linalg.solve(
+                np.where(is_forth, second, first), np.where(is_forth, first, second)
+            )
+            sources, targets = np.maximum(ones, others), np.minimum(ones, others)
+            outlines = (self._outlines[sources] @ matrices[:, :3].mT).reshape(len(rows), -1)
+            for pair, matrix, places in zip(
+                zip(sources.tolist(), targets.tolist()), matrices, outlines.tolist()
+            ):
+                if pair != without:
+                    yield self._balance(pair, matrix, places)
 
     def within(self, group: Group) -> list[Edge]:
         """The pairs of a group that are within sight."""
-        nodes, places = list(group.poses), group.stacked[:, :3, 3]
+        nodes, places = group.nodes, group.stacked[:, :3, 3]
         reach = self._reach(nodes, group.stacked)
         rows, columns = np.nonzero(np.tril(cdist(places, places) <= reach[:, None] + reach, -1))
-        return sorted(edge(nodes[i], nodes[j]) for i, j in zip(rows, columns))
+        return sorted(map(edge, nodes[rows].tolist(), nodes[columns].tolist()))
 
-    def _reach(self, nodes: Sequence[int], poses: np.ndarray) -> np.ndarray:
-        return self._radii[nodes] * np.linalg.norm(poses[:, :3, 0], axis=1)
+    def _reach(self, nodes: np.ndarray, poses: np.ndarray) -> np.ndarray:
+        return self._radii[nodes] * np.sqrt(np.square(poses[:, :3, 0]).sum(1))
 
     def balance(self, pair: Edge, matrix: np.ndarray) -> Balance:
+        places = self._outlines[pair[0]] @ matrix[:3].T
+        return self._balance(pair, matrix, places.ravel().tolist())
+
+    def _balance(self, pair: Edge, matrix: np.ndarray, places: list[float]) -> Balance:
+        """That under the matrix, which takes the source's outline to these places."""
         source, target = self._stations[pair[0]], self._stations[pair[1]]
-        if math.hypot(*matrix[:3, 3].tolist()) > source.radius + target.radius:
-            return NOTHING
-        places = (source.outline @ matrix[:3, :3].T + matrix[:3, 3]).ravel().tolist()
         limit = _SAME * source.voxel * len(source.outline) ** 0.5
         for earlier, balance in self._known[pair]:
             if math.dist(places, earlier) < limit:
@@ -70,6 +82,11 @@ class Comparisons:
         balance = self._work.remembered(_implied, matrix, source, target, self._model)
         self._known[pair].append((places, balance))
         return balance
+
+
+def _blocks(count: int) -> list[int]:
+    """The bounds of blocks that grow, since most trials end after a few pairs."""
+    return sorted({0, count, *(min(8 << 2 * k, count) for k in range(count.bit_length()))})
 
 
 def _implied(matrix: np.ndarray, source: Station, target: Station, model: Model) -> Balance:

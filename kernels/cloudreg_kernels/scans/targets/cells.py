@@ -23,8 +23,14 @@ class CellShapes(NamedTuple):
 
 
 @jax.jit
-def cell_shapes(points: Array, intensity: Array, weights: Array) -> CellShapes:
-    """A plane and a sphere through each cell's points (3, n, c), both in closed form."""
+def cell_shapes(table: Array, weights: Array) -> CellShapes:
+    """A plane and a sphere through each cell's points, both in closed form.
+
+    Args:
+        table: (c, n, 4) the points' coordinates and intensities.
+        weights: (n, c).
+    """
+    *points, intensity = stored(table.T)
     count = jnp.maximum(weights.sum(0), 5)
 
     def mean(values: Array) -> Array:
