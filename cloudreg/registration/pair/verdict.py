@@ -55,6 +55,8 @@ def fault(fit: PairFit, expected: bool = False) -> str | None:
             "little agrees but a floor and two walls, and those fit between any two sites: "
             + _SCAN_BETWEEN
         )
+    if not expected and _is_inexact_for_its_detail(fit):
+        return f"little agrees but walls, and those not exactly, as in like places: {_SCAN_BETWEEN}"
     return None
 
 
@@ -111,6 +113,12 @@ def loose_motions(fit: PairFit) -> np.ndarray:
 def _is_close(fit: PairFit) -> bool:
     most = limits.MOST_MISFIT_IF_WARPED if _has_plenty_of_detail(fit) else limits.MOST_MISFIT
     return fit.misfit <= most and fit.rmse < limits.MOST_RMSE * fit.voxel
+
+
+def _is_inexact_for_its_detail(fit: PairFit) -> bool:
+    agreeing, detail, *_ = fit.balance
+    excused = limits.MOST_MISFIT_FOR_DETAIL * detail + limits.CHANCE * agreeing
+    return not _has_plenty_of_detail(fit) and fit.misfit * agreeing > excused
 
 
 def _has_plenty_of_detail(fit: PairFit) -> bool:
