@@ -6,7 +6,9 @@ import subprocess
 import sys
 import time
 from argparse import Namespace
+from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
 from benchmarks import reference
 from benchmarks.tables import table
@@ -14,20 +16,31 @@ from benchmarks.tables import table
 LARGE = 10  # rooms on each side of the corridor: 50 stations
 
 
+class Finished(NamedTuple):
+    status: int
+    seconds: float
+    gigabytes: float
+
+
+def registered(scans: Path, out: Path) -> Finished:
+    """Run the command on a job's files, for poses and the report."""
+    files = sorted(scans.glob("*.laz"))
+    command = [sys.executable, "-m", "cloudreg", "register", *files, "-o", out, "--poses-only"]
+    start = time.perf_counter()
+    child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    seconds = time.perf_counter() - start
+    return Finished(os.waitstatus_to_exitcode(status), seconds, usage.ru_maxrss * 1024 / 1e9)
+
+
 def row(jobs: ModuleType, name: str, seed: int, *size: int) -> list[str]:
     with reference.job(name, seed, *size) as scans:
-        out = scans / "out"
-        files = sorted(scans.glob("*.laz"))
-        command = [sys.executable, "-m", "cloudreg", "register", *files, "-o", out, "--poses-only"]
-        start = time.perf_counter()
-        child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds = time.perf_counter() - start
+        done = registered(scans, out := scans / "out")
         *counts, error = jobs.judge(scans, out / "poses.json").values()
         found = out / "points.csv"  # these jobs have no targets
         false = len(found.read_text().splitlines()) - 1 if found.exists() else 0
-    figures = [len(files), *counts, false, os.waitstatus_to_exitcode(status)]
-    costs = f"{error:.2f} mm", f"{seconds:.0f} s", f"{usage.ru_maxrss * 1024 / 1e9:.1f} GB"
+    figures = [sum(counts), *counts, false, done.status]
+    costs = f"{error:.2f} mm", f"{done.seconds:.0f} s", f"{done.gigabytes:.1f} GB"
     return [name, *map(str, figures), *costs]
 
 

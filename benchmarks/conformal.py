@@ -1,19 +1,20 @@
-"""The conformal fit from NumPy, beside a loop over SciPy's Levenberg-Marquardt."""
+"""The conformal fit from NumPy, beside batched NumPy and a loop over SciPy."""
 
 from argparse import Namespace
 
-import jax
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 import cloudreg
 from benchmarks.tables import table
+from cloudreg.timing import baselines
 from cloudreg.timing.tasks import planted
 from cloudreg.timing.timing import alternate
+from cloudreg_kernels.conformal.chart import map_of
 from cloudreg_kernels.conformal.start import straight_and_bent
 
-BATCH, POINTS, LOOPED = 10_000, 30, 200
+BATCH, POINTS, LOOPED, BATCHED = 10_000, 30, 200, 3333
 
 
 def misfit(p: np.ndarray, m: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -34,9 +35,9 @@ def row(bend: float, repeats: int) -> list[str]:
     target = truth.apply(source) + rng.normal(0, 0.01, source.shape)
 
     # SciPy is given our start, and is not charged for it.
-    zeros = np.zeros((LOOPED, 3))
-    ones = np.ones((LOOPED, POINTS))
-    start = jax.jit(jax.vmap(straight_and_bent))(m[:LOOPED], target[:LOOPED], ones, zeros, zeros)[1]
+    zeros, ones = list(np.zeros((3, LOOPED))), np.ones((LOOPED, POINTS))
+    start = straight_and_bent(m[:LOOPED], target[:LOOPED], ones, zeros, zeros, ones[:, 0])[1]
+    start = map_of(start, centre[:LOOPED])
     vectors = Rotation.from_matrix(np.array(start.rotation)).as_rotvec()
     starts = np.c_[start.translation, vectors, start.scale, start.c]
 
@@ -44,14 +45,18 @@ def row(bend: float, repeats: int) -> list[str]:
         problems = zip(starts, zip(m, target))
         return np.array([least_squares(misfit, p, args=a, method="lm").cost for p, a in problems])
 
-    calls = {"SciPy": loop, "ours": lambda: cloudreg.fit_conformal(source, target)}
-    theirs, ours = alternate(calls, repeats).values()
-    each = theirs.seconds / LOOPED, ours.seconds / BATCH
+    calls = {
+        "SciPy": loop,
+        "NumPy": lambda: baselines.conformal(source[:BATCHED], target[:BATCHED]),
+        "ours": lambda: cloudreg.fit_conformal(source, target),
+    }
+    theirs, batched, ours = alternate(calls, repeats).values()
+    each = theirs.seconds / LOOPED, batched.seconds / BATCHED, ours.seconds / BATCH
     gap = np.abs(ours.result.rmse[:LOOPED] / np.sqrt(2 * theirs.result / POINTS) - 1).max()
     return [
         f"{bend:g}",
         *(f"{seconds * 1e6:,.1f}" for seconds in each),
-        f"**{each[0] / each[1]:.0f}**",
+        *(f"**{seconds / each[2]:.1f}**" for seconds in each[:2]),
         f"{np.sum(ours.result.status == cloudreg.Status.OK):,}",
         f"{gap:.0e}",
         f"{ours.compiling:.1f} s",
@@ -59,6 +64,7 @@ def row(bend: float, repeats: int) -> list[str]:
 
 
 def run(options: Namespace) -> None:
-    header = ["Bend", "SciPy", "Ours", "Ratio", "Solved", "Residual against SciPy", "Compiling"]
+    header = ["Bend", "SciPy", "NumPy", "Ours", "Ratio, SciPy", "Ratio, NumPy", "Solved"]
+    header += ["Residual against SciPy", "Compiling"]
     rows = (row(bend, options.repeats) for bend in (0.3, 0.01))
     table("conformal: microseconds a problem", header, rows)

@@ -4,6 +4,7 @@ import importlib.util
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -183,3 +184,17 @@ def corridor_scans(spheres=range(8), knocked=None, periodic=False):
         stands = [x for k in spheres for x in site.sphere_target(*centres[k], diameter=0.2)]
         clouds.append(scanner.scan(room(400, 5) + stands, pose, rng, 0.4))
     return clouds, poses
+
+
+@contextmanager
+def cluster():
+    """A client of a scheduler with two worker processes, all on loopback."""
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    quiet = {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local, **quiet) as own,
+        Client(own) as client,
+    ):
+        yield client

@@ -97,9 +97,9 @@ def along_points(
     def tile(start: int) -> Result:
         part = points[(slice(None),) * axis + (slice(start, start + _POINTS_AT_ONCE),)]
         shape = [_POINTS_AT_ONCE if k == axis else size for k, size in enumerate(part.shape)]
-        return kernel(pad_into(aligned_empty(tuple(shape), points.dtype), part), *more)
+        return in_float64(kernel, pad_into(aligned_empty(tuple(shape), points.dtype), part), *more)
 
-    tiles = in_float64(lambda: [tile(start) for start in range(0, count or 1, _POINTS_AT_ONCE)])
+    tiles = alone(lambda: [tile(start) for start in range(0, count or 1, _POINTS_AT_ONCE)])
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *tiles)
 
 

@@ -30,6 +30,19 @@ class Row:
     numpy_error: float
 
 
+@dataclass(frozen=True)
+class SurveyRow:
+    device: str
+    kind: str  # of the device
+    stations: int
+    points: int  # of them all
+    seconds: float
+    read_seconds: float  # of `laspy.read`
+    compile_seconds: float
+    placed: int
+    error: float  # the largest RMS error of a station, in metres
+
+
 def measure(
     names: Sequence[str],
     batches: Sequence[int],

@@ -1,4 +1,4 @@
-"""`cloudreg bench`: the kernels timed on this machine, saved as JSON and as a plot."""
+"""`cloudreg bench`: the kernels and a survey timed on this machine, saved as JSON and as a plot."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -12,16 +12,20 @@ from cloudreg.io import files
 from cloudreg.io.saved import results
 from cloudreg.registration.work import Progress
 from cloudreg.report.bench.plot import plot
-from cloudreg.timing.suite import Row, measure
+from cloudreg.timing.suite import Row, SurveyRow, measure
 from cloudreg.timing.tasks import TASKS
+from cloudreg.workflows.timed_survey import timed_survey
 from cloudreg_kernels.core.batching import cores
 from cloudreg_kernels.core.errors import check_choice
 
+_SURVEY = "survey"
+_TASKS = [*TASKS, _SURVEY]
 _DTYPES = ["float64", "float32"]
 
 
 class Benchmark(NamedTuple):
     rows: list[Row]
+    surveys: list[SurveyRow]
     json: str
     paths: list[Path]  # of what was written
 
@@ -37,18 +41,21 @@ def bench(
     progress: Progress,
 ) -> Benchmark:
     """Time the chosen tasks. An empty choice of tasks, sizes or dtypes means all of them."""
-    for name, values, choices in (("--only", only, list(TASKS)), ("--dtype", dtype, _DTYPES)):
+    for name, values, choices in (("--only", only, _TASKS), ("--dtype", dtype, _DTYPES)):
         for value in values:
             check_choice(name, value, choices)
     devices = devices_named(device) if device else all_devices()
     outputs = [output / "bench.json", output / "bench.png"] if output else []
     files.check_outputs(outputs, [])
-    rows = measure(only or list(TASKS), batch, dtype or _DTYPES, devices, repeats, progress)
+    kernels = [name for name in only or _TASKS if name != _SURVEY]
+    rows = measure(kernels, batch, dtype or _DTYPES, devices, repeats, progress)
+    surveys = timed_survey(devices, repeats, progress) if _SURVEY in (only or _TASKS) else []
 
     fields = {"jax": jax.__version__, "cores": cores(), "results": [*map(asdict, rows)]}
+    fields["surveys"] = [*map(asdict, surveys)]
     text = results.json_text(results.BENCH | fields) + "\n"
     if outputs:
         with files.staged(outputs) as drafts:
             drafts[0].write_text(text, encoding="utf-8")
-            drafts[1].write_bytes(plot(rows))
-    return Benchmark(rows, text, outputs)
+            drafts[1].write_bytes(plot(rows, surveys))
+    return Benchmark(rows, surveys, text, outputs)

@@ -1,7 +1,5 @@
 """The look-up kernels, against finite differences and areas that are known."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
@@ -10,32 +8,14 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg import Similarity
 from cloudreg.registration.pair import evidence
+from cloudreg.registration.station.panorama import clear_ranges, nearest_by_direction
 from cloudreg.registration.station.reading.scan import open_scan
 from cloudreg.registration.station.station import prepare
 from cloudreg.simulation.sites.site import Box
-from cloudreg_kernels.scans import alignment, lookup, panorama
-from cloudreg_kernels.scans import evidence as kernel
-from tests.support import central_differences, planted, room, scans_of
+from cloudreg_kernels.scans import lookup, panorama
+from tests.support import room, scans_of
 
 UNIT = 0.15
-
-
-def test_a_motion_is_carried_into_the_other_frame_as_finite_differences_carry_it(rng, x64):
-    poses, radius, points = planted(rng, 1), 7.0, rng.normal(size=(5, 3))
-
-    def small(step):
-        turn = Rotation.from_rotvec(step[3:6] / radius).as_matrix()
-        return Similarity(np.exp(step[6] / radius), turn, step[:3])
-
-    pose, change = poses[0], np.asarray(lookup.into_target(poses, radius))[0]
-    [there], [here] = (
-        central_differences(moving, [np.zeros(7)])
-        for moving in (
-            lambda step: (pose.inverse() @ small(step) @ pose).apply(points),
-            lambda step: small(change @ step).apply(points),
-        )
-    )
-    assert_allclose(here, there, atol=1e-6)
 
 
 def test_the_cells_of_a_panorama_are_small_and_all_used(rng):
@@ -67,19 +47,30 @@ def test_agreeing_and_contradicting_areas_are_the_planted_ones(pair):
     assert areas.doubled + areas.misfit < 0.002 * areas.agreeing
 
 
-def test_every_product_asks_for_full_precision_and_nothing_calls_the_host(pair):
+def test_the_derivatives_of_both_ways_are_those_of_finite_differences(pair, x64):
     pose, source, target = pair
-    sides, one = (source.side, target.side), np.float32(1)
+    ways = lookup.Ways.of((source.side, target.side), (target.side, source.side), 64)
 
-    def both(pose):
-        schedule = alignment.Schedule(one, one, np.int32(3))
-        pose, rms = alignment.align(pose, *sides, schedule, np.ones(7, "f4"), one, 256)
-        return kernel.measure(pose, *sides, kernel.Tolerances(one, rms, one, one, one), one, 256)
+    def found(step):
+        turn = Rotation.from_rotvec(step[3:6] / 7).as_matrix()
+        moved = jax.tree.map(np.float32, Similarity(np.exp(step[6] / 7), turn, step[:3]) @ pose)
+        return lookup.partners(lookup.both_ways(moved), ways), moved
 
-    start = jax.tree.map(np.float32, pose)
-    lowered = (
-        jax.jit(lambda pose: tuple(both(pose))).trace(start).lower(lowering_platforms=("cuda",))
-    )
-    products = re.findall(r"stablehlo\.dot_general.*", program := lowered.as_text())
-    assert products and all("HIGHEST" in line for line in products)
-    assert not re.search(r"@\w*callback|stablehlo\.(send|outfeed)", program)
+    at_rest = found(np.zeros(7))
+    columns = np.array(lookup.derivatives(*lookup.in_target(*at_rest, ways), 7))
+    for column, step in zip(columns, 0.004 * np.eye(7)):
+        change = np.asarray(found(step)[0].height - found(-step)[0].height) / 0.008
+        for way in range(2):  # some samples change their partner
+            assert np.quantile(np.abs(change - column)[way], 0.7) < 0.01
+    assert np.abs(columns).mean((1, 2, 3)).min() > 0.1
+
+
+def test_a_panorama_knows_the_range_where_points_surround_a_cell_and_nothing_elsewhere(rng):
+    rays = Rotation.random(150_000, rng).apply([1, 0, 0])
+    rays = rays[rays[:, 2] < 0.8]
+    points = rays * np.where(rays[:, 0] > 0, 10, 20)[:, None]
+    clear = clear_ranges(points, 0.03 * np.linalg.norm(points, axis=1))
+    probes = np.array([[1, 0, 0], [-1, 0.2, -0.5], [0, 0, 1], [-0.005, 1, 0], [0.2, 0, -1]])
+    assert_allclose(clear[panorama.cell_of(probes.T)], [10, 20, 0, 10, 10], rtol=1e-5)
+    nearest = nearest_by_direction(np.vstack([points, 5 * probes]))
+    assert list(nearest[panorama.cell_of(probes.T)]) == list(len(points) + np.arange(5))

@@ -25,10 +25,14 @@ def test_a_pair(name, kind, expected):
     assert cases.judge(case, pair.transform.matrix if pair.accepted else None) == expected
 
 
-def test_leaves_and_sparse_ground_that_agree_by_chance_are_refused():
+@pytest.mark.parametrize(
+    ("site", "seed", "name"),
+    [("facade", 2, "s6-s3"), ("office", 13, "s2-s1"), ("office", 16, "s3-s1")],
+)
+def test_leaves_and_like_corners_that_agree_by_chance_are_refused(site, seed, name):
     cases = pair_cases()
-    apart = cases.pairs(cases.load(reference("data/scans/facade"), seed=2), "apart", seed=2)
-    case = next(case for case in apart if case.name == "s6-s3")
+    apart = cases.pairs(cases.load(reference(f"data/scans/{site}"), seed), "apart", seed)
+    case = next(case for case in apart if case.name == name)
     assert not cloudreg.register_pair(case.source, case.target).accepted
 
 

@@ -49,3 +49,10 @@ def test_a_free_motion_is_named_as_it_moves_the_shared_surface(motion, words):
         np.array([0.0, 300]), np.array([motion, np.eye(7)[2]]), np.array([10.0, 0, 0])
     )
     assert f"leave a direction free, {words}" in verdict.fault(replace(GOOD, constraint=constraint))
+
+
+def test_walls_that_nearly_fit_need_detail_to_bear_them_out():
+    inexact = replace(GOOD, misfit=0.05)
+    assert "those not exactly" in verdict.fault(inexact) and verdict.could_be_right(inexact)
+    assert verdict.fault(inexact, expected=True) is None
+    assert verdict.fault(replace(inexact, balance=Balance(3000, 450, 1, 0))) is None

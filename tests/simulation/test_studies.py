@@ -19,7 +19,7 @@ from cloudreg.simulation.studies import blocks, theory
 from cloudreg.simulation.studies.spread import Spread
 from cloudreg.timing.tasks import covariance_error
 from cloudreg_kernels.montecarlo import noise, tally
-from tests.support import CUBE, UTM, planted, python
+from tests.support import CUBE, UTM, cluster, planted, python
 
 POINTS = np.random.default_rng(3).uniform(-20, 20, (8, 3)) * [1, 1, 0.2] + UTM
 AT = UTM + np.array([[100.0, 0, 0], [0, 0, 0]])
@@ -142,14 +142,7 @@ def test_four_devices_give_the_same_study(tmp_path):
 
 @pytest.mark.filterwarnings("ignore")
 def test_two_workers_give_the_same_study_though_one_is_killed(monkeypatch):
-    from distributed import Client, LocalCluster
-
-    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
-    quiet = {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}, "silence_logs": 50}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **local, **quiet) as cluster,
-        Client(cluster) as client,
-    ):
+    with cluster() as client:
         assert_same(study(client=client), study())
         victims = list(client.run(os.getpid).values())[:1]
 

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from cloudreg.workflows import timed_survey
+
 
 def test_bench_gives_a_table_json_and_a_plot(cli, monkeypatch):
     monkeypatch.setattr("jax.config.update", lambda *_: None)  # leaves the tests their cache
@@ -21,3 +23,14 @@ def test_bench_prints_the_json_that_it_saves(cli, monkeypatch):
     monkeypatch.setattr("jax.config.update", lambda *_: None)
     options = "--only fit --batch 64 --dtype float64 --repeats 1 --device cpu --json --output b"
     assert cli("bench", *options.split()).out == Path("b/bench.json").read_text()
+
+
+def test_bench_times_a_survey_against_its_truth(cli, monkeypatch):
+    monkeypatch.setattr("jax.config.update", lambda *_: None)
+    monkeypatch.setattr(timed_survey, "ROOMS", 1)
+    monkeypatch.setattr(timed_survey, "STEP", 0.6)
+    run = cli("bench", "--only", "survey", "--repeats", "1", "-o", "b")
+    saved = json.loads(Path("b/bench.json").read_text())
+    (row,) = saved["surveys"]
+    assert run.status == 0 and "3 of 3" in run.out and not saved["results"]
+    assert 0 < row["error"] < 0.002 and row["seconds"] > row["read_seconds"] > 0

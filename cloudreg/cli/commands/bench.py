@@ -1,14 +1,19 @@
 """`cloudreg bench`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from cloudreg.cli.console import progress, say, table
 from cloudreg.cli.options import Device
 
-_ONLY = "fit, ransac, refine, conformal or simulate. Repeat it for several."
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from cloudreg.timing.suite import Row, SurveyRow
+
+_ONLY = "fit, ransac, refine, conformal, simulate or survey. Repeat it for several."
 
 
 def bench(
@@ -22,14 +27,14 @@ def bench(
     device: Device = None,
     repeats: Annotated[int, Option(min=1, help="Timed rounds.")] = 3,
 ) -> None:
-    """Measure the kernels on every device of this machine, beside NumPy. It takes some minutes."""
+    """Time the kernels and a survey on every device of this machine. It takes some minutes."""
     import jax
 
     from cloudreg.workflows import benchmarking
 
     jax.config.update("jax_enable_compilation_cache", False)  # compiling is measured too
     with progress() as shown:
-        rows, text, outputs = benchmarking.bench(
+        rows, surveys, text, outputs = benchmarking.bench(
             output=output,
             only=only or [],
             batch=batch or [],
@@ -40,6 +45,14 @@ def bench(
         )
     if as_json:
         return print(text, end="")
+    if rows:
+        _show_kernels(rows)
+    if surveys:
+        _show_surveys(surveys)
+    say(f"wrote {outputs[0]} and {outputs[1]}" if outputs else "-o DIR saves the JSON and a plot.")
+
+
+def _show_kernels(rows: "Sequence[Row]") -> None:
     header = ["task", "device", "dtype", "points", "batch", "a second", "NumPy", "ratio"]
     lines = []
     for r in rows:
@@ -51,4 +64,23 @@ def bench(
     say()
     say("error: the median distance of a moved point from its true place, under noise of 0.01;")
     say("for simulate, the covariance's largest departure from theory (NumPy runs fewer trials).")
-    say(f"wrote {outputs[0]} and {outputs[1]}" if outputs else "-o DIR saves the JSON and a plot.")
+    say()
+
+
+def _show_surveys(surveys: "Sequence[SurveyRow]") -> None:
+    header = ["survey on", "points", "time", "laspy.read", "reads", "placed", "error", "compiling"]
+    lines = [
+        [
+            one.device,
+            f"{one.points:,}",
+            *(f"{seconds:.1f} s" for seconds in (one.seconds, one.read_seconds)),
+            f"{one.seconds / one.read_seconds:.1f}",
+            f"{one.placed} of {one.stations}",
+            f"{one.error * 1e3:.2f} mm",
+            f"{one.compile_seconds:.1f} s",
+        ]
+        for one in surveys
+    ]
+    table([header, *lines], names=1)
+    say()
+    say("A simulated building, from LAZ files to poses and a report; the worst station's error.")

@@ -1,0 +1,33 @@
+"""Traced kernels that are kept between processes."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from cloudreg.batch import traces
+from cloudreg.batch.device import in_float64
+from cloudreg_kernels.scans.grids import cube_keys
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    before = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    monkeypatch.setattr(traces, "_ready", {})
+    yield tmp_path
+    jax.config.update("jax_compilation_cache_dir", before)
+
+
+def test_a_kept_trace_is_used_again_and_a_damaged_one_is_replaced(folder, monkeypatch, rng):
+    arguments = rng.random((3, 50), np.float32), np.float32(0), np.float32(0.1)
+    exports, exported = [], traces._exported
+    monkeypatch.setattr(traces, "_exported", lambda *x: exports.append(1) or exported(*x))
+    for is_damaged, expected in ((False, 1), (False, 1), (True, 2), (False, 2)):
+        if is_damaged:
+            [path] = folder.glob("trace-*")
+            path.write_bytes(path.read_bytes()[:-9])
+        traces._ready.clear()
+        assert_array_equal(in_float64(cube_keys, *arguments), cube_keys(*arguments))
+        assert len(exports) == expected
+    assert len(in_float64(cube_keys, arguments[0][:, :7], *arguments[1:])[0]) == 7
