@@ -3,6 +3,7 @@
 import os
 import re
 import signal
+from dataclasses import replace
 from itertools import combinations, pairwise
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,14 +17,17 @@ import cloudreg
 from cloudreg import CloudregError, workflows
 from cloudreg.batch import traces
 from cloudreg.io.formats.las import new as las
+from cloudreg.io.saved.edits import Edits
 from cloudreg.registration import shelf
+from cloudreg.registration.station.reading.scan import open_scan
+from cloudreg.registration.station.station import prepare
 from cloudreg.registration.survey import choosing, network
-from cloudreg.registration.survey.linking.groups import Group
-from cloudreg.registration.survey.preparing import Options, Run
+from cloudreg.registration.survey.linking.groups import Candidate, Group
 from cloudreg.registration.work import Work
 from cloudreg.simulation.sites import scanner, site
-from cloudreg.simulation.sites.demo import pose_error
-from tests.support import cluster, scans_of
+from cloudreg_kernels.core.models import MODELS
+from tests.registration.test_verdict import GOOD
+from tests.support import cluster, room, scans_of
 
 
 def alone(count):
@@ -58,39 +62,60 @@ def test_more_than_2000_stations_are_refused_before_any_is_opened():
         cloudreg.register([f"{k}.laz" for k in range(2001)])
 
 
-@pytest.fixture(scope="module")
-def row_of_yards():
-    """Twelve stations in a row, of which only those near each other overlap."""
-    solids, places = site.district(np.random.default_rng(0), 12, 1)
-    clouds, poses = scans_of(solids, places, step=0.7)
-    return [points[np.linalg.norm(points, axis=1) < 22] for points in clouds], poses
+@pytest.fixture
+def search_of(monkeypatch):
+    """Makes the search of stations at given places on a line, with planted fits for the clouds.
+
+    Only neighbours fit, and nothing contradicts.
+    """
+    room_scan = open_scan("room", scans_of(room(6, 4), [(0, 0)], step=2.0)[0][0])
+    station, compared = prepare(room_scan, room_scan.voxel), set()
+
+    def search(source, target, *_):
+        ours, theirs = (int(one.scan.label) for one in (source, target))
+        compared.add((ours, theirs))
+        return [moved_by(ours - theirs)] * (abs(ours - theirs) == 1)
+
+    monkeypatch.setattr(network, "search", search)
+    monkeypatch.setattr(network, "mirror_image", lambda *_: None)
+    monkeypatch.setattr(network.expected, "rough_overlap", lambda *_: 0)
+    monkeypatch.setattr(choosing, "PAIRS_EACH", 3)
+    monkeypatch.setattr(choosing, "WALKED", 2)
+
+    def make(places):
+        stations = [replace(station, scan=replace(room_scan, label=str(k))) for k in places]
+        names = [f"s{number}" for number in range(len(places))]
+        own = network.LinkSearch(stations, names, MODELS["rigid"], False, Work(), Edits(), {})
+        return own, compared
+
+    return make
+
+
+def moved_by(steps):
+    return replace(GOOD, pose=replace(GOOD.pose, translation=np.array([1000.0 * steps, 0, 0])))
 
 
 @pytest.mark.parametrize(
-    ("order", "most", "outcome"),
-    [("walked", 200, "few pairs"), ("shuffled", 200, "all pairs"), ("shuffled", 10, "a doubt")],
+    ("stride", "most", "pairs"), [(1, 200, 3 * 20), (7, 200, 190), (7, 10, None)]
 )
 def test_few_pairs_are_trusted_only_where_the_names_follow_the_walk(
-    order, most, outcome, row_of_yards, monkeypatch
+    stride, most, pairs, search_of, monkeypatch
 ):
-    monkeypatch.setattr(choosing, "PAIRS_EACH", 3)
-    monkeypatch.setattr(choosing, "WALKED", 2)
     monkeypatch.setattr(network, "MOST_UNORDERED", most)
-    rows = np.arange(12) * (5 if order == "shuffled" else 1) % 12
-    clouds, poses = ([some[k] for k in rows] for some in row_of_yards)
-    counts = {}
-    work = Work(lambda stage, _, total: counts.update({stage: total}))
-    options = Options(0, no_targets=True)
-    done = Run.of(clouds, options, work).linked().registration()
-    compared = counts["comparing pairs"] + counts.get("comparing more pairs", 0)
-    assert ("do not follow the walk" in str(done.linking.doubts)) == (outcome == "a doubt")
-    assert outcome == "a doubt" or compared == {"few pairs": 36, "all pairs": 66}[outcome]
-    errors = [
-        pose_error(found.transform.matrix, np.linalg.solve(poses[0], pose), points)[1]
-        for found, pose, points in zip(done.survey.stations, poses, clouds)
-        if found.placed
-    ]
-    assert max(errors) < 0.01 and (len(errors) == 12 or outcome == "a doubt")
+    search, compared = search_of(np.arange(20) * stride % 20)
+    linking = search.connect({})
+    assert ("do not follow the walk" in str(linking.doubts)) == (pairs is None)
+    assert pairs is None or (len(compared), len(linking.verdicts)) == (pairs, 19)
+
+
+def test_the_walk_rules_out_only_a_pose_of_distant_stations_that_stood_otherwise(search_of):
+    search, _ = search_of(range(20))
+    search.connect({})
+    poses = {(9, 2, 1): True, (9, 2, 7): False, (9, 7, 1): False}  # two stations, steps between
+    assembly = search._joining.assembly
+    assert {x: assembly.rules_out(Candidate(x[:2], moved_by(x[2]))) for x in poses} == poses
+    shuffled = replace(assembly, order=(np.arange(20) * 7 % 20).tolist(), _ruled_out={})
+    assert not shuffled.rules_out(Candidate((9, 2), moved_by(1)))
 
 
 @pytest.fixture(scope="module")

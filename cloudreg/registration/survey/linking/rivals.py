@@ -121,10 +121,10 @@ class Rivals:
         for third in others:
             small = min(ends, key=len)
             is_slight = len(third) < len(small)
-            ways = (
+            loose = (
                 way for end in ([small] if is_slight else ends) for way in self.joins(end, third)
             )
-            if all(is_idle(way.candidate) for way in ways):
+            if all(is_idle(way.candidate) for way in loose):
                 continue
             ours, theirs = (list(self._contenders(end, third, join, [])) for end in ends)
             # A stray station that would fit where many others do is no reason to doubt them.
