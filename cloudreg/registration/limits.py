@@ -39,7 +39,7 @@ CHANCE = 0.001
 MOST_RMSE = 0.25
 # Share of the agreeing area that is off by more than the noise. A wrong pose lays wall on wall,
 # but seldom many of them exactly. The second is for scans that warp, and needs plenty of detail.
-MOST_MISFIT, MOST_MISFIT_IF_WARPED = 0.06, 0.4
+MOST_MISFIT, MOST_MISFIT_IF_WARPED = 0.06, 0.3
 # Area that is off by more than the noise, for each unit that agrees off the large planes, unless
 # there is plenty of that. Two corners of one room fit nearly, and share next to nothing else.
 MOST_MISFIT_FOR_DETAIL = 0.4

@@ -4,7 +4,7 @@ import html
 import json
 import re
 import shutil
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 
 import laspy
@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 import cloudreg
 from cloudreg.io.formats.ply import new as ply
 from cloudreg.io.saved import store
+from cloudreg.registration.work import Work
 from cloudreg.simulation.sites.building import WIDTH, like_rooms
 from cloudreg.simulation.sites.demo import pose_error
 from tests.support import (
@@ -65,6 +66,13 @@ def computed(monkeypatch):
         return remembered(self, inputs, lambda: names.append(inputs[1].split(".")[-1]) or compute())
 
     monkeypatch.setattr(store.Store, "remembered", counted)
+    kept = Work.kept
+
+    def counted_too(self, job, *arguments, known_by):
+        spy = wraps(job)(lambda *given: names.append(job.__name__) or job(*given))
+        return kept(self, spy, *arguments, known_by=known_by)
+
+    monkeypatch.setattr(Work, "kept", counted_too)
     return names
 
 
@@ -95,7 +103,7 @@ def test_joins_settle_a_tie_and_those_that_the_clouds_contradict_are_reported(cl
     for lines in offered:
         computed.clear()
         _, saved = register(cli, files, edits=lines)
-        assert not {"scan_of", "without_scan", "mirror_image"} & set(computed)
+        assert not {"open_scan", "_without_scan", "mirror_image"} & set(computed)
         assert saved["stations"][3]["reason"].startswith("an edit chose its place")
         largest.append(max(errors(saved, frame, clouds, poses)))
     assert sorted(largest)[:2] == pytest.approx([0, WIDTH], abs=0.0015)
@@ -177,12 +185,12 @@ def test_work_is_used_again_unless_a_file_or_an_option_has_changed(cli, computed
     shift = yaw_matrix(0, (0.5, 0, 0))  # the file keeps its size
     ply.write_points(Path("s2.ply"), moved(shift, clouds[2]))
     _, saved = register(cli, files)
-    assert computed.count("scan_of") == 1
+    assert computed.count("open_scan") == 1
     poses = [*poses[:2], poses[2] @ np.linalg.inv(shift)]
     assert max(errors(saved, np.linalg.inv(poses[0]), clouds, poses)) < 0.001
     computed.clear()
     register(cli, files, "--voxel", "0.6")
-    assert (computed.count("scan_of"), computed.count("without_scan")) == (0, 3)
+    assert (computed.count("open_scan"), computed.count("_without_scan")) == (0, 3)
 
     for path in Path("out/.cloudreg").iterdir():
         path.write_bytes(path.read_bytes()[:-30])

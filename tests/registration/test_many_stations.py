@@ -57,11 +57,6 @@ def test_known_places_choose_the_neighbours_whatever_the_names(rng):
     assert len(close) > 300 and close <= pairs
 
 
-def test_more_than_2000_stations_are_refused_before_any_is_opened():
-    with pytest.raises(CloudregError, match="at most 2000; got 2001"):
-        cloudreg.register([f"{k}.laz" for k in range(2001)])
-
-
 @pytest.fixture
 def search_of(monkeypatch):
     """Makes the search of stations at given places on a line, with planted fits for the clouds.

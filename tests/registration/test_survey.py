@@ -95,7 +95,7 @@ def test_the_walk_follows_the_numbers_in_the_names():
     ("clouds", "options", "message"),
     [
         ("s0.laz", {}, "a list of stations"),
-        ([None] * 501, {}, "at most 500; got 501"),
+        ([None] * 2001, {}, "at most 2000; got 2001"),
         ([None] * 3, {"reference": 3}, "'3' is not one of 0, 1, 2"),
         ([None] * 3, {"initial": [np.eye(4)]}, "for each of the 3 stations"),
     ],

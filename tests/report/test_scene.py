@@ -6,6 +6,7 @@ import pytest
 from cloudreg import Similarity
 from cloudreg.registration.station.reading.scan import open_scan
 from cloudreg.registration.station.station import prepare
+from cloudreg.registration.work import Work
 from cloudreg.report.survey.scene import Scene
 from tests.support import room, scans_of
 
@@ -24,4 +25,7 @@ def test_a_storey_is_a_floor_that_lies_over_another(places, storeys):
     [cloud], _ = scans_of(room(6, 5), [(0.3, 0.2)])
     station = prepare(open_scan("scan", cloud), 1.0)
     poses = [Similarity(1.0, np.eye(3), np.array([x, 0, z])) for x, z in places]
-    assert Scene([station] * len(poses), dict(enumerate(poses)), poses[0], 1.0).storeys == storeys
+    assert (
+        Scene([station] * len(poses), dict(enumerate(poses)), poses[0], 1.0, Work()).storeys
+        == storeys
+    )

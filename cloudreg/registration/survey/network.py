@@ -160,6 +160,7 @@ class LinkSearch:
 
         before = self._joining.groups
         pairs = self._choice.pairs(before)
+        self._joining.compared.update(pairs)
         self._try("comparing pairs", quickly, pairs, sure)
         if more := self._more_pairs(before, set(pairs)):
             pairs += more

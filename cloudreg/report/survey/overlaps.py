@@ -136,8 +136,8 @@ def _section(profiles: list[np.ndarray], pair: Edge, rise: float, unit: Unit) ->
     apart = abs(np.median(profiles[0][:, 1]) - np.median(profiles[1][:, 1]))
     both = np.concatenate(profiles)
     middle, width = (both[:, 0].min() + both[:, 0].max()) / 2, np.ptp(both[:, 0]) + 1e-12
-    # At least a hundredth of the width, so that a gap that is nothing also looks like nothing.
-    height = max(1.4 * np.quantile(np.abs(both[:, 1]), 0.9), width / 100)
+    # About a hundredth of the width or more, so that a gap of nothing looks like nothing.
+    height = max(1.4 * np.quantile(np.abs(both[:, 1]), 0.9), width / 120)
     drawn = [(own - [middle, 0]) / [width / 2, height] for own in profiles]
     kinds = {"A floor": rise > 0.9, "A ceiling": rise < -0.9, "A wall": abs(rise) < 0.3}
     kind = next((name for name, holds in kinds.items() if holds), "A surface")

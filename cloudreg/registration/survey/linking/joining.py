@@ -40,6 +40,7 @@ class Joining:
     ) -> None:
         self.rivals, self.forbidden = Rivals(stations, model, work), forbidden
         self.stations, self._order = stations, order
+        self.compared: set[Edge] = set()
         self.tree: dict[Edge, Candidate] = {}
         nodes = [node for node, one in enumerate(stations) if not one.is_blank]
         self.held = [node for node in nodes if node in held]
@@ -65,7 +66,7 @@ class Joining:
 
     @property
     def assembly(self) -> Assembly:
-        return Assembly(dict(self._home), self._order, self.stations, self.rivals)
+        return Assembly(dict(self._home), self._order, self.stations, self.rivals, self.compared)
 
     def group_of(self, node: int) -> Group:
         return self._home[node]

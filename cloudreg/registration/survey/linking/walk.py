@@ -1,6 +1,6 @@
 """Whether the stations' names give the order of the walk, as the assembled survey shows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -26,6 +26,7 @@ class Assembly:
     order: Sequence[int]
     stations: Sequence[Station]
     rivals: Rivals
+    compared: Collection[Edge]  # the pairs that were searched; held ones, for instance, were not
     _ruled_out: dict[Candidate, bool] = field(default_factory=dict)
 
     @cached_property
@@ -33,6 +34,7 @@ class Assembly:
         """Whether stations are linked with the next by name, and far less with any other."""
 
         def share(pairs: list[Edge]) -> float:
+            pairs = [pair for pair in pairs if pair in self.compared]
             known = (self.rivals.candidates(pair) for pair in pairs)
             linked = sum(any(x.fault is None and self.holds(x) for x in some) for some in known)
             return linked / max(len(pairs), 1)
