@@ -39,9 +39,7 @@ class Comparisons:
         """The balance of each pair that is within sight, from the nearest."""
         a, b = ours.nodes, theirs.nodes
         here, there = matrix @ ours.stacked, theirs.stacked
-        distances = cdist(here[:, :3, 3], there[:, :3, 3])
-        near = np.flatnonzero(distances <= self._reach(a, here)[:, None] + self._reach(b, there))
-        order = near[np.argsort(distances.take(near), kind="stable")]
+        order = self._in_sight(a, here, b, there)
         for start, end in pairwise(_blocks(len(order))):
             rows, columns = np.divmod(order[start:end], len(b))
             ones, others = ours.nodes[rows], theirs.nodes[columns]
@@ -57,6 +55,14 @@ class Comparisons:
             ):
                 if pair != without:
                     yield self._balance(pair, matrix, places)
+
+    def _in_sight(
+        self, a: np.ndarray, here: np.ndarray, b: np.ndarray, there: np.ndarray
+    ) -> np.ndarray:
+        """Flat indices of the pairs, from the nearest. A paused trial then keeps no distances."""
+        distances = cdist(here[:, :3, 3], there[:, :3, 3])
+        near = np.flatnonzero(distances <= self._reach(a, here)[:, None] + self._reach(b, there))
+        return near[np.argsort(distances.take(near), kind="stable")].astype(np.int32)
 
     def within(self, group: Group) -> list[Edge]:
         """The pairs of a group that are within sight."""
