@@ -52,9 +52,12 @@ def _traced(kernel: Any, arguments: Sequence[Any], path: Path) -> Callable[..., 
         program, layout = _exported(kernel, arguments)
         whole = pickle.dumps((program, layout))
         draft = path.with_suffix(f".{os.getpid()}-cache")
-        with contextlib.suppress(OSError):
+        try:
             draft.write_bytes(hashlib.sha256(whole).digest() + whole)
             draft.replace(path)
+        except OSError:  # a full disk costs only the next run's time
+            with contextlib.suppress(OSError):
+                draft.unlink()
     flat = jax.jit(jax.export.deserialize(program).call)
     return lambda *arrays: jax.tree.unflatten(layout, flat(*arrays))
 

@@ -2,9 +2,13 @@
 
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 
 @dataclass
@@ -35,3 +39,19 @@ def alternate(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, Ti
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     return call(), time.perf_counter() - start
+
+
+@contextmanager
+def compiling_anew() -> Iterator[None]:
+    """Set JAX's cache on disk aside, so that a first call includes its compiling."""
+
+    def use_cache(is_used: bool) -> None:
+        jax.config.update("jax_enable_compilation_cache", is_used)
+        compilation_cache.reset_cache()  # JAX otherwise reads that flag only once
+
+    before = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
+    use_cache(False)
+    try:
+        yield
+    finally:
+        use_cache(before)

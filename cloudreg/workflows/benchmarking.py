@@ -14,6 +14,7 @@ from cloudreg.registration.work import Progress
 from cloudreg.report.bench.plot import plot
 from cloudreg.timing.suite import Row, SurveyRow, measure
 from cloudreg.timing.tasks import TASKS
+from cloudreg.timing.timing import compiling_anew
 from cloudreg.workflows.timed_survey import timed_survey
 from cloudreg_kernels.core.batching import cores
 from cloudreg_kernels.core.errors import check_choice
@@ -48,8 +49,9 @@ def bench(
     outputs = [output / "bench.json", output / "bench.png"] if output else []
     files.check_outputs(outputs, [])
     kernels = [name for name in only or _TASKS if name != _SURVEY]
-    rows = measure(kernels, batch, dtype or _DTYPES, devices, repeats, progress)
-    surveys = timed_survey(devices, repeats, progress) if _SURVEY in (only or _TASKS) else []
+    with compiling_anew():
+        rows = measure(kernels, batch, dtype or _DTYPES, devices, repeats, progress)
+        surveys = timed_survey(devices, repeats, progress) if _SURVEY in (only or _TASKS) else []
 
     fields = {"jax": jax.__version__, "cores": cores(), "results": [*map(asdict, rows)]}
     fields["surveys"] = [*map(asdict, surveys)]

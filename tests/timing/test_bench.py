@@ -1,15 +1,16 @@
 """`cloudreg bench`."""
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 
+import jax
 import pytest
 
-from cloudreg.workflows import timed_survey
+from cloudreg.workflows import benchmarking, timed_survey
 
 
-def test_bench_gives_a_table_json_and_a_plot(cli, monkeypatch):
-    monkeypatch.setattr("jax.config.update", lambda *_: None)  # leaves the tests their cache
+def test_bench_gives_a_table_json_and_a_plot(cli):
     run = cli(
         "bench", "--only", "fit", "--batch", "64", "--dtype", "float64", "--repeats", "1", "-o", "b"
     )
@@ -17,16 +18,16 @@ def test_bench_gives_a_table_json_and_a_plot(cli, monkeypatch):
     assert run.status == 0 and "NumPy" in run.out and Path("b/bench.png").stat().st_size > 1000
     assert row["error"] == pytest.approx(row["numpy_error"]) and 0.003 < row["error"] < 0.02
     assert cli("bench", "--device", "gpu:99").status == 2
+    assert jax.config.jax_enable_compilation_cache  # as it was before
 
 
-def test_bench_prints_the_json_that_it_saves(cli, monkeypatch):
-    monkeypatch.setattr("jax.config.update", lambda *_: None)
+def test_bench_prints_the_json_that_it_saves(cli):
     options = "--only fit --batch 64 --dtype float64 --repeats 1 --device cpu --json --output b"
     assert cli("bench", *options.split()).out == Path("b/bench.json").read_text()
 
 
 def test_bench_times_a_survey_against_its_truth(cli, monkeypatch):
-    monkeypatch.setattr("jax.config.update", lambda *_: None)
+    monkeypatch.setattr(benchmarking, "compiling_anew", nullcontext)  # keeps the tests' cache
     monkeypatch.setattr(timed_survey, "ROOMS", 1)
     monkeypatch.setattr(timed_survey, "STEP", 0.6)
     run = cli("bench", "--only", "survey", "--repeats", "1", "-o", "b")

@@ -28,11 +28,8 @@ def bench(
     repeats: Annotated[int, Option(min=1, help="Timed rounds.")] = 3,
 ) -> None:
     """Time the kernels and a survey on every device of this machine. It takes some minutes."""
-    import jax
-
     from cloudreg.workflows import benchmarking
 
-    jax.config.update("jax_enable_compilation_cache", False)  # compiling is measured too
     with progress() as shown:
         rows, surveys, text, outputs = benchmarking.bench(
             output=output,
