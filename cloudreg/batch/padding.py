@@ -1,12 +1,14 @@
 """A few shapes for all sizes, so that a new size seldom compiles anew."""
 
 import math
+import mmap
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 ALIGNMENT = 64  # bytes; on a CPU, JAX adopts a buffer so aligned instead of copying it
+_LARGE = 1 << 19  # bytes
 
 
 def padded_size(size: int, base: int = 2, least: int = 1) -> int:
@@ -22,8 +24,19 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarra
 
 
 def aligned_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
-    """Zeros that take no memory until they are written."""
     return _aligned(np.zeros, tuple(shape), np.dtype(dtype))
+
+
+def lasting_zeros(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
+    """Aligned zeros that take no memory until they are written, and give it back when freed.
+
+    The C library would reuse its heap for them, fill that with zeros, and seldom shrink it.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < _LARGE:
+        return aligned_zeros(shape, dtype)
+    private = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}
+    return np.frombuffer(mmap.mmap(-1, size, **private), dtype).reshape(shape)
 
 
 def aligned_table(array: np.ndarray, rows: int) -> np.ndarray:

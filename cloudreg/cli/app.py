@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import os
 import signal
 import sys
 import threading
@@ -74,6 +75,8 @@ def main() -> None:
     if threading.current_thread() is threading.main_thread():  # a kill then clears drafts away
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     keep_compiled_kernels()
+    # JAX would note the call stack of each operation that it traces, which nobody here reads.
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     gc.set_threshold(100_000, 20, 100)  # imports and tracing make millions of lasting objects
     atexit.register(gc.freeze)  # which need not be searched for cycles on the way out
     try:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Generic, TypeVar
 
-from cloudreg.batch.padding import aligned_zeros
+from cloudreg.batch.padding import lasting_zeros
 from cloudreg.io.saved.encoding import decoded, encoded
 
 Value = TypeVar("Value")
@@ -32,7 +32,7 @@ class Bulk(Generic[Value]):
 
 
 def unpacked(whole: bytes, types: dict[str, type]) -> Bulk:
-    return Bulk(decoded(whole, types, aligned_zeros))
+    return Bulk(decoded(whole, types, lasting_zeros))
 
 
 def with_bulk(record: Record, content: Callable[[str, Bulk], Any]) -> Record:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from cloudreg.batch.padding import aligned_zeros
+from cloudreg.batch.padding import lasting_zeros
 from cloudreg.io.saved.store import Store
 from cloudreg.io.units import Unit
 from cloudreg.outcomes import Target
@@ -39,4 +39,4 @@ _OF_PAIRS = (PairFit, Similarity, Balance, Constraint, Measured)
 
 
 def store_in(output: Path) -> Store:
-    return Store(output / FOLDER, (*_OF_SCANS, *_OF_STATIONS, *_OF_PAIRS), aligned_zeros)
+    return Store(output / FOLDER, (*_OF_SCANS, *_OF_STATIONS, *_OF_PAIRS), lasting_zeros)

@@ -52,16 +52,18 @@ def decoded(whole: bytes, types: Mapping[str, type], zeros: Zeros = np.zeros) ->
         start += size
         return found[()] if is_scalar else found
 
-    def value(tree: Any) -> Any:
-        if not isinstance(tree, list):
-            return tree
-        kind, *parts = tree
-        if kind == "array":
-            return array(*parts)
-        items = [value(part) for part in parts]
-        return items if kind == "list" else tuple(items) if kind == "tuple" else types[kind](*items)
+    return _value(json.loads(whole[:start]), array, types)
 
-    return value(json.loads(whole[:start]))
+
+def _value(tree: Any, array: Callable[..., Any], types: Mapping[str, type]) -> Any:
+    # As a closure that calls itself, it would keep the bytes until the next search for cycles.
+    if not isinstance(tree, list):
+        return tree
+    kind, *parts = tree
+    if kind == "array":
+        return array(*parts)
+    items = [_value(part, array, types) for part in parts]
+    return items if kind == "list" else tuple(items) if kind == "tuple" else types[kind](*items)
 
 
 def _tree(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cloudreg.batch.padding import aligned_table
+from cloudreg.batch.padding import lasting_zeros
 from cloudreg.registration.station.panorama import filled, nearest_by_direction
 from cloudreg.registration.station.surface import MOST_POINTS, Surface
 from cloudreg_kernels.scans.lookup import LookupTable
@@ -13,17 +13,22 @@ _CELLS = 1 << 20
 
 def table_of(surface: Surface, clear: np.ndarray | None) -> LookupTable:
     """A panorama where the `clear` ranges of a scanner at the origin are known, or else a grid."""
-    columns = surface.points, surface.normals, surface.roughness, surface.reach
-    planes = aligned_table(np.column_stack(columns).astype(np.float32), MOST_POINTS)
+    planes = lasting_zeros((MOST_POINTS, 8), np.float32)
+    own = planes[: len(surface)]
+    own[:, :3], own[:, 3:6] = surface.points, surface.normals
+    own[:, 6], own[:, 7] = surface.roughness, surface.reach
     if clear is not None:
         cells, grid = nearest_by_direction(surface.points), (np.zeros(3), np.ones(3), 1.0)
     else:
         cells, *grid = _nearest_in_space(surface.points)  # type: ignore[assignment]
-    known = np.zeros(0, np.float32) if clear is None else clear
+    rows, known = lasting_zeros([_CELLS], np.int32), lasting_zeros([SIDE * SIDE], np.float32)
+    rows[: len(cells)] = cells
+    if clear is not None:
+        known[:] = clear
     return LookupTable(
         planes,
-        aligned_table(cells, _CELLS),
-        aligned_table(known, SIDE * SIDE),
+        rows,
+        known,
         np.bool_(clear is not None),
         np.float32(grid[0]),
         np.int32(grid[1]),

@@ -1,7 +1,7 @@
 """Which pairs of a survey to compare: all of them, up to a fixed number for each station."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from itertools import chain, combinations, islice
+from itertools import chain, combinations
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -9,10 +9,9 @@ from scipy.spatial import cKDTree
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, edge
 from cloudreg.registration.survey.linking.groups import Group
-from cloudreg.registration.survey.linking.walk import steps_apart
+from cloudreg.registration.survey.linking.walk import WALKED, steps_apart
 
 PAIRS_EACH = 24  # so up to 49 stations are each compared with all others
-WALKED = 8  # steps of the walk, within which all stations are compared
 MOST_UNORDERED = 200  # stations that are all compared if their names give no order
 _LOOKED_AT = 512  # of the stations most like one
 
@@ -29,10 +28,23 @@ class Choice:
         self._nodes = [node for node, one in enumerate(stations) if not one.is_blank]
         self.order = sorted(self._nodes, key=walk.__getitem__)
 
-    def pairs(self, groups: Sequence[Group], tried: Collection[Edge] = ()) -> list[Edge]:
-        """New pairs that no group holds together, the likeliest up to the survey's allowance."""
-        likenesses = {node: self._stations[node].likeness for node in self._nodes}
-        return self._first(groups, tried, lambda: chain(self._walked(), _nearest(likenesses)))
+    def pairs(self, groups: Sequence[Group]) -> list[Edge]:
+        """Pairs that no group holds together, the likeliest up to the survey's allowance."""
+        return self._first(groups, self._likely)
+
+    def more_pairs(
+        self, lost: Collection[Group], groups: Sequence[Group], tried: Collection[Edge]
+    ) -> list[Edge]:
+        """Up to as many again, between a `lost` group and another of the groups."""
+        home = {node: group for group in groups for node in group.poses}
+        nodes = {node for group in lost for node in group.poses}
+        every = (edge(a, b) for a in sorted(nodes) for b in self._nodes)
+
+        def is_new(pair: Edge) -> bool:
+            return home[pair[0]] is not home[pair[1]] and pair not in tried
+
+        likely = (pair for pair in self._likely() if not nodes.isdisjoint(pair))
+        return self._allowed(filter(is_new, every), filter(is_new, likely))
 
     def nearby(self, groups: Sequence[Group], places: Mapping[int, np.ndarray]) -> list[Edge]:
         """The same among stations whose places in one frame are roughly known."""
@@ -40,21 +52,23 @@ class Choice:
         known = {node: places[node] for node in self._nodes if node in places}
         groups = [x.part(x.poses.keys() - lacking) for x in groups]
         walked = (pair for pair in self._walked() if lacking.isdisjoint(pair))
-        return self._first(groups, (), lambda: chain(walked, _nearest(known)))
+        return self._first(groups, lambda: chain(walked, _nearest(known)))
 
-    def _first(
-        self, groups: Sequence[Group], tried: Collection[Edge], likely: Callable[[], Iterable[Edge]]
-    ) -> list[Edge]:
+    def _first(self, groups: Sequence[Group], likely: Callable[[], Iterable[Edge]]) -> list[Edge]:
+        home = {node: group for group in groups for node in group.poses}
+        return self._allowed(
+            untried(groups, ()), (x for x in likely() if home[x[0]] is not home[x[1]])
+        )
+
+    def _allowed(self, every: Iterable[Edge], likely: Iterable[Edge]) -> list[Edge]:
+        """Every pair if the allowance covers them, and otherwise the first of the likely ones."""
         allowed = PAIRS_EACH * len(self._nodes)
-        chosen = dict.fromkeys(islice(untried(groups, tried), allowed + 1))
-        if len(chosen) > allowed:
-            home, chosen = {node: group for group in groups for node in group.poses}, {}
-            for pair in likely():
-                if home[pair[0]] is not home[pair[1]] and pair not in tried:
-                    chosen[pair] = None
-                    if len(chosen) == allowed:
-                        break
-        return sorted(chosen)
+        chosen = _distinct(every, allowed + 1)
+        return sorted(chosen if len(chosen) <= allowed else _distinct(likely, allowed))
+
+    def _likely(self) -> Iterator[Edge]:
+        yield from self._walked()
+        yield from _nearest({node: self._stations[node].likeness for node in self._nodes})
 
     def _walked(self) -> Iterator[Edge]:
         # Those that are half the survey apart show what chance would give.
@@ -67,6 +81,15 @@ def untried(groups: Sequence[Group], tried: Collection[Edge]) -> Iterator[Edge]:
     ends = combinations(filter(len, groups), 2)
     every = (edge(a, b) for ours, theirs in ends for a in ours.poses for b in theirs.poses)
     return (pair for pair in every if pair not in tried)
+
+
+def _distinct(pairs: Iterable[Edge], most: int) -> set[Edge]:
+    found: set[Edge] = set()
+    for pair in pairs:
+        found.add(pair)
+        if len(found) == most:
+            break
+    return found
 
 
 def _nearest(places: Mapping[int, np.ndarray]) -> Iterator[Edge]:

@@ -158,13 +158,17 @@ class LinkSearch:
         def quickly(pair: Edge) -> list[Candidate]:
             return by_targets(pair, at(PLANS if has_plans(pair) else SHAPES)(pair), by_two=False)
 
+        def compare(stage: str, some: list[Edge]) -> None:
+            self._joining.compared.update(some)
+            self._joining.unsettled.is_sampled = any(untried(before, self._joining.compared))
+            self._try(stage, quickly, some, sure)
+
         before = self._joining.groups
         pairs = self._choice.pairs(before)
-        self._joining.compared.update(pairs)
-        self._try("comparing pairs", quickly, pairs, sure)
-        if more := self._more_pairs(before, set(pairs)):
+        compare("comparing pairs", pairs)
+        if more := self._more_pairs(before):
             pairs += more
-            self._try("comparing more pairs", quickly, more, sure)
+            compare("comparing more pairs", more)
         apart = (p for p in pairs if self._joining.group_of(p[0]).has_one_end_of(p))
         if some := [p for p in apart if min(len(x.targets) for x in self._ends(p)) >= 2]:
             self._try(
@@ -180,13 +184,15 @@ class LinkSearch:
                 self._try("searching likely pairs", at(depth), some, sure)
         self._find_mirror_images(sorted(self._best, key=self._rank))
 
-    def _more_pairs(self, before: Sequence[Group], tried: set[Edge]) -> list[Edge]:
+    def _more_pairs(self, before: Sequence[Group]) -> list[Edge]:
         """Further pairs for the groups that are left apart, or all where the names misled.
 
         Without the walk, a station may have been compared with like places and not with its own.
         """
-        is_whole = next(untried(before, tried), None) is None
-        if not is_whole and not self._joining.assembly.follows_the_names:
+        tried = self._joining.compared
+        if not self._joining.unsettled.is_sampled:
+            return []
+        if not self._joining.assembly.follows_the_names:
             if len(self._stations) <= MOST_UNORDERED:
                 return sorted(untried(before, tried))
             self._doubts.append(
@@ -194,7 +200,7 @@ class LinkSearch:
                 "do not follow the walk, so like places may have been mistaken: number the "
                 "stations in the order of scanning, or give --initial"
             )
-        return self._choice.pairs(self._joining.groups, tried)
+        return self._choice.more_pairs(self._worth_searching(), self._joining.groups, tried)
 
     def _find_mirror_images(self, ranked: Sequence[Edge]) -> None:
         """Withdraw the pairs that fit far better with one station mirrored.

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from cloudreg.batch.device import along_points, in_float64
+from cloudreg.registration.sorting import runs_of
 from cloudreg_kernels.scans.grids import cube_keys
 from cloudreg_kernels.scans.targets.cells import CellShapes, cell_shapes
 
@@ -59,21 +60,28 @@ class CubeSample:
             near = np.flatnonzero(self._wanted.take(slots))
             chunk, slots, lots = chunk.take(near, 1), slots.take(near), lots.take(near)
         np.add.at(self._counts, slots, np.float32(1))
-        new = np.flatnonzero(lots * self._counts.take(slots) < self._quota)
-        self._table = np.hstack([self._table, np.vstack([chunk.take(new, 1), lots.take(new)])])
-        self._slots = np.concatenate([self._slots, slots.take(new)])
-        ranks = self._table[4] * self._counts.take(self._slots)
-        if len(ranks) > _MOST_POINTS:
-            self._quota = min(self._quota, np.partition(ranks, _MOST_POINTS)[_MOST_POINTS])
-        kept = np.flatnonzero(ranks < self._quota)
-        self._table, self._slots = self._table.take(kept, 1), self._slots.take(kept)
+        ranks = [
+            self._table[4] * self._counts.take(self._slots),
+            lots * self._counts.take(slots),
+        ]
+        old, new = (np.flatnonzero(own < self._quota) for own in ranks)
+        if len(old) + len(new) > _MOST_POINTS:
+            self._quota = np.partition(np.concatenate(ranks), _MOST_POINTS)[_MOST_POINTS]
+            old, new = (np.flatnonzero(own < self._quota) for own in ranks)
+        table = np.empty((5, len(old) + len(new)), np.float32)
+        for row, held, given in zip(table, self._table, [*chunk, lots]):
+            held.take(old, out=row[: len(old)], mode="clip")
+            given.take(new, out=row[len(old) :], mode="clip")
+        self._table = table
+        self._slots = np.concatenate([self._slots.take(old), slots.take(new)])
 
     def shapes(self) -> CellShapes | None:
         """Those of the cubes with enough points, or None if there is none.
 
         A second grid, shifted by half a cube, holds whole what the first one cuts.
         """
-        found = [self._shapes_on_grid(shift) for shift in (0, self.side / 2)]
+        rows = np.stack(self._table[:4], 1)
+        found = [self._shapes_on_grid(rows, shift) for shift in (0, self.side / 2)]
         found = [shapes for shapes in found if shapes is not None]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *found) if found else None
 
@@ -84,36 +92,27 @@ class CubeSample:
         table = table.take(np.argsort(table[4]), 1)  # so that any leading part is a fair sample
         # A point that a file repeats is no more evidence than one. Its copies have one lot.
         table = table.take(np.flatnonzero(np.diff(table[:3], prepend=np.nan).any(0)), 1)
-        tree = cKDTree(table[:3].T, 64, compact_nodes=False, balanced_tree=False)
-        rows = np.full((len(places), most), -1)
-        for row, place, size in zip(rows, places, sizes):
-            near = np.array(tree.query_ball_point(place, reach * size, return_sorted=False), int)
-            row[: len(near)] = np.sort(near)[:most]
-        drawn, used = np.hstack([table, np.zeros((5, 1), np.float32)])[:, rows], rows >= 0
+        rows = _first_near(table[:3].T, places, reach * sizes, most)
+        drawn, used = np.hstack([table, np.zeros((5, 1), np.float32)]).take(rows, 1), rows >= 0
         points = (drawn[:3].swapaxes(0, 1) - places[..., None]) / sizes[:, None, None]
         shades = drawn[3] - (drawn[3].sum(1) / np.maximum(used.sum(1), 1))[:, None]
         shades = shades * used / (np.abs(shades * used).max(1, keepdims=True) + 1e-30)
         return Patches(points * used[:, None], shades, used)
 
-    def _shapes_on_grid(self, shift: float) -> CellShapes | None:
-        # Sorting the rows' numbers under their keys is several times as fast as `argsort`.
-        keys = _keys_and_lots(self.points, self.side, shift)[0].astype(np.int64)
-        both = np.sort(keys << 31 | np.arange(len(keys)))
-        order, starts = both & 0x7FFFFFFF, np.flatnonzero(np.diff(both >> 31, prepend=-1))
-        counts = np.diff(starts, append=len(order))
+    def _shapes_on_grid(self, rows: np.ndarray, shift: float) -> CellShapes | None:
+        keys = _keys_and_lots(self.points, self.side, shift)[0]
+        order, bounds = runs_of(keys.astype(np.int64) << 31)
+        starts, counts = bounds[:-1], np.diff(bounds)
         starts, counts = (part[counts >= _FEWEST_IN_CUBE] for part in (starts, counts))
         if not len(starts):
             return None
-        table, steps = (
-            np.ascontiguousarray(self._table[:4].T).take(order, 0),
-            np.arange(_USED_IN_CUBE)[:, None],
-        )
+        steps = np.arange(_USED_IN_CUBE)[:, None]
 
         def tile(starts: np.ndarray, counts: np.ndarray) -> CellShapes:
             spread = np.minimum(
                 steps * np.maximum(counts, _USED_IN_CUBE) // _USED_IN_CUBE, counts - 1
             )
-            drawn = table.take((starts + spread).T, 0)
+            drawn = rows.take(order.take((starts + spread).T), 0)
             return in_float64(cell_shapes, drawn, np.float32(steps < counts))
 
         return in_tiles(tile, _CUBES_AT_ONCE, starts, counts)
@@ -140,6 +139,21 @@ def apart(places: np.ndarray, distance: float, most: int) -> np.ndarray:
             kept.append(row)
             taken[tree.query_ball_point(place, distance)] = True
     return np.array(kept, int)
+
+
+def _first_near(points: np.ndarray, places: np.ndarray, radii: np.ndarray, most: int) -> np.ndarray:
+    """For each place, the first `most` rows of the points within its radius, and then -1."""
+    ours, theirs = (
+        cKDTree(x, size, False, balanced_tree=False) for x, size in ((places, 1), (points, 128))
+    )
+    near = ours.sparse_distance_matrix(theirs, radii.max(), output_type="ndarray")
+    both = (near["i"] << 32 | near["j"])[near["v"] <= radii.take(near["i"])]
+    both.sort()
+    bounds = np.searchsorted(both, np.arange(len(places) + 1) << 32)
+    at = bounds[:-1, None] + np.arange(most)
+    return np.where(
+        at < bounds[1:, None], np.append(both, 0).take(at, mode="clip") & 0xFFFFFFFF, -1
+    )
 
 
 def _keys_and_lots(points: np.ndarray, side: float, shift: float = 0) -> tuple[Any, Any]:

@@ -2,11 +2,13 @@
 
 import sys
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from cloudreg.batch.device import along_points
+from cloudreg.registration.sorting import runs_of
 from cloudreg_kernels.scans.grids import voxel_keys
 
 _MOST_KEPT = 0.5  # of the distinct points: a finer grid would show the scan pattern, not the site
@@ -83,8 +85,12 @@ def subsample(array: np.ndarray, count: int) -> np.ndarray:
     """
     if len(array) <= count:
         return array
-    rows = np.random.default_rng(0).choice(len(array), count, replace=False, shuffle=False)
-    return array.take(np.sort(rows), 0)
+    return array.take(_chosen_rows(len(array), count), 0)
+
+
+@lru_cache(maxsize=16)  # large scans are first cut to one size
+def _chosen_rows(rows: int, count: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).choice(rows, count, replace=False, shuffle=False))
 
 
 def even_sample(chunks: Iterable[np.ndarray], count: int) -> Sample:
@@ -94,7 +100,7 @@ def even_sample(chunks: Iterable[np.ndarray], count: int) -> Sample:
 
     def drawn() -> tuple[np.ndarray, np.ndarray]:
         """The points with the lowest lots."""
-        every = np.concatenate([np.empty(0), *(lots for _, lots in held)])
+        every = np.concatenate([np.empty(0, np.float32), *(lots for _, lots in held)])
         bar = np.partition(every, count)[count] if len(every) > count else 1.0
         sample, end = np.empty((np.count_nonzero(every < bar), 3)), 0
         for points, lots in held:
@@ -104,7 +110,7 @@ def even_sample(chunks: Iterable[np.ndarray], count: int) -> Sample:
 
     for points in chunks:
         seen, total = seen + len(points), total + np.einsum("ij->j", points)
-        held.append((points, rng.random(len(points))))
+        held.append((points, rng.random(len(points), np.float32)))
         if sum(len(lots) for _, lots in held) > 2.5 * count:
             held = [drawn()]
     return Sample(drawn()[0], total / max(seen, 1))
@@ -119,13 +125,10 @@ def _keys(
 
 def _centroids(points: np.ndarray, keys: np.ndarray, most: int) -> np.ndarray:
     """Those of the points with one key, for the `most` lowest keys that are not negative."""
-    # Sorting the rows' numbers under their keys is several times as fast as `argsort`.
-    bits = len(keys).bit_length()
-    keys = keys >> bits << bits | np.arange(len(keys))
-    keys.sort()
-    keys = keys[np.searchsorted(keys, 0) :]
-    starts = np.flatnonzero(np.diff(keys >> bits, prepend=-1, append=-1))[: most + 1]
-    if len(starts) < 2:
-        return points[:0]
-    ordered = points.take(keys[: starts[-1]] & (1 << bits) - 1, 0)
-    return np.add.reduceat(ordered, starts[:-1]) / np.diff(starts)[:, None]
+    order, starts = runs_of(keys)
+    starts = starts[: most + 1]
+    counts, numbers = np.diff(starts), np.full(len(points), len(starts) - 1, np.int32)
+    numbers[order[: starts[-1]]] = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    rows = numbers.astype(np.intp)
+    sums = [np.bincount(rows, along, len(starts))[:-1] for along in points.T]
+    return np.stack(sums, 1) / counts[:, None]

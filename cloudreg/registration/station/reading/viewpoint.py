@@ -8,11 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import maximum_filter
-from scipy.optimize import least_squares
 from scipy.spatial import cKDTree
 
+from cloudreg.batch.device import in_float64
+from cloudreg.batch.padding import pad_into
 from cloudreg.registration import limits
 from cloudreg.registration.station.reading.thinning import subsample, thin
+from cloudreg_kernels.scans.density import Probes, best_scanner, misfits
 from cloudreg_kernels.scans.panorama import cell_of
 
 _SIDE = 100  # cells of about 2°, for the test of a viewpoint
@@ -29,9 +31,9 @@ def find_viewpoint(points: np.ndarray, stated: np.ndarray, voxel: float) -> np.n
     """
     thinned = thin(points, voxel / 4)
     plausible = _could_be_seen_from(stated, thinned, voxel)
-    if plausible and (few := _Density.of(subsample(points, _FEW))) and few.is_from(stated):
-        return stated
-    density = _Density.of(points)
+    density = _Density.of(subsample(points, _FEW) if plausible else points)
+    if plausible and len(points) > _FEW and not (density and density.is_from(stated)):
+        density = _Density.of(points)
     shown = density.scanner(stated if plausible else None) if density else None
     if shown is not None and _could_be_seen_from(shown, thinned, voxel):
         return shown
@@ -52,15 +54,9 @@ def _could_be_seen_from(place: np.ndarray, points: np.ndarray, voxel: float) -> 
 
 @dataclass(frozen=True)
 class _Density:
-    """The density of the points at some probes, which are in units of `size`.
+    """The density of the points at some probes, which are in units of `size`."""
 
-    Beams at equal steps of azimuth and elevation leave a density that is proportional to
-    cos(incidence) / (range^2 cos(elevation)).
-    """
-
-    probes: np.ndarray
-    normals: np.ndarray
-    logarithms: np.ndarray
+    probes: Probes
     size: float
 
     @classmethod
@@ -79,38 +75,32 @@ class _Density:
         if np.count_nonzero(whole) < _PROBES / 10:
             return None
         size = float(np.median(np.linalg.norm(probes, axis=1)))
-        return cls(probes[whole] / size, axes[whole, :, 0], -2 * np.log(distances[whole, -1]), size)
+        logarithms = -2 * np.log(distances[whole, -1])
+        parts = probes[whole].T / size, axes[whole, :, 0].T, logarithms, np.ones_like(logarithms)
+        return cls(Probes(*parts), size)
 
     def is_from(self, place: np.ndarray) -> bool:
         """Whether a scanner that stands upright there explains it."""
-        return self._is_explained(self._misfits(np.r_[place / self.size, 0, 0, 1]))
+        return self._is_explained(np.r_[place / self.size, 0, 0, 1])
 
     def scanner(self, stated: np.ndarray | None) -> np.ndarray | None:
         """The place that explains it, if one does, and does so better than the `stated`."""
         if stated is not None and self.is_from(stated):
             return None
         # The law is the same on both sides of a plane, so the densest planes give two starts each.
-        densest = np.argsort(-self.logarithms)[: len(self.probes) // 2]
-        middle = np.median(self.probes[densest], axis=0)
-        facings = np.linalg.eigh(self.normals[densest].T @ self.normals[densest])[1].T
+        points, normals, logarithms, _ = self.probes
+        densest = np.argsort(-logarithms)[: len(logarithms) // 2]
+        middle = np.median(points[:, densest], axis=1)
+        facings = np.linalg.eigh(normals[:, densest] @ normals[:, densest].T)[1].T
         starts = [np.r_[middle + side * facings[2], x] for side in (0.4, -0.4) for x in facings]
-        options = {"loss": "soft_l1", "f_scale": 0.2, "max_nfev": 30, "ftol": 1e-4}
-        best = min(
-            (least_squares(self._misfits, x, **options) for x in starts), key=lambda x: x.cost
-        )
-        near = stated is not None and np.linalg.norm(best.x[:3] - stated / self.size) < _ELSEWHERE
-        return best.x[:3] * self.size if self._is_explained(best.fun) and not near else None
+        padded = (pad_into(np.empty((*x.shape[:-1], _PROBES), np.float32), x) for x in self.probes)
+        best = in_float64(best_scanner, np.float32(starts), Probes(*padded)).astype(float)
+        near = stated is not None and np.linalg.norm(best[:3] - stated / self.size) < _ELSEWHERE
+        return best[:3] * self.size if self._is_explained(best) and not near else None
 
-    def _misfits(self, place_and_axis: np.ndarray) -> np.ndarray:
-        rays, axis = self.probes - place_and_axis[:3], place_and_axis[3:]
-        ranges = np.sqrt(np.einsum("ij,ij->i", rays, rays)) + 1e-9
-        facing = np.abs(np.einsum("ij,ij->i", rays, self.normals)) / ranges
-        rise = rays @ axis / (ranges * np.linalg.norm(axis) + 1e-30)
-        gaps = self.logarithms - np.log((facing + 0.002) / (ranges**2 * np.sqrt(1.001 - rise**2)))
-        return gaps - gaps.mean()
-
-    def _is_explained(self, gaps: np.ndarray) -> bool:
-        left = (_spread(gaps) / max(_spread(self.logarithms), 1e-9)) ** 2
+    def _is_explained(self, scanner: np.ndarray) -> bool:
+        whole = max(_spread(self.probes.logarithms), 1e-9)
+        left = (_spread(misfits(scanner, self.probes)) / whole) ** 2
         return 1 - left > limits.LEAST_DENSITY_EXPLAINED
 
 

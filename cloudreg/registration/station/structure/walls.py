@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import binary_dilation, label
+from scipy.ndimage import label
 
 from cloudreg.registration.station.structure.planes import Planes
 from cloudreg.registration.station.surface import Surface
@@ -12,7 +12,6 @@ THICKEST = 1.625  # voxels; what is deeper lies behind the wall
 ACROSS = 0.3  # a cosine with the wall's normal; a surface with less runs across the wall
 FEWEST_POINTS = 12  # that make an opening or a threshold
 _IMAGE, _CELL = 256, 0.75  # the wall's plane as an image: cells across, and voxels to a cell
-_AROUND = np.ones((3, 3), bool)
 _SECTORS = 16
 _LEAST_FLOOR = 0.03  # share of the samples, all in front of the wall; a sill or a desk has less
 
@@ -35,23 +34,23 @@ class Wall:
         cells = self._cells(behind)
         crossed[cells], solid[self._face] = True, True
         # Close the gaps between the points, but not the strip of wall between a mirror and a door.
-        image, _ = label(crossed | (binary_dilation(crossed, _AROUND) & ~solid))
+        image, _ = label(crossed | (_widened(crossed) & ~solid))
         return image, image[cells]
 
     def beams_through(self, opening: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scan's points behind an opening, and the ranges at which their beams crossed it."""
         behind = np.flatnonzero(self._depths > THICKEST)
-        behind = behind[binary_dilation(opening, _AROUND)[self._cells(self._scan.points[behind])]]
+        behind = behind[_widened(opening)[self._cells(self._scan.points[behind])]]
         points = self._scan.points[behind]
         return behind, np.linalg.norm(points, axis=1) * self.offset / (points @ self.normal)
 
     def share_framed(self, opening: np.ndarray) -> float:
         """The share of the sectors about the opening's middle that have some of the wall nearby."""
-        rows, columns = self._face
-        inside = np.argwhere(binary_dilation(opening, _AROUND)) @ [1, 1j]
-        arms = rows + 1j * columns - inside.mean()
+        inside = _as_complex(*np.divmod(np.flatnonzero(_widened(opening)), _IMAGE))
+        arms = _as_complex(*self._face) - inside.mean()
         arms = arms[np.abs(arms) < 1.5 * np.abs(inside - inside.mean()).max()]
-        return len(np.unique(np.angle(arms) // (2 * np.pi / _SECTORS) % _SECTORS)) / _SECTORS
+        sectors = np.floor(np.angle(arms) * (_SECTORS / (2 * np.pi))).astype(int) % _SECTORS
+        return np.count_nonzero(np.bincount(sectors)) / _SECTORS
 
     def has_door_at(self, opening: np.ndarray, planes: Planes, samples: Surface) -> bool:
         """Whether a floor runs through. The room beyond a door may well mirror this one."""
@@ -61,7 +60,7 @@ class Wall:
         sill = self._scan[np.flatnonzero((self._depths > 0.25) & (self._depths < 1))]
         sill = sill[np.flatnonzero(np.abs(sill.normals @ self.normal) < ACROSS)]
         on_floor = np.isin(planes.numbers(sill.points, sill.normals, self.voxel / 4), floors)
-        inside = binary_dilation(opening, _AROUND)[self._cells(sill.points)]
+        inside = _widened(opening)[self._cells(sill.points)]
         return bool(np.sum(on_floor & inside) >= FEWEST_POINTS)
 
     @cached_property
@@ -80,3 +79,18 @@ class Wall:
         crossings = points @ self._axes.T * (self.offset / (points @ self.normal))[:, None]
         row, column = np.clip(crossings.T / (_CELL * self.voxel) + _IMAGE / 2, 0, _IMAGE - 1)
         return row.astype(int), column.astype(int)
+
+
+def _widened(image: np.ndarray) -> np.ndarray:
+    """With the eight cells round each. SciPy's dilation is far slower."""
+    tall = image.copy()
+    tall[1:] |= image[:-1]
+    tall[:-1] |= image[1:]
+    wide = tall.copy()
+    wide[:, 1:] |= tall[:, :-1]
+    wide[:, :-1] |= tall[:, 1:]
+    return wide
+
+
+def _as_complex(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return rows + 1j * columns

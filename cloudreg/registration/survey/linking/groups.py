@@ -4,10 +4,11 @@ Poses here are 4x4 matrices, since many thousands are multiplied.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from cloudreg.registration.pair import verdict
 from cloudreg.registration.pair.fits import PairFit
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +105,25 @@ class Join:
         small = min(self.source, self.target, key=len)
         moved = {node: self.out_of(small) @ pose for node, pose in small.poses.items()}
         return Group({**self.other(small).poses, **moved})
+
+
+class ByGroups(dict[Key, Value]):
+    """What is known of some groups, until one of them is no more."""
+
+    def __init__(self) -> None:
+        self._groups: dict[Key, Sequence[Group]] = {}
+        self._keys: defaultdict[Group, set[Key]] = defaultdict(set)
+
+    def keep(self, key: Key, value: Value, *groups: Group) -> None:
+        self[key], self._groups[key] = value, groups
+        for group in groups:
+            self._keys[group].add(key)
+
+    def forget(self, gone: Group) -> None:
+        for key in self._keys.pop(gone, ()):
+            self.pop(key, None)
+            for group in self._groups.pop(key):
+                self._keys.get(group, set()).discard(key)
 
 
 class Places:

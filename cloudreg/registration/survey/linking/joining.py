@@ -12,7 +12,7 @@ from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, Graph, edge
 from cloudreg.registration.survey.linking.groups import Candidate, Group, Join
 from cloudreg.registration.survey.linking.rivals import Condition, Rivals, Tie, always, never
-from cloudreg.registration.survey.linking.walk import Assembly
+from cloudreg.registration.survey.linking.walk import Assembly, Unsettled
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 
@@ -47,6 +47,7 @@ class Joining:
         self.groups = [Group({node: np.eye(4)}) for node in nodes if node not in held]
         self.groups += [Group(held).part(self.held)] if self.held else []
         self._home = {node: group for group in self.groups for node in group.poses}
+        self.unsettled = Unsettled(order, self._home)
         self._ties: dict[Join, Tie] = {}
         self._put_off: WeakSet[Join] = WeakSet()  # by a rival between the same two groups
         self._undone: Counter[Candidate] = Counter()
@@ -88,12 +89,22 @@ class Joining:
         What is undone becomes a third group, and in a building of like rooms any lone station fits
         on many others. So one doubt would undo the survey. A link that held while that station was
         in its place is therefore not doubted for a pose that the walk rules out as well.
+
+        Of the many pieces that a large survey may then fall into, two would fit by chance, with
+        nothing left to contradict them. So there a station is only put back where it was.
         """
         self.grow()
         self._grow(always, never)
         doubtful = {link for links in self._doubts(lambda _: never) for link in links}
         sound, assembly = set(self.tree.values()) - doubtful, self.assembly
-        while doubtful and self._review(lambda x: assembly.rules_out if x in sound else never):
+
+        def may_mend(link: Candidate) -> bool:
+            return not self.unsettled.is_sampled or link.expected or assembly.holds(link)
+
+        def ruled_out_for(link: Candidate) -> Condition:
+            return assembly.rules_out if link in sound else never
+
+        while doubtful and self._review(ruled_out_for, may_mend):
             pass
 
     def joins_from(self, group: Group) -> list[Join]:
@@ -109,7 +120,8 @@ class Joining:
             self._is_current(end) for x in known.rivals for end in (x.source, x.target)
         ):
             return known
-        if found := self.rivals.tie(join, self._beside(join.source, join.target)):
+        others = self._beside(join.source, join.target)
+        if found := self.rivals.tie(join, others, self.unsettled.sets_aside):
             self._ties[join] = found
         return found
 
@@ -123,13 +135,15 @@ class Joining:
         return [group for group in found if group not in groups]
 
     def _open(self, ends: Iterable[tuple[Group, Group]], ready: Condition) -> list[Join]:
-        joins = (join for a, b in ends for join in self.rivals.joins(a, b))
-        links = (x for x in joins if x.candidate.pair not in self.forbidden)
-        joins = (join for join in links if join.candidate.fault is None)
-        usable = (
-            x for x in joins if ready(x.candidate) and self._undone[x.candidate] < _MOST_UNDOINGS
-        )
-        return list(usable)
+        return [
+            join
+            for a, b in ends
+            for join in self.rivals.joins(a, b)
+            if (link := join.candidate).fault is None
+            and link.pair not in self.forbidden
+            and self._undone[link] < _MOST_UNDOINGS
+            and ready(link)
+        ]
 
     def _grow(
         self, ready: Condition, heeds_third_groups: Condition, only: Sequence[Group] = ()
@@ -142,35 +156,41 @@ class Joining:
 
         def holds(join: Join) -> bool:
             link = join.candidate
-            if join in self._put_off or not self.rivals.trial(join).is_passed:
+            if join in self._put_off or self.unsettled.sets_aside(link):
                 return False
-            if not link.expected and self.rivals.tie(join, []):
-                self._put_off.add(join)
-                return False
-            return link.expected or not (heeds_third_groups(link) and self.tie(join))
+            if (is_passed := self.rivals.trial(join).is_passed) and not link.expected:
+                if self.rivals.tie(join):
+                    self._put_off.add(join)
+                if join in self._put_off or (heeds_third_groups(link) and self.tie(join)):
+                    self.unsettled.note(link)
+                    return False
+            return is_passed
+
+        def turn(join: Join) -> tuple[bool, tuple[bool, bool, bool, float]]:
+            return self.unsettled.is_distant(join.candidate), join.candidate.rank
 
         every = {frozenset((a, b)): (a, b) for a in only or self.groups for b in self._beside(a)}
-        waiting = sorted(self._open(every.values(), is_wanted), key=_RANK)
+        waiting = sorted(self._open(every.values(), is_wanted), key=turn)
         while join := next(filter(holds, waiting), None):
             self.tree[join.candidate.pair] = join.candidate
             self._replace(gone := (join.source, join.target), (whole := join.joined(),))
             waiting = [x for x in waiting if x.source not in gone and x.target not in gone]
             waiting += self._open(((whole, other) for other in self._beside(whole)), is_wanted)
-            waiting.sort(key=_RANK)
+            waiting.sort(key=turn)
 
-    def _review(self, idle_for: Callable[[Candidate], Condition]) -> bool:
+    def _review(self, ruled_out_for: Callable[[Candidate], Condition], may_mend: Condition) -> bool:
         """Undo the links of what is in doubt, and say whether there were any."""
         before = self._undone.total()
-        for links in self._doubts(idle_for):
-            self._undo(links)
-        self._grow(always, always)
+        for links in self._doubts(ruled_out_for):
+            self._undo(links, may_mend)
+        self._grow(may_mend, always)
         return self._undone.total() > before
 
-    def _doubts(self, idle_for: Callable[[Candidate], Condition]) -> Iterator[list[Candidate]]:
+    def _doubts(self, ruled_out_for: Callable[[Candidate], Condition]) -> Iterator[list[Candidate]]:
         """Each link that is in doubt, the latest first; and then all those of each such station."""
         for link in list(self.tree.values())[::-1]:
             with_source = self.graph.reached(link.pair[0], without=link.pair)
-            if self._is_doubtful(link, with_source, idle_for(link)):
+            if self._is_doubtful(link, with_source, ruled_out_for(link)):
                 yield [link]
         # A station in the wrong room may hold two right ones together, and no cut frees it.
         for node in sorted(Graph(self.tree).neighbours.keys() - set(self.held)):
@@ -178,31 +198,35 @@ class Joining:
                 best = min(links, key=lambda link: link.rank)
                 others = self.group_of(node).poses.keys() - {node}
                 if self._is_doubtful(
-                    best, {node} if node == best.pair[0] else others, idle_for(best)
+                    best, {node} if node == best.pair[0] else others, ruled_out_for(best)
                 ):
                     yield links
 
     def _is_doubtful(
-        self, link: Candidate, with_source: Collection[int], is_idle: Condition
+        self, link: Candidate, with_source: Collection[int], is_ruled_out: Condition
     ) -> bool:
         """Whether the link would now fail to join these stations to the rest of their group."""
         whole = self.group_of(link.pair[0])
         sides = whole.part(with_source), whole.part(whole.poses.keys() - set(with_source))
         join, others = Join(link, *sides), self._beside(whole) if len(self.groups) > 1 else []
         passed = self.rivals.trial(join).is_passed
-        holds = passed and (link.expected or self.rivals.tie(join, others, is_idle) is None)
+        holds = passed and (
+            link.expected
+            or not self.rivals.tie(join, others, self.unsettled.sets_aside, is_ruled_out)
+        )
         self.rivals.forget(*sides)
         return not holds
 
-    def _undo(self, links: Sequence[Candidate]) -> None:
+    def _undo(self, links: Sequence[Candidate], may_mend: Condition) -> None:
         whole = self.group_of(links[0].pair[0])
         for link in links:
             del self.tree[link.pair]
+            self.unsettled.note(link)
         self._undone.update(links)
         graph = self.graph
         ends = sorted({node for link in links for node in link.pair})
         self._replace((whole,), parts := [whole.part(graph.reached(node)) for node in ends])
-        self._grow(always, always, only=sorted(parts, key=len)[:-1])
+        self._grow(may_mend, always, only=sorted(parts, key=len)[:-1])
 
     def _replace(self, old: Sequence[Group], new: Sequence[Group]) -> None:
         self.groups = [*(group for group in self.groups if group not in old), *new]

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,6 +14,7 @@ from cloudreg.registration.pair.verdict import has_little_overlap, is_less_exact
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.graph import Edge, edge
 from cloudreg.registration.survey.linking.groups import (
+    ByGroups,
     Candidate,
     Group,
     Join,
@@ -50,9 +50,8 @@ class Rivals:
         self._stations, self.comparisons = stations, Comparisons(stations, model, work)
         self._candidates: defaultdict[Edge, list[Candidate]] = defaultdict(list)
         self._work, self.partners = work, defaultdict[int, set[int]](set)  # with candidates
-        self._joins: dict[frozenset[Group], list[Join]] = {}
-        self._trials: dict[tuple[Join, ...], Trial] = {}
-        self._of_group: defaultdict[Group, set[Any]] = defaultdict(set)  # keys of those two
+        self._joins: ByGroups[frozenset[Group], list[Join]] = ByGroups()
+        self._trials: ByGroups[tuple[Join, ...], Trial] = ByGroups()
         self._missed: WeakKeyDictionary[Join, int] = WeakKeyDictionary()
 
     def add(self, candidates: Iterable[Candidate]) -> None:
@@ -72,18 +71,8 @@ class Rivals:
     def forget(self, *gone: Group) -> None:
         """Free what is known of groups that are no more."""
         for group in gone:
-            for key in self._of_group.pop(group, ()):
-                if isinstance(key, frozenset):
-                    ends, _ = list(key), self._joins.pop(key, None)
-                else:
-                    ends = [end for join in key for end in (join.source, join.target)]
-                    del self._trials[key]
-                for other in ends:
-                    self._of_group.get(other, set()).discard(key)
-
-    def _note(self, key: Any, *groups: Group) -> None:
-        for group in groups:
-            self._of_group[group].add(key)
+            self._joins.forget(group)
+            self._trials.forget(group)
 
     def joins(self, a: Group, b: Group) -> list[Join]:
         """A join for each candidate between two groups, from the best."""
@@ -95,8 +84,7 @@ class Rivals:
                 for pair in sorted(pairs)
                 for candidate in self.candidates(pair)
             )
-            self._joins[key] = sorted(found, key=lambda join: join.candidate.rank)
-            self._note(key, a, b)
+            self._joins.keep(key, sorted(found, key=lambda join: join.candidate.rank), a, b)
         return self._joins[key]
 
     def trial(self, join: Join) -> Trial:
@@ -104,44 +92,50 @@ class Rivals:
         if (join,) not in self._trials:
             link = join.candidate
             pairs = self.comparisons.across(join.source, join.target, join.matrix, link.pair)
-            self._trials[join,] = Trial(link.fit.balance, pairs)
-            self._note((join,), join.source, join.target)
+            self._trials.keep((join,), Trial(link.fit.balance, pairs), join.source, join.target)
         return self._trials[join,]
 
-    def tie(self, join: Join, others: Sequence[Group], is_idle: Condition = never) -> Tie | None:
+    def tie(
+        self,
+        join: Join,
+        others: Sequence[Group] = (),
+        is_set_aside: Condition = never,
+        is_ruled_out: Condition = never,
+    ) -> Tie | None:
         """The rivals that fit about as well as a join that has passed its trial, or None.
 
         Args:
             others: The other groups that have candidates with either of the join's two.
-            is_idle: Whether a candidate with one of those is no reason for doubt.
+            is_set_aside: Whether a candidate with one of those is to be passed over.
+            is_ruled_out: Whether a candidate is no reason for doubt by itself.
         """
-        ends = join.source, join.target
-        if rival := next(self._contenders(*ends, join, [join]), None):
+        small, large = sorted((join.source, join.target), key=len)
+        if rival := next(self._contenders(small, large, join, is_ruled_out, [join]), None):
             return Tie(join, (rival,))
+
+        def is_idle(link: Candidate) -> bool:
+            return is_set_aside(link) or is_ruled_out(link)
+
         for third in others:
-            small = min(ends, key=len)
-            is_slight = len(third) < len(small)
-            loose = (
-                way for end in ([small] if is_slight else ends) for way in self.joins(end, third)
-            )
-            if all(is_idle(way.candidate) for way in loose):
-                continue
-            ours, theirs = (list(self._contenders(end, third, join, [])) for end in ends)
             # A stray station that would fit where many others do is no reason to doubt them.
-            if not is_slight:
-                for end, ways in zip(ends, (ours, theirs)):
-                    for way in ways:
-                        counts = way.candidate.fault is None and not is_idle(way.candidate)
-                        if counts and not self._through(end, join, way).is_passed:
-                            return Tie(join, (way,))
-            moving = ours if small is join.source else theirs
-            moving[:] = [way for way in moving if not is_idle(way.candidate)]
-            for first, second in product(ours, theirs):
+            is_stray = len(third) < len(small)
+            moves = list(self._contenders(small, third, join, is_idle))
+            if is_stray and not moves:
+                continue
+            stays = list(self._contenders(large, third, join, is_set_aside if moves else is_idle))
+            for end, ways in () if is_stray else ((small, moves), (large, stays)):
+                for way in ways:
+                    counts = way.candidate.fault is None and not is_idle(way.candidate)
+                    if counts and not self._through(end, join, way).is_passed:
+                        return Tie(join, (way,))
+            for first, second in product(*(moves, stays)[:: 1 if small is join.source else -1]):
                 if self._lead_elsewhere(join, first, second):
                     return Tie(join, (first, second))
         return None
 
-    def _contenders(self, a: Group, b: Group, best: Join, known: list[Join]) -> Iterator[Join]:
+    def _contenders(
+        self, a: Group, b: Group, best: Join, is_idle: Condition, known: Sequence[Join] = ()
+    ) -> Iterator[Join]:
         """The joins of two groups that are about as good as the `best`, each at a new place.
 
         A slight pose puts two groups almost out of each other's sight, where nothing contradicts
@@ -153,7 +147,8 @@ class Rivals:
         for join in known:
             places.add(join)
         for join in self.joins(a, b):
-            link = join.candidate
+            if is_idle(link := join.candidate):
+                continue
             by_targets = bool(link.fit.targets) - bool(best.candidate.fit.targets)
             if by_targets < 0 and (link.fault or self._misses_targets(join)):
                 continue
@@ -203,9 +198,6 @@ class Rivals:
             pairs = self.comparisons.across(
                 ours, theirs, second.out_of(middle) @ first.out_of(ours)
             )
-            link = max(
-                first.candidate.fit.balance, second.candidate.fit.balance
-            )  # by agreeing area
-            self._trials[first, second] = Trial(link, pairs)
-            self._note((first, second), middle, ours, theirs)
+            link = max(join.candidate.fit.balance for join in (first, second))  # by agreeing area
+            self._trials.keep((first, second), Trial(link, pairs), middle, ours, theirs)
         return self._trials[first, second]

@@ -96,7 +96,9 @@ def _blocks(count: int) -> list[int]:
 
 
 def _implied(matrix: np.ndarray, source: Station, target: Station, model: Model) -> Balance:
-    return implied_balance(Similarity.from_matrix(matrix), source, target, model)
+    scale = np.sqrt(np.square(matrix[:3, 0]).sum())  # `from_matrix` would check it, which is slow
+    pose = Similarity(scale, matrix[:3, :3] / scale, matrix[:3, 3])
+    return implied_balance(pose, source, target, model)
 
 
 class Trial:

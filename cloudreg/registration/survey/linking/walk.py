@@ -1,5 +1,6 @@
-"""Whether the stations' names give the order of the walk, as the assembled survey shows."""
+"""What the order of the stations' names says of a pose, and whether it is that of the walk."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,10 +13,47 @@ from cloudreg.registration.survey.graph import Edge, edge
 from cloudreg.registration.survey.linking.groups import Candidate, Group, is_within
 from cloudreg.registration.survey.linking.rivals import Rivals
 
+WALKED = 8  # steps of the walk, within which all stations are compared
+
 
 def steps_apart(order: Sequence[int], steps: int) -> list[Edge]:
     """The pairs that lie so many steps apart in that order of the stations."""
     return list(map(edge, order, order[steps:]))
+
+
+class Unsettled:
+    """The stations that fit with a neighbour in the walk, but could not be joined to it.
+
+    Of the pairs that are far apart in the walk, a large survey compares only some. A station that
+    fits in two places close by will fit in many of those too, and the lack of a rival there proves
+    nothing. So its distant poses are set aside.
+
+    Args:
+        homes: The current group of each station.
+    """
+
+    def __init__(self, order: Sequence[int], homes: Mapping[int, Group]) -> None:
+        self.is_sampled = False  # whether only some of the distant pairs were compared
+        self._places, self._homes = {node: place for place, node in enumerate(order)}, homes
+        self._partners: defaultdict[int, set[int]] = defaultdict(set)
+
+    def is_distant(self, link: Candidate) -> bool:
+        """Whether it was found by the clouds alone, for a pair that is one of a sample."""
+        steps = abs(self._places[link.pair[0]] - self._places[link.pair[1]])
+        return self.is_sampled and steps > WALKED and not (link.expected or link.fit.targets)
+
+    def note(self, link: Candidate) -> None:
+        """Take in a link that fits, but has a rival."""
+        if not self.is_distant(link):
+            for node, partner in (link.pair, link.pair[::-1]):
+                self._partners[node].add(partner)
+
+    def sets_aside(self, link: Candidate) -> bool:
+        return self.is_distant(link) and any(
+            self._homes[partner] is not self._homes[node]
+            for node in link.pair
+            for partner in self._partners[node]
+        )
 
 
 @dataclass(frozen=True, eq=False)
