@@ -165,11 +165,12 @@ def test_the_system_is_kept_replaced_or_dropped(cli, rng):
     assert laspy.read("b.laz").header.parse_crs() == pyproj.CRS(25832)
 
 
-def test_a_large_las_file_whose_header_misleads_is_written_again(tmp_path, rng, monkeypatch):
+@pytest.mark.parametrize("reach", [0.0, 1e9])
+def test_a_large_las_file_whose_header_misleads_is_moved_right(reach, tmp_path, rng, monkeypatch):
     monkeypatch.setattr(moving, "CHUNK", 10)
     path = write_las(tmp_path / "a.las", rng.normal(UTM, 10, (50, 3)))
     data = path.read_bytes()
-    path.write_bytes(data[:179] + bytes(48) + data[227:])
+    path.write_bytes(data[:179] + np.tile([reach, -reach], 3).tobytes() + data[227:])
     formats.write_moved(path, tmp_path / "b.las", yaw_matrix(90))
     assert_moved_las(path, tmp_path / "b.las", yaw_matrix(90))
 

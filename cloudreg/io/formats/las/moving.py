@@ -35,12 +35,10 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     A large file's stated bounds are trusted. If they prove wrong, it is written again.
     """
     path, old = source.path, header_of(source.path)
-    stated = np.array([old.mins, old.maxs]) * _stretch(old, old, motion)
-    if old.point_count > CHUNK and motion.bend is None and np.abs(stated).max() < 1e15:
-        boxes = stated, bounds([motion.points(np.array(list(itertools.product(*stated.T))))])
-    else:
-        boxes = _measured(path, old, motion)
-    header, notes = _header(old, motion, crs_choice, boxes)
+    try:
+        header, notes = _header(old, motion, crs_choice, _expected(path, old, motion))
+    except CloudregError:  # only the points' own bounds are a reason to refuse them
+        header, notes = _header(old, motion, crs_choice, _measured(path, old, motion))
     seen, checksum, heap = _write(path, out, old, header, motion)
     better, said = _header(old, motion, crs_choice, seen)
     reaches = grid.reaches(
@@ -64,6 +62,13 @@ def _stretch(header: Any, old: Any, motion: Motion) -> np.ndarray:
     """The factors from the header's coordinates to those that the motion of `old` works in."""
     converts = motion.converts_heights(crs.system_in(old))
     return stretch_of(crs.system_in(header) if converts else None)
+
+
+def _expected(path: Path, header: Any, motion: Motion) -> Boxes:
+    stated = np.array([header.mins, header.maxs]) * _stretch(header, header, motion)
+    if header.point_count > CHUNK and motion.bend is None and np.abs(stated).max() < 1e15:
+        return stated, bounds([motion.points(np.array(list(itertools.product(*stated.T))))])
+    return _measured(path, header, motion)
 
 
 def _measured(path: Path, header: Any, motion: Motion) -> Boxes:
