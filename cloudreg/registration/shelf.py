@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
-from cloudreg.io.saved.encoding import encoded
+from cloudreg.io.saved.encoding import encoded, encoded_size
 from cloudreg.registration.bulk import Elsewhere, unpacked
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -29,7 +29,7 @@ class Shelf:
         self._file: IO[bytes] | None = None
 
     def put(self, value: Any) -> Elsewhere:
-        place = _Place(sum(map(len, encoded(value))))
+        place = _Place(encoded_size(value))
         with self._lock:
             self._hold(place, value)
         return _Shelved(self, place)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cloudreg.batch.cluster import connected
+from cloudreg.batch.cluster import connected, threads_of
 from cloudreg.geodesy.helmert import ARCSECONDS
 from cloudreg.io import files
 from cloudreg.registration.work import Progress
@@ -64,7 +64,7 @@ def simulate(
         raise CloudregError("no noise is given: use --sigma, or columns sx, sy and sz")
     scanned = Noise(scanner=scanner, range_sigma=range_sigma, angle_sigma=angle_sigma / ARCSECONDS)
     with connected(scheduler) as client:
-        if client and not client.nthreads():
+        if client and not threads_of(client):
             warn(f"{scheduler} has no worker yet; waiting for one")
         study = running.simulate(
             sweep.points,

@@ -9,6 +9,9 @@ from scipy.spatial.transform import Rotation
 
 import cloudreg
 from cloudreg import Similarity, Status
+from cloudreg_kernels.core.models import MODELS
+from cloudreg_kernels.core.transforms import stepped
+from cloudreg_kernels.least_squares.chart import Chart, Pose
 from cloudreg_kernels.least_squares.losses import LOSSES, majority_bound
 from tests.support import UTM, central_differences, lapack_fit, planted
 
@@ -189,3 +192,11 @@ def test_the_weight_is_its_derivative_and_95_per_cent_efficient(name, x64):
     w, density = np.asarray(loss.weight((u / loss.tuning) ** 2)), stats.chi.pdf(u, 3)
     slope, spread = (integrate.trapezoid(density * u**2 * w**k, u) / 3 for k in (1, 2))
     assert_allclose(slope**2 / spread, 0.95, atol=1e-3)
+
+
+def test_a_step_of_the_solver_is_one_of_the_parameters_that_covariances_refer_to(x64, rng):
+    start = cloudreg.Similarity(np.float64(1.5), Rotation.random(None, rng).as_matrix(), np.ones(3))
+    step, radius = rng.normal(0, 0.2, 7), 4.0
+    moved = Chart(MODELS["similarity"]).move(Pose.of(start, radius), list(step)).similarity
+    expected = stepped(start, step * np.repeat([radius, 1], [3, 4]))
+    assert_allclose(moved.matrix, expected.matrix, atol=1e-14)

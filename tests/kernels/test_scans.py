@@ -4,15 +4,17 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
+from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from cloudreg import Similarity
 from cloudreg.registration.pair import evidence
-from cloudreg.registration.station.panorama import clear_ranges, nearest_by_direction
+from cloudreg.registration.station.panorama import clear_ranges, filled, nearest_by_direction
 from cloudreg.registration.station.reading.scan import open_scan
 from cloudreg.registration.station.station import prepare
 from cloudreg.simulation.sites.site import Box
-from cloudreg_kernels.scans import lookup, panorama
+from cloudreg_kernels.scans import density, lookup, panorama
 from tests.support import room, scans_of
 
 UNIT = 0.15
@@ -58,10 +60,9 @@ def test_the_derivatives_of_both_ways_are_those_of_finite_differences(pair):
 
     at_rest = found(np.zeros(7))
     columns = np.array(lookup.derivatives(*lookup.in_target(*at_rest, ways), 7))
-    for column, step in zip(columns, 0.004 * np.eye(7)):
-        change = np.asarray(found(step)[0].height - found(-step)[0].height) / 0.008
-        for way in range(2):  # some samples change their partner, and the normals turn too
-            assert np.quantile(np.abs(change - column)[way], 0.7) < 0.03
+    for column, step in zip(columns, 0.02 * np.eye(7)):  # each point keeps its partner's plane
+        moves = np.subtract(found(step)[0].points, found(-step)[0].points)
+        assert_allclose((moves * np.array(at_rest[0].normals)).sum(0) / 0.04, column, atol=1e-3)
     assert np.abs(columns).mean((1, 2, 3)).min() > 0.1
 
 
@@ -74,3 +75,29 @@ def test_a_panorama_knows_the_range_where_points_surround_a_cell_and_nothing_els
     assert_allclose(clear[panorama.cell_of(probes.T)], [10, 20, 0, 10, 10], rtol=1e-5)
     nearest = nearest_by_direction(np.vstack([points, 5 * probes]))
     assert list(nearest[panorama.cell_of(probes.T)]) == list(len(points) + np.arange(5))
+
+
+@pytest.mark.parametrize("shape", [(512, 512), (1024, 3, 1), (40, 33, 50)])
+def test_an_empty_cell_takes_the_value_that_is_fewest_steps_away(shape, rng):
+    places = np.indices(shape).reshape(len(shape), -1).T
+    chosen, cells = rng.choice(len(places), 30, replace=False), np.full(len(places), -1, np.int32)
+    cells[chosen] = np.arange(30)
+    steps = np.abs(places[chosen][filled(cells.reshape(shape))] - places).sum(1)
+    assert_allclose(steps, cKDTree(places[chosen]).query(places, p=1)[0])
+
+
+def test_the_scanner_that_explains_a_density_is_the_planted_one_and_scipys(rng):
+    place, axis = np.array([0.2, -0.1, 0.15]), np.array([0.1, 0.2, 1]) / 1.05**0.5
+    points = rng.uniform(-1, 1, (3, 1500))
+    points /= np.abs(points).max(0)  # on a cube
+    normals, rays = np.trunc(points), points - place[:, None]
+    ranges = np.linalg.norm(rays, axis=0)
+    law = np.abs((rays * normals).sum(0)) / ranges**3 / np.sqrt(1 - (axis @ rays / ranges) ** 2)
+    weights = np.arange(1500) < 1400
+    noisy = np.where(weights, np.log(law) + rng.normal(0, 0.1, 1500), 50)
+    probes = density.Probes(points, normals, noisy, weights * 1.0)
+    starts = np.array([[0, 0, 0, 1, 0, 0], [-0.3, 0.2, 0, 0, 0, 1.0]])
+    found = np.array(density.best_scanner(*jax.tree.map(np.float32, (starts, probes))))
+    peer = least_squares(density.misfits, starts[1], args=[probes], loss="soft_l1", f_scale=0.2)
+    assert_allclose(found[:3], place, atol=0.01)
+    assert_allclose(found[:3], peer.x[:3], atol=1e-3)

@@ -1,8 +1,10 @@
 """What a large survey needs: a choice of pairs, stations on disk, and a cluster."""
 
+import gc
 import os
 import re
 import signal
+import sys
 from dataclasses import replace
 from itertools import combinations, pairwise
 from pathlib import Path
@@ -17,11 +19,13 @@ import cloudreg
 from cloudreg import CloudregError, workflows
 from cloudreg.batch import traces
 from cloudreg.io.formats.las import new as las
+from cloudreg.io.saved import encoding
 from cloudreg.io.saved.edits import Edits
 from cloudreg.registration import shelf
 from cloudreg.registration.station.reading.scan import open_scan
 from cloudreg.registration.station.station import prepare
 from cloudreg.registration.survey import choosing, network
+from cloudreg.registration.survey.linking import walk
 from cloudreg.registration.survey.linking.groups import Candidate, Group
 from cloudreg.registration.work import Work
 from cloudreg.simulation.sites import scanner, site
@@ -38,12 +42,12 @@ def alone(count):
 def test_pairs_are_all_of_a_small_survey_and_a_fixed_number_for_each_station_of_a_large_one(
     count, rng
 ):
-    likenesses, walk = rng.random((count, 5)), rng.permutation(count)
+    likenesses, places = rng.random((count, 5)), rng.permutation(count)
     likenesses[0] = likenesses[-1] + 1e-6
     stations = [SimpleNamespace(is_blank=False, likeness=own) for own in likenesses]
-    pairs = choosing.Choice(stations, walk).pairs(alone(count))
+    pairs = choosing.Choice(stations, places).pairs(alone(count))
     assert len(set(pairs)) == len(pairs) == min(count * (count - 1) // 2, 24 * count)
-    order = np.argsort(walk).tolist()
+    order = np.argsort(places).tolist()
     assert {(max(p), min(p)) for p in [*pairwise(order), (0, count - 1)]} <= set(pairs)
 
 
@@ -61,23 +65,27 @@ def test_known_places_choose_the_neighbours_whatever_the_names(rng):
 def search_of(monkeypatch):
     """Makes the search of stations at given places on a line, with planted fits for the clouds.
 
-    Only neighbours fit, and nothing contradicts.
+    Only neighbours fit, unless further steps are given for a pair, and nothing contradicts.
     """
     room_scan = open_scan("room", scans_of(room(6, 4), [(0, 0)], step=2.0)[0][0])
     station, compared = prepare(room_scan, room_scan.voxel), set()
+    further = {}
 
     def search(source, target, *_):
         ours, theirs = (int(one.scan.label) for one in (source, target))
         compared.add((ours, theirs))
-        return [moved_by(ours - theirs)] * (abs(ours - theirs) == 1)
+        steps = [ours - theirs] * (abs(ours - theirs) == 1) + further.get((ours, theirs), [])
+        return list(map(moved_by, steps))
 
     monkeypatch.setattr(network, "search", search)
     monkeypatch.setattr(network, "mirror_image", lambda *_: None)
     monkeypatch.setattr(network.expected, "rough_overlap", lambda *_: 0)
     monkeypatch.setattr(choosing, "PAIRS_EACH", 3)
-    monkeypatch.setattr(choosing, "WALKED", 2)
+    for module in (choosing, walk):
+        monkeypatch.setattr(module, "WALKED", 2)
 
-    def make(places):
+    def make(places, also=()):
+        further.update(also)
         stations = [replace(station, scan=replace(room_scan, label=str(k))) for k in places]
         names = [f"s{number}" for number in range(len(places))]
         own = network.LinkSearch(stations, names, MODELS["rigid"], False, Work(), Edits(), {})
@@ -111,6 +119,25 @@ def test_the_walk_rules_out_only_a_pose_of_distant_stations_that_stood_otherwise
     assert {x: assembly.rules_out(Candidate(x[:2], moved_by(x[2]))) for x in poses} == poses
     shuffled = replace(assembly, order=(np.arange(20) * 7 % 20).tolist(), _ruled_out={})
     assert not shuffled.rules_out(Candidate((9, 2), moved_by(1)))
+
+
+@pytest.mark.parametrize(("tie", "groups"), [({}, 1), ({(10, 9): [2]}, 2)])
+def test_a_station_that_is_tied_in_the_walk_takes_no_distant_link(tie, groups, search_of):
+    """The walk ends beside station 9. Where that fits in two places, the link proves nothing."""
+    search, compared = search_of(range(20), {(19, 9): [10]} | tie)
+    if not tie:
+        search._joining.forbidden.add((10, 9))
+    linking = search.connect({})
+    assert (19, 9) in compared and len(set(linking.before_edits)) == groups
+
+
+def test_more_pairs_are_sought_only_for_the_groups_that_are_lost(rng):
+    stations = [SimpleNamespace(is_blank=False, likeness=own) for own in rng.random((100, 5))]
+    choice, groups = choosing.Choice(stations, range(100)), alone(100)
+    tried = set(choice.pairs(groups))
+    more = choice.more_pairs([groups[7]], groups, tried)
+    assert set(more) == {(max(7, k), min(7, k)) for k in range(100) if k != 7} - tried
+    assert len(choice.more_pairs(groups, groups, tried)) == 2400
 
 
 @pytest.fixture(scope="module")
@@ -173,6 +200,17 @@ def test_the_shelf_holds_no_more_than_its_bound_and_names_a_folder_that_fails(
     assert len(own._in_memory) == 3
     with pytest.raises(CloudregError, match="absent: the stations that do not fit in memory"):
         list(map(shelf.Shelf(tmp_path / "absent").put, arrays))
+
+
+def test_a_station_that_is_read_back_frees_its_bytes_at_once(rng):
+    whole = b"".join(encoding.encoded([rng.random(9), (1, "a")]))
+    gc.disable()
+    try:
+        before = sys.getrefcount(whole)
+        encoding.decoded(whole, {})
+        assert sys.getrefcount(whole) == before
+    finally:
+        gc.enable()
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -29,6 +29,11 @@ def encoded(value: Any, types: dict[str, type] | None = None) -> list[bytes | me
     return [json.dumps(tree).encode() + b"\n", *data]
 
 
+def encoded_size(value: Any) -> int:
+    """In bytes."""
+    return sum(map(len, encoded(value)))
+
+
 def digest(value: Any) -> str:
     """A name that only equal values share. A part that has a `fingerprint` is known by it."""
     data: list[bytes | memoryview] = []

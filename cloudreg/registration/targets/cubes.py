@@ -80,7 +80,7 @@ class CubeSample:
 
         A second grid, shifted by half a cube, holds whole what the first one cuts.
         """
-        rows = np.stack(self._table[:4], 1)
+        rows = np.stack(list(self._table[:4]), 1)
         found = [self._shapes_on_grid(rows, shift) for shift in (0, self.side / 2)]
         found = [shapes for shapes in found if shapes is not None]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *found) if found else None

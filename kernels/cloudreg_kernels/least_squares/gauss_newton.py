@@ -19,7 +19,7 @@ from cloudreg_kernels.least_squares.chart import Chart, Pose
 from cloudreg_kernels.least_squares.differential import Equations, Weighing
 from cloudreg_kernels.least_squares.losses import SQUARED, Loss
 from cloudreg_kernels.numerics import elimination
-from cloudreg_kernels.numerics.fusion import Tree, in_one_loop
+from cloudreg_kernels.numerics.fusion import in_one_loop, where
 
 _ENOUGH = 1e-12  # of the radius: what the steps that are still to come may add up to
 _NEAR = 0.5  # widths of the loss, by which the last step moved the residuals
@@ -120,13 +120,13 @@ def _update(chart: Chart) -> Callable[[_State, Equations, Array], _State]:
         settled = going & ((size < least) | ((size < small) & ~is_fresh & settled))
 
         moved = chart.move(state.trial, [d / state.trial.radius for d in delta])
-        kept = _where(lower, state.trial, state.accepted)
+        kept = where(lower, state.trial, state.accepted)
         raised = jnp.where(is_near, state.damping, jnp.maximum(state.damping * 10, 1e-3))
         lowered = jnp.where(is_fresh, state.damping, state.damping / 10)
         is_short = (jnp.abs(gain) < _NEAR**2 * total * width_squared) & (len(costs) > 1)
         new = _State(
-            trial=_where(going, moved, kept),
-            accepted=_where(settled, moved, kept),
+            trial=where(going, moved, kept),
+            accepted=where(settled, moved, kept),
             cost=jnp.where(going, costs[-1], jnp.inf),
             width_squared=width_squared,
             damping=jnp.where(going, lowered, raised),
@@ -134,13 +134,9 @@ def _update(chart: Chart) -> Callable[[_State, Equations, Array], _State]:
             is_near=(going & is_short).astype(total.dtype),
             done=(settled | (is_fresh & ~going)).astype(total.dtype),
         )
-        return _where(state.done > 0, state, new)
+        return where(state.done > 0, state, new)
 
     return update
-
-
-def _where(condition: Array, chosen: Tree, other: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: lax.select(condition, a, b), chosen, other)
 
 
 def differentiable(problem: Problem, solution: Pose) -> Pose:

@@ -40,7 +40,12 @@ def chosen(condition: Array, wanted: Tree, other: Tree) -> Tree:
 
 
 def _chosen(flag: Array, wanted: Tree, other: Tree) -> Tree:
-    return jax.tree.map(partial(lax.select, flag > 0), wanted, other)
+    return where(flag > 0, wanted, other)
+
+
+def where(condition: Array, wanted: Tree, other: Tree) -> Tree:
+    """The same inside a formula that is one loop already."""
+    return jax.tree.map(partial(lax.select, condition), wanted, other)
 
 
 def as_reduction(formula: Callable[..., Tree], *arguments: Any) -> Tree:

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from cloudreg_kernels.core import vec3
+from cloudreg_kernels.core.models import MODELS
 from cloudreg_kernels.core.transforms import AnyArray, Similarity
+from cloudreg_kernels.least_squares.differential import pulls
 
 _PARALLEL = 0.866  # normals more than 30° apart belong to different surfaces
 
@@ -37,5 +39,5 @@ def equations(pose: Similarity, source: Surface, partners: Surface) -> tuple[Arr
 
     turned = vec3.times(vec3.split_matrix(pose.scale * pose.rotation), points)
     gaps = vec3.subtract(turned, vec3.split(partners.points - pose.translation))
-    columns = [*across, *vec3.cross(turned, across), vec3.dot(turned, across)]
+    columns = pulls(turned, across, MODELS["similarity"])
     return jnp.where(paired, vec3.dot(gaps, across), jnp.nan), jnp.stack(columns, 1)

@@ -94,7 +94,7 @@ class _Density:
         facings = np.linalg.eigh(normals[:, densest] @ normals[:, densest].T)[1].T
         starts = [np.r_[middle + side * facings[2], x] for side in (0.4, -0.4) for x in facings]
         padded = (pad_into(np.empty((*x.shape[:-1], _PROBES), np.float32), x) for x in self.probes)
-        best = in_float64(best_scanner, np.float32(starts), Probes(*padded)).astype(float)
+        best = in_float64(best_scanner, np.array(starts, np.float32), Probes(*padded)).astype(float)
         near = stated is not None and np.linalg.norm(best[:3] - stated / self.size) < _ELSEWHERE
         return best[:3] * self.size if self._is_explained(best) and not near else None
 
