@@ -46,6 +46,7 @@ def _distinct(
         Join(x, *((group, main) if x.pair[0] in group else (main, group)))
         for x in sorted(tries, key=lambda x: x.rank)
     ]
+    ways = [way for way in ways if not joining.unsettled.sets_aside(way.candidate)]
     places = Places(group, main, joining.stations)
     ranked = sorted(ways, key=lambda way: way.candidate.pair in joining.forbidden)
     return list(islice(filter(places.add, ranked), _MOST_TRIED))

@@ -37,7 +37,8 @@ def of(
     def refusal(group: Group) -> tuple[Candidate, str] | None:
         if pair := next(filter(group.has_one_end_of, sorted(mirrored)), None):
             return best[pair], MIRRORED
-        ways = sorted(joining.joins_from(group), key=lambda way: -len(way.other(group)))
+        ways = joining.joins_from(group)
+        ways.sort(key=lambda x: (joining.unsettled.is_distant(x.candidate), -len(x.other(group))))
         for way in ways:
             if joining.rivals.trial(way).is_passed and (tie := joining.tie(way)):
                 return way.candidate, _in_words(tie, group, stations, names)
