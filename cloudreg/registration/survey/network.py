@@ -194,6 +194,7 @@ class LinkSearch:
             return []
         if not self._joining.assembly.follows_the_names:
             if len(self._stations) <= MOST_UNORDERED:
+                self._joining.go_back_to(before)  # those joins had not met all their rivals
                 return sorted(untried(before, tried))
             self._doubts.append(
                 f"with over {MOST_UNORDERED} stations not all pairs are compared, and these names "

@@ -60,10 +60,7 @@ class CubeSample:
             near = np.flatnonzero(self._wanted.take(slots))
             chunk, slots, lots = chunk.take(near, 1), slots.take(near), lots.take(near)
         np.add.at(self._counts, slots, np.float32(1))
-        ranks = [
-            self._table[4] * self._counts.take(self._slots),
-            lots * self._counts.take(slots),
-        ]
+        ranks = self._table[4] * self._counts.take(self._slots), lots * self._counts.take(slots)
         old, new = (np.flatnonzero(own < self._quota) for own in ranks)
         if len(old) + len(new) > _MOST_POINTS:
             self._quota = np.partition(np.concatenate(ranks), _MOST_POINTS)[_MOST_POINTS]

@@ -60,6 +60,11 @@ class Joining:
         self.rivals.remove(pair)
         self._ties.clear()
 
+    def go_back_to(self, groups: Sequence[Group]) -> None:
+        """Take back the joins that were made since these were the groups."""
+        self._replace(self.groups, groups)
+        self.tree = {p: x for p, x in self.tree.items() if self._home[p[0]] is self._home[p[1]]}
+
     @property
     def graph(self) -> Graph:
         """The tree, and edges that tie the held stations to one another."""
