@@ -57,8 +57,14 @@ class Equations:
         return np.einsum("swij,swj->swi", axes, along) / np.sqrt(2)  # each point is in two wedges
 
 
-def observe(pose: Similarity, source: Station, target: Station, points: int) -> Equations:
-    """The equations of one link in one direction, from at most so many `points` of the source."""
+def observe(
+    pose: Similarity, source: Station, target: Station, points: int, slack: float = 0.0
+) -> Equations:
+    """The equations of one link in one direction, from at most so many `points` of the source.
+
+    Args:
+        slack: A standard deviation for the pose's own error, which widens the loss.
+    """
     sample, rows = shared_sample(pose, source.surface, target.surface, points)
     partners = target.surface[rows]
 
@@ -75,7 +81,7 @@ def observe(pose: Similarity, source: Station, target: Station, points: int) -> 
     # A point on an edge or in a hedge has a poor plane, and its roughness says so.
     roughness = np.hypot(sample.roughness[paired], partners.roughness[paired])
     sigmas = np.hypot(roughness, _robust_sigma(roughness))
-    sigmas *= _robust_sigma(distances / sigmas)
+    sigmas = np.hypot(sigmas * _robust_sigma(distances / sigmas), slack)
     table *= (np.maximum(1 - (distances / (_TUKEY * sigmas)) ** 2, 0) / sigmas)[:, None]
     wedges = _wedges(source, sample.points[paired]), _wedges(target, partners.points[paired])
     sums = np.array([[(own := table[x == k]).T @ own for k in range(WEDGES)] for x in wedges])

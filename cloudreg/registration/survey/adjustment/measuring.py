@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cloudreg.geodesy import differential
+from cloudreg.registration import limits
 from cloudreg.registration.pair.poses import IDENTITY, distance
 from cloudreg.registration.pair.verdict import Verdict, loose_motions
 from cloudreg.registration.station.station import Station
@@ -18,6 +19,7 @@ from cloudreg_kernels.core.transforms import Similarity, stepped
 # Each way, for each link. A station with few links has more points in each.
 _LEAST_POINTS, _POINTS_A_STATION = 4096, 16_384
 _MOST_ROUNDS, _SETTLED = 4, 0.01  # of ICP for one link, and voxels RMS that it may still move
+_WEAK = 0.02  # share of the agreeing area that resists the weakest motion
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,9 @@ class Measuring:
     def alone(self) -> dict[Edge, Measured]:
         """Every link at its own best pose."""
         starts = {pair: verdict.fit.pose for pair, verdict in self.verdicts.items()}
+        # The few points that hold a weak direction look like outliers while the pose is off in it.
+        weak = {pair: starts[pair] for pair, one in self.verdicts.items() if _is_weak(one)}
+        starts |= {pair: link.pose for pair, link in self.at(weak, limits.LEAST_SLACK).items()}
         links = self.at(starts)
         for _ in range(_MOST_ROUNDS):  # on sparse surfaces, a look-up finds poorer partners
             starts = {
@@ -50,8 +55,8 @@ class Measuring:
             links |= self.at(starts)
         return links
 
-    def at(self, poses: Mapping[Edge, Similarity]) -> dict[Edge, Measured]:
-        """These links, with their points paired under these poses."""
+    def at(self, poses: Mapping[Edge, Similarity], slack: float = 0.0) -> dict[Edge, Measured]:
+        """These links, with their points paired under poses that may be off by `slack` voxels."""
         accepted = (pair for pair, verdict in self.verdicts.items() if verdict.fault is None)
         neighbours = Graph(accepted).neighbours
 
@@ -60,17 +65,28 @@ class Measuring:
             fewest = max(min(len(neighbours.get(node, ())) for node in pair), 1)
             points = max(_POINTS_A_STATION >> (fewest - 1).bit_length(), _LEAST_POINTS)
             ours, theirs = (self.stations[node] for node in pair)
-            arguments = pose, ours, theirs, points, self.verdicts[pair], self.model
+            arguments = pose, ours, theirs, points, self.verdicts[pair], self.model, slack
             return self.work.remembered(_measured, *arguments)
 
         return dict(zip(poses, self.work.each("adjusting all stations", link, list(poses))))
 
 
+def _is_weak(verdict: Verdict) -> bool:
+    fit = verdict.fit
+    return not verdict.fault and fit.constraint.areas[0] < _WEAK * fit.balance.agreeing
+
+
 def _measured(
-    pose: Similarity, source: Station, target: Station, points: int, verdict: Verdict, model: Model
+    pose: Similarity,
+    source: Station,
+    target: Station,
+    points: int,
+    verdict: Verdict,
+    model: Model,
+    slack: float,
 ) -> Measured:
-    forth = distances.observe(pose, source, target, points)
-    back = distances.observe(pose.inverse(), target, source, points)
+    forth = distances.observe(pose, source, target, points, slack * verdict.fit.voxel)
+    back = distances.observe(pose.inverse(), target, source, points, slack * verdict.fit.voxel)
     equations, radius = forth.plus(back, differential.relative(IDENTITY, pose)[1]), source.radius
     # Noise in the normals seems to hold a direction that nothing holds. That is projected out.
     loose = differential.about(pose.translation) @ loose_motions(verdict.fit).T
