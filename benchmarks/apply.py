@@ -1,7 +1,5 @@
 """`cloudreg apply` on large LAS and LAZ files, beside a plain chunked copy with laspy."""
 
-import subprocess
-import sys
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
@@ -11,18 +9,14 @@ from pathlib import Path
 import laspy
 import numpy as np
 
+from benchmarks.processes import COMMAND, measured
 from benchmarks.tables import table
 from cloudreg.timing.timing import alternate
 
 MILLIONS, CHUNK = (5, 50), 1_000_000
 MATRIX = "0.8 -0.6 0 500000\n0.6 0.8 0 5400000\n0 0 1 300\n0 0 0 1"
-PEAK = """
-import atexit, re, sys
-atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
-"""
-OURS = PEAK + "from cloudreg.cli.app import main; main()"
-COPY = f"""{PEAK}
-import laspy
+COPY = f"""
+import sys, laspy
 with laspy.open(sys.argv[1]) as old, laspy.open(sys.argv[2], "w", header=old.header) as new:
     for chunk in old.chunk_iterator({CHUNK}):
         new.write_points(chunk)
@@ -55,10 +49,7 @@ def write(path: Path, millions: int) -> None:
 
 def megabytes(code: str, *arguments: Path | str) -> float:
     Path(arguments[-1]).unlink(missing_ok=True)
-    run = subprocess.run(
-        [sys.executable, "-c", code, *map(str, arguments)], stdout=subprocess.PIPE, check=True
-    )
-    return int(run.stdout.split()[-1]) * 1024 / 1e6
+    return measured(code, *arguments).gigabytes * 1000
 
 
 def rows(folder: Path, repeats: int) -> Iterator[list[str]]:
@@ -69,7 +60,7 @@ def rows(folder: Path, repeats: int) -> Iterator[list[str]]:
             out = folder / f"out{suffix}"
             calls = {
                 "copy": partial(megabytes, COPY, path, out),
-                "ours": partial(megabytes, OURS, "apply", matrix, path, out),
+                "ours": partial(megabytes, COMMAND, "apply", matrix, path, out),
             }
             theirs, ours = alternate(calls, repeats).values()
             times = (

@@ -1,36 +1,21 @@
 """Whole simulated field jobs with exact truth, through the command line."""
 
 import importlib
-import os
-import subprocess
-import sys
-import time
 from argparse import Namespace
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
 
 from benchmarks import reference
+from benchmarks.processes import COMMAND, Finished, measured
 from benchmarks.tables import table
 
 LARGE = 10  # rooms on each side of the corridor: 50 stations
 
 
-class Finished(NamedTuple):
-    status: int
-    seconds: float
-    gigabytes: float
-
-
 def registered(scans: Path, out: Path) -> Finished:
     """Run the command on a job's files, for poses and the report."""
     files = sorted(scans.glob("*.laz"))
-    command = [sys.executable, "-m", "cloudreg", "register", *files, "-o", out, "--poses-only"]
-    start = time.perf_counter()
-    child = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(child.pid, 0)
-    seconds = time.perf_counter() - start
-    return Finished(os.waitstatus_to_exitcode(status), seconds, usage.ru_maxrss * 1024 / 1e9)
+    return measured(COMMAND, "register", *files, "-o", out, "--poses-only")
 
 
 def row(jobs: ModuleType, name: str, seed: int, *size: int) -> list[str]:

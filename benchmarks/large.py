@@ -1,9 +1,6 @@
 """Simulated surveys of 5 and of 50 large stations, from files to files."""
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
@@ -14,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import cloudreg
+from benchmarks.processes import COMMAND, measured
 from benchmarks.tables import table
 from cloudreg.io.formats.las import new as las
 from cloudreg.simulation.sites import scanner, site
@@ -36,9 +34,7 @@ def write_station(folder: Path, seed: int, index: int) -> tuple[Path, np.ndarray
 
 def register(paths: list[Path], out: Path) -> float:
     """Run the program, and return its peak memory in GB."""
-    command = [sys.executable, "-m", "cloudreg", "register", *map(str, paths), "-o", str(out)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as child:
-        return os.wait4(child.pid, 0)[2].ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return measured(COMMAND, "register", *paths, "-o", out).gigabytes
 
 
 def worst_error(out: Path, truths: dict[Path, np.ndarray]) -> tuple[int, float]:

@@ -1,12 +1,11 @@
 """`simulate` beside a vectorised NumPy study, and its memory as the trials grow."""
 
-import subprocess
-import sys
 from argparse import Namespace
 
 import numpy as np
 
 import cloudreg
+from benchmarks.processes import measured
 from benchmarks.tables import table
 from cloudreg.timing import baselines
 from cloudreg.timing.tasks import covariance_error
@@ -14,11 +13,10 @@ from cloudreg.timing.timing import alternate
 
 SIZES = ((8, 1_000_000, 100_000), (1000, 50_000, 10_000))  # points, our trials, NumPy's
 ALONE = """
-import re, sys, time, numpy as np, cloudreg
+import sys, time, numpy as np, cloudreg
 points, start = np.random.default_rng(0).uniform(-5, 5, (8, 3)), time.perf_counter()
 cloudreg.simulate(points, 0.002, trials=int(sys.argv[1]))
-status = open("/proc/self/status").read()
-print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", status)[1])
+print(time.perf_counter() - start)
 """
 
 
@@ -40,11 +38,8 @@ def speed(n: int, trials: int, fewer: int, repeats: int) -> list[str]:
 
 
 def memory(trials: int) -> list[str]:
-    run = subprocess.run(
-        [sys.executable, "-c", ALONE, str(trials)], stdout=subprocess.PIPE, check=True
-    )
-    seconds, kibibytes = map(float, run.stdout.split())
-    return [f"{trials:,}", f"{seconds:.0f} s", f"{kibibytes * 1024 / 1e6:.0f} MB"]
+    done = measured(ALONE, trials)
+    return [f"{trials:,}", f"{float(done.printed[0]):.0f} s", f"{done.gigabytes * 1000:.0f} MB"]
 
 
 def run(options: Namespace) -> None:

@@ -1,24 +1,18 @@
 """`adjust` on a grid of stations: time and memory as it grows."""
 
-import subprocess
-import sys
 from argparse import Namespace
 from functools import partial
 
 import numpy as np
 
 import cloudreg
+from benchmarks.processes import measured
 from benchmarks.tables import table
 from cloudreg.simulation.sites.targets import grid, observed
 from cloudreg.timing.timing import alternate
 
 SHAPES = ((10, 10), (32, 32))
-ALONE = """
-import re
-from benchmarks.networks import call
-call({})()
-print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-"""
+ALONE = "from benchmarks.networks import call; call({})()"
 
 
 def call(shape: tuple[int, int]) -> partial:
@@ -30,16 +24,13 @@ def run(options: Namespace) -> None:
     timings = alternate({str(shape): call(shape) for shape in SHAPES}, options.repeats)
     rows, first = [], next(iter(timings.values()))
     for shape, timing in timings.items():
-        alone = subprocess.run(
-            [sys.executable, "-c", ALONE.format(shape)], stdout=subprocess.PIPE, check=True
-        )
         network = timing.result
         counts = (
             sum(s.placed for s in network.stations),
             len(network.ids),
             len(network.observations),
         )
-        memory, ratio = int(alone.stdout) * 1024 / 1e9, timing.seconds / first.seconds
+        memory, ratio = measured(ALONE.format(shape)).gigabytes, timing.seconds / first.seconds
         figures = (
             f"{network.sigma0:.3f}",
             f"{memory:.2f} GB",

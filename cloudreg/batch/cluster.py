@@ -1,6 +1,10 @@
 """A Dask cluster, as studies and surveys use it. Dask is imported only to connect to one."""
 
 import contextlib
+import functools
+import gc
+import sys
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
@@ -59,6 +63,40 @@ def check_client(client: Any) -> None:
             f"cloudreg is not installed on {lacking[0]}{more}; the scheduler and every worker need "
             "it, in this version"
         )
+
+
+def submit(client: Any, job: Callable[..., Any], *arguments: Any) -> Any:
+    """The future of a job that may start threads on its worker."""
+    return client.submit(_on_worker, job, *arguments, pure=False)
+
+
+def _on_worker(job: Callable[..., Any], *arguments: Any) -> Any:
+    _make_profiling_safe()
+    return job(*arguments)
+
+
+@functools.cache
+def _make_profiling_safe() -> None:
+    """Keep the garbage collector out of `sys._current_frames`, with which Dask profiles a worker.
+
+    In Python 3.11 a collection there can hang the process for good, if another thread starts or
+    ends meanwhile (CPython's gh-106883). From 3.12 on, nothing is collected inside such a call.
+    """
+    if sys.version_info >= (3, 12):
+        return
+    frames, lock = sys._current_frames, threading.RLock()
+
+    def uncollected() -> Any:
+        with lock:
+            was_enabled = gc.isenabled()
+            gc.disable()
+            try:
+                return frames()
+            finally:
+                if was_enabled:
+                    gc.enable()
+
+    sys._current_frames = uncollected
 
 
 def threads_of(client: Any) -> int:

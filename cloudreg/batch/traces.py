@@ -1,10 +1,11 @@
-"""Traced kernels, kept beside JAX's compiled ones.
+"""The kernels of a survey: how they are compiled, and their traces kept beside the compiled code.
 
 JAX finds a compiled kernel by its trace, so it traces each anew in every process. For a survey that
 takes seconds, during which no other thread runs. The folder is the one that JAX runs code from.
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
@@ -19,7 +20,22 @@ import numpy as np
 
 import cloudreg_kernels
 from cloudreg.version import source_digest
-from cloudreg_kernels.core.batching import default_device
+from cloudreg_kernels.core.batching import default_device, on_cpu
+
+# On a CPU, XLA's older code generator compiles these in half to three quarters of the time, and
+# they run as fast. The others would gain little, or run slower.
+QUICK_TO_COMPILE = frozenset(
+    {
+        "align",
+        "cell_shapes",
+        "clear_ranges",
+        "equations",
+        "find_corners",
+        "fit_spheres",
+        "measure",
+    }
+)
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 
 _ready: dict[Any, Callable[..., Any]] = {}
 _locks: defaultdict[Any, threading.Lock] = defaultdict(threading.Lock)
@@ -27,9 +43,7 @@ _locks: defaultdict[Any, threading.Lock] = defaultdict(threading.Lock)
 
 def call(kernel: Any, arguments: Sequence[Any]) -> Any:
     """`kernel(*arguments)` in float64. Leaves that are no arrays must be its static arguments."""
-    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    is_kept = folder and jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
-    if not (is_kept and getattr(kernel, "__module__", "").startswith("cloudreg_kernels.scans.")):
+    if not getattr(kernel, "__module__", "").startswith("cloudreg_kernels.scans."):
         return kernel(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple((x.shape, x.dtype) if _is_array(x) else x for x in leaves)
@@ -37,12 +51,36 @@ def call(kernel: Any, arguments: Sequence[Any]) -> Any:
     if key not in _ready:
         with _locks[key]:
             if key not in _ready:
-                _ready[key] = _traced(kernel, arguments, _path(Path(folder), key))
+                _ready[key] = _compiled(kernel, arguments, key)
     return _ready[key](*filter(_is_array, leaves))
 
 
-def _traced(kernel: Any, arguments: Sequence[Any], path: Path) -> Callable[..., Any]:
-    """The kernel as a function of the arrays alone, from the file or else into it."""
+def _compiled(kernel: Any, arguments: Sequence[Any], key: Any) -> Callable[..., Any]:
+    """The kernel as a function of the arrays alone. With a cache or none, it is the same code."""
+    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    is_kept = folder and jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
+    program, layout = (
+        _kept(kernel, arguments, _path(Path(folder), key))
+        if is_kept
+        else _exported(kernel, arguments)
+    )
+    is_quick = kernel.__name__ in QUICK_TO_COMPILE and on_cpu() and _has_older_generator()
+    options = _OLDER_GENERATOR if is_quick else None
+    flat = jax.jit(jax.export.deserialize(program).call, compiler_options=options)
+    return lambda *arrays: jax.tree.unflatten(layout, flat(*arrays))
+
+
+@functools.cache
+def _has_older_generator() -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=_OLDER_GENERATOR).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA refuses an option that it has dropped
+        return False
+    return True
+
+
+def _kept(kernel: Any, arguments: Sequence[Any], path: Path) -> tuple[bytearray, Any]:
+    """The trace and the layout of its results, from the file or else into it."""
     try:
         whole = path.read_bytes()
         if hashlib.sha256(whole[32:]).digest() != whole[:32]:
@@ -58,8 +96,7 @@ def _traced(kernel: Any, arguments: Sequence[Any], path: Path) -> Callable[..., 
         except OSError:  # a full disk costs only the next run's time
             with contextlib.suppress(OSError):
                 draft.unlink()
-    flat = jax.jit(jax.export.deserialize(program).call)
-    return lambda *arrays: jax.tree.unflatten(layout, flat(*arrays))
+    return program, layout
 
 
 def _exported(kernel: Any, arguments: Sequence[Any]) -> tuple[bytearray, Any]:

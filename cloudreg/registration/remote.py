@@ -38,7 +38,7 @@ class Workers:
         packer = _Packer(stream := io.BytesIO())
         packer.dump((job, arguments))
         futures = packer.futures.values()
-        return self.client.submit(task, stream.getvalue(), self.device, *futures, pure=False)
+        return cluster.submit(self.client, task, stream.getvalue(), self.device, *futures)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from cloudreg.io.saved.encoding import encoded, encoded_size
 from cloudreg.registration.bulk import Elsewhere, unpacked
 from cloudreg_kernels.core.errors import CloudregError
 
-MOST_BYTES = 1500 << 20  # without the search trees and descriptors, which add up to half
+MOST_BYTES = 1 << 30  # without the search trees and descriptors, which add up to half
 
 
 class Shelf:

@@ -31,3 +31,14 @@ def test_a_kept_trace_is_used_again_and_a_damaged_one_is_replaced(folder, monkey
         assert_array_equal(in_float64(cube_keys, *arguments), cube_keys(*arguments))
         assert len(exports) == expected
     assert len(in_float64(cube_keys, arguments[0][:, :7], *arguments[1:])[0]) == 7
+
+
+@pytest.mark.parametrize("option", [None, "xla_cpu_dropped_long_ago"])
+def test_a_kernel_gives_the_same_whether_or_not_xla_knows_the_option(option, monkeypatch, rng):
+    monkeypatch.setattr(traces, "_ready", {})
+    monkeypatch.setattr(traces, "QUICK_TO_COMPILE", {"cube_keys"})
+    monkeypatch.setattr(traces, "_has_older_generator", traces._has_older_generator.__wrapped__)
+    if option:
+        monkeypatch.setattr(traces, "_OLDER_GENERATOR", {option: False})
+    arguments = rng.random((3, 50), np.float32), np.float32(0), np.float32(0.125)
+    assert_array_equal(in_float64(cube_keys, *arguments), cube_keys(*arguments))

@@ -22,6 +22,7 @@ from cloudreg.io.formats.las import new as las
 from cloudreg.io.saved import encoding
 from cloudreg.io.saved.edits import Edits
 from cloudreg.registration import shelf
+from cloudreg.registration.pair.evidence import Balance
 from cloudreg.registration.station.reading.scan import open_scan
 from cloudreg.registration.station.station import prepare
 from cloudreg.registration.survey import choosing, network
@@ -129,6 +130,42 @@ def test_a_station_that_is_tied_in_the_walk_takes_no_distant_link(tie, groups, s
         search._joining.forbidden.add((10, 9))
     linking = search.connect({})
     assert (19, 9) in compared and len(set(linking.before_edits)) == groups
+    assert [pair for pair, one in linking.verdicts.items() if one.fault] == list(tie)
+    assert [(place.station, place.beside) for place in linking.places] == [(10, 9)] * 2 * len(tie)
+
+
+@pytest.mark.parametrize(("area", "first"), [(200, (1, 0)), (2000, (9, 0))])
+def test_a_distant_link_goes_before_worse_ones_of_the_walk_unless_it_is_slight(
+    area, first, search_of
+):
+    joining = search_of(range(10))[0]._joining
+    joining.unsettled.is_sampled = True
+    distant = replace(moved_by(9), balance=Balance(9000, 2000, 0, 0), off_main_planes=area)
+    joining.add([Candidate((1, 0), moved_by(1)), Candidate((9, 0), distant)])
+    joining.grow()
+    assert len(joining.tree) == 2 and next(iter(joining.tree)) == first
+
+
+@pytest.mark.parametrize(("is_sampled", "steps"), [(False, [2]), (True, [])])
+def test_the_review_moves_a_station_only_if_all_pairs_were_compared(is_sampled, steps, search_of):
+    joining = search_of(range(2))[0]._joining
+    joining.unsettled.is_sampled = is_sampled
+    poor = replace(moved_by(1), balance=Balance(3000, 1000, 50, 0), off_main_planes=1000)
+    joining.add([Candidate((1, 0), poor)])
+    joining.grow()
+    assert len(joining.tree) == 1
+    joining.add(
+        [Candidate((1, 0), replace(poor, pose=moved_by(2).pose, balance=Balance(3000, 1000, 0, 0)))]
+    )
+    joining.finish()
+    assert [link.matrix[0, 3] / 1000 for link in joining.tree.values()] == steps
+
+
+def test_the_walk_excuses_no_rival_between_the_two_groups_themselves(search_of):
+    joining = search_of(range(2))[0]._joining
+    joining.add(Candidate((1, 0), moved_by(steps)) for steps in (1, 2))
+    first, second = joining.rivals.joins(*joining.groups)
+    assert joining.rivals.tie(first, is_ruled_out=lambda _: True).rivals == (second,)
 
 
 def test_more_pairs_are_sought_only_for_the_groups_that_are_lost(rng):
@@ -171,7 +208,9 @@ def assert_same(found, expected):
 
 
 def test_every_kernel_of_a_survey_lowers_for_cuda_with_no_call_to_the_host(survey):
-    assert {"voxel_keys", "local_planes", "align", "fit_spheres"} < {x.__name__ for x in survey[2]}
+    assert {"voxel_keys", "local_planes", *traces.QUICK_TO_COMPILE} < {
+        x.__name__ for x in survey[2]
+    }
     for kernel, arguments in survey[2].items():
         with jax.enable_x64(True):
             program = kernel.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()

@@ -33,6 +33,14 @@ def test_eight_stations_are_placed_to_a_millimetre(district):
     assert all(link.checked_by_loop and 0 < link.misclosure < 0.005 for link in accepted)
 
 
+def test_a_needless_weak_link_does_not_open_the_loops_of_firm_ones():
+    rng = np.random.default_rng(6)  # has weak pairs whose own ICP stops over 20 mm from the truth
+    solids, places = site.district(rng, 4, 2)
+    survey = cloudreg.register(scans_of(solids, rng.permutation(places), step=0.5)[0])
+    assert all(station.checked_by_loop for station in survey.stations)
+    assert all(link.misclosure < 0.005 for link in survey.links if link.accepted)
+
+
 def test_the_stated_precision_is_within_three_times_the_errors(district):
     survey, clouds, truths = district
     ratios = [

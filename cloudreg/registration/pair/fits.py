@@ -19,6 +19,7 @@ _MOST_ROUNDS = 3  # of ICP
 _AT_REST = 0.1  # voxels RMS that a round may move the pose
 _HOPELESS = 0.1  # contradicting area for each unit that agrees; more ICP would be wasted
 RANKING_SAMPLES, _RANKING_CONSTRAINT = 1024, 0.7  # square voxels
+_WEAK = 0.02  # share of the agreeing area that resists the weakest motion
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,11 @@ class PairFit:
     @property
     def contradiction(self) -> float:
         return self.balance.contradiction
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether so few surfaces hold some motion that ICP may stop well short in it."""
+        return bool(self.constraint.areas[0] < _WEAK * self.balance.agreeing)
 
     @property
     def cost(self) -> float:

@@ -1,6 +1,6 @@
 """Which pairs of a survey to compare: all of them, up to a fixed number for each station."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import chain, combinations
 
 import numpy as np
@@ -30,21 +30,16 @@ class Choice:
 
     def pairs(self, groups: Sequence[Group]) -> list[Edge]:
         """Pairs that no group holds together, the likeliest up to the survey's allowance."""
-        return self._first(groups, self._likely)
+        return self._allowed(untried(groups, ()), _open(self._likely(), groups, ()))
 
     def more_pairs(
         self, lost: Collection[Group], groups: Sequence[Group], tried: Collection[Edge]
     ) -> list[Edge]:
         """Up to as many again, between a `lost` group and another of the groups."""
-        home = {node: group for group in groups for node in group.poses}
         nodes = {node for group in lost for node in group.poses}
         every = (edge(a, b) for a in sorted(nodes) for b in self._nodes)
-
-        def is_new(pair: Edge) -> bool:
-            return home[pair[0]] is not home[pair[1]] and pair not in tried
-
         likely = (pair for pair in self._likely() if not nodes.isdisjoint(pair))
-        return self._allowed(filter(is_new, every), filter(is_new, likely))
+        return self._allowed(_open(every, groups, tried), _open(likely, groups, tried))
 
     def nearby(self, groups: Sequence[Group], places: Mapping[int, np.ndarray]) -> list[Edge]:
         """The same among stations whose places in one frame are roughly known."""
@@ -52,13 +47,7 @@ class Choice:
         known = {node: places[node] for node in self._nodes if node in places}
         groups = [x.part(x.poses.keys() - lacking) for x in groups]
         walked = (pair for pair in self._walked() if lacking.isdisjoint(pair))
-        return self._first(groups, lambda: chain(walked, _nearest(known)))
-
-    def _first(self, groups: Sequence[Group], likely: Callable[[], Iterable[Edge]]) -> list[Edge]:
-        home = {node: group for group in groups for node in group.poses}
-        return self._allowed(
-            untried(groups, ()), (x for x in likely() if home[x[0]] is not home[x[1]])
-        )
+        return self._allowed(untried(groups, ()), _open(chain(walked, _nearest(known)), groups, ()))
 
     def _allowed(self, every: Iterable[Edge], likely: Iterable[Edge]) -> list[Edge]:
         """Every pair if the allowance covers them, and otherwise the first of the likely ones."""
@@ -81,6 +70,14 @@ def untried(groups: Sequence[Group], tried: Collection[Edge]) -> Iterator[Edge]:
     ends = combinations(filter(len, groups), 2)
     every = (edge(a, b) for ours, theirs in ends for a in ours.poses for b in theirs.poses)
     return (pair for pair in every if pair not in tried)
+
+
+def _open(
+    pairs: Iterable[Edge], groups: Sequence[Group], tried: Collection[Edge]
+) -> Iterator[Edge]:
+    """Those of the pairs that are `untried`."""
+    home = {node: group for group in groups for node in group.poses}
+    return (pair for pair in pairs if home[pair[0]] is not home[pair[1]] and pair not in tried)
 
 
 def _distinct(pairs: Iterable[Edge], most: int) -> set[Edge]:

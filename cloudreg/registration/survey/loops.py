@@ -58,6 +58,24 @@ def loop_links(
     return work.each("closing loops", loop_link, _useful_pairs(crossed, Graph(joining.tree)))
 
 
+def without_needless(links: Sequence[Candidate], joining: Joining) -> list[Candidate]:
+    """The loop links, less the weak ones whose stations a short way of firm links joins already.
+
+    Such a link checks nothing new, and its own error would show as a misclosure of the firm ones.
+    """
+    weak = {one.pair for one in links if one.fit.is_weak and not one.fit.targets}
+    firm = [one.pair for one in links if one.pair not in weak]
+    firm += [pair for pair, one in joining.tree.items() if not one.fit.is_weak]
+    graph = Graph(firm)
+
+    def is_needless(pair: Edge) -> bool:
+        way = list(edges_of(graph.path(pair[1], pair[0])))
+        is_checked = all(graph.path(b, a, without=(a, b)) for a, b in way)
+        return 0 < len(way) <= _LONGEST_DETOUR and is_checked
+
+    return [one for one in links if not (one.pair in weak and is_needless(one.pair))]
+
+
 def misclosures(poses: Mapping[Edge, Similarity], stations: Sequence[Station]) -> dict[Edge, float]:
     """For each link on a loop: how far its shortest one leaves the source from itself, RMS."""
     graph = Graph(poses)

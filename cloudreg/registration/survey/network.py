@@ -245,9 +245,8 @@ class LinkSearch:
                 break
             self._joining.add(astray)
             self._astray += [one.pair for one in astray if one.fault is None]
-        return [
-            loop_link for loop_link in loop_links if loop_link.expected and loop_link.fault is None
-        ]
+        closed = [one for one in loop_links if one.expected and one.fault is None]
+        return loops.without_needless(closed, self._joining)
 
     def _candidates(self, pair: Edge, depth: Depth) -> list[Candidate]:
         found = self._work.remembered(

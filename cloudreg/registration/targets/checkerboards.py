@@ -67,10 +67,10 @@ def boards_at(sample: CubeSample, likely: Corner, beams: np.ndarray, window: flo
     """
     patches = sample.patches(likely.centre, np.full(len(beams), window), REACH, 1024)
     arrays = [*patches, likely.normal, likely.edge, beams]
-    found = fitted(fit_boards, 1, *arrays)
+    found = fitted(fit_boards, 1, *arrays, np.zeros(len(beams)))
     sparse = ~patches.weights[:, SPARSE] & (found.corner.likeness > 0.9 * limits.LEAST_LIKE_A_BOARD)
     if sparse.any():
-        better = fitted(fit_boards, 1, *(x[sparse][..., :SPARSE] for x in arrays))
+        better = fitted(fit_boards, 1, *(x[sparse] for x in [*arrays, sparse]))
         for old, new in zip(*map(jax.tree.leaves, (found, better))):
             old[sparse] = new
     centres = likely.centre + found.corner.centre * window

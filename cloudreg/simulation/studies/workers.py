@@ -29,7 +29,7 @@ def on_cluster(job: Job, blocks: Iterable[Block], client: Any) -> Generator[Tall
     """
     with cluster.failures_explained():
         yield from _in_order(
-            lambda *block: client.submit(run_block, job, *block, pure=False),
+            lambda *block: cluster.submit(client, run_block, job, *block),
             blocks,
             lambda: cluster.threads_of(client),
         )

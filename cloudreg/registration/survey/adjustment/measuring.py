@@ -19,7 +19,6 @@ from cloudreg_kernels.core.transforms import Similarity, stepped
 # Each way, for each link. A station with few links has more points in each.
 _LEAST_POINTS, _POINTS_A_STATION = 4096, 16_384
 _MOST_ROUNDS, _SETTLED = 4, 0.01  # of ICP for one link, and voxels RMS that it may still move
-_WEAK = 0.02  # share of the agreeing area that resists the weakest motion
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +42,11 @@ class Measuring:
         """Every link at its own best pose."""
         starts = {pair: verdict.fit.pose for pair, verdict in self.verdicts.items()}
         # The few points that hold a weak direction look like outliers while the pose is off in it.
-        weak = {pair: starts[pair] for pair, one in self.verdicts.items() if _is_weak(one)}
+        weak = {
+            pair: starts[pair]
+            for pair, one in self.verdicts.items()
+            if not one.fault and one.fit.is_weak
+        }
         starts |= {pair: link.pose for pair, link in self.at(weak, limits.LEAST_SLACK).items()}
         links = self.at(starts)
         for _ in range(_MOST_ROUNDS):  # on sparse surfaces, a look-up finds poorer partners
@@ -69,11 +72,6 @@ class Measuring:
             return self.work.remembered(_measured, *arguments)
 
         return dict(zip(poses, self.work.each("adjusting all stations", link, list(poses))))
-
-
-def _is_weak(verdict: Verdict) -> bool:
-    fit = verdict.fit
-    return not verdict.fault and fit.constraint.areas[0] < _WEAK * fit.balance.agreeing
 
 
 def _measured(

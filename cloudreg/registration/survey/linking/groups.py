@@ -119,9 +119,14 @@ class ByGroups(dict[Key, Value]):
         for group in groups:
             self._keys[group].add(key)
 
+    def clear(self) -> None:
+        super().clear()
+        self._groups.clear()
+        self._keys.clear()
+
     def forget(self, gone: Group) -> None:
         for key in self._keys.pop(gone, ()):
-            self.pop(key, None)
+            del self[key]
             for group in self._groups.pop(key):
                 self._keys.get(group, set()).discard(key)
 

@@ -172,7 +172,12 @@ class Joining:
             return is_passed
 
         def turn(join: Join) -> tuple[bool, tuple[bool, bool, bool, float]]:
-            return self.unsettled.is_distant(join.candidate), join.candidate.rank
+            """A slight distant link waits until the walk's ties are known.
+
+            A strong one does not: it makes a long corridor early, which then settles those ties.
+            """
+            link = join.candidate
+            return self.unsettled.is_distant(link) and has_little_overlap(link.fit), link.rank
 
         every = {frozenset((a, b)): (a, b) for a in only or self.groups for b in self._beside(a)}
         waiting = sorted(self._open(every.values(), is_wanted), key=turn)

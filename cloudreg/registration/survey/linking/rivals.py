@@ -107,10 +107,10 @@ class Rivals:
         Args:
             others: The other groups that have candidates with either of the join's two.
             is_set_aside: Whether a candidate with one of those is to be passed over.
-            is_ruled_out: Whether a candidate is no reason for doubt by itself.
+            is_ruled_out: Whether such a candidate is no reason for doubt by itself.
         """
         small, large = sorted((join.source, join.target), key=len)
-        if rival := next(self._contenders(small, large, join, is_ruled_out, [join]), None):
+        if rival := next(self._contenders(small, large, join, never, [join]), None):
             return Tie(join, (rival,))
 
         def is_idle(link: Candidate) -> bool:
@@ -128,7 +128,8 @@ class Rivals:
                     counts = way.candidate.fault is None and not is_idle(way.candidate)
                     if counts and not self._through(end, join, way).is_passed:
                         return Tie(join, (way,))
-            for first, second in product(*(moves, stays)[:: 1 if small is join.source else -1]):
+            of_source, of_target = (moves, stays) if small is join.source else (stays, moves)
+            for first, second in product(of_source, of_target):
                 if self._lead_elsewhere(join, first, second):
                     return Tie(join, (first, second))
         return None

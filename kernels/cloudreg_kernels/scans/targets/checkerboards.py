@@ -3,6 +3,7 @@
 Lengths are in radii of the window, the disc about the centre in which the pattern is fitted.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -73,17 +74,36 @@ def find_corners(points: Array, intensity: Array, weights: Array, normal: Array)
 
 
 @jax.jit
-@jax.vmap
 def fit_boards(
-    points: Array, intensity: Array, weights: Array, normal: Array, edge: Array, beam: Array
+    points: Array,
+    intensity: Array,
+    weights: Array,
+    normal: Array,
+    edge: Array,
+    beam: Array,
+    sparse: Array,
 ) -> BoardFit:
     """Fit the pattern to each patch (3, n), from a corner at its origin.
 
-    Patches of up to SPARSE points get the posterior, which takes several times as long.
-
     Args:
         beam: The unit direction from the scanner, or zeros if its place is not known.
+        sparse: Whether each patch has no points after the first SPARSE. If that holds for all, they
+            get the posterior, which takes several times as long.
     """
+    return jax.vmap(partial(_fit_board, sparse.all()))(
+        points, intensity, weights, normal, edge, beam
+    )
+
+
+def _fit_board(
+    is_sparse: Array,
+    points: Array,
+    intensity: Array,
+    weights: Array,
+    normal: Array,
+    edge: Array,
+    beam: Array,
+) -> BoardFit:
     axes, height, on, noise = _plane(points, weights, normal)
     (u, v, above), slant = matmul(axes, points), matmul(axes, beam)
     # Noise is along the beams, so each point is taken back along its beam to the plane.
@@ -99,9 +119,11 @@ def fit_boards(
     # A larger pattern has longer edges to measure.
     is_larger = wide.unexplained(board) < 2 * narrow.unexplained(board)
     window = Window(*(jnp.where(is_larger, a, b) for a, b in zip(wide, narrow)))
-    in_plane = covariance[:2, :2]
-    if points.shape[-1] <= SPARSE:
-        board, in_plane = posterior(window, board, covariance)
+    board, in_plane = lax.cond(
+        is_sparse,
+        lambda: posterior(Window(*(part[:SPARSE] for part in window)), board, covariance),
+        lambda: (board, covariance[:2, :2]),
+    )
     in_plane = in_plane * variance_at_edges(window, board)
     across = jnp.outer(axes[2], axes[2]) * noise**2 / jnp.maximum(on.sum(), 1)
     return BoardFit(
