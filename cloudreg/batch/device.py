@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from cloudreg.batch import traces
-from cloudreg.batch.padding import aligned_empty, pad_into
 from cloudreg_kernels.core.batching import cores, on_cpu
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -20,7 +19,6 @@ Result = TypeVar("Result")
 
 # On a CPU, LAPACK's batch takes every core, and two at once can wait on each other for ever.
 LAPACK = threading.Lock()
-_POINTS_AT_ONCE = 1 << 16
 _worker = threading.local()  # has a `company` in the threads of `each_in_float64`
 
 
@@ -86,21 +84,6 @@ def in_background() -> Iterator[Callable[[Iterator[Any]], None]]:
 def in_float64(kernel: Callable[..., Result], *arguments: Any) -> Result:
     """One call of a kernel, NumPy in and out."""
     return alone(lambda: jax.tree.map(_to_host, traces.call(kernel, arguments)))
-
-
-def along_points(
-    kernel: Callable[..., Result], points: np.ndarray, axis: int, *more: Any
-) -> Result:
-    """A kernel's results (n,) for any number of points along that axis, from tiles of one size."""
-    count = points.shape[axis]
-
-    def tile(start: int) -> Result:
-        part = points[(slice(None),) * axis + (slice(start, start + _POINTS_AT_ONCE),)]
-        shape = [_POINTS_AT_ONCE if k == axis else size for k, size in enumerate(part.shape)]
-        return in_float64(kernel, pad_into(aligned_empty(tuple(shape), points.dtype), part), *more)
-
-    tiles = alone(lambda: [tile(start) for start in range(0, count or 1, _POINTS_AT_ONCE)])
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *tiles)
 
 
 def own_cores() -> int:

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 ALIGNMENT = 64  # bytes; on a CPU, JAX adopts a buffer so aligned instead of copying it
 _LARGE = 1 << 19  # bytes
+_LEAST_ROOM = 1 << 18  # rows
 
 
 def padded_size(size: int, base: int = 2, least: int = 1) -> int:
@@ -43,6 +44,18 @@ def aligned_table(array: np.ndarray, rows: int) -> np.ndarray:
     """An aligned copy of `array`, padded to `rows` with zeros."""
     table = aligned_zeros((rows, *array.shape[1:]), array.dtype)
     table[: len(array)] = array
+    return table
+
+
+def roomy(array: np.ndarray, axis: int = 0) -> np.ndarray:
+    """An aligned copy in one of a few lengths, for a kernel that is told where the padding starts.
+
+    The padding is left as it is found, so it costs nothing on a CPU.
+    """
+    shape = list(array.shape)
+    shape[axis] = padded_size(shape[axis], base=4, least=_LEAST_ROOM)
+    table = aligned_empty(tuple(shape), array.dtype)
+    table[tuple(map(slice, array.shape))] = array
     return table
 
 

@@ -22,20 +22,12 @@ import cloudreg_kernels
 from cloudreg.version import source_digest
 from cloudreg_kernels.core.batching import default_device, on_cpu
 
-# On a CPU, XLA's older code generator compiles these in half to three quarters of the time, and
-# they run as fast. The others would gain little, or run slower.
-QUICK_TO_COMPILE = frozenset(
-    {
-        "align",
-        "cell_shapes",
-        "clear_ranges",
-        "equations",
-        "find_corners",
-        "fit_spheres",
-        "measure",
-    }
-)
-_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+# XLA's options for a CPU, by kernel. The older code generator compiles the first ones in half to
+# three quarters of the time, and they run as fast. The sorting network gains a third from AVX-512.
+CPU_OPTIONS: dict[str, tuple[str, bool | int]] = dict.fromkeys(
+    ("align", "clear_ranges", "equations", "find_corners", "fit_spheres", "measure"),
+    ("xla_cpu_use_fusion_emitters", False),
+) | {"local_planes": ("xla_cpu_prefer_vector_width", 512)}
 
 _ready: dict[Any, Callable[..., Any]] = {}
 _locks: defaultdict[Any, threading.Lock] = defaultdict(threading.Lock)
@@ -64,16 +56,16 @@ def _compiled(kernel: Any, arguments: Sequence[Any], key: Any) -> Callable[..., 
         if is_kept
         else _exported(kernel, arguments)
     )
-    is_quick = kernel.__name__ in QUICK_TO_COMPILE and on_cpu() and _has_older_generator()
-    options = _OLDER_GENERATOR if is_quick else None
+    option = CPU_OPTIONS.get(kernel.__name__)
+    options = dict([option]) if option and on_cpu() and _is_known(*option) else None
     flat = jax.jit(jax.export.deserialize(program).call, compiler_options=options)
     return lambda *arrays: jax.tree.unflatten(layout, flat(*arrays))
 
 
 @functools.cache
-def _has_older_generator() -> bool:
+def _is_known(option: str, value: bool | int) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options=_OLDER_GENERATOR).lower().compile()
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:  # XLA refuses an option that it has dropped
         return False
     return True

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from cloudreg.batch import cluster
+from cloudreg.batch import blas, cluster
 from cloudreg.batch.device import each_in_float64, feeding_threads
 from cloudreg.io.saved.store import Store
 from cloudreg.registration.bulk import Record, at_hand, with_bulk
@@ -108,4 +108,5 @@ class Work:
         if self.workers:  # those threads only wait
             with cluster.failures_explained():
                 threads = min(2 * cluster.threads_of(self.workers.client) + 2, _MOST_SENT)
-        return each_in_float64(counted, items, threads)
+        with blas.single_threaded():
+            return each_in_float64(counted, items, threads)

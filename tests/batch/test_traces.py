@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from cloudreg.batch import traces
 from cloudreg.batch.device import in_float64
-from cloudreg_kernels.scans.grids import cube_keys
+from cloudreg_kernels.scans.targets.cubes import cube_keys
 
 
 @pytest.fixture
@@ -33,12 +33,9 @@ def test_a_kept_trace_is_used_again_and_a_damaged_one_is_replaced(folder, monkey
     assert len(in_float64(cube_keys, arguments[0][:, :7], *arguments[1:])[0]) == 7
 
 
-@pytest.mark.parametrize("option", [None, "xla_cpu_dropped_long_ago"])
+@pytest.mark.parametrize("option", ["xla_cpu_use_fusion_emitters", "xla_cpu_dropped_long_ago"])
 def test_a_kernel_gives_the_same_whether_or_not_xla_knows_the_option(option, monkeypatch, rng):
     monkeypatch.setattr(traces, "_ready", {})
-    monkeypatch.setattr(traces, "QUICK_TO_COMPILE", {"cube_keys"})
-    monkeypatch.setattr(traces, "_has_older_generator", traces._has_older_generator.__wrapped__)
-    if option:
-        monkeypatch.setattr(traces, "_OLDER_GENERATOR", {option: False})
+    monkeypatch.setattr(traces, "CPU_OPTIONS", {"cube_keys": (option, False)})
     arguments = rng.random((3, 50), np.float32), np.float32(0), np.float32(0.125)
     assert_array_equal(in_float64(cube_keys, *arguments), cube_keys(*arguments))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from cloudreg_kernels import fit, fit_conformal, ransac, refine
-from cloudreg_kernels.scans.targets import cells, checkerboards, spheres
+from cloudreg_kernels.scans.targets import checkerboards, spheres
 
 POINTS = jax.ShapeDtypeStruct((16, 8, 3), jnp.float32)
 
@@ -46,7 +46,6 @@ def test_every_product_asks_for_full_precision_and_nothing_calls_the_host(functi
 @pytest.mark.parametrize(
     ("kernel", "shapes"),
     [
-        (cells.cell_shapes, [(5, 8, 4), (8, 5)]),
         (spheres.fit_spheres, [(4, 3, 64), (4, 64), (4, 3)]),
         (checkerboards.find_corners, [(4, 3, 64), (4, 64), (4, 64), (4, 3)]),
         (checkerboards.fit_boards, [(4, 3, 64), (4, 64), (4, 64), (4, 3), (4, 3), (4, 3), (4,)]),

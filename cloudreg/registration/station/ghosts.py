@@ -39,11 +39,8 @@ def ranges_to_panes(
     ranges = np.full(len(every), np.inf)
     for normal, offset in zip(planes.normals, planes.offsets):
         wall = Wall(normal, offset, every, voxel)
-        for opening, is_sure in _reflecting_openings(wall, sampled, samples, table):
-            least = limits.LEAST_FRAMED_IF_SURE if is_sure else limits.LEAST_FRAMED
-            if wall.share_framed(opening) >= least and not wall.has_door_at(
-                opening, planes, sampled
-            ):
+        for opening in _reflecting_openings(wall, sampled, samples, table):
+            if not wall.has_door_at(opening, planes, sampled):
                 behind, crossings = wall.beams_through(opening)
                 ranges[behind] = np.minimum(ranges[behind], crossings)
     return ranges
@@ -51,13 +48,21 @@ def ranges_to_panes(
 
 def _reflecting_openings(
     wall: Wall, sampled: Surface, samples: Samples, table: LookupTable
-) -> list[tuple[np.ndarray, bool]]:
-    """An image of each opening whose view could be a reflection, and whether it surely is one."""
+) -> list[np.ndarray]:
+    """An image of each opening that the wall frames, and whose view could be a reflection."""
     depths = wall.depths(sampled.points)
     behind = np.flatnonzero(depths > THICKEST)
     if len(behind) < FEWEST_POINTS:
         return []
     openings, numbers = wall.openings(sampled.points[behind])
+    framed = {
+        number: share
+        for number in np.flatnonzero(np.bincount(numbers) >= FEWEST_POINTS)
+        if (share := wall.share_framed(openings == number)) >= limits.LEAST_FRAMED_IF_SURE
+    }
+    if not framed:
+        return []
+    behind, numbers = (part[np.isin(numbers, list(framed))] for part in (behind, numbers))
     slack = np.float32(wall.voxel * _STEP / 2)
     within = Tolerances(np.float32(limits.AGREEMENT), slack, slack, 4 * slack, np.float32(0))
     mirrors, tiles = _reflections(wall), []
@@ -68,7 +73,7 @@ def _reflecting_openings(
     # A surface that runs across the wall is its own reflection, and tells nothing.
     telling = np.abs(sampled.normals[behind] @ wall.normal) > ACROSS
     found = []
-    for number in np.flatnonzero(np.bincount(numbers) >= FEWEST_POINTS):
+    for number, share in framed.items():
         inside = numbers == number
         best = np.argmax(agrees[:, inside].sum(1) - contradicts[:, inside].sum(1))
         judged = inside & telling
@@ -78,8 +83,8 @@ def _reflecting_openings(
         is_sure = bool(is_borne_out and matched > limits.LEAST_REFLECTED)
         is_possible = is_borne_out or against.min() < limits.MOST_UNLIKE_REFLECTION
         fits_in_front = np.median(depths[behind[inside]]) < -depths.min()
-        if is_sure or (is_possible and fits_in_front):
-            found.append((openings == number, is_sure))
+        if is_sure or (is_possible and fits_in_front and share >= limits.LEAST_FRAMED):
+            found.append(openings == number)
     return found
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import aligned_columns
-from cloudreg.registration.station.surface import MOST_POINTS
+from cloudreg.registration.station.reading.thinning import MOST_POINTS
 from cloudreg_kernels.scans import panorama
 
 _FAR = 4096  # steps; more than lie between two cells of any grid

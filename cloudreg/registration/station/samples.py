@@ -24,7 +24,8 @@ def draw(surface: Surface, voxel: float) -> tuple[Surface, np.ndarray]:
     chances = np.sqrt(areas) * rarity**0.5
     # Duffield's priority sampling: a point is kept if its priority beats the first one left out.
     priority = chances / (1 - np.random.default_rng(0).random(len(surface)))
-    order = np.argsort(-priority)
+    order = np.argpartition(-priority, min(SAMPLES, len(surface) - 1))[: SAMPLES + 1]
+    order = order[np.argsort(-priority[order])]
     bar = priority[order[SAMPLES]] if len(order) > SAMPLES else 0.0
     chosen = order[:SAMPLES]
     return surface[chosen], areas[chosen] * np.maximum(bar / chances[chosen], 1)

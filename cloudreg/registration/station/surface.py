@@ -9,12 +9,10 @@ from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import aligned_table
 from cloudreg.registration.station.leaves import Leaves
 from cloudreg.registration.station.neighbours import Neighbours, neighbours_among
-from cloudreg.registration.station.reading.thinning import subsample
+from cloudreg.registration.station.reading.thinning import MOST_POINTS, subsample
 from cloudreg_kernels.scans import icp
 from cloudreg_kernels.scans.leaves import SIZE
 from cloudreg_kernels.scans.normals import local_planes
-
-MOST_POINTS = 1 << 18  # every table that kernels index into has this size, so they compile once
 
 
 @dataclass(frozen=True, eq=False)

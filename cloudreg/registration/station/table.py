@@ -4,7 +4,8 @@ import numpy as np
 
 from cloudreg.batch.padding import lasting_zeros
 from cloudreg.registration.station.panorama import filled, nearest_by_direction
-from cloudreg.registration.station.surface import MOST_POINTS, Surface
+from cloudreg.registration.station.reading.thinning import MOST_POINTS
+from cloudreg.registration.station.surface import Surface
 from cloudreg_kernels.scans.lookup import LookupTable
 from cloudreg_kernels.scans.panorama import SIDE
 

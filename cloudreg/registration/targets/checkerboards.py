@@ -33,11 +33,9 @@ def likely_corners(
         window: The radius of the disc in which the pattern is fitted.
         noise: That of the scan's flat surfaces.
     """
-    shades = sample.intensity[:: 1 + len(sample.intensity) // 50_000]
-    least = _LEAST_CONTRAST * np.ptp(np.quantile(shades, [0.002, 0.998]))
     roughest = limits.ROUGHEST_BOARD * window
     flat = shapes.off_plane < np.clip(limits.ROUGHEST_FLAT * noise, roughest / 3, roughest)
-    rows = np.flatnonzero(flat & (shapes.contrast > least))
+    rows = np.flatnonzero(flat & (shapes.contrast > _LEAST_CONTRAST))
     rows = rows[np.argsort(-shapes.contrast[rows])]
     rows = rows[apart(shapes.centroid[rows], window, _MOST_TRIED)]
     if not len(rows):

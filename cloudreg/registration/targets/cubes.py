@@ -1,22 +1,21 @@
 """A bounded sample of each small cube of a cloud, so that sparse parts keep all their points."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from scipy.spatial import cKDTree
 
-from cloudreg.batch.device import along_points, in_float64
-from cloudreg.registration.sorting import runs_of
-from cloudreg_kernels.scans.grids import cube_keys
+from cloudreg.batch.device import in_float64
+from cloudreg.batch.padding import roomy
 from cloudreg_kernels.scans.targets.cells import CellShapes, cell_shapes
+from cloudreg_kernels.scans.targets.cubes import cube_keys
 
 Result = TypeVar("Result")
 
 _SLOT_BITS = 22  # cubes are counted in a hash table, and the few that share a slot share a quota
 _MOST_POINTS = 6_000_000  # past these, every cube's quota shrinks
-_FEWEST_IN_CUBE, _USED_IN_CUBE, _CUBES_AT_ONCE = 7, 32, 4096
 
 
 class Patches(NamedTuple):
@@ -77,10 +76,15 @@ class CubeSample:
 
         A second grid, shifted by half a cube, holds whole what the first one cuts.
         """
-        rows = np.stack(list(self._table[:4]), 1)
-        found = [self._shapes_on_grid(rows, shift) for shift in (0, self.side / 2)]
-        found = [shapes for shapes in found if shapes is not None]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *found) if found else None
+        shades = self.intensity[:: 1 + len(self.intensity) // 50_000]
+        shade_range = np.ptp(np.quantile(shades, [0.002, 0.998])) if len(shades) else 0
+        table, found = roomy(self._table[:4], axis=1), []
+        for shift in (0, self.side / 2):
+            grid = np.float32([shift, self.side, shade_range + 1e-30])
+            rows, count = in_float64(cell_shapes, table, np.int32(len(self._slots)), *grid)
+            found.append(rows[:count])
+        every = np.concatenate(found, dtype=float)
+        return CellShapes.of(every) if len(every) else None
 
     def patches(self, places: np.ndarray, sizes: np.ndarray, reach: float, most: int) -> Patches:
         """Up to `most` points within `reach` times its size of each place (m, 3)."""
@@ -96,36 +100,13 @@ class CubeSample:
         shades = shades * used / (np.abs(shades * used).max(1, keepdims=True) + 1e-30)
         return Patches(points * used[:, None], shades, used)
 
-    def _shapes_on_grid(self, rows: np.ndarray, shift: float) -> CellShapes | None:
-        keys = _keys_and_lots(self.points, self.side, shift)[0]
-        order, bounds = runs_of(keys.astype(np.int64) << 31)
-        starts, counts = bounds[:-1], np.diff(bounds)
-        starts, counts = (part[counts >= _FEWEST_IN_CUBE] for part in (starts, counts))
-        if not len(starts):
-            return None
-        steps = np.arange(_USED_IN_CUBE)[:, None]
-
-        def tile(starts: np.ndarray, counts: np.ndarray) -> CellShapes:
-            spread = np.minimum(
-                steps * np.maximum(counts, _USED_IN_CUBE) // _USED_IN_CUBE, counts - 1
-            )
-            drawn = rows.take(order.take((starts + spread).T), 0)
-            return in_float64(cell_shapes, drawn, np.float32(steps < counts))
-
-        return in_tiles(tile, _CUBES_AT_ONCE, starts, counts)
-
-
-def in_tiles(work: Callable[..., Result], size: int, *arrays: np.ndarray) -> Result:
-    """The results for all rows of the arrays, in float64, from tiles of one size."""
-    count = len(arrays[0])
-    tiles = np.resize(np.arange(count), (-(-count // size), size))
-    found = [work(*(array[rows] for array in arrays)) for rows in tiles]
-    return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *found)
-
 
 def fitted(kernel: Callable[..., Result], size: int, *arrays: np.ndarray) -> Result:
-    """A float32 kernel's results for all rows of the arrays."""
-    return in_tiles(lambda *tile: in_float64(kernel, *map(np.float32, tile)), size, *arrays)
+    """A float32 kernel's results for all rows of the arrays, in float64, from tiles of one size."""
+    count = len(arrays[0])
+    tiles = np.resize(np.arange(count), (-(-count // size), size))
+    found = [in_float64(kernel, *(np.float32(x[rows]) for x in arrays)) for rows in tiles]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *found)
 
 
 def apart(places: np.ndarray, distance: float, most: int) -> np.ndarray:
@@ -153,12 +134,9 @@ def _first_near(points: np.ndarray, places: np.ndarray, radii: np.ndarray, most:
     )
 
 
-def _keys_and_lots(points: np.ndarray, side: float, shift: float = 0) -> tuple[Any, Any]:
-    return along_points(cube_keys, points, 1, np.float32(shift), np.float32(side))
-
-
 def _slots_and_lots(points: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
-    keys, lots = _keys_and_lots(points, side)
+    found = in_float64(cube_keys, roomy(points, axis=1), np.float32(0), np.float32(side))
+    keys, lots = (part[: points.shape[1]] for part in found)
     return keys >> np.uint32(32 - _SLOT_BITS), lots
 
 

@@ -5,9 +5,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from cloudreg_kernels.consensus.matches import Matches, moved, points_at, running_count
+from cloudreg_kernels.consensus.matches import Matches, moved, points_at
 from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.numerics.counting import running_count
 from cloudreg_kernels.numerics.fusion import sum_and_least
 
 _PROBES = 8

@@ -7,15 +7,13 @@ compiles a loop for each array that it stores, so few arrays keep the first call
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from cloudreg_kernels.core import vec3
-from cloudreg_kernels.core.transforms import Similarity, matmul
+from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.core.vec3 import Vec
+from cloudreg_kernels.numerics.counting import running_count
 from cloudreg_kernels.numerics.fusion import stored
-
-_RUN = 32
 
 
 class Matches(NamedTuple):
@@ -27,14 +25,6 @@ class Matches(NamedTuple):
     weights: Array | None  # (n,)
     size: Array  # (), int32
     threshold: Array  # ()
-
-
-def running_count(mask: Array) -> Array:
-    """`cumsum`. Within short runs, a product with a triangle of ones is several times faster."""
-    runs = jnp.pad(mask, (0, -len(mask) % _RUN)).reshape(-1, _RUN).astype(jnp.float32)
-    within = matmul(runs, np.tri(_RUN, dtype=np.float32).T).astype(jnp.int32)
-    before = jnp.cumsum(within[:, -1], dtype=jnp.int32) - within[:, -1]
-    return (within + before[:, None]).reshape(-1)[: len(mask)]
 
 
 def points_at(points: Array, indices: Array) -> Array:

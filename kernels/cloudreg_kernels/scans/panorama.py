@@ -5,6 +5,7 @@ horizon a diamond, and the nadir its four corners. Cells are of nearly one size 
 tilted scan is served as well as a level one, and finding a cell takes no trigonometry.
 """
 
+import functools
 import math
 
 import jax
@@ -51,7 +52,7 @@ def clear_ranges(points: AnyArray, spacing: Array, count: Array) -> Array:
     )
     images = jnp.full((_LEVELS, SIDE * SIDE), jnp.inf, ranges.dtype)
     images = images.at[levels, cells].min(ranges, mode="drop").reshape(_LEVELS, SIDE, SIDE)
-    of_any, pyramid = images.min(0), []
+    of_any, pyramid = functools.reduce(jnp.minimum, images), []
     for _ in range(_LEVELS):
         pyramid.append((_least_around(images[0]), of_any))
         images, of_any = _halved(images[1:]), _halved(of_any)

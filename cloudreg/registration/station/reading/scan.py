@@ -11,6 +11,7 @@ from cloudreg.io.units import Unit
 from cloudreg.registration.bulk import Bulk
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.station.reading.thinning import (
+    MOST_POINTS,
     distinct_rows,
     even_sample,
     storage_step,
@@ -20,7 +21,6 @@ from cloudreg.registration.station.reading.thinning import (
     voxel_for,
 )
 from cloudreg.registration.station.reading.viewpoint import find_viewpoint
-from cloudreg.registration.station.surface import MOST_POINTS
 from cloudreg.registration.targets.search import Findings, Sizes, TargetSearch
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -89,7 +89,7 @@ def open_scan(
     voxel, least = (voxel_for(sample - median, n) for n in (COARSE_POINTS, MOST_COARSE_POINTS))
     viewpoint = find_viewpoint(sample - median, sources.stated_viewpoint(cloud) - median, voxel)
     if viewpoint is None:
-        centre, thinned = median, thin(points, FINE_VOXEL * voxel, MOST_POINTS, median)
+        centre, thinned = median, thin(points, FINE_VOXEL * voxel, centre=median)
     else:
         centre = median + viewpoint
         thinned = thin_by_range(points, centre, _THINNING_ANGLE, FINE_VOXEL * voxel, MOST_POINTS)

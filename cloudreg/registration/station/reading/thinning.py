@@ -1,16 +1,16 @@
 """Voxel grids, and the choice of a voxel from the data."""
 
-import sys
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from cloudreg.batch.device import along_points
-from cloudreg.registration.sorting import runs_of
-from cloudreg_kernels.scans.grids import voxel_keys
+from cloudreg.batch.device import in_float64
+from cloudreg.batch.padding import roomy
+from cloudreg_kernels.scans.voxels import Grid, centroids, occupied
 
+MOST_POINTS = 1 << 18  # every table that kernels index into has this size, so they compile once
 _MOST_KEPT = 0.5  # of the distinct points: a finer grid would show the scan pattern, not the site
 _ORIGIN = np.zeros(3)
 
@@ -21,13 +21,13 @@ class Sample(NamedTuple):
 
 
 def thin(
-    points: np.ndarray, voxel: float, most: int = sys.maxsize, centre: np.ndarray = _ORIGIN
+    points: np.ndarray, voxel: float, most: int = MOST_POINTS, centre: np.ndarray = _ORIGIN
 ) -> np.ndarray:
     """The centroid of each occupied voxel, about the centre. Far strays are dropped.
 
     Beyond `most` voxels, an evenly scattered share of them is kept.
     """
-    return _centroids(points, _keys(points, centre, voxel), most) - centre
+    return _centroids(points, Grid(centre, np.float64(voxel)), most)
 
 
 def thin_by_range(
@@ -40,7 +40,7 @@ def thin_by_range(
     """
     usual = float(np.median(np.linalg.norm(subsample(points, 10_000) - scanner, axis=1)))
     deepest = round(2 * np.log2(widest / np.clip(angle * usual, widest / 1024, widest)))
-    return _centroids(points, _keys(points, scanner, widest, angle, deepest), most) - scanner
+    return _centroids(points, Grid(scanner, *np.float64([widest, angle]), np.int32(deepest)), most)
 
 
 def storage_step(points: np.ndarray) -> float:
@@ -59,8 +59,9 @@ def voxel_for(points: np.ndarray, count: int) -> float:
     wanted = min(count, _MOST_KEPT * len(points))
     radius = float(np.median(np.linalg.norm(subsample(points, 10_000), axis=1)))
     low, high, voxel = radius * 1e-4, radius * 4, radius * 3 / wanted**0.5
+    table = roomy(points), np.int32(len(points))
     for _ in range(12):
-        excess = (1 + np.count_nonzero(np.diff(np.sort(_keys(points, _ORIGIN, voxel))))) / wanted
+        excess = in_float64(occupied, *table, Grid(_ORIGIN, np.float64(voxel))) / wanted
         if abs(excess - 1) < 0.02:
             break
         low, high = (voxel, high) if excess > 1 else (low, voxel)
@@ -116,19 +117,6 @@ def even_sample(chunks: Iterable[np.ndarray], count: int) -> Sample:
     return Sample(drawn()[0], total / max(seen, 1))
 
 
-def _keys(
-    points: np.ndarray, centre: np.ndarray, widest: float, angle: float = 1.0, deepest: int = 0
-) -> np.ndarray:
-    rule = np.float64(widest), np.float64(angle), np.int32(deepest)
-    return along_points(voxel_keys, points, 0, centre, *rule)
-
-
-def _centroids(points: np.ndarray, keys: np.ndarray, most: int) -> np.ndarray:
-    """Those of the points with one key, for the `most` lowest keys that are not negative."""
-    order, starts = runs_of(keys)
-    starts = starts[: most + 1]
-    counts, numbers = np.diff(starts), np.full(len(points), len(starts) - 1, np.int32)
-    numbers[order[: starts[-1]]] = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    rows = numbers.astype(np.intp)
-    sums = [np.bincount(rows, along, len(starts))[:-1] for along in points.T]
-    return np.stack(sums, 1) / counts[:, None]
+def _centroids(points: np.ndarray, grid: Grid, most: int) -> np.ndarray:
+    found, count = in_float64(centroids, roomy(points), np.int32(len(points)), grid, MOST_POINTS)
+    return subsample(found[:count], most).copy()

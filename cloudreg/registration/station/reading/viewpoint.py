@@ -31,9 +31,11 @@ def find_viewpoint(points: np.ndarray, stated: np.ndarray, voxel: float) -> np.n
     """
     thinned = thin(points, voxel / 4)
     plausible = _could_be_seen_from(stated, thinned, voxel)
-    density = _Density.of(subsample(points, _FEW) if plausible else points)
-    if plausible and len(points) > _FEW and not (density and density.is_from(stated)):
-        density = _Density.of(points)
+    if plausible and len(points) > 3 * _FEW:  # enough more to be worth a first look
+        density = _Density.of(subsample(points, _FEW))
+        if density and density.is_from(stated):
+            return stated
+    density = _Density.of(points)
     shown = density.scanner(stated if plausible else None) if density else None
     if shown is not None and _could_be_seen_from(shown, thinned, voxel):
         return shown
@@ -64,7 +66,7 @@ class _Density:
         """None if too few probes lie on whole surfaces."""
         if len(points) < _PROBES:
             return None
-        probes, tree = subsample(points, _PROBES), cKDTree(points, 128, False, balanced_tree=False)
+        probes, tree = subsample(points, _PROBES), cKDTree(points, 48, False, balanced_tree=False)
         distances, index = tree.query(probes, _NEIGHBOURS)
         patches = points.take(index, 0) - probes[:, None]
         middles = patches.mean(1, keepdims=True)

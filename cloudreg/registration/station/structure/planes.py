@@ -29,8 +29,9 @@ def largest_planes(
     Each is fitted to what the larger ones left.
     """
     points, normals, left = points[:_VOTERS], normals[:_VOTERS], areas[:_VOTERS].copy()
-    seeds = Planes(normals[:_SEEDS], (normals * points).sum(1)[:_SEEDS])
-    together = _lie_on(seeds, points, normals, voxel).astype(np.float32)
+    places, facings = points.astype(np.float32), normals.astype(np.float32)
+    seeds = Planes(facings[:_SEEDS], (facings * places).sum(1)[:_SEEDS])
+    together = _lie_on(seeds, places, facings, voxel).astype(np.float32)
     found = []
     for _ in range(most):
         seed = int(np.argmax(together @ left.astype(np.float32)))

@@ -30,11 +30,10 @@ class Wall:
 
     def openings(self, behind: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An image that numbers the openings which these points were seen through, and theirs."""
-        crossed, solid = np.zeros((2, _IMAGE, _IMAGE), bool)
-        cells = self._cells(behind)
-        crossed[cells], solid[self._face] = True, True
+        crossed, cells = np.zeros((_IMAGE, _IMAGE), bool), self._cells(behind)
+        crossed[cells] = True
         # Close the gaps between the points, but not the strip of wall between a mirror and a door.
-        image, _ = label(crossed | (_widened(crossed) & ~solid))
+        image, _ = label(crossed | (_widened(crossed) & ~self._face))
         return image, image[cells]
 
     def beams_through(self, opening: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,8 +45,8 @@ class Wall:
 
     def share_framed(self, opening: np.ndarray) -> float:
         """The share of the sectors about the opening's middle that have some of the wall nearby."""
-        inside = _as_complex(*np.divmod(np.flatnonzero(_widened(opening)), _IMAGE))
-        arms = _as_complex(*self._face) - inside.mean()
+        inside = _places(_widened(opening))
+        arms = _places(self._face) - inside.mean()
         arms = arms[np.abs(arms) < 1.5 * np.abs(inside - inside.mean()).max()]
         sectors = np.floor(np.angle(arms) * (_SECTORS / (2 * np.pi))).astype(int) % _SECTORS
         return np.count_nonzero(np.bincount(sectors)) / _SECTORS
@@ -68,11 +67,13 @@ class Wall:
         return self.depths(self._scan.points)
 
     @cached_property
-    def _face(self) -> tuple[np.ndarray, np.ndarray]:
-        """The cells of the scan's points on the wall."""
+    def _face(self) -> np.ndarray:
+        """An image of the scan's points on the wall."""
         near = np.flatnonzero(np.abs(self._depths) < 0.5)
         near = near[self._scan.normals.take(near, 0) @ self.normal > 0.9]
-        return self._cells(self._scan.points.take(near, 0))
+        image = np.zeros((_IMAGE, _IMAGE), bool)
+        image[self._cells(self._scan.points.take(near, 0))] = True
+        return image
 
     def _cells(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where the beams to points on or behind the wall meet it."""
@@ -92,5 +93,7 @@ def _widened(image: np.ndarray) -> np.ndarray:
     return wide
 
 
-def _as_complex(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _places(image: np.ndarray) -> np.ndarray:
+    """Its marked cells, as complex numbers."""
+    rows, columns = np.divmod(np.flatnonzero(image), _IMAGE)
     return rows + 1j * columns
