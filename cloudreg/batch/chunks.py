@@ -49,6 +49,8 @@ def run(
     most = _MOST_IF_TINY if width <= _TINY and size >= 4 * _MOST_IF_TINY else _MOST_PROBLEMS
     tile = tile_size(Budget(_BYTES_A_POINT, chunk_points, most), padded_size(width))
     in_place = reading is not None and width >= _LEAST_IN_PLACE and on_cpu()
+    if in_place and width == n and 3 * tile < size:  # it needs no padding, so fewer calls pay
+        tile = min(2 * tile, most)
     if in_place:  # Arrays of a power of two in length would compete for the same cache lines.
         tile += tile // 128
     chunk = min(tile, padded_size(size, base=8))

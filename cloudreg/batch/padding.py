@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 ALIGNMENT = 64  # bytes; on a CPU, JAX adopts a buffer so aligned instead of copying it
 _LARGE = 1 << 19  # bytes
-_LEAST_ROOM = 1 << 18  # rows
+_LEAST_ROOM, _MUCH_ROOM = 1 << 18, 1 << 22  # rows
 
 
 def padded_size(size: int, base: int = 2, least: int = 1) -> int:
@@ -52,8 +52,8 @@ def roomy(array: np.ndarray, axis: int = 0) -> np.ndarray:
 
     The padding is left as it is found, so it costs nothing on a CPU.
     """
-    shape = list(array.shape)
-    shape[axis] = padded_size(shape[axis], base=4, least=_LEAST_ROOM)
+    shape, rows = list(array.shape), array.shape[axis]
+    shape[axis] = padded_size(rows, base=4 if rows < _MUCH_ROOM else 2, least=_LEAST_ROOM)
     table = aligned_empty(tuple(shape), array.dtype)
     table[tuple(map(slice, array.shape))] = array
     return table

@@ -80,7 +80,7 @@ class CubeSample:
         shade_range = np.ptp(np.quantile(shades, [0.002, 0.998])) if len(shades) else 0
         table, found = roomy(self._table[:4], axis=1), []
         for shift in (0, self.side / 2):
-            grid = np.float32([shift, self.side, shade_range + 1e-30])
+            grid = map(np.float32, (shift, self.side, shade_range + 1e-30))
             rows, count = in_float64(cell_shapes, table, np.int32(len(self._slots)), *grid)
             found.append(rows[:count])
         every = np.concatenate(found, dtype=float)

@@ -35,14 +35,26 @@ def moments(source: Array, target: Array, weights: Array | None) -> Moments:
 
 
 def unstored_moments(source: Array, target: Array, weights: Array | None) -> Moments:
-    """`moments` for a caller that reads them all in one loop.
+    """`moments` for a caller that reads them all in one loop."""
+    return moments_about(pivots_of(source, target, weights), source, target, weights)
 
-    The sums are taken about the `pivot`. It lies within sqrt(n) radii of the centroid
-    wherever the origin is, so geocentric coordinates lose nothing to cancellation.
-    """
+
+def pivots_of(source: Array, target: Array, weights: Array | None) -> list[Vec]:
+    """The `pivot` of each set."""
     pivots = [pivot(points, weights) for points in (source, target)]
     # Read from far apart, they would keep the loops that use them from vectorising.
-    source_pivot, target_pivot = stored_together(pivots) if source.shape[-2] > _UNROLLED else pivots
+    return stored_together(pivots) if source.shape[-2] > _UNROLLED else pivots
+
+
+def moments_about(
+    pivots: list[Vec], source: Array, target: Array, weights: Array | None
+) -> Moments:
+    """`unstored_moments`, from sums about the two pivots.
+
+    A pivot lies within sqrt(n) radii of the centroid wherever the origin is, so geocentric
+    coordinates lose nothing to cancellation.
+    """
+    source_pivot, target_pivot = pivots
     sums = sum_over_points(_terms, source, target, weights, (source_pivot, target_pivot))
     if weights is None:
         count = total = jnp.full_like(sums[0], source.shape[-2])

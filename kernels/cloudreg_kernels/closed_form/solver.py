@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from cloudreg_kernels.closed_form.moments import (
     Moments,
+    moments_about,
     offsets,
-    pivot,
+    pivots_of,
     sum_over_points,
     unstored_moments,
 )
@@ -86,7 +87,8 @@ def solve_in_one_pass(
         read: Gives the source, the target and the weights. Arrays in their place would be copied
             for the second pass, needed or not.
     """
-    sums, around = unstored_moments(*read()), stored_together(pivot(*read()[1:]))
+    pivots = pivots_of(*read())
+    sums, around = moments_about(pivots, *read()), pivots[1]
     pose, status, rough, total = in_one_loop(_with_mean_square(model, scale), sums, around)
 
     def exact() -> Array:

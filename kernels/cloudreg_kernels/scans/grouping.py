@@ -7,7 +7,6 @@ minimum or a sum of integers, so the result does not depend on the order of a GP
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -98,7 +97,7 @@ def first_rows(keys: Array, count: Array) -> Array:
 class Groups(NamedTuple):
     numbers: Array  # (n,) of the group whose first row this is; `most` or more for the other rows
     firsts: Array  # (most,) the first row of each group
-    count: Array
+    found: Array  # how many groups there are
 
 
 def numbered(is_kept: Callable[[Tile], Array], rows: int, count: Array, most: int) -> Groups:
@@ -110,11 +109,11 @@ def numbered(is_kept: Callable[[Tile], Array], rows: int, count: Array, most: in
 
     def step(groups: Groups, tile: Tile) -> Groups:
         kept = is_kept(tile)
-        counts = groups.count + running_count(kept)
+        counts = groups.found + running_count(kept)
         numbers = jnp.where(kept, counts - 1, most)
         firsts = added(groups.firsts, numbers, tile.rows)
         return Groups(tile.into(groups.numbers, numbers), firsts, counts[-1])
 
-    none = Groups(*jax.tree.map(lambda n: jnp.zeros(n, jnp.int32), (rows, most)), jnp.int32(0))
+    none = Groups(jnp.zeros(rows, jnp.int32), jnp.zeros(most, jnp.int32), jnp.int32(0))
     groups = over_tiles(step, none, rows, count)
-    return groups._replace(count=jnp.minimum(groups.count, most))
+    return groups._replace(found=jnp.minimum(groups.found, most))

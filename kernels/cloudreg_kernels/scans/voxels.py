@@ -76,7 +76,7 @@ def centroids(points: Array, count: Array, grid: Grid, most: int) -> tuple[Array
         own, first = tile.of(sums), rows_of(points, tile.of(groups.firsts))
         return tile.into(means, first - grid.centre + own[:, :3] / (own[:, 3:] * unit))
 
-    return over_tiles(averaged, jnp.zeros((most, 3)), most, groups.count), groups.count
+    return over_tiles(averaged, jnp.zeros((most, 3)), most, groups.found), groups.found
 
 
 @jax.jit

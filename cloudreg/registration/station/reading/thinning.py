@@ -40,7 +40,8 @@ def thin_by_range(
     """
     usual = float(np.median(np.linalg.norm(subsample(points, 10_000) - scanner, axis=1)))
     deepest = round(2 * np.log2(widest / np.clip(angle * usual, widest / 1024, widest)))
-    return _centroids(points, Grid(scanner, *np.float64([widest, angle]), np.int32(deepest)), most)
+    grid = Grid(scanner, np.float64(widest), np.float64(angle), np.int32(deepest))
+    return _centroids(points, grid, most)
 
 
 def storage_step(points: np.ndarray) -> float:

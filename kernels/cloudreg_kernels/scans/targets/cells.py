@@ -21,8 +21,8 @@ from cloudreg_kernels.scans.grouping import (
 )
 from cloudreg_kernels.scans.targets.cubes import cube_keys
 
-_FEWEST = 7  # points in a cube
-_STEPS = 2.0**21  # to 1, in the sums of integers: room for a thousand points
+_FEWEST, _TOO_MANY = 7, 1024  # points in a cube; only one that a file repeats gives so many
+_STEPS = 2.0**31 / _TOO_MANY  # to 1, in the sums of integers
 _UPPER = [(i, j) for i in range(3) for j in range(i, 3)]
 
 
@@ -64,7 +64,11 @@ def cell_shapes(
 
     firsts = first_rows(over_tiles(with_keys, jnp.zeros(size, jnp.uint32), size, count), count)
     counts = over_tiles(counted, jnp.zeros(size, jnp.int32), size, count)
-    groups = numbered(lambda tile: tile.of(counts) >= _FEWEST, size, count, most)
+
+    def is_fitted(tile: Tile) -> Array:
+        return (tile.of(counts) >= _FEWEST) & (tile.of(counts) < _TOO_MANY)
+
+    groups = numbered(is_fitted, size, count, most)
 
     def summed(sums: Array, tile: Tile) -> Array:
         *points, shades = tile.of(table, 1)
@@ -73,9 +77,9 @@ def cell_shapes(
         q = vec3.dot(x, x)
         terms = [*x, *(x[i] * x[j] for i, j in _UPPER), *(a * q for a in [*x, q])]
         terms = [jnp.ones_like(q), *terms, shades, shades**2]
-        terms = jnp.stack([jnp.rint(term * _STEPS).astype(jnp.int32) for term in terms], 1)
+        whole = jnp.stack([jnp.rint(term * _STEPS).astype(jnp.int32) for term in terms], 1)
         numbers = jnp.where(tile.rows < count, rows_of(groups.numbers, tile.of(firsts)), most)
-        return added(sums, numbers, terms)
+        return added(sums, numbers, whole)
 
     sums = over_tiles(summed, jnp.zeros((most, 16), jnp.int32), size, count)
 
@@ -86,8 +90,8 @@ def cell_shapes(
         own = in_one_loop(_shape, totals, list(middle), jnp.full_like(totals[0], side))
         return tile.into(shapes, jnp.stack(own, 1).astype(jnp.float32))
 
-    found = over_tiles(fitted, jnp.zeros((most, 13), jnp.float32), most, groups.count)
-    return found, groups.count
+    found = over_tiles(fitted, jnp.zeros((most, 13), jnp.float32), most, groups.found)
+    return found, groups.found
 
 
 def _in_cube(along: Array, shift: Array, side: Array) -> Array:
