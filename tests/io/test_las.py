@@ -7,7 +7,8 @@ from laspy.vlrs.vlrlist import VLRList
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
-from cloudreg.io.formats import describe, system, write_moved
+from cloudreg.io.cloud import Detail, Source
+from cloudreg.io.formats import chunks, describe, system, write_moved
 from cloudreg.io.systems import SystemChoice
 from tests.support import UTM, assert_moved_las, moved, write_las, yaw_matrix
 
@@ -125,3 +126,14 @@ def test_a_cut_between_records_names_both_counts(points, tmp_path):
     path.write_bytes(path.read_bytes()[: -100 * laspy.read(path).header.point_format.size])
     with pytest.raises(cloudreg.CloudregError, match="declares 300 points, but there are 200"):
         cloudreg.read(path)
+
+
+@pytest.mark.parametrize("detail", [Detail.POINTS, Detail.INTENSITY])
+@pytest.mark.parametrize("point_format", [3, 7])
+def test_skipped_attributes_cost_no_point_flag_or_intensity(detail, point_format, points, tmp_path):
+    whole = laspy.read(write_las(tmp_path / "in.laz", points, point_format))
+    whole.withheld, whole.intensity = np.arange(300) % 7 == 3, np.arange(300)
+    whole.write(tmp_path / "in.laz")
+    [chunk] = chunks(Source(tmp_path / "in.laz"), detail)
+    assert_array_equal(chunk.points, np.where(np.c_[whole.withheld], np.nan, whole.xyz))
+    assert detail == Detail.POINTS or (chunk.intensity == np.arange(300)).all()

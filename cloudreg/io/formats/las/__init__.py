@@ -50,7 +50,7 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
         stretch_of(crs.system_in(header) if source.in_one_unit else None),
         Deleted(source.path, header),
     )
-    for array in records(source.path):
+    for array in records(source.path, detail):
         points = coordinates(header, array, stretch)
         points[deleted.rows(array)] = np.nan
         yield Cloud(

@@ -10,7 +10,7 @@ import laspy
 import lazrs
 import numpy as np
 
-from cloudreg.io.cloud import CHUNK
+from cloudreg.io.cloud import CHUNK, Detail
 from cloudreg.io.formats.las.counts import check_no_more
 from cloudreg.io.returns import NoReturns
 from cloudreg_kernels.core.errors import CloudregError
@@ -18,6 +18,13 @@ from cloudreg_kernels.core.errors import CloudregError
 _MOST_CHUNK_BYTES = 1 << 30
 _SHORTEST_HEADER = 227
 _RECORD_HEADER, _EXTENDED_RECORD_HEADER = 54, 60
+# From point format 6 on, LAZ packs each attribute by itself, so those not wanted can be skipped.
+_Layers = laspy.DecompressionSelection
+_LAYERS = {
+    Detail.POINTS: _Layers.base() | _Layers.Z | _Layers.FLAGS,
+    Detail.INTENSITY: _Layers.base() | _Layers.Z | _Layers.FLAGS | _Layers.INTENSITY,
+    Detail.ALL: _Layers.all(),
+}
 
 
 def header_of(path: Path) -> Any:
@@ -25,8 +32,9 @@ def header_of(path: Path) -> Any:
         return reader.header
 
 
-def records(path: Path) -> Iterator[np.ndarray]:
-    with _opened(path) as reader:
+def records(path: Path, detail: Detail = Detail.ALL) -> Iterator[np.ndarray]:
+    """In chunks. Beyond the flags and that detail, their fields may hold anything."""
+    with _opened(path, detail) as reader:
         check_no_more(path, reader.header)
         found = 0
         for chunk in reader.chunk_iterator(
@@ -77,11 +85,11 @@ class Deleted:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path, detail: Detail = Detail.ALL) -> Iterator[Any]:
     size = path.stat().st_size
     _check_layout(path, size)
     try:
-        with laspy.open(path) as reader:
+        with laspy.open(path, decompression_selection=_LAYERS[detail]) as reader:
             header = reader.header
             room = (size - header.offset_to_point_data) // header.point_format.size
             if not header.are_points_compressed and room < header.point_count:
