@@ -18,6 +18,8 @@ def rows(jobs: ModuleType, seed: int) -> Iterator[list[str]]:
         first = None
         for size, step in pair:
             with reference.job("offices", seed, size, step=step) as scans:
+                if first is None:  # or compiling would lengthen the time that the ratio is to
+                    registered(scans, scans / "compiling")
                 done = registered(scans, scans / "out")
                 *counts, error = jobs.judge(scans, scans / "out" / "poses.json").values()
             first = first or done
