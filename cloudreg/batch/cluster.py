@@ -3,11 +3,13 @@
 import contextlib
 import functools
 import gc
+import logging
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
+from cloudreg.version import __version__
 from cloudreg_kernels.core.errors import CloudregError
 
 _CONNECT_SECONDS = 5
@@ -41,13 +43,15 @@ def connected(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def check_client(client: Any) -> None:
-    """Refuse what is no client, and a cluster on which cloudreg is missing."""
+def check_cluster(client: Any) -> None:
+    """Refuse what is no client, and a cluster without this cloudreg. Wait for a first worker."""
 
-    def is_installed() -> bool:  # a local function travels whole, and so needs no cloudreg there
+    def version_there() -> str | None:  # a local function travels whole, and needs no cloudreg
         import importlib.util
 
-        return importlib.util.find_spec("cloudreg") is not None
+        if importlib.util.find_spec("cloudreg") is None:
+            return None
+        return importlib.import_module("cloudreg").__version__
 
     if not hasattr(client, "nthreads"):
         raise CloudregError(
@@ -56,12 +60,20 @@ def check_client(client: Any) -> None:
     if not hasattr(client, "run_on_scheduler"):
         return
     with failures_explained():
-        found = {"the scheduler": client.run_on_scheduler(is_installed), **client.run(is_installed)}
-    if lacking := [name for name, has_it in found.items() if not has_it]:
-        more = f" and {len(lacking) - 1} more" * (len(lacking) > 1)
+        _check_versions({"the scheduler": client.run_on_scheduler(version_there)})
+        if not threads_of(client):
+            logging.getLogger("cloudreg").warning("the cluster has no worker yet; waiting for one")
+            client.submit(int, pure=False).result()  # a cluster that adapts starts one for a task
+        _check_versions(client.run(version_there))
+
+
+def _check_versions(found: dict[str, str | None]) -> None:
+    if others := [name for name, version in found.items() if version != __version__]:
+        more = f" and {len(others) - 1} more" * (len(others) > 1)
+        what = f"has the version {found[others[0]]}" if found[others[0]] else "is not installed"
         raise CloudregError(
-            f"cloudreg is not installed on {lacking[0]}{more}; the scheduler and every worker need "
-            "it, in this version"
+            f"cloudreg {what} on {others[0]}{more}; the scheduler and every worker need it in "
+            f"this version, {__version__}"
         )
 
 

@@ -5,6 +5,8 @@ import os
 import sys
 from pathlib import Path
 
+import platformdirs
+
 _MOST_BYTES = 256 << 20
 
 
@@ -18,17 +20,12 @@ def keep_compiled_kernels() -> None:
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     with contextlib.suppress(OSError, RuntimeError):  # no home, or one that is read-only
-        folder = _user_cache() / "cloudreg"
+        folder = platformdirs.user_cache_path("cloudreg", appauthor=False)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if _is_private(folder) and os.access(folder, os.W_OK):
             _trim(folder)
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
-def _user_cache() -> Path:
-    named = Path(os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME", ""))
-    return named if named.is_absolute() else Path.home() / ".cache"
 
 
 def _is_private(folder: Path) -> bool:

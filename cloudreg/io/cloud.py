@@ -1,7 +1,7 @@
 """A point cloud in memory, and what readers and writers say to one another about one."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
@@ -81,6 +81,13 @@ class Extent:
     intensity: tuple[float, float] | None = None  # its range
     numbered: bool = False  # whether to keep the number of each piece
     step: float = 0.0  # to which all the points were rounded, or 0
+    # By the pieces' numbers, the scanner's pose (4, 4), or None where that is not known.
+    scanners: Mapping[int, np.ndarray | None] = field(default_factory=dict)
+
+    @property
+    def scanner(self) -> np.ndarray | None:
+        """The pose from which all the points were seen, if there is one."""
+        return next(iter(self.scanners.values())) if len(self.scanners) == 1 else None
 
 
 Pieces = Iterable[tuple[int, Cloud]]  # valid points, each run with its station's number

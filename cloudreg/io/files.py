@@ -1,4 +1,4 @@
-"""Checks on inputs, and outputs that appear whole or not at all."""
+"""Checks on inputs, and files that appear whole or not at all."""
 
 import contextlib
 import hashlib
@@ -22,7 +22,7 @@ def check_readable(path: Path) -> None:
             if not stream.read(1):
                 raise CloudregError(f"{path}: the file is empty")
     except OSError as error:
-        raise CloudregError(f"{path}: {_cause(error)}") from error
+        raise CloudregError(f"{path}: {cause(error)}") from error
 
 
 def check_distinct(paths: Sequence[Path]) -> None:
@@ -30,10 +30,9 @@ def check_distinct(paths: Sequence[Path]) -> None:
     seen = set()
     for path in paths:
         check_readable(path)
-        identity = path.stat().st_dev, path.stat().st_ino or path.resolve()
-        if identity in seen:
+        if identity(path) in seen:
             raise CloudregError(f"{path}: the same file is given twice")
-        seen.add(identity)
+        seen.add(identity(path))
 
 
 def checksum(path: Path) -> str:
@@ -42,50 +41,52 @@ def checksum(path: Path) -> str:
         with path.open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()
     except OSError as error:
-        raise CloudregError(f"{path}: {_cause(error)}") from error
-
-
-def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
-    """Refuse outputs that would replace an input, or that cannot be made. Call it before work."""
-    for output in outputs:
-        try:
-            place = output.resolve()
-            if place.is_dir():
-                raise CloudregError(f"{output}: is a folder, so the output cannot be written there")
-            if place.exists() and any(path.exists() and place.samefile(path) for path in inputs):
-                raise CloudregError(f"{output}: is an input; choose another place for the output")
-            folder = next(parent for parent in place.parents if parent.exists())
-        except OSError as error:
-            raise CloudregError(f"{output}: {_cause(error)}") from error
-        if not folder.is_dir():
-            raise CloudregError(f"{output}: {folder} is a file, not a folder")
-        if not os.access(folder, os.W_OK):
-            raise CloudregError(f"{output}: no permission to write in {folder}")
+        raise CloudregError(f"{path}: {cause(error)}") from error
 
 
 @contextlib.contextmanager
-def staged(outputs: Sequence[Path], inputs: Sequence[Path] = ()) -> Iterator[list[Path]]:
-    """A temporary file for each output. They are renamed together if the block succeeds."""
-    check_outputs(outputs, inputs)
-    drafts = [path.with_name(f".{uuid.uuid4().hex}.part{path.suffix}") for path in outputs]
-    new_folders = {folder for path in outputs for folder in path.parents if not folder.exists()}
+def staged(output: Path) -> Iterator[Path]:
+    """A temporary file beside the output, which takes its place if the block succeeds.
+
+    It asks nothing: what users name as an output goes through `cloudreg.io.outputs`.
+    """
+    draft = output.with_name(f".{uuid.uuid4().hex}.part{output.suffix}")
+    with writing(output), made(output.parent):
+        try:
+            yield draft
+            draft.replace(output)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def made(folder: Path) -> Iterator[None]:
+    """Make the folder. What was made for it goes again if it is empty after the block."""
+    new = [own for own in (folder, *folder.parents) if not own.exists()]
     try:
-        for path in outputs:
-            path.parent.mkdir(parents=True, exist_ok=True)
-        yield drafts
-        for draft, path in zip(drafts, outputs):
-            draft.replace(path)
-    except BaseException as error:
-        for draft in drafts:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        yield
+    finally:
+        for own in new:
             with contextlib.suppress(OSError):
-                draft.unlink()
-        for folder in sorted(new_folders, reverse=True):
-            with contextlib.suppress(OSError):
-                folder.rmdir()
-        if isinstance(error, OSError):
-            raise CloudregError(f"{outputs[0].parent}: cannot write: {_cause(error)}") from error
-        raise
+                own.rmdir()
 
 
-def _cause(error: OSError) -> str:
+@contextlib.contextmanager
+def writing(output: Path) -> Iterator[None]:
+    """Give the system's errors the name of the output, and not that of its draft."""
+    try:
+        yield
+    except OSError as error:
+        raise CloudregError(f"{output}: cannot be written: {cause(error)}") from error
+
+
+def identity(path: Path) -> tuple[int, int | Path]:
+    """What all the names of one file share."""
+    facts = path.stat()
+    return facts.st_dev, facts.st_ino or path.resolve()
+
+
+def cause(error: OSError) -> str:
     return (error.strerror or str(error)).lower()

@@ -1,13 +1,16 @@
 """How a file's points are to move: by a matrix, by a conformal map, or each scan by its own."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from cloudreg.io.cloud import move, scale_of
 from cloudreg.io.systems import System, stretch_of
+from cloudreg.io.units import TYPED
+
+_SAME_UNIT = 0.01  # more than any projection's scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,20 @@ class Motion:
     @classmethod
     def by_scan(cls, matrices: Mapping[int, np.ndarray]) -> "Motion":
         return cls(next(iter(matrices.values())), None, {k: cls(m) for k, m in matrices.items()})
+
+    def scaled(self, factor: float) -> "Motion":
+        """The motion, and then a change of unit."""
+        bend = self.bend and replace(
+            self.bend, scale=self.bend.scale * factor, translation=self.bend.translation * factor
+        )
+        scans = {scan: own.scaled(factor) for scan, own in self.scans.items()}
+        return Motion(np.diag([*[factor] * 3, 1]) @ self.matrix, bend, scans, self.in_one_unit)
+
+    def unit_after(self, before: float | None) -> float | None:
+        """The length of the moved points' unit, if the scale leaves it a usual one."""
+        usual = [] if before is None else [before, *TYPED.values()]
+        scale = scale_of(self.matrix)
+        return next((x for x in usual if abs(x * scale / usual[0] - 1) < _SAME_UNIT), None)
 
     def of_scan(self, scan: int) -> "Motion | None":
         return self.scans.get(scan) if self.scans else self

@@ -2,9 +2,9 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import count
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 
@@ -49,3 +49,16 @@ def _scan_mark(cloud: Any) -> str:
 
 def is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
+
+
+def unrooted(path: str | os.PathLike[str]) -> str:
+    """A path as a result records it: as it was typed, or its last part if it is absolute."""
+    typed = PureWindowsPath(path)  # which takes the separators of every system
+    return typed.name if typed.anchor else os.fspath(path)
+
+
+def without_roots(texts: Iterable[str], paths: Iterable[Path]) -> list[str]:
+    """The texts, with each of those paths `unrooted`."""
+    rooted = sorted({str(path) for path in paths if path.is_absolute()}, key=len, reverse=True)
+    pattern = re.compile("|".join(map(re.escape, rooted)) or "(?!)")
+    return [pattern.sub(lambda found: unrooted(found[0]), text) for text in texts]

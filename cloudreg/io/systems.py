@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cloudreg.io.units import Unit
 from cloudreg_kernels.core.errors import CloudregError
 
 _METRES = {"metre": 1.0, "foot": 0.3048, "us survey foot": 1200 / 3937}
@@ -63,6 +64,10 @@ class System:
         return self if self.stretch[2] == 1 else system_of(self.crs and plan_part(self.crs))
 
     @property
+    def in_metres(self) -> "System":
+        return self if self.crs is None else system_of(in_metres(self.crs))
+
+    @property
     def in_degrees(self) -> bool:
         return self.crs is not None and self.crs.is_geographic
 
@@ -77,6 +82,7 @@ class SystemChoice:
     system: System | None = None
     keep: bool | None = None  # the user's word on the file's own
     whose: str = "taken from the reference"
+    metres: float | None = None  # the length of the moved points' unit, where the poses state it
 
     def settle(
         self, own: System | None, before: np.ndarray, after: np.ndarray
@@ -137,6 +143,26 @@ def plan_part(crs: Any) -> Any:
     return crs.sub_crs_list[0] if crs.is_compound else crs
 
 
+def in_metres(crs: Any) -> Any:
+    """The same projection and datums, with every axis in metres."""
+    import pyproj
+
+    def converted(part: dict[str, Any]) -> dict[str, Any]:
+        part = {key: own for key, own in part.items() if key not in ("id", "ids")}
+        if "source_crs" in part:
+            return part | {"source_crs": converted(part["source_crs"])}
+        if "components" in part:
+            return part | {"components": [*map(converted, part["components"])]}
+        axes = [axis | {"unit": "metre"} for axis in part["coordinate_system"]["axis"]]
+        return part | {"coordinate_system": {**part["coordinate_system"], "axis": axes}}
+
+    if crs.is_geographic or all(axis.unit_conversion_factor == 1 for axis in crs.axis_info):
+        return crs
+    return pyproj.CRS.from_json_dict(
+        converted(crs.to_json_dict()) | {"name": f"{crs.name}, in metres"}
+    )
+
+
 def heights_note(own: System | None, converted: bool, converted_back: bool) -> list[str]:
     """What became of the heights of a file that has another unit for them than for its plan."""
     if own is None or own.stretch[2] == 1:
@@ -145,6 +171,11 @@ def heights_note(own: System | None, converted: bool, converted_back: bool) -> l
         return [f"it is in {own.units}, and is shifted in those units"]
     then = "in their system's unit" if converted_back else "so"
     return [f"it is in {own.units}; the heights are moved in {own.unit}, and written {then}"]
+
+
+def in_metres_note(unit: float) -> list[str]:
+    said = f"E57 is in metres, so the points are converted from {Unit.of_length(unit).name}"
+    return [said] * (unit != 1)
 
 
 def stretch_of(system: System | None) -> np.ndarray:

@@ -1,12 +1,13 @@
 """The large arrays of a station, which may be at hand, on disk, or on a worker of a cluster."""
 
+import io
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Generic, TypeVar
 
 from cloudreg.batch.padding import lasting_zeros
-from cloudreg.io.saved.encoding import decoded, encoded
+from cloudreg.io.saved.archive import Flat
 
 Value = TypeVar("Value")
 Record = TypeVar("Record", bound=Any)  # a dataclass, of which some fields are `Bulk`
@@ -27,12 +28,12 @@ class Bulk(Generic[Value]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It travels without its caches and its padding."""
-        types: dict[str, type] = {}
-        return unpacked, (b"".join(encoded(self.value, types)), types)
+        flat = Flat.of(self.value)
+        return unpacked, (flat.as_bytes(), flat.types)
 
 
 def unpacked(whole: bytes, types: dict[str, type]) -> Bulk:
-    return Bulk(decoded(whole, types, lasting_zeros))
+    return Bulk(Flat.load(io.BytesIO(whole)).value(types, lasting_zeros))
 
 
 def with_bulk(record: Record, content: Callable[[str, Bulk], Any]) -> Record:

@@ -31,7 +31,32 @@ def registered(run: Run, control: Control | None, checks: Collection[str]) -> Ti
     tie = tied(fewer)[1] if notes else tie
     unedited = tied(replace(run, options=replace(run.options, edits=Edits())))[1]
     done = _unmoved(tie.registration, unedited.registration)
-    return replace(tie, registration=done, notes=notes + tie.notes, doubts=doubts + tie.doubts)
+    return replace(
+        tie,
+        registration=done,
+        notes=notes + tie.notes,
+        doubts=doubts + tie.doubts,
+        by_hand=_by_hand(done, unedited.registration),
+    )
+
+
+def _by_hand(edited: Registration, before: Registration) -> list[str]:
+    """The stations that would be left out without the edits, or would stand somewhere else."""
+    home, olds, news = edited.reference, before.survey.stations, edited.survey.stations
+
+    def is_chosen(node: int) -> bool:
+        if olds[node].group != olds[home].group:
+            return True
+        if not olds[node].placed or (station := edited.stations[node]).is_blank:
+            return False
+        into_voxels, from_voxels = edited.stations[home].from_file, station.from_file.inverse()
+        old, new = (
+            into_voxels @ own[home].transform.inverse() @ own[node].transform @ from_voxels
+            for own in (olds, news)
+        )
+        return bool(distance(old, new, station.outline) > limits.SAME_PLACE)
+
+    return [own.name for node, own in enumerate(news) if own.placed and is_chosen(node)]
 
 
 def _without_dropped(

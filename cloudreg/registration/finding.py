@@ -9,6 +9,7 @@ import numpy as np
 
 from cloudreg.batch.device import alone
 from cloudreg.io.names import listing
+from cloudreg.io.units import Unit
 from cloudreg.outcomes import Target
 from cloudreg.registration import limits
 from cloudreg.registration.station.reading import sources
@@ -52,12 +53,12 @@ def find_targets(
         sphere 0.2 True
     """
     cloud, diameters = sources.one_station(cloud), checked_diameters(diameter)
-    return alone(lambda: targets_of(cloud, diameters))[1]
+    return alone(lambda: targets_of(cloud, diameters, Unit()))[1]
 
 
-def targets_of(cloud: Any, diameters: tuple[float, ...]) -> tuple[Scan, list[Target]]:
+def targets_of(cloud: Any, diameters: tuple[float, ...], unit: Unit) -> tuple[Scan, list[Target]]:
     """A cloud that is searched by itself, and its targets."""
-    sizes = Sizes(1 / sources.unit_of(cloud).metres, diameters)
+    sizes = Sizes(1 / sources.units_of([cloud], unit)[0].metres, diameters)
     scan = open_scan("the cloud", cloud, sizes, limits.FEWEST_ON_SPHERE)
     [targets] = with_diameters([scan.findings or Findings()])
     may_have_ghosts = targets and scan.has_viewpoint
@@ -70,6 +71,12 @@ def without_intensity(scans: Sequence[Scan], names: Sequence[str]) -> list[str]:
         name for name, own in zip(names, scans) if own.findings and not own.findings.has_intensity
     ]
     return [f"{listing(plain)}: no intensity, so searched for spheres alone"] if plain else []
+
+
+def none_found(unit: Unit) -> str:
+    """A note that no target was found. They are known by their size, so the unit may be why."""
+    advice = "; if there are some, and the files are not in metres, give --unit"
+    return "no target was found" + ("" if unit.is_stated else advice)
 
 
 def checked_diameters(given: Any) -> tuple[float, ...]:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from cloudreg.batch.padding import lasting_zeros
+from cloudreg.io.outputs.receipts import FOLDER
 from cloudreg.io.saved.store import Store
 from cloudreg.io.units import Unit
 from cloudreg.outcomes import Target
@@ -21,7 +22,6 @@ from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.scans.lookup import LookupTable, Samples, StationArrays
 from cloudreg_kernels.scans.plans import Plan
 
-FOLDER = ".cloudreg"
 _OF_SCANS = (Scan, Bulk, Unit, Findings, Sizes, Sphere, Target)
 _OF_STATIONS = (
     Station,

@@ -10,6 +10,7 @@ from cloudreg.geodesy.control.reading import Control
 from cloudreg.geodesy.control.unnamed import match_control
 from cloudreg.geodesy.network.observations import LISTED
 from cloudreg.registration import limits
+from cloudreg.registration.survey.adjustment import naming
 from cloudreg.registration.survey.placing import Registration
 from cloudreg_kernels.core.models import MODELS, Model
 
@@ -36,8 +37,7 @@ def targets_of_control(control: Control, free: Registration) -> tuple[np.ndarray
     hints = near_misses(control.ids, rows)
     if np.count_nonzero(found >= 0) < model.min_points or not _may_be_named(control, found, free):
         reference = free.stations[free.reference]
-        sizes = np.concatenate([own.targets.sizes for own in free.stations])
-        gate = max(limits.SAME_SPOT * sizes.max(initial=0), limits.MOST_MISS) * free.survey.voxel
+        gate = naming.reach(free.stations) * free.survey.voxel
         try:
             found = match_control(
                 control.points,

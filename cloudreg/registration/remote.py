@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from cloudreg.batch import cluster
 from cloudreg.batch.device import alone, on_device
-from cloudreg.io.saved.encoding import encoded_size
+from cloudreg.io.saved.archive import Flat
 from cloudreg.registration.bulk import Bulk, Elsewhere, Record, with_bulk
 
 Result = TypeVar("Result")
@@ -60,7 +60,7 @@ class _Parcel:
     @classmethod
     def of(cls, call: bytes, device: str | None, *parcels: "_Parcel") -> "_Parcel":
         record = _result(call, device, *parcels)
-        return cls(record, encoded_size(record))
+        return cls(record, Flat.of(record).size)
 
     def without_bulk(self) -> Any:
         return with_bulk(self.record, lambda *_: None)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
-from cloudreg.io.saved.encoding import encoded, encoded_size
+from cloudreg.io.saved.archive import Flat
 from cloudreg.registration.bulk import Elsewhere, unpacked
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -29,7 +29,7 @@ class Shelf:
         self._file: IO[bytes] | None = None
 
     def put(self, value: Any) -> Elsewhere:
-        place = _Place(encoded_size(value))
+        place = _Place(Flat.of(value).size)
         with self._lock:
             self._hold(place, value)
         return _Shelved(self, place)
@@ -41,7 +41,7 @@ class Shelf:
                 return self._in_memory[place]
             assert self._file and place.start is not None
             self._file.seek(place.start)
-            value = unpacked(self._file.read(place.size), place.types).value
+            value = unpacked(self._file.read(place.length), place.types).value
             self._hold(place, value)
             return value
 
@@ -59,8 +59,9 @@ class Shelf:
             if self._file is None:
                 self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
-            place.start = self._file.seek(0, 2)
-            if self._file.write(b"".join(encoded(value, place.types))) < place.size:
+            whole = (flat := Flat.of(value)).as_bytes()
+            place.start, place.length, place.types = self._file.seek(0, 2), len(whole), flat.types
+            if self._file.write(whole) < len(whole):
                 raise OSError("the disk is full")
         except OSError as error:
             raise CloudregError(
@@ -73,6 +74,7 @@ class Shelf:
 class _Place:
     size: int
     start: int | None = None  # in the file, once it is written
+    length: int = 0  # of its `.npz` there
     types: dict[str, type] = field(default_factory=dict)
 
 

@@ -38,6 +38,8 @@ class Tie:
     fit: ControlFit | None
     notes: list[str]
     doubts: list[str]
+    remarks: Sequence[str] = ()  # what the result rests on that nothing has tested
+    by_hand: Sequence[str] = ()  # the stations whose places were chosen by edits
 
 
 def read_targets(targets: Path, stations: Sequence[str]) -> Observations:

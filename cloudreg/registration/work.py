@@ -5,7 +5,6 @@ must be a module's function, since it may be sent to a worker.
 """
 
 import threading
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -44,12 +43,7 @@ class Work:
         """The same work on that Dask cluster, if there is one. It waits for a first worker."""
         if client is None:
             return self
-        cluster.check_client(client)
-        with cluster.failures_explained():
-            if not cluster.threads_of(client):
-                self.progress("waiting for a worker", 0, 1)
-            while not cluster.threads_of(client):
-                time.sleep(0.5)
+        cluster.check_cluster(client)
         return replace(self, workers=Workers(client, device))
 
     @property

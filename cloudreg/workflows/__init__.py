@@ -5,39 +5,7 @@ A workflow takes its command's arguments in order and its options as keywords, w
 with 2 it raises a `CloudregError`; where it would exit with 3, the result says why.
 """
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from cloudreg_kernels.core.lazy import exports
-
-if TYPE_CHECKING:
-    from cloudreg.workflows.adjusting import adjust
-    from cloudreg.workflows.applying import MovedFile, apply
-    from cloudreg.workflows.finding_targets import TargetList, targets
-    from cloudreg.workflows.fitting import ReportedFit, fit
-    from cloudreg.workflows.registering.command import register
-    from cloudreg.workflows.registering.saving import SavedSurvey
-
-__all__ = [
-    "MovedFile",
-    "ReportedFit",
-    "SavedSurvey",
-    "TargetList",
-    "adjust",
-    "apply",
-    "fit",
-    "register",
-    "targets",
-]
-
-__getattr__, __dir__ = exports(
-    __name__,
-    MovedFile="cloudreg.workflows.applying",
-    ReportedFit="cloudreg.workflows.fitting",
-    SavedSurvey="cloudreg.workflows.registering.saving",
-    TargetList="cloudreg.workflows.finding_targets",
-    adjust="cloudreg.workflows.adjusting",
-    apply="cloudreg.workflows.applying",
-    fit="cloudreg.workflows.fitting",
-    register="cloudreg.workflows.registering.command",
-    targets="cloudreg.workflows.finding_targets",
-)
+# `__init__.pyi` lists the public names. Each is imported when it is first used.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -8,8 +8,11 @@ from cloudreg.geodesy.control.reading import ControlOptions, read_control
 from cloudreg.geodesy.network.adjusting import adjust_gathered
 from cloudreg.geodesy.network.observations import CONTROL, gather
 from cloudreg.geodesy.network.outcome import Network
-from cloudreg.io import files, systems
+from cloudreg.io import systems
 from cloudreg.io.files import PathLike
+from cloudreg.io.names import without_roots
+from cloudreg.io.outputs.folder import result_folder
+from cloudreg.io.outputs.gate import Gate
 from cloudreg.io.saved import records
 from cloudreg.io.units import Unit, typed_length, unit_named
 from cloudreg.report.delivery.parts import Record, csv_paths
@@ -18,6 +21,8 @@ from cloudreg.report.network.page import KEYS, network_report
 from cloudreg.workflows import arguments
 from cloudreg.workflows.arguments import Sigma
 from cloudreg_kernels.core.models import model_named
+
+_NOT_RECORDED = ("observations", "output", "overwrite")  # among the report's options
 
 
 def adjust(
@@ -38,6 +43,7 @@ def adjust(
     upside_down: bool = False,
     unit: str | None = None,
     tolerance: float | str | None = None,
+    overwrite: bool = False,
 ) -> Network:
     """Adjust many stations on their shared targets, and write the poses, points and report.
 
@@ -60,6 +66,7 @@ def adjust(
         unit: "m", "mm", "ft" or "usft", unless the coordinate system states one. Otherwise metres
             are assumed.
         tolerance: As "3mm", or a number in the unit. A station or target that is worse is a doubt.
+        overwrite: Replace a file that cloudreg did not write. An input is never replaced.
 
     Returns:
         The network. It must not be trusted as it stands if it has `doubts`.
@@ -77,15 +84,13 @@ def adjust(
         >>> [station.placed for station in network.stations], network.doubts
         ([True, True], [])
     """
-    given = {
-        name: value for name, value in locals().items() if name not in ("observations", "output")
-    }
+    given = {name: value for name, value in locals().items() if name not in _NOT_RECORDED}
     model_named(model)
     lists = arguments.paths("observations", observations)
     known = arguments.optional_path("control", control)
     inputs, outputs = [*lists, *([known] if known else [])], output_files(output)
-    csv_files = csv_paths(outputs[0].parent, KEYS)
-    files.check_outputs([*outputs, *csv_files.values()], inputs)
+    home, gate = outputs[0].parent, Gate(inputs, overwrite)
+    csv_files = csv_paths(home, KEYS)
     own, of_control = (
         None if value is None else arguments.standard_deviations(value)
         for value in (sigma, control_sigma)
@@ -95,27 +100,29 @@ def adjust(
         arguments.result_crs(crs),
     )
     options.check(known is not None)
-    points = read_control(known, options, system) if known else None
-    stated = systems.system_of(points.crs if points else system)
-    lengths = unit_named(unit)
-    seen = gather(lists, points, own, of_control, columns)
-    lengths = Unit.of_length(stated.metres) if stated.metres else seen.unit or lengths
-    most = None if tolerance is None else typed_length("--tolerance", tolerance, lengths)
-    network = adjust_gathered(seen, known is not None, model, reference, keep_all, upside_down)
+    with result_folder(home, "adjust", gate, [*outputs, *csv_files.values()]) as folder:
+        points = read_control(known, options, system) if known else None
+        stated = systems.system_of(points.crs if points else system)
+        lengths = unit_named(unit)
+        seen = gather(lists, points, own, of_control, columns)
+        lengths = Unit.of_length(stated.metres) if stated.metres else seen.unit or lengths
+        most = None if tolerance is None else typed_length("--tolerance", tolerance, lengths)
+        network = adjust_gathered(seen, known is not None, model, reference, keep_all, upside_down)
 
-    is_tied = points is not None and network.reference == CONTROL
-    frame = tables.frame_record(points if is_tied else None, None if known else system)
-    checksums = {path: files.checksum(path) for path in inputs}
-    record = Record("adjust", checksums, given, stated.name if frame["crs"] else None)
-    report = network_report(network, lengths, most, record)
-    network = replace(network, doubts=network.doubts + report.grading.failures)
-    poses = tables.poses_text(network, seen, frame | records.lengths(lengths, most))
-    texts = dict(zip(outputs, (poses, tables.points_text(network), report.page())))
-    texts |= {csv_files[key]: text for key, text in report.csv_files().items()}
-    with files.staged(list(texts), inputs) as drafts:
-        for draft, text in zip(drafts, texts.values()):
-            draft.write_bytes(text.encode())
-    return network
+        is_tied = points is not None and network.reference == CONTROL
+        frame = tables.frame_record(points if is_tied else None, None if known else system)
+        checksums = {path: gate.checksum(path) for path in inputs}
+        record = Record("adjust", checksums, given, stated.name if frame["crs"] else None)
+        notes, doubts = (without_roots(said, inputs) for said in (network.notes, network.doubts))
+        report = network_report(replace(network, notes=notes, doubts=doubts), lengths, most, record)
+        texts = dict(zip(outputs[1:], (tables.points_text(network), report.page())))
+        texts |= {csv_files[key]: text for key, text in report.csv_files().items()}
+        folder.write(texts)
+        keys = frame | records.lengths(lengths, most) | {"files": folder.listed(texts)}
+        graded = replace(network, doubts=doubts + report.grading.failures)
+        folder.write({outputs[0]: tables.poses_text(graded, seen, checksums, keys)})
+        folder.commit([outputs[0], *texts])
+    return replace(network, doubts=network.doubts + report.grading.failures)
 
 
 def output_files(output: PathLike) -> list[Path]:

@@ -2,8 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cloudreg.io import converting, files, formats, systems
@@ -11,6 +11,7 @@ from cloudreg.io.cloud import Source
 from cloudreg.io.files import PathLike
 from cloudreg.io.formats import lists
 from cloudreg.io.motion import Motion
+from cloudreg.io.outputs.gate import Gate, OutputFile
 from cloudreg.io.systems import SystemChoice
 from cloudreg.workflows import arguments, given_transform
 
@@ -37,6 +38,7 @@ def apply(
     inverse: bool = False,
     crs: str | None = None,
     columns: str | None = None,
+    overwrite: bool = False,
 ) -> MovedFile:
     """Move a file by a transform. Within one format, everything else in it is kept.
 
@@ -45,10 +47,11 @@ def apply(
             Helmert string.
         cloud: A cloud, a mesh or a point list.
         out: The moved file. Its suffix chooses the format.
-        station: Which station of a `poses.json`. By default, the one from a file of this name.
+        station: Which station of a `poses.json`. By default, the one from this very file.
         inverse: Move the other way.
         crs: The coordinate system of what is written: "keep", "none", or one as "EPSG:25832".
         columns: What a list's columns are, where it does not say: as "id,y,x,z".
+        overwrite: Replace a file that cloudreg did not write. An input is never replaced.
 
     Returns:
         The path that was written, and notes for the user.
@@ -67,21 +70,23 @@ def apply(
     arguments.path("transform", transform)
     given = os.fspath(transform)
     file, path = arguments.path("cloud", cloud), arguments.path("out", out)
-    motion, system = given_transform.motion_of(given, file, station, inverse)
     inputs = [file, Path(given)] if given_transform.is_file(given) else [file]
-    notes = _write(
-        Source(file, None, columns), path, motion, systems.crs_choice(crs, system), inputs
-    )
+    gate = Gate([*inputs, file.with_suffix(".wdp")], overwrite)
+    files.check_readable(file)
+    output = OutputFile(path, f"a moved {file.name}", gate)
+    motion, system, notes, metres = given_transform.motion_of(given, file, station, inverse)
+    choice = replace(systems.crs_choice(crs, system), metres=metres)
+    notes += _write(Source(file, None, columns), output, motion, choice)
     if left := [str(k) for k in range(len(formats.stored_poses(file))) if not motion.of_scan(k)]:
         notes.append(f"scans that have no pose here are left out: {', '.join(left)}")
     return MovedFile(path, notes + formats.note_on_name(path))
 
 
 def _write(
-    source: Source, out: Path, motion: Motion, crs_choice: SystemChoice, inputs: Sequence[Path]
+    source: Source, output: OutputFile, motion: Motion, crs_choice: SystemChoice
 ) -> list[str]:
     """Write the moved file whole or not at all, and return notes on what had to change."""
-    files.check_outputs([out], inputs)
+    out = output.path
     same = formats.same_format(source.path, out) and out.suffix.lower() != ".gsi"
     as_list = not same and lists.converts(source, out)
     if not (same or as_list):
@@ -90,10 +95,9 @@ def _write(
     waveforms = source.path.with_suffix(".wdp")
     beside = same and out.suffix.lower() in (".las", ".laz") and waveforms.is_file()
     beside = beside and out.with_suffix(".wdp").resolve() != waveforms.resolve()
-    with files.staged([out, out.with_suffix(".wdp")] if beside else [out], inputs) as (
-        draft,
-        *more,
-    ):
+    with ExitStack() as stack:
+        copies = [replace(output, path=out.with_suffix(".wdp"))] if beside else []
+        draft, *more = (stack.enter_context(own.written()) for own in (output, *copies))
         if same:
             notes = formats.write_moved(source, draft, motion, crs_choice)
         elif as_list:

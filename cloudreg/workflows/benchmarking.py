@@ -1,6 +1,7 @@
 """`cloudreg bench`: the kernels and a survey timed on this machine, saved as JSON and as a plot."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
@@ -8,7 +9,8 @@ from typing import NamedTuple
 import jax
 
 from cloudreg.batch.device import all_devices, devices_named
-from cloudreg.io import files
+from cloudreg.io.outputs.folder import result_folder
+from cloudreg.io.outputs.gate import Gate
 from cloudreg.io.saved import results
 from cloudreg.registration.work import Progress
 from cloudreg.report.bench.plot import plot
@@ -40,6 +42,7 @@ def bench(
     device: str | None,
     repeats: int,
     progress: Progress,
+    overwrite: bool,
 ) -> Benchmark:
     """Time the chosen tasks. An empty choice of tasks, sizes or dtypes means all of them."""
     for name, values, choices in (("--only", only, _TASKS), ("--dtype", dtype, _DTYPES)):
@@ -47,17 +50,17 @@ def bench(
             check_choice(name, value, choices)
     devices = devices_named(device) if device else all_devices()
     outputs = [output / "bench.json", output / "bench.png"] if output else []
-    files.check_outputs(outputs, [])
     kernels = [name for name in only or _TASKS if name != _SURVEY]
-    with compiling_anew():
-        rows = measure(kernels, batch, dtype or _DTYPES, devices, repeats, progress)
-        surveys = timed_survey(devices, repeats, progress) if _SURVEY in (only or _TASKS) else []
-
-    fields = {"jax": jax.__version__, "cores": cores(), "results": [*map(asdict, rows)]}
-    fields["surveys"] = [*map(asdict, surveys)]
-    text = results.json_text(results.BENCH | fields) + "\n"
-    if outputs:
-        with files.staged(outputs) as drafts:
-            drafts[0].write_text(text, encoding="utf-8")
-            drafts[1].write_bytes(plot(rows, surveys))
+    opened = output and result_folder(output, "bench", Gate([], overwrite), outputs)
+    with opened or nullcontext() as folder:
+        with compiling_anew():
+            rows = measure(kernels, batch, dtype or _DTYPES, devices, repeats, progress)
+            times_survey = _SURVEY in (only or _TASKS)
+            surveys = timed_survey(devices, repeats, progress) if times_survey else []
+        fields = {"jax": jax.__version__, "cores": cores(), "results": [*map(asdict, rows)]}
+        fields["surveys"] = [*map(asdict, surveys)]
+        text = results.json_text(results.BENCH | fields) + "\n"
+        if folder:
+            folder.write({outputs[0]: text, outputs[1]: plot(rows, surveys)})
+            folder.commit(outputs)
     return Benchmark(rows, surveys, text, outputs)

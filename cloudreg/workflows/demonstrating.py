@@ -7,10 +7,19 @@ import numpy as np
 
 from cloudreg.io.cloud import move
 from cloudreg.io.formats import read
+from cloudreg.io.outputs.folder import ResultFolder
+from cloudreg.io.outputs.gate import Gate
 from cloudreg.outcomes import Placement
 from cloudreg.registration.work import Progress
-from cloudreg.simulation.sites.demo import RESULTS, TARGETS, pose_error, write_stations
+from cloudreg.simulation.sites.demo import (
+    RESULTS,
+    TARGETS,
+    pose_error,
+    station_paths,
+    write_stations,
+)
 from cloudreg.workflows.registering.command import register
+from cloudreg.workflows.registering.outputs import text_paths
 from cloudreg.workflows.registering.saving import SavedSurvey
 
 
@@ -29,11 +38,22 @@ class Demonstration(NamedTuple):
     target_errors: np.ndarray  # the distance of each adjusted target from the nearest true one
 
 
-def demo(folder: Path, *, progress: Progress | None = None) -> Demonstration:
+def demo(
+    folder: Path, *, progress: Progress | None = None, overwrite: bool = False
+) -> Demonstration:
     """Write the stations into the folder, and their results into a folder within it."""
-    truths = write_stations(folder)
+    results = folder / RESULTS
+    outputs = [*text_paths(results), *(results / path.name for path in station_paths(folder))]
+    ResultFolder(results, "register", Gate([], overwrite)).check(outputs)
+    truths = write_stations(folder, overwrite)
     survey = register(
-        truths, output=folder / RESULTS, reference=0, unit="m", tolerance="3mm", progress=progress
+        truths,
+        output=results,
+        reference=0,
+        unit="m",
+        tolerance="3mm",
+        progress=progress,
+        overwrite=overwrite,
     )
     errors, first = [], next(iter(truths.values()))
     for station, (file, truth) in zip(survey.stations, truths.items()):

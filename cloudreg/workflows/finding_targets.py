@@ -8,10 +8,11 @@ import numpy as np
 
 from cloudreg.batch.device import alone, on_device
 from cloudreg.io.cloud import Source
-from cloudreg.io.files import PathLike, check_outputs, staged
+from cloudreg.io.files import PathLike
 from cloudreg.io.names import listing, station_names
+from cloudreg.io.outputs.gate import Gate, OutputFile, is_noted
 from cloudreg.io.text.point_list import csv_text
-from cloudreg.io.units import typed_length
+from cloudreg.io.units import Unit, typed_length, unit_named
 from cloudreg.outcomes import Target
 from cloudreg.registration import finding
 from cloudreg.registration.station.reading import sources
@@ -21,6 +22,7 @@ from cloudreg.registration.work import Progress, Work
 from cloudreg.workflows import arguments
 from cloudreg_kernels.core.errors import CloudregError
 
+_PURPOSE = "a list of targets"
 _HEADER = ["station", "id", "x", "y", "z", "sx", "sy", "sz", "kind"]
 
 
@@ -47,6 +49,8 @@ def targets(
     columns: str | None = None,
     device: str | None = None,
     progress: Progress | None = None,
+    unit: str | None = None,
+    overwrite: bool = False,
 ) -> TargetList:
     """Find the spheres and checkerboards of stations, and list them as `adjust` reads them.
 
@@ -60,6 +64,8 @@ def targets(
         columns: What the columns of text files are, where they do not say: as "x,y,z,intensity".
         device: "cpu", "gpu", or one such as "gpu:1". By default, JAX's first choice.
         progress: Is called with the name of a stage, its items done, and all its items.
+        unit: "m", "mm", "ft" or "usft", for files that state none. Otherwise metres are assumed.
+        overwrite: Replace a file that cloudreg did not write. An input is never replaced.
 
     Returns:
         The targets of each station.
@@ -76,35 +82,34 @@ def targets(
         sphere
     """
     path = arguments.path("output", output)
-    inputs = arguments.clouds(files, [path])
+    inputs = arguments.clouds(files, [path] if is_noted(path, _PURPOSE, Gate()) else [])
     if not inputs:
         raise CloudregError("targets takes at least one station")
-    check_outputs([path], inputs)
+    listed = OutputFile(path, _PURPOSE, Gate(inputs, overwrite), [".csv", ".txt"])
     scans = sources.stations_in(inputs, columns)
-    names, diameters = station_names(scans), _diameters(diameter, scans[0])
+    names, lengths = station_names(scans), sources.units_of(scans, given := unit_named(unit))[0]
+    options = Options(diameters=_diameters(diameter, lengths), unit=given)
     with on_device(device):
         work = Work(progress) if progress else Work()
-        stations, notes = _search(scans, names, diameters, work)
+        stations, notes = _search(scans, names, options, work)
     rows = [(name, key, one) for name, own in stations.items() for key, one in own.items()]
     numbers = np.reshape([np.r_[one.centre, one.sigmas] for *_, one in rows], (-1, 6))
     text = csv_text(_HEADER, [row[:2] for row in rows], numbers, [one.kind for *_, one in rows])
-    with staged([path], inputs) as (draft,):
+    with listed.written() as draft:
         draft.write_text(text, encoding="utf-8")
     if not rows:
-        notes.append(
-            "no target was found; are the files in metres, and the spheres of a usual size?"
-        )
+        notes.append(f"{finding.none_found(lengths)}; spheres of another size need --diameter")
     return TargetList(path, stations, notes)
 
 
 def _search(
-    scans: Sequence[Source], names: Sequence[str], diameters: tuple[float, ...], work: Work
+    scans: Sequence[Source], names: Sequence[str], options: Options, work: Work
 ) -> tuple[dict[str, dict[str, Target]], list[str]]:
     if len(scans) == 1:
-        scan, found = alone(lambda: finding.targets_of(scans[0], diameters))
+        scan, found = alone(lambda: finding.targets_of(scans[0], options.diameters, options.unit))
         by_id = {f"T{number}": one for number, one in enumerate(found, 1)}
         return {names[0]: by_id}, finding.without_intensity([scan], names)
-    placing = Run.of(scans, Options(diameters=diameters), work).linked()
+    placing = Run.of(scans, options, work).linked()
     groups = [dict(sorted(placing.chained(min(group)).items())) for group in placing.groups]
     seen = naming.observations(placing.stations, names, groups)
     stations = {
@@ -118,7 +123,6 @@ def _search(
     return stations, notes
 
 
-def _diameters(given: object, scan: Source) -> tuple[float, ...]:
+def _diameters(given: object, unit: Unit) -> tuple[float, ...]:
     values = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    unit = sources.unit_of(scan)
     return finding.checked_diameters([typed_length("--diameter", value, unit) for value in values])

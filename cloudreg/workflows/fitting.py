@@ -7,12 +7,12 @@ import numpy as np
 
 from cloudreg.geodesy.control import matching
 from cloudreg.geodesy.control.adjusting import ControlFit, NoFit, adjust_pairs
-from cloudreg.geodesy.control.grid import grid_scale_of
+from cloudreg.geodesy.control.reading import grid_scale_in
 from cloudreg.geodesy.helmert import Helmert
-from cloudreg.io import files
 from cloudreg.io.files import PathLike
-from cloudreg.io.saved.results import transform_text
-from cloudreg.io.text.point_list import read_point_list
+from cloudreg.io.names import unrooted
+from cloudreg.io.outputs.gate import Gate, OutputFile
+from cloudreg.io.saved.results import TRANSFORM, transform_text
 from cloudreg.report.control import tables
 from cloudreg.workflows import arguments
 from cloudreg.workflows.arguments import Sigma
@@ -52,6 +52,7 @@ def fit(
     grid_scale: float | str | None = None,
     crs: str | None = None,
     upside_down: bool = False,
+    overwrite: bool = False,
 ) -> ReportedFit:
     """Adjust a transform to two point lists, matched by id, or by row where they have no ids.
 
@@ -72,6 +73,7 @@ def fit(
             centroid; or "auto", to take that from `crs` and the height.
         crs: The target's coordinate system, as "EPSG:25832".
         upside_down: The result really is turned over, and east and north are not exchanged.
+        overwrite: Replace a file that cloudreg did not write. An input is never replaced.
 
     Returns:
         The fit. It must not be trusted as it stands if it has `doubts`.
@@ -91,8 +93,8 @@ def fit(
     """
     check_choice("model", model, ADJUSTED_MODELS)
     lists = [arguments.path("source", source), arguments.path("target", target)]
-    outputs = [] if output is None else [arguments.path("output", output)]
-    files.check_outputs(outputs, lists)
+    path, gate = arguments.optional_path("output", output), Gate(lists, overwrite)
+    saved = path and OutputFile(path, "a transform.json", gate, [".json"], TRANSFORM)
     pairs = matching.read_pairs(lists[0], lists[1], arguments.texts(columns))
 
     def for_each_point(given: Sigma | None, listed: np.ndarray | None) -> np.ndarray | None:
@@ -109,8 +111,7 @@ def fit(
     checks, grid = arguments.ids(check, pairs.ids), None
     system = arguments.result_crs(crs)
     if grid_scale is not None:
-        whole = read_point_list(lists[1], [None, *arguments.texts(columns)][-1]).points
-        grid = grid_scale_of(grid_scale, whole, system)
+        grid = grid_scale_in(lists[1], [None, *arguments.texts(columns)][-1], grid_scale, system)
         pairs = replace(pairs, target=grid.to_ground(pairs.target), notes=[*pairs.notes, grid.note])
     # A model that has no scale still takes the one that the lists' units ask for.
     factor = 1.0 if ADJUSTED_MODELS[model].scales else pairs.unit_factor
@@ -135,11 +136,11 @@ def fit(
         result = replace(result, doubts=[*result.doubts, doubt])
     fields = {
         "model": model,
-        "source": str(lists[0]),
-        "target": str(lists[1]),
+        "source": unrooted(lists[0]),
+        "target": unrooted(lists[1]),
     } | tables.grid_record(grid)
     text = transform_text(fields | tables.record(result, helmerts))
-    with files.staged(outputs, lists) as drafts:
-        for draft in drafts:
+    if saved:
+        with saved.written() as draft:
             draft.write_text(text, encoding="utf-8")
     return ReportedFit(**vars(result), helmerts=helmerts, json=text)

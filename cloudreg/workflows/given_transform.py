@@ -2,18 +2,20 @@
 
 import re
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PureWindowsPath
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cloudreg.io import files, formats
 from cloudreg.io.motion import Motion
 from cloudreg.io.names import listing
+from cloudreg.io.outputs.folder import is_incomplete
 from cloudreg.io.saved import results
 from cloudreg.io.systems import System, system_named
 from cloudreg.io.text.delimited import COMMENT, read_table, table_of_lines
 from cloudreg.io.text.numbers import is_number, value_of
+from cloudreg.io.units import UNITS
 from cloudreg_kernels.core.errors import CloudregError
 
 _PROJ = re.compile(r"\s*\+?(proj|towgs84)\s*=|\s*\+\w+=")
@@ -24,10 +26,14 @@ def is_file(given: str) -> bool:
     return not _PROJ.match(given)
 
 
-def motion_of(
-    given: str, cloud: Path, station: str | None, inverse: bool
-) -> tuple[Motion, System | None]:
-    """The motion, and the system that it leads to where that is known."""
+class GivenMotion(NamedTuple):
+    motion: Motion
+    system: System | None  # that it leads to, where that is known
+    notes: list[str]
+    metres: float | None = None  # the length of the unit that it leads to, likewise
+
+
+def motion_of(given: str, cloud: Path, station: str | None, inverse: bool) -> GivenMotion:
     path = Path(given)
     if is_file(given):
         files.check_readable(path)
@@ -40,12 +46,12 @@ def motion_of(
         from cloudreg.io.saved.transforms import read_transform  # which loads JAX
 
         transform = read_transform(path)
-        return Motion.of(transform.inverse() if inverse else transform), None
+        return GivenMotion(Motion.of(transform.inverse() if inverse else transform), None, [])
     try:
         matrix = _of_text(path) if is_file(given) else _of_proj(given)
     except CloudregError as error:
         raise CloudregError(f"{given}: {error}") from error
-    return Motion(inverted(matrix) if inverse else matrix), None
+    return GivenMotion(Motion(inverted(matrix) if inverse else matrix), None, [])
 
 
 def inverted(matrix: np.ndarray) -> np.ndarray:
@@ -88,28 +94,11 @@ def _of_text(path: Path) -> np.ndarray:
     return results.checked_matrix("the matrix", np.reshape(numbers[:16], (4, 4)))
 
 
-def _of_poses(
-    path: Path, cloud: Path, station: str | None, inverse: bool
-) -> tuple[Motion, System | None]:
-    """The motion in a `poses.json`: of the named station, or else of those from the cloud's file
-    name.
-    """
+def _of_poses(path: Path, cloud: Path, station: str | None, inverse: bool) -> GivenMotion:
     saved, placed = results.read_saved(path, results.POSES, "poses.json"), results.read_poses(path)
-    entries: list[dict[str, Any]] = saved["stations"]
-    own = [
-        s
-        for s in entries
-        if (
-            str(s.get("name")) == station
-            if station
-            else Path(str(s.get("file"))).name == cloud.name
-        )
-    ]
-    if not own or len({s.get("file") for s in own}) > 1:
-        raise CloudregError(
-            f"{path}: choose one with --station, from "
-            f"{listing([str(s.get('name')) for s in entries])}"
-        )
+    own, notes = _stations_of(path, saved, cloud, station, inverse)
+    if is_incomplete(path.parent):
+        notes.append(f"the result in {path.parent} is marked as incomplete")
     if not (own := [s for s in own if s["placed"]]):
         raise CloudregError(f"{path}: the station {station or cloud.name} is not placed")
     matrices = {}
@@ -123,4 +112,46 @@ def _of_poses(
         raise CloudregError(f"{cloud}: does not hold the scans that {path} names")
     motion = Motion.by_scan(matrices) if several else Motion(next(iter(matrices.values())))
     motion = replace(motion, in_one_unit="height_scale" in own[0])
-    return motion, None if inverse else system_named(str(saved.get("crs") or ""))
+    system = None if inverse else system_named(str(saved.get("crs") or ""))
+    return GivenMotion(
+        motion, system, notes, None if inverse else UNITS.get(str(saved.get("unit")))
+    )
+
+
+def _stations_of(
+    path: Path, saved: dict[str, Any], cloud: Path, station: str | None, inverse: bool
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """The entries whose poses the cloud takes, and notes. A file is known by its checksum."""
+    entries, checksum = results.entries(saved, "stations"), files.checksum(cloud)
+    scanned = [s for s in entries if s.get("sha256") == checksum]
+    named = [s for s in entries if PureWindowsPath(str(s.get("file"))).name == cloud.name]
+    if station:
+        own = [s for s in entries if str(s.get("name")) == station]
+    else:
+        own = [s for s in scanned if s in named] or scanned or named
+    if not own or len({(s.get("file"), s.get("sha256")) for s in own}) > 1:
+        raise CloudregError(
+            f"{path}: choose one with --station, from "
+            f"{listing([str(s.get('name')) for s in entries])}"
+        )
+    name, is_scan = own[0].get("name"), own[0] in scanned
+    is_moved = checksum in results.listed_files(saved).values()
+    if inverse and is_scan and not (is_moved or station or _is_identity(own[0])):
+        raise CloudregError(
+            f"{cloud}: is {name} as it was scanned, so there is nothing for --inverse to undo"
+        )
+    if inverse or is_scan or own[0].get("sha256") is None:
+        return own, []
+    if is_moved:
+        raise CloudregError(f"{cloud}: has been moved by {path} already")
+    if not station:
+        raise CloudregError(
+            f"{cloud}: is not the file that {path} places as {name}: its SHA-256 differs. If it "
+            f"is in the same scanner's frame, and has not been moved, give --station {name}"
+        )
+    said = f"{cloud} is not the file that was placed as {name}, and is taken to be in its frame"
+    return own, [] if "redundancy" in saved else [said]  # `adjust` places lists, not scans
+
+
+def _is_identity(entry: dict[str, Any]) -> bool:
+    return entry.get("matrix") == np.eye(4).tolist()

@@ -1,12 +1,14 @@
 """`cloudreg simulate`: a Monte-Carlo study of point lists, or an experiment of the papers."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cloudreg.batch.cluster import connected, threads_of
+from cloudreg.batch.cluster import connected
 from cloudreg.geodesy.helmert import ARCSECONDS
-from cloudreg.io import files
+from cloudreg.io.outputs.folder import check_result_folder, result_folder
+from cloudreg.io.outputs.gate import Gate, OutputFile
 from cloudreg.registration.work import Progress
 from cloudreg.report.document import Document
 from cloudreg.report.study.paper_plot import plot
@@ -15,7 +17,7 @@ from cloudreg.simulation.papers import EXPERIMENTS
 from cloudreg.simulation.papers.findings import Findings
 from cloudreg.simulation.studies import layouts, running
 from cloudreg.simulation.studies.noise import Noise
-from cloudreg.simulation.studies.study import Study, study_text
+from cloudreg.simulation.studies.study import Study, study_file, study_text
 from cloudreg.workflows.arguments import standard_deviations
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -43,6 +45,7 @@ def simulate(
     checkpoint: Path | None,
     progress: Progress,
     warn: Callable[[str], None],
+    overwrite: bool,
     **options: Any,
 ) -> ReportedStudy:
     """Study each point list at each noise level, and write `study.json` and the report.
@@ -54,7 +57,9 @@ def simulate(
     """
     inputs = [*points, *([at] if at else [])]
     outputs = [output / "study.json", output / "report.html"] if output else []
-    files.check_outputs(outputs + ([checkpoint] if checkpoint else []), inputs)
+    gate = Gate(inputs, overwrite)
+    if checkpoint:
+        study_file(checkpoint, Gate(inputs, overwrite=True))  # one that is there is read
     levels = {text: standard_deviations(text) for text in sigma}
     sweep = layouts.read_sweep(points, levels, at, columns)
     for note in sweep.notes:
@@ -63,9 +68,8 @@ def simulate(
     if not any([sigma, sweep.sigma.any(), *in_source, range_sigma, angle_sigma, blunders]):
         raise CloudregError("no noise is given: use --sigma, or columns sx, sy and sz")
     scanned = Noise(scanner=scanner, range_sigma=range_sigma, angle_sigma=angle_sigma / ARCSECONDS)
-    with connected(scheduler) as client:
-        if client and not threads_of(client):
-            warn(f"{scheduler} has no worker yet; waiting for one")
+    opened = output and result_folder(output, "simulate", gate, outputs)
+    with opened or nullcontext() as folder, connected(scheduler) as client:
         study = running.simulate(
             sweep.points,
             sweep.sigma,
@@ -79,21 +83,25 @@ def simulate(
             progress=lambda done, total: progress("trials", done, total),
             **options,
         )
-
-    document = study_document(study, sweep.cases, sweep.named, pictures=bool(output))
-    if outputs:
-        with files.staged(outputs, inputs) as drafts:
-            for draft, text in zip(drafts, (study_text(study), document.page())):
-                draft.write_text(text, encoding="utf-8")
+        document = study_document(study, sweep.cases, sweep.named, pictures=bool(output))
+        if folder:
+            folder.write({outputs[0]: study_text(study), outputs[1]: document.page()})
+            folder.commit(outputs)
     return ReportedStudy(study, document, outputs)
 
 
-def repeat_paper(paper: str, *, output: Path, seed: int) -> Iterator[tuple[Findings, Path]]:
+def repeat_paper(
+    paper: str, *, output: Path, seed: int, overwrite: bool
+) -> Iterator[tuple[Findings, Path]]:
     """Run the experiments whose names begin with `paper`, and write a plot of each."""
-    chosen = {name: output / f"{name}.png" for name in EXPERIMENTS if name.startswith(paper)}
-    files.check_outputs(list(chosen.values()), [])
-    for name, path in chosen.items():
+    check_result_folder(output)
+    chosen = {
+        name: OutputFile(output / f"{name}.png", "the plot of a paper", Gate([], overwrite))
+        for name in EXPERIMENTS
+        if name.startswith(paper)
+    }
+    for name, file in chosen.items():
         findings = EXPERIMENTS[name](seed)
-        with files.staged([path]) as (draft,):
+        with file.written() as draft:
             draft.write_bytes(plot(findings))
-        yield findings, path
+        yield findings, file.path

@@ -1,13 +1,13 @@
 """Kept work comes back as it was, or is done again."""
 
-import zipfile
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 from cloudreg import Similarity
-from cloudreg.io.saved import encoding, store
+from cloudreg.io.saved import store
+from cloudreg.io.saved.archive import Flat
 from cloudreg.io.saved.store import Store
 
 
@@ -69,21 +69,16 @@ def test_a_damaged_store_is_rebuilt(damage, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text",
-    [
-        '["Popen", "ls"]',
-        '["array", "O", [1], 0, false]',
-        '["array", "f8", [99999, 99999], 0, false]',
-    ],
+    "tree",
+    [["Popen", "ls"], ["array", "O", [1], False, [0]], ["array", "f8", [99999, 99999], False, []]],
 )
-def test_it_holds_nothing_but_numbers_and_known_records(text, tmp_path):
+def test_it_holds_nothing_but_numbers_and_known_records(tree, tmp_path):
     with pytest.raises((KeyError, ValueError)):
-        encoding.decoded(text.encode() + b"\n", {})
+        Flat(tree).value({})
     run(tmp_path)
-    with zipfile.ZipFile(tmp_path / "small.zip") as archive:
-        [key] = archive.namelist()
-    with zipfile.ZipFile(tmp_path / "small.zip", "w") as archive:
-        archive.writestr(key, text + "\n")
+    with (tmp_path / "small.npz").open("rb") as stream:
+        [key] = Flat.load(stream).tree
+    (tmp_path / "small.npz").write_bytes(Flat({key: tree}).as_bytes())
     (_, small), calls, _ = run(tmp_path)
     assert (small, calls) == (7.5, 1)
 

@@ -19,9 +19,10 @@ import cloudreg
 from cloudreg import CloudregError, workflows
 from cloudreg.batch import traces
 from cloudreg.io.formats.las import new as las
-from cloudreg.io.saved import encoding
+from cloudreg.io.saved.archive import Flat
 from cloudreg.io.saved.edits import Edits
 from cloudreg.registration import shelf
+from cloudreg.registration.bulk import unpacked
 from cloudreg.registration.pair.evidence import Balance
 from cloudreg.registration.station.reading.scan import open_scan
 from cloudreg.registration.station.station import prepare
@@ -240,11 +241,11 @@ def test_the_shelf_holds_no_more_than_its_bound_and_names_a_folder_that_fails(
 
 
 def test_a_station_that_is_read_back_frees_its_bytes_at_once(rng):
-    whole = b"".join(encoding.encoded([rng.random(9), (1, "a")]))
+    whole = Flat.of([rng.random(999), (1, "a")]).as_bytes()
     gc.disable()
     try:
         before = sys.getrefcount(whole)
-        encoding.decoded(whole, {})
+        unpacked(whole, {})
         assert sys.getrefcount(whole) == before
     finally:
         gc.enable()

@@ -12,6 +12,7 @@ from cloudreg.cli.options import (
     ControlColumns,
     ControlCrs,
     GridScale,
+    Overwrite,
     Tolerance,
     Unit,
     UpsideDown,
@@ -44,6 +45,7 @@ def adjust(
     upside_down: UpsideDown = False,
     unit: Unit = None,
     tolerance: Tolerance = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Adjust many stations on their shared targets, and test every observation."""
     from cloudreg.report.network.tables import brief_document
@@ -66,6 +68,7 @@ def adjust(
         upside_down=upside_down,
         unit=unit,
         tolerance=tolerance,
+        overwrite=overwrite,
     )
     show(brief_document(network))
     say(f"wrote {', '.join(map(str, adjusting.output_files(output)))}")

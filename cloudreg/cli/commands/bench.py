@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from cloudreg.cli.console import progress, say, table
-from cloudreg.cli.options import Device
+from cloudreg.cli.options import Device, Overwrite
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -26,6 +26,7 @@ def bench(
     dtype: Annotated[list[str] | None, Option(help="float64 or float32. [default: both]")] = None,
     device: Device = None,
     repeats: Annotated[int, Option(min=1, help="Timed rounds.")] = 3,
+    overwrite: Overwrite = False,
 ) -> None:
     """Time the kernels and a survey on every device of this machine. It takes some minutes."""
     from cloudreg.workflows import benchmarking
@@ -39,6 +40,7 @@ def bench(
             device=device,
             repeats=repeats,
             progress=shown,
+            overwrite=overwrite,
         )
     if as_json:
         return print(text, end="")

@@ -7,10 +7,12 @@ from typing import Annotated
 import typer
 
 from cloudreg.cli.console import NOT_TRUSTED, progress, say, table
+from cloudreg.cli.options import Overwrite
 
 
 def demo(
     folder: Annotated[Path, typer.Argument(help="Where to write the stations.")] = Path("demo"),
+    overwrite: Overwrite = False,
 ) -> None:
     """Scan a simulated site, register its stations, and print the errors against the truth."""
     from cloudreg.report.wording import headline
@@ -19,7 +21,9 @@ def demo(
     from cloudreg.workflows import demonstrating
 
     with progress() as shown:
-        files, survey, errors, misses = demonstrating.demo(folder, progress=shown)
+        files, survey, errors, misses = demonstrating.demo(
+            folder, progress=shown, overwrite=overwrite
+        )
     say(
         f"Scanned a simulated yard from {len(files)} stations, "
         f"with {RANGE_NOISE * 1e3:g} mm of range noise."

@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from cloudreg.cli.console import NOT_TRUSTED, show, warn
-from cloudreg.cli.options import COLUMNS, Check, GridScale, UpsideDown
+from cloudreg.cli.options import COLUMNS, Check, GridScale, Overwrite, UpsideDown
 from cloudreg_kernels.core.models import ADJUSTED_MODELS
 
 _SIGMA = "The standard deviation of the {}'s coordinates, or SX,SY,SZ; it replaces the list's."
@@ -42,6 +42,7 @@ def fit(
     grid_scale: GridScale = None,
     crs: Annotated[str | None, Option(help=_CRS)] = None,
     upside_down: UpsideDown = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Adjust a transform to two point lists, matched by id, or by row where they have no ids."""
     from cloudreg import workflows
@@ -64,6 +65,7 @@ def fit(
             grid_scale=grid_scale,
             crs=crs,
             upside_down=upside_down,
+            overwrite=overwrite,
         )
     except NoFit as error:
         for line in (*getattr(error, "__notes__", ()), str(error)):

@@ -14,6 +14,7 @@ from cloudreg.cli.options import (
     Crs,
     Device,
     GridScale,
+    Overwrite,
     Scheduler,
     Tolerance,
     Unit,
@@ -63,6 +64,7 @@ def register(
     columns: Columns = None,
     device: Device = None,
     scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Place stations in one frame with no initial guess, and say which can be trusted."""
     from cloudreg import workflows
@@ -95,13 +97,14 @@ def register(
             device=device,
             progress=shown,
             scheduler=scheduler,
+            overwrite=overwrite,
         )
     for note in survey.notes:
         warn(note)
     _summarise(survey)
     _summarise_targets(survey)
-    for doubt in survey.doubts:
-        warn(doubt)
+    for line in (*survey.remarks, *survey.doubts):
+        warn(line)
     *results, last = (str(path) for path in survey.paths if path not in survey.clouds)
     say(f"wrote {', '.join(results)} and {last}; clouds written: {len(survey.clouds)}")
     if not survey.trusted:

@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 from cloudreg.cli.console import NOT_TRUSTED, progress, say, show, table, warn
-from cloudreg.cli.options import Columns, Device, Scheduler
+from cloudreg.cli.options import Columns, Device, Overwrite, Scheduler
 from cloudreg_kernels.core.errors import CloudregError, check_choice
 
 PAPERS = ("schut", "schut-tetrahedron", "schut-cube", "schut-strips", "hashemi")
@@ -45,12 +45,13 @@ def simulate(
     paper: Annotated[
         str | None, Option(help=f"Repeat an experiment instead: {', '.join(PAPERS)}.")
     ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """How well do these points and this noise fix a transform, and is its covariance honest?"""
     if bool(points) == bool(paper):
         raise CloudregError("give either a point list or --paper")
     if paper:
-        return _repeat(paper, output or Path(), seed)
+        return _repeat(paper, output or Path(), seed, overwrite)
 
     from cloudreg.simulation.studies.study import study_text
     from cloudreg.workflows import simulating
@@ -81,6 +82,7 @@ def simulate(
             checkpoint=checkpoint,
             progress=shown,
             warn=warn,
+            overwrite=overwrite,
         )
     if as_json:
         print(study_text(study), end="")
@@ -92,11 +94,13 @@ def simulate(
         raise typer.Exit(NOT_TRUSTED)
 
 
-def _repeat(paper: str, folder: Path, seed: int) -> None:
+def _repeat(paper: str, folder: Path, seed: int, overwrite: bool) -> None:
     from cloudreg.workflows import simulating
 
     check_choice("--paper", paper, PAPERS)
-    for findings, path in simulating.repeat_paper(paper, output=folder, seed=seed):
+    for findings, path in simulating.repeat_paper(
+        paper, output=folder, seed=seed, overwrite=overwrite
+    ):
         say(findings.title)
         for each in findings.tables:
             say()

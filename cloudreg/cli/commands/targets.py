@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from cloudreg.cli.console import progress, say, table, warn
-from cloudreg.cli.options import Columns, Device
+from cloudreg.cli.options import Columns, Device, Overwrite, Unit
 
 _OUTPUT = "The CSV file for station,id,x,y,z,sx,sy,sz,kind."
 _DIAMETER = (
@@ -21,6 +21,8 @@ def targets(
     diameter: Annotated[list[str] | None, typer.Option(metavar="D", help=_DIAMETER)] = None,
     columns: Columns = None,
     device: Device = None,
+    unit: Unit = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Find the spheres and checkerboards in stations, and list their centres."""
     from cloudreg import workflows
@@ -28,7 +30,14 @@ def targets(
 
     with progress() as shown:
         found = workflows.targets(
-            files, output=output, diameter=diameter, columns=columns, device=device, progress=shown
+            files,
+            output=output,
+            diameter=diameter,
+            columns=columns,
+            device=device,
+            progress=shown,
+            unit=unit,
+            overwrite=overwrite,
         )
     rows = [("station", "id", "kind", "diameter", "points", "quality", "centre ±")]
     for station, own in found.stations.items():

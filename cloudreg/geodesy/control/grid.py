@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from cloudreg.io.systems import plan_part
 from cloudreg_kernels.core.errors import CloudregError
 
 AUTO = "auto"
 _EARTH = 6_371_000.0  # metres
-_MOST_DISTORTION = 2e-5  # between the scales along the meridian and along the parallel
+_MOST_DISTORTION = 2e-5  # between the least and the greatest scale at one place
+_STEP = 500.0  # metres
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,10 @@ class GridScale:
         )
 
 
+def is_auto(given: float | str) -> bool:
+    return isinstance(given, str) and given.strip().lower() == AUTO
+
+
 def grid_scale_of(given: float | str, points: np.ndarray, crs: Any) -> GridScale:
     """The scale that `--grid-scale` gives for this control.
 
@@ -50,7 +56,7 @@ def grid_scale_of(given: float | str, points: np.ndarray, crs: Any) -> GridScale
     if not len(in_plan):
         raise CloudregError("--grid-scale needs control that is known in plan")
     centre = in_plan.mean(0)
-    if isinstance(given, str) and given.strip().lower() == AUTO:
+    if is_auto(given):
         return _from_system(centre, points[np.isfinite(points[:, 2]), 2], crs)
     try:
         factor = float(given)
@@ -64,19 +70,32 @@ def grid_scale_of(given: float | str, points: np.ndarray, crs: Any) -> GridScale
 
 
 def _from_system(centre: np.ndarray, heights: np.ndarray, crs: Any) -> GridScale:
-    import pyproj
-
     if crs is None or not crs.is_projected:
         raise CloudregError(f"--grid-scale {AUTO} needs the control's projection: give --crs")
     if not len(heights):
         raise CloudregError(f"--grid-scale {AUTO} needs a height in the control")
-    projection = pyproj.Proj(crs.to_2d())
-    factors = projection.get_factors(*projection(centre[0], centre[1], inverse=True))
-    along, across = factors.meridional_scale, factors.parallel_scale
+    along, across = _scales(centre, crs)
     if not (np.isfinite(along) and 0.5 < along < 2):
         raise CloudregError(f"the control does not lie where {crs.name} can be used")
     if abs(along - across) > _MOST_DISTORTION:
         raise CloudregError(f"{crs.name} has no single scale at the control: it is not conformal")
-    metres = heights.mean() * crs.axis_info[-1].unit_conversion_factor
+    metres = heights.mean() * crs.axis_info[0].unit_conversion_factor
     of_height = float(_EARTH / (_EARTH + metres))
     return GridScale((along + across) / 2 * of_height, centre, (along + across) / 2, of_height)
+
+
+def _scales(centre: np.ndarray, crs: Any) -> tuple[float, float]:
+    """The axes of Tissot's indicatrix, from short steps on the grid and their geodesics."""
+    import pyproj
+
+    plan, geod = plan_part(crs).to_2d(), crs.get_geod()
+    way = pyproj.Transformer.from_crs(plan, plan.geodetic_crs, always_xy=True)
+    steps = np.vstack([np.zeros(2), np.eye(2), -np.eye(2)]) * _STEP
+    places = np.array(way.transform(*(centre + steps / plan.axis_info[0].unit_conversion_factor).T))
+    places = np.degrees(places * plan.geodetic_crs.axis_info[0].unit_conversion_factor)
+    if not np.isfinite(places).all():
+        return np.nan, np.nan
+    azimuths, _, lengths = geod.inv(*places[:, [0] * 4], *places[:, 1:])
+    ground = lengths * np.array([np.sin(np.radians(azimuths)), np.cos(np.radians(azimuths))])
+    along, across = 2 * _STEP / np.linalg.svd(ground[:, :2] - ground[:, 2:], compute_uv=False)
+    return float(along), float(across)

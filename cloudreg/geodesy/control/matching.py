@@ -13,6 +13,8 @@ from cloudreg.io.text.point_list import PointList, read_point_list
 from cloudreg.io.units import TYPED
 from cloudreg_kernels.core.errors import CloudregError
 
+IDS_DIFFER = "ids are text, so these differ"
+
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
@@ -60,6 +62,8 @@ def read_pairs(source: Path, target: Path, columns: Sequence[str] = ()) -> Pairs
         raise CloudregError("give --columns once for both lists, or twice for one each")
     paths, named = (source, target), [*columns, *columns, None, None]
     lists = [read_point_list(path, own) for path, own in zip(paths, named)]
+    for path, listed in zip(paths, lists):
+        check_filled(path, listed)
     notes = [f"{path}: {note}" for path, listed in zip(paths, lists) for note in listed.assumed]
     notes += different_units(zip(paths, lists))
     factor = unit_factor(*(listed.layout.unit for listed in lists))
@@ -103,6 +107,14 @@ def check_weighted(pairs: Pairs, label: str) -> None:
         raise CloudregError(f"{label}: a standard deviation is 0, and the other list gives none")
 
 
+def check_filled(path: Path, listed: PointList) -> None:
+    """Refuse a list with a column of coordinates that is empty from top to bottom."""
+    if empty := [axis for axis, own in zip("xyz", listed.points.T) if np.isnan(own).all()]:
+        raise CloudregError(
+            f"{path}: the column for {' and for '.join(empty)} is empty in every row"
+        )
+
+
 def rows_by_id(path: Path, listed: PointList, rows: Sequence[int] | None = None) -> dict[str, int]:
     """The row of each id. A missing or repeated id is refused."""
     if listed.ids is None:
@@ -142,7 +154,7 @@ def near_misses(ours: Iterable[str], theirs: Iterable[str]) -> list[str]:
     near = [
         f"{n!r} and {others[loose(n)]!r}" for n in ours if n not in theirs and loose(n) in others
     ]
-    return [f"ids are text, so these differ: {listing(near)}"] if near else []
+    return [f"{IDS_DIFFER}: {listing(near)}"] if near else []
 
 
 def unit_factor(ours: str, theirs: str) -> float:

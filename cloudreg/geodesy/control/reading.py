@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.geodesy.control.grid import GridScale, grid_scale_of
-from cloudreg.geodesy.control.matching import rows_by_id
+from cloudreg.geodesy.control.grid import GridScale, grid_scale_of, is_auto
+from cloudreg.geodesy.control.matching import check_filled, rows_by_id
+from cloudreg.geodesy.control.projecting import Projecting
 from cloudreg.io import systems
 from cloudreg.io.cloud import IN_DEGREES, looks_like_degrees
-from cloudreg.io.text.point_list import PointList, read_point_list
+from cloudreg.io.text.point_list import read_point_list
 from cloudreg.io.units import Unit, unit_in_header
 from cloudreg_kernels.core.errors import CloudregError
-
-_MARGIN = 3.0  # degrees by which a projection may be used beyond its stated area
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,27 +67,31 @@ def read_control(
         )
     if own is None and looks_like_degrees(points * [1, 1, 0]):
         raise CloudregError(f"{path}: {IN_DEGREES}")
-    notes = [f"{path}: {note}" for note in listed.assumed]
-    if own is not None and crs is not None and not own.equals(crs):
-        points, factor, said = _projected(
-            path, listed, own, crs, options.control_columns is not None
-        )
-        sigmas, notes = sigmas * factor, notes + [f"{path}: {note}" for note in said]
-    elif own is not None and own.is_geographic:
-        raise CloudregError(f"{path}: is in degrees; name a projection for it with --crs")
-    crs = own if crs is None else crs
-    system = systems.system_of(crs)
-    unit = Unit.of_length(system.metres) if system.metres else None
-    if (stated := unit_in_header(listed.layout.unit)) and unit and own in (None, crs):
-        points, sigmas = (x * (stated.metres / unit.metres) for x in (points, sigmas))
-    elif system.stretch[2] != 1:
-        points, sigmas = points * system.stretch, sigmas * system.stretch
-        notes.append(f"{path}: is in {system.units}; lists and matrices have heights in the former")
+    check_filled(path, listed)
+    crs, said = own if crs is None else crs, listed.assumed
+    if crs is None:
+        unit = unit_in_header(listed.layout.unit)
+    else:
+        way = Projecting(path, listed, crs if own is None else own, crs)
+        points, sigmas = way.result()
+        # The header's own notes on units give way to the system's word.
+        said = [note for note in said if note not in listed.layout.on_units] + way.notes
+        unit = Unit.of_length(crs.axis_info[0].unit_conversion_factor)
+    notes = [f"{path}: {note}" for note in said]
     grid = None if options.grid_scale is None else grid_scale_of(options.grid_scale, points, crs)
     points, notes = (grid.to_ground(points), [*notes, grid.note]) if grid else (points, notes)
-    return Control(
-        path, ids, points, sigmas, notes, crs, grid, unit or stated, bool(options.upside_down)
+    return Control(path, ids, points, sigmas, notes, crs, grid, unit, bool(options.upside_down))
+
+
+def grid_scale_in(path: Path, columns: str | None, given: float | str, crs: Any) -> GridScale:
+    """The scale that `--grid-scale` gives for a list, about the centroid of its own numbers."""
+    points = read_point_list(path, columns).points
+    if crs is None or not is_auto(given):
+        return grid_scale_of(given, points, crs)
+    found = grid_scale_of(
+        given, read_control(path, ControlOptions(columns), crs, False).points, crs
     )
+    return replace(found, centre=grid_scale_of(1, points, crs).centre)
 
 
 def _system(name: str | None) -> Any:
@@ -96,77 +99,6 @@ def _system(name: str | None) -> Any:
         return None
     if (system := systems.system_named(str(name))) is None or system.crs is None:
         raise CloudregError(f"--control-crs must be a system such as EPSG:4258; got {name!r:.80}")
+    if len(system.crs.axis_info) < 2:
+        raise CloudregError(f"--control-crs {name}: has heights alone; join it to a plan's system")
     return system.crs
-
-
-def _projected(
-    path: Path, listed: PointList, own: Any, crs: Any, named: bool
-) -> tuple[np.ndarray, float, list[str]]:
-    """The points in `crs`, the factor from their unit of length to its, and notes.
-
-    Args:
-        named: Whether the user has named the columns.
-    """
-    import pyproj
-
-    # Heights are converted only between systems that both say what theirs are.
-    both_3d = (
-        own.is_geocentric or crs.is_geocentric or len(own.axis_info) == len(crs.axis_info) == 3
-    )
-    ends = [system.to_3d() if both_3d else system.to_2d() for system in (own, crs)]
-    try:
-        way = pyproj.Transformer.from_crs(ends[0], ends[1], always_xy=True, allow_ballpark=False)
-    except pyproj.exceptions.ProjError as error:
-        raise CloudregError(
-            f"{path}: PROJ has no transformation from {own.name} to {crs.name}, or lacks its grid"
-        ) from error
-    points, notes = listed.points, [f"projected from {own.name} into {crs.name}"]
-    if own.is_geographic:
-        has_order = named or not any("no header" in note for note in listed.assumed)
-        points = _longitude_first(path, points, crs, has_order, notes)
-    metres = 1.0 if own.is_geographic else own.axis_info[0].unit_conversion_factor
-    factor = metres / crs.axis_info[0].unit_conversion_factor
-    known = np.isfinite(points)
-    if (own.is_geocentric or crs.is_geocentric) and not known.all():
-        raise CloudregError(f"{path}: geocentric coordinates need all of x, y and z")
-    filled = np.where(known, points, np.ma.masked_invalid(points).mean(0).filled(0))
-    moved = np.column_stack(way.transform(*filled.T))
-    if not np.isfinite(moved).all():
-        raise CloudregError(f"{path}: the points do not lie where {crs.name} can be used")
-    if not both_3d:
-        moved[:, 2] = points[:, 2] * factor
-        notes.append("the heights keep their own datum")
-    if (
-        accuracy := way.get_last_used_operation().accuracy if way.accuracy < 0 else way.accuracy
-    ) > 0:
-        notes.append(f"PROJ gives that change of datum an accuracy of {accuracy:g} m")
-    known[:, :2] = known[:, :2].all(1, keepdims=True)
-    return np.where(known, moved, np.nan), factor, notes
-
-
-def _longitude_first(
-    path: Path, points: np.ndarray, crs: Any, has_order: bool, notes: list[str]
-) -> np.ndarray:
-    """The points as longitude and latitude. The projection's area tells which is which."""
-    area = crs.area_of_use
-
-    def lies_in_area(points: np.ndarray) -> bool:
-        longitude, latitude, _ = points[np.isfinite(points[:, :2]).all(1)].T
-        west, south, east, north = area.bounds if area else (-180, -90, 180, 90)
-        within = (longitude - west + _MARGIN) % 360 <= (east - west) % 360.001 + 2 * _MARGIN
-        return bool(np.all(within & (latitude > south - _MARGIN) & (latitude < north + _MARGIN)))
-
-    exchanged = points[:, [1, 0, 2]]
-    as_given, other_way = lies_in_area(points), lies_in_area(exchanged)
-    if as_given and (has_order or not other_way):
-        return points
-    if other_way and not (has_order or as_given):
-        notes.append(
-            "the latitude comes first, since only then do the points lie in the projection"
-        )
-        return exchanged
-    why = "may be in either order" if as_given else f"lie outside the area of {crs.name}"
-    raise CloudregError(
-        f"{path}: the longitudes and latitudes {why}; name the columns with --control-columns, "
-        "as id,lat,lon,z"
-    )

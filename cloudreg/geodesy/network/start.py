@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudreg.batch.estimators import fit
+from cloudreg.geodesy.control.matching import IDS_DIFFER
 from cloudreg.geodesy.network.observations import Observations
 from cloudreg.geodesy.partial import fit_partial, second_answer_note
 from cloudreg_kernels.core.models import MODELS
@@ -58,7 +59,7 @@ def begin(seen: Observations, controlled: bool, model: str, reference: int | Non
         count = np.isfinite(seen.control).any(1).sum()
         doubts.append(
             f"the control does not fix the datum ({count} of its points are seen), so "
-            "the network is free"
+            "the network is free" + "".join(f"; {x}" for x in notes if x.startswith(IDS_DIFFER))
         )
     held = min(groups[0].poses) if reference is None else reference
     own = next(group for group in groups if held in group.poses)

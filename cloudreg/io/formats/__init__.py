@@ -186,6 +186,15 @@ def write_moved(
         return notes
 
 
+def is_known(path: Path) -> bool:
+    return path.suffix.lower() in _MODULES
+
+
+def is_scan(path: Path) -> bool:
+    """Whether the suffix is that of a cloud, and not of a list or a mesh."""
+    return path.suffix.lower() in _OF_SCANS
+
+
 def module_for(path: Path) -> ModuleType:
     if (name := _MODULES.get(path.suffix.lower())) is None:
         raise CloudregError(f"{path}: unknown format; the suffix must be {', '.join(_MODULES)}")

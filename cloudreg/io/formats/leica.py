@@ -14,15 +14,14 @@ from cloudreg.io.formats import xyz
 from cloudreg.io.motion import Motion
 from cloudreg.io.returns import NoReturns
 from cloudreg.io.systems import System, SystemChoice
-from cloudreg.io.text import columns
-from cloudreg.io.text.delimited import DelimitedText, bounded_lines, cleaned, wide_encoding
+from cloudreg.io.text import columns, headless
+from cloudreg.io.text.delimited import DelimitedText, bounded_lines, cleaned
 from cloudreg.io.text.runs import NORMALS, RUN_LINES, Run, rows_text
 from cloudreg_kernels.core.errors import CloudregError
 
 # The grid, scanner, its axes, and the matrix for row vectors.
 _PTX_WIDTHS = (1, 1, 3, 3, 3, 3, 4, 4, 4, 4)
-_LAYOUTS = {4: "x,y,z,i", 6: "x,y,z,r,g,b", 7: "x,y,z,i,r,g,b", 10: "x,y,z,i,r,g,b,nx,ny,nz"}
-_MOST_SCANS = 10_000
+_MOST_SCANS, _ROWS_SEEN = 10_000, 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,19 +100,18 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
 
 
 def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) -> list[str]:
-    """Write PTX or PTS. PTX gets one row of points about their lowest corner, so that none is 0 0
-    0.
-    """
-    origin, (low, high) = (
-        np.floor(extent.box[0]) - 1 if _is_ptx(out) else np.zeros(3),
-        extent.intensity or (0, 0),
-    )
+    """Write PTX or PTS. PTX gets one row of points, in the scanner's frame if that is known."""
+    (low, high), pose = extent.intensity or (0, 0), np.eye(4)
+    if _is_ptx(out) and extent.scanner is not None:
+        pose = extent.scanner
+    elif _is_ptx(out):
+        pose[:3, 3] = np.floor(extent.box[0]) - 1  # so that no point is 0 0 0
     fitted = _is_ptx(out) or low < -2048 or high > 2047 or (low >= 0 and 0 < high <= 1)
     with out.open("w", encoding="utf-8") as sink:
         sink.write(f"{extent.count}\n")
         if _is_ptx(out):
-            axes, matrix = np.vstack([origin, np.eye(3)]), np.vstack([np.eye(3, 4), [*origin, 1]])
-            sink.write("1\n" + rows_text([axes], " ") + rows_text([matrix], " "))
+            axes = pose.T[[3, 0, 1, 2], :3]
+            sink.write("1\n" + rows_text([axes], " ") + rows_text([pose.T], " "))
         for _, cloud in pieces:
             count = len(cloud.points)
             intensity = np.nan_to_num(filled(cloud.intensity, count))
@@ -129,10 +127,13 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
                 if extent.colors
                 else []
             )
-            sink.write(rows_text([cloud.points - origin, intensity, *colors], " "))
+            points = (cloud.points - pose[:3, 3]) @ pose[:3, :3]
+            sink.write(rows_text([points, intensity, *colors], " "))
     span = "0 to 1" if _is_ptx(out) else "-2048 to 2047"
     said = f"intensities from {low:g} to {high:g} are fitted to this format's range, {span}"
-    return ["not carried: normals"] * extent.normals + [said] * bool(extent.intensity and fitted)
+    notes = ["not carried: normals"] * extent.normals + [said] * bool(extent.intensity and fitted)
+    unknown = "no single place of the scanner is known, so the header has a corner of the cloud"
+    return notes + [unknown] * (_is_ptx(out) and extent.scanner is None)
 
 
 def _is_ptx(path: Path) -> bool:
@@ -157,7 +158,7 @@ def _index(path: Path, *_: int) -> list[_Scan]:
         if _is_ptx(path) and re.match(rb"[^\n]*\r[^\r\n]", stream.read(200)):
             raise CloudregError("its lines end in a bare CR; save it with LF or CRLF")
         stream.seek(0)
-        if wide_encoding(stream.read(200)):
+        if stream.read(200).count(0) > 2:
             raise CloudregError("it is UTF-16 text; save it as ASCII or UTF-8")
         stream.seek(0)
         filled_lines = (
@@ -225,14 +226,16 @@ def _runs(source: Source, scan: _Scan) -> Iterator[Run]:
             for n, line in enumerate(bounded_lines(stream), scan.line)
             if line.strip(b" \t\r\n\x1a\0")
         )
-        points = itertools.islice(numbered, scan.count)
+        points, layout = itertools.islice(numbered, scan.count), None
         while run := [*itertools.islice(points, RUN_LINES)]:
             lines = [_decoded(line) for _, line in run]
             table = DelimitedText([], "," if len(lines[0].split()) < 3 else " ", False)
-            width = len(table.cells(lines[0]))
-            layout = columns.from_option(
-                source.columns or _LAYOUTS.get(width, "x,y,z" + ",-" * (width - 3))
-            )
+            if layout is None:
+                width = len(table.cells(lines[0]))
+                some = map(table.cells, lines[:: 1 + len(lines) // _ROWS_SEEN])
+                rows = [row for row in some if len(row) == width]
+                named = source.columns
+                layout = columns.from_option(named) if named else headless.of_a_scan(rows)
             yield Run(lines, [n for n, _ in run], table, layout)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import os
 import pickle
 import subprocess
@@ -21,6 +22,7 @@ from cloudreg_kernels.core.errors import CloudregError
 _PARTS = ("vertices", "vertex_colors", "vertex_normals", "triangles")
 _SECONDS_A_MEGABYTE, _LEAST_SECONDS = 2, 120
 _STOPPED = (-2, -9, -15)  # by these signals
+_GLTF, _MOST_STEP = (".gltf", ".glb"), 1e-4
 
 
 def describe(source: Source) -> dict[str, str]:
@@ -62,10 +64,38 @@ def _read(path: Path) -> list[np.ndarray]:
         and size < 84 + 50 * int.from_bytes(head[80:], "little")
     ):
         raise CloudregError("the file is truncated: it cannot hold the triangles that it declares")
+    has_points, is_posed = _of_gltf(path) if path.suffix.lower() in _GLTF else (False, False)
+    if has_points:
+        raise CloudregError("it holds points, and glTF is read for triangles alone; save it as PLY")
     parts = _in_open3d(path, path, None)
     if not len(parts[0]):
         raise CloudregError("it is truncated or damaged: Open3D finds no mesh in it")
+    if is_posed and (step := np.spacing(np.float32(np.abs(parts[0]).max()))) > _MOST_STEP:
+        raise CloudregError(
+            f"its nodes put the vertices so far from the origin that they would be read to within "
+            f"{step:.2g} only; save it as OBJ or PLY, or without that shift"
+        )
     return parts
+
+
+def _of_gltf(path: Path) -> tuple[bool, bool]:
+    """Whether it has points, and whether nodes move its vertices, which Open3D does in float32."""
+    with path.open("rb") as stream:
+        head = stream.read(20)
+        is_binary = head.startswith(b"glTF")
+        text = (
+            stream.read(int.from_bytes(head[12:16], "little"))
+            if is_binary
+            else head + stream.read()
+        )
+    try:
+        scene = json.loads(text)
+        modes = [own.get("mode") for mesh in scene.get("meshes", ()) for own in mesh["primitives"]]
+        return 0 in modes, any(
+            {"translation", "matrix"} & own.keys() for own in scene.get("nodes", ())
+        )
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        raise CloudregError("it is truncated or damaged: its scene cannot be read") from error
 
 
 def _in_open3d(source: Path, path: Path, parts: list[np.ndarray] | None) -> Any:

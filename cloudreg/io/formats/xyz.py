@@ -14,22 +14,22 @@ from cloudreg.io.directions import not_turned
 from cloudreg.io.motion import Motion
 from cloudreg.io.returns import NoReturns
 from cloudreg.io.systems import System, SystemChoice
-from cloudreg.io.text import columns, point_list
+from cloudreg.io.text import columns, headless, point_list
 from cloudreg.io.text.columns import Columns
 from cloudreg.io.text.delimited import (
     COMMENT,
     DelimitedText,
     bounded_lines,
     cleaned,
+    encoding_of,
     table_of_lines,
-    wide_encoding,
 )
 from cloudreg.io.text.moving import STALE_SIGMAS, moved_rows
 from cloudreg.io.text.numbers import is_number, ungrouped, value_of
 from cloudreg.io.text.runs import COLORS, NORMALS, RUN_LINES, Run, rows_text
 from cloudreg_kernels.core.errors import CloudregError
 
-_HEAD_LINES = 2000
+_HEAD_LINES, _HEAD_BYTES = 2000, 1 << 16
 
 
 @dataclass(frozen=True)
@@ -130,15 +130,14 @@ def _text(path: Path, out: Path | None = None) -> Iterator[TextIO]:
     Bytes of any code page pass unchanged.
     """
     with path.open("rb") as stream:
-        wide = wide_encoding(stream.read(200))
-    errors = "strict" if wide else "surrogateescape"
+        encoding = encoding_of(stream.read(_HEAD_BYTES))
     try:
         with (out or path).open(
-            "w" if out else "r", encoding=wide or "utf-8", errors=errors, newline=""
+            "w" if out else "r", encoding=encoding, errors="surrogateescape", newline=""
         ) as text:
             yield text
     except UnicodeError:
-        raise CloudregError(f"it is truncated, or not the {wide} text it seems") from None
+        raise CloudregError(f"it is truncated, or not the {encoding} text it seems") from None
 
 
 def _head(source: Source) -> _Head:
@@ -147,7 +146,7 @@ def _head(source: Source) -> _Head:
     layout, rows = point_list.point_rows(
         table, columns.from_option(source.columns) if source.columns else None
     )
-    layout = layout or columns.of_a_cloud([*rows.values()], source.path.suffix.lower())
+    layout = layout or headless.of_a_cloud([*rows.values()], source.path.suffix.lower())
     point_list.parse(table, layout, strict=not source.columns)
     cells = [
         row[place] for row in rows.values() for place in layout.coordinates if place < len(row)

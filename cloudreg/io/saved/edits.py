@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudreg.io.names import listing
-from cloudreg.io.text.delimited import decoded_text
+from cloudreg.io.text.delimited import encoding_of
 from cloudreg_kernels.core.errors import CloudregError
 
 _MOST_BYTES, _MOST_SPOTS = 1 << 20, 100
@@ -85,9 +85,10 @@ def _tables(path: Path) -> dict[str, Any]:
     if len(data) > _MOST_BYTES:
         raise CloudregError(f"{path}: has over {_MOST_BYTES >> 20} MiB, and is no file of edits")
     try:
+        text = data.decode(encoding_of(data)).removeprefix("\ufeff")
         # Lines that are pasted from a page or a PDF may bring unbreakable spaces.
-        return tomllib.loads("\n".join(decoded_text(data).replace("\u00a0", " ").splitlines()))
-    except (CloudregError, ValueError, RecursionError) as error:
+        return tomllib.loads("\n".join(text.replace("\u00a0", " ").splitlines()))
+    except (ValueError, RecursionError) as error:
         raise CloudregError(f"{path}: is not valid TOML: {error}") from error
 
 

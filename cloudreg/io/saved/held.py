@@ -1,6 +1,7 @@
 """The `poses.json` of `--hold`: a survey that has been delivered, and must not move."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from cloudreg.io.saved import results
 from cloudreg.io.saved.results import StationRecord
+from cloudreg.io.text.point_list import read_point_list
 from cloudreg.io.units import UNITS, Unit, unit_named
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -16,11 +18,47 @@ _OF_THE_FRAME = ("frame", "reference", "crs", "grid_scale")
 
 
 @dataclass(frozen=True, eq=False)
+class HeldTargets:
+    ids: Sequence[str] = ()
+    points: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
+    sigmas: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
+
+
+@dataclass(frozen=True, eq=False)
+class HeldControl:
+    """How the survey was tied. Misfits are the control less the survey, by id."""
+
+    record: dict[str, Any]  # as it stands in the file
+    residuals: dict[str, np.ndarray]
+    checks: dict[str, np.ndarray]
+    rejected: dict[str, np.ndarray]
+    doubts: list[str]
+
+    @property
+    def ids(self) -> set[str]:
+        return {*self.residuals, *self.checks, *self.rejected}
+
+
+@dataclass(frozen=True, eq=False)
 class HeldSurvey:
     path: Path
     stations: dict[str, StationRecord]  # the placed ones, by name
     frame: dict[str, Any]  # those keys of the file that describe its frame
     unit: Unit | None
+    links: list[dict[str, Any]]  # as they stand in the file
+    targets: HeldTargets
+    control: HeldControl | None
+    by_hand: list[str]  # the stations whose places were chosen by edits
+    merged: str | None  # the merged cloud's name, if it lies in the same folder
+
+    def keeps(self, other: "HeldSurvey") -> bool:
+        """Whether each station of the other is among these, from the same file and as it was."""
+        return all(
+            (own := self.stations.get(name)) is not None
+            and own.sha256 == theirs.sha256
+            and np.array_equal(np.asarray(own.matrix), np.asarray(theirs.matrix))
+            for name, theirs in other.stations.items()
+        )
 
 
 def read_held(path: Path) -> HeldSurvey:
@@ -30,8 +68,16 @@ def read_held(path: Path) -> HeldSurvey:
     if "control" in saved or saved.get("reference") == "control":  # all that 0.1.0 said of it
         frame |= {"frame": "control", "reference": "control"}
     stations = {name: _record(path, name, own) for name, own in placed.items()}
-    name = saved.get("unit")
-    return HeldSurvey(path, stations, frame, unit_named(name) if str(name) in UNITS else None)
+    unit = unit_named(saved["unit"]) if str(saved.get("unit")) in UNITS else None
+    try:
+        targets, control = _targets(path, saved), _control(saved.get("control"))
+        by_hand = [name for name in stations if name in saved.get("by_hand", ())]
+    except (AttributeError, KeyError, TypeError, ValueError, OverflowError) as error:
+        raise CloudregError(f"{path}: its targets or its control are not as they were") from error
+    by_hand += [name for name, own in placed.items() if results.BY_EDIT in str(own.get("reason"))]
+    merged = saved["merged"] if isinstance(saved.get("merged"), str) else None
+    links = results.entries(saved, "links")
+    return HeldSurvey(path, stations, frame, unit, links, targets, control, by_hand, merged)
 
 
 def _record(path: Path, name: str, entry: dict[str, Any]) -> StationRecord:
@@ -55,3 +101,32 @@ def _record(path: Path, name: str, entry: dict[str, Any]) -> StationRecord:
         sha256=checksum if isinstance(checksum, str) else None,
         height_scale=height_scale,
     )
+
+
+def _targets(path: Path, saved: dict[str, Any]) -> HeldTargets:
+    if "targets" in saved:
+        listed = saved["targets"]
+        points, sigmas = (
+            np.nan_to_num(np.array([own[key] for own in listed], float)).reshape(len(listed), 3)
+            for key in ("point", "sigmas")
+        )
+        return HeldTargets([str(own["id"]) for own in listed], points, sigmas)
+    # Version 0.1.0 has them in the list beside it alone.
+    beside = path.with_name("points.csv")
+    try:
+        own = read_point_list(beside) if path.name == "poses.json" and beside.is_file() else None
+    except CloudregError:
+        own = None
+    if own is None or own.ids is None or own.sigmas is None or not np.isfinite(own.points).all():
+        return HeldTargets()
+    return HeldTargets(own.ids, own.points, np.nan_to_num(own.sigmas))
+
+
+def _control(record: Any) -> HeldControl | None:
+    if not isinstance(record, dict):
+        return None
+    residuals, checks, rejected = (
+        {name: np.array(own, float).reshape(3) for name, own in record.get(key, {}).items()}
+        for key in ("residuals", "checks", "rejected")
+    )
+    return HeldControl(record, residuals, checks, rejected, [*map(str, record.get("doubts", ()))])

@@ -1,18 +1,21 @@
 """Stations and links, as the entries of `poses.json`."""
 
+from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from cloudreg.io.names import unrooted
 from cloudreg.io.saved.results import LinkRecord, StationRecord
 from cloudreg.io.units import Unit
 from cloudreg.outcomes import Link, Placement
 
 
-def station(placement: Placement, file: str, scan: int = 0) -> StationRecord:
+def station(placement: Placement, file: str, sha256: str | None, scan: int = 0) -> StationRecord:
     return StationRecord(
         name=placement.name,
-        file=file,
+        file=unrooted(file),
         scan=scan,
         placed=placement.placed,
         matrix=_if_known(placement.transform.matrix),
@@ -20,11 +23,12 @@ def station(placement: Placement, file: str, scan: int = 0) -> StationRecord:
         group=placement.group,
         checked_by_loop=placement.checked_by_loop,
         reason=placement.reason,
+        sha256=sha256,
     )
 
 
-def link(measured: Link) -> LinkRecord:
-    return LinkRecord(
+def link(measured: Link) -> dict[str, Any]:
+    record = LinkRecord(
         source=measured.source,
         target=measured.target,
         matrix=_if_known(measured.transform.matrix),
@@ -36,6 +40,11 @@ def link(measured: Link) -> LinkRecord:
         misclosure=measured.misclosure,
         covariance=_if_known(measured.covariance),
     )
+    return asdict(record)
+
+
+def targets(ids: Sequence[str], points: np.ndarray, sigmas: np.ndarray) -> list[dict[str, Any]]:
+    return [dict(zip(("id", "point", "sigmas"), own)) for own in zip(ids, points, sigmas)]
 
 
 def lengths(unit: Unit, tolerance: float | None) -> dict[str, Any]:

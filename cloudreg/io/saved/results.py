@@ -18,6 +18,7 @@ POSES = {"format": "cloudreg-poses", "version": 1}
 BENCH = {"format": "cloudreg-bench", "version": 1}
 STUDY = {"format": "cloudreg-study", "version": 1}
 TRANSFORM = {"format": "cloudreg-transform", "version": 1}
+BY_EDIT = "an edit chose its place"  # among a station's reasons
 
 
 @dataclass(frozen=True)
@@ -52,10 +53,10 @@ class LinkRecord:
 def poses_text(
     reference: str,
     stations: Sequence[StationRecord],
-    links: Sequence[LinkRecord],
+    links: Sequence[dict[str, Any]],
     more: dict[str, Any],
 ) -> str:
-    listed = {"stations": [*map(asdict, stations)], "links": [*map(asdict, links)]}
+    listed = {"stations": [*map(asdict, stations)], "links": [*links]}
     return json_text(POSES | {"reference": reference} | more | listed) + "\n"
 
 
@@ -75,6 +76,18 @@ def placed_stations(path: Path, saved: dict[str, Any]) -> dict[str, dict[str, An
     if len(named) < len(placed):
         raise CloudregError(f"{path}: two stations have the same name")
     return named
+
+
+def listed_files(saved: dict[str, Any]) -> dict[str, str]:
+    """The SHA-256 of each file that a `poses.json` lists as written with it, by name."""
+    listed = saved.get("files")
+    return {name: str(own) for name, own in listed.items()} if isinstance(listed, dict) else {}
+
+
+def entries(saved: dict[str, Any], key: str) -> list[dict[str, Any]]:
+    """The objects in one of a file's lists."""
+    listed = saved.get(key)
+    return [own for own in listed if isinstance(own, dict)] if isinstance(listed, list) else []
 
 
 def transform_text(fields: dict[str, Any]) -> str:

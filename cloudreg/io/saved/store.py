@@ -1,4 +1,4 @@
-"""Work that is kept between runs, in a folder of ZIP files.
+"""Work that is kept between runs, in a folder of `.npz` files.
 
 Each result is filed under a digest of all that it was computed from, the program's own source
 included. So whatever changes is simply not found. ZIP's checksums tell a damaged file.
@@ -6,8 +6,7 @@ included. So whatever changes is simply not found. ZIP's checksums tell a damage
 
 import re
 import zipfile
-import zlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,14 +16,14 @@ import numpy as np
 import cloudreg_kernels
 from cloudreg import version
 from cloudreg.io import files
-from cloudreg.io.saved.encoding import Zeros, decoded, digest, encoded
+from cloudreg.io.saved.archive import Flat, Zeros, digest
 from cloudreg.version import __version__, source_digest
 from cloudreg_kernels.core.errors import CloudregError
 
 Result = TypeVar("Result")
-Pieces = Sequence[bytes | memoryview]
 
-_SMALL, _OWN_FILE = "small", 1 << 18  # results of more bytes than this have a file each
+_SMALL = "small"  # the file of all the results that have no large array
+_WORK = re.compile(rf"(\.?[0-9a-f]{{32}}(\.part)?|{_SMALL})\.(npz|zip)")  # of any release
 _DAMAGE = (
     OSError,
     EOFError,
@@ -33,7 +32,8 @@ _DAMAGE = (
     ValueError,
     RuntimeError,
     zipfile.BadZipFile,
-    zlib.error,
+    MemoryError,
+    OverflowError,
 )
 
 
@@ -49,7 +49,8 @@ class Store:
         self._zeros = zeros
         self._folder, self._types = folder, {own.__name__: own for own in types}
         self._is_damaged = False
-        self._small = self._read(_SMALL)
+        small = self._read(_SMALL)
+        self._small = small.tree if small and isinstance(small.tree, dict) else {}
         self._found: set[str] = set()
         self._new: dict[str, Callable[[], Any]] = {}
 
@@ -72,9 +73,9 @@ class Store:
     def _recalled(self, key: str) -> list[Any]:
         if key in self._new:
             return [self._new[key]()]
-        if whole := self._small.get(key) or self._read(key).get(key):
+        if flat := Flat(self._small[key]) if key in self._small else self._read(key):
             try:
-                result = decoded(whole, self._types, self._zeros)
+                result = flat.value(self._types, self._zeros)
             except _DAMAGE:
                 self._is_damaged = True
             else:
@@ -85,44 +86,36 @@ class Store:
     def save(self) -> list[str]:
         """Keep what this run used, and delete the rest. Returns notes for the user."""
         notes = [f"{self._folder}: was damaged, so that work was done again"] * self._is_damaged
-        small: dict[str, Pieces] = {k: [self._small[k]] for k in self._found & self._small.keys()}
+        small = {key: self._small[key] for key in self._found & self._small.keys()}
         try:
             for key, result in self._new.items():
-                if sum(map(len, pieces := encoded(result()))) > _OWN_FILE:
-                    self._write(key, {key: pieces})
+                if (flat := Flat.of(result())).arrays:
+                    self._write(key, flat)
                 else:
-                    small[key] = pieces
-            self._write(_SMALL, small)
+                    small[key] = flat.tree
+            self._write(_SMALL, Flat(small))
             used = (self._found | self._new.keys()) - small.keys()
+            names = {f"{name}.npz" for name in (*used, _SMALL)}
             for path in self._folder.iterdir():
-                if re.fullmatch(r"[0-9a-f]{32}\.zip", path.name) and path.stem not in used:
+                if _WORK.fullmatch(path.name) and path.name not in names:
                     path.unlink()
         except (CloudregError, OSError) as error:
             notes.append(f"the work is not kept for the next run: {error}")
         return notes
 
-    def _read(self, name: str) -> dict[str, bytes]:
-        path = self._folder / f"{name}.zip"
+    def _read(self, name: str) -> Flat | None:
         try:
-            if not path.is_file():
-                return {}
-            with zipfile.ZipFile(path) as archive:
-                if any(member.compress_type != zipfile.ZIP_STORED for member in archive.filelist):
-                    raise ValueError("nothing here is compressed")
-                return {member.filename: archive.read(member) for member in archive.filelist}
+            with (self._folder / f"{name}.npz").open("rb") as stream:
+                return Flat.load(stream)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
         except _DAMAGE:
             self._is_damaged = True
-            return {}
+            return None
 
-    def _write(self, name: str, members: Mapping[str, Pieces]) -> None:
-        with (
-            files.staged([self._folder / f"{name}.zip"]) as (draft,),
-            zipfile.ZipFile(draft, "w") as archive,
-        ):
-            for key, pieces in members.items():
-                with archive.open(key, "w") as member:
-                    for piece in pieces:
-                        member.write(piece)
+    def _write(self, name: str, flat: Flat) -> None:
+        with files.staged(self._folder / f"{name}.npz") as draft, draft.open("wb") as stream:
+            flat.save(stream)
 
 
 def _key(inputs: Any) -> str:

@@ -1,12 +1,10 @@
 """Which column of a point list holds what."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from cloudreg.io.cloud import IN_DEGREES
-from cloudreg.io.text.numbers import is_number, value_of
 from cloudreg.io.units import TYPED
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -52,7 +50,15 @@ _CARRIED = {
 _NAMES |= _CARRIED
 _DEGREES = dict.fromkeys(("lon", "long", "lng", "longitude", "xlongitude"), "x")
 _DEGREES |= dict.fromkeys(("lat", "latitude", "ylatitude"), "y")
-_UNIT = re.compile(r"\s*[\[(](.*?)[\])]|[ _](m|mm|cm|ft)$")
+_UNIT = re.compile(r"\s*[\[(](.*?)[\])]|[ _](m|mm|cm|ft|usft|ftus|ift|sft)$")
+_SPELLINGS = {
+    "m": "met(er|re)s?",
+    "usft": "(us|ussurvey|survey|s)f(ee|oo)?t|f(ee|oo)?t(us|ussurvey|survey)",
+    "ift": "(i|int|intl|international)f(ee|oo)?t|f(ee|oo)?t(i|int|intl|international)",
+    "ft": "f(ee|oo)t",
+    "deg": "degrees?",
+}
+_IN_WORDS = {"x": "the easting", "y": "the northing", "z": "the height"}
 _ROLES = (
     "station, id, x, y, z, sx, sy, sz, sxy, sigma, nx, ny, nz, red, green, blue, intensity, or "
     "- for one to skip"
@@ -72,6 +78,10 @@ class Columns:
     carried: dict[str, int] = field(default_factory=dict)  # a cloud's normals, colours, intensity
     height_unit: float = 1.0  # that of z, in the unit of x and y
     unknown: tuple[str, ...] = ()  # the header's names of the columns that have no role
+    # As the header gives them for x, y, z and the deviations. "ft" does not say which foot.
+    units: tuple[str, ...] = ("",) * 6
+    on_units: Sequence[str] = ()  # those of `assumed` that are about them
+    is_east_first: bool = False  # whether the names say so; in many countries x is the northing
 
     def others(self) -> list[str]:
         """The columns that a `Cloud` does not hold."""
@@ -95,7 +105,7 @@ def from_header(cells: list[str], degrees: bool = False) -> Columns | None:
     Args:
         degrees: Whether x and y are a longitude and a latitude, which is otherwise refused.
     """
-    keys = [re.sub(r"[\W_]", "", _UNIT.sub("", cell.lower())) for cell in cells]
+    keys = _keys(cells)
     if degrees and len(_DEGREES.keys() & keys) >= 2:  # a list may hold projected ones as well
         lengths = f"{_NAMES['x']} {_NAMES['y']}".split()
         keys = [_DEGREES.get(key, "" if key in lengths else key) for key in keys]
@@ -118,103 +128,43 @@ def from_header(cells: list[str], degrees: bool = False) -> Columns | None:
             f"if the column {cells[0]!r} names the points, call it id or use --columns"
         )
     unknown = tuple(cell for place, cell in enumerate(cells) if place not in places.values())
-    return _with_units(replace(_of(places, len(cells)), unknown=unknown), cells, degrees)
+    is_east_first = degrees and len(_DEGREES.keys() & _keys(cells)) >= 2
+    is_east_first |= keys[places["x"]] not in ("x", "xcoord", "xcoordinate")
+    layout = replace(_of(places, len(cells)), unknown=unknown, is_east_first=is_east_first)
+    return _with_units(layout, cells, degrees)
+
+
+def lacking(cells: list[str]) -> tuple[str, bool] | None:
+    """If a header names only some coordinates: words for that, and whether it names all else."""
+    roles = [_role(key) for key in _keys(cells) if key]
+    missing = [axis for axis in "xyz" if axis not in roles]
+    if len(missing) not in (1, 2) or sum(map(bool, roles)) < 2:
+        return None
+    names = " or ".join(f"{axis} ({_IN_WORDS[axis]})" for axis in missing)
+    return f"the header has no column for {names}; add it, or use --columns", all(roles) and all(
+        cells
+    )
+
+
+def _keys(cells: list[str]) -> list[str]:
+    return [re.sub(r"[\W_]", "", _UNIT.sub("", cell.lower())) for cell in cells]
+
+
+def _role(key: str) -> str | None:
+    return next((role for role, own in _NAMES.items() if key in own.split()), None)
 
 
 def from_option(text: str, degrees: bool = False) -> Columns:
     """The columns that `--columns` names, such as id,y,x,z."""
     names = [name.strip().lower() for name in text.split(",")]
     names = [_DEGREES.get(name, name) for name in names] if degrees else names
-    roles = [next((r for r, own in _NAMES.items() if name in own.split()), None) for name in names]
+    roles = [*map(_role, names)]
     places = {role: place for place, role in enumerate(roles) if role}
     if len(places) != sum(name != "-" for name in names) or not set("xyz") <= set(places):
         raise CloudregError(
             f"--columns {text}: name x, y and z, and each column once, from {_ROLES}"
         )
-    return _of(places, len(names))
-
-
-def from_rows(rows: list[list[str]]) -> Columns:
-    """The columns of a list with no header: x y z, or id x y z and perhaps deviations or codes.
-
-    A description may follow.
-    """
-    widest = max(map(len, rows))
-    leading = {
-        next((i for i, c in enumerate(r) if i and c and not is_number(c)), len(r)) for r in rows
-    }
-    numeric = max(leading) if min(leading) < 4 else min(leading)  # a description may be a number
-    table = [[row[i] if i < len(row) else "" for row in rows] for i in range(numeric)]
-    while table and not any(table[-1]):
-        table.pop()
-    whole = [all(re.fullmatch(r"\+?[0-9]*", cell) for cell in column) for column in table]
-    worded = not all(map(is_number, table[0])) if table else False
-
-    if len(table) == 3 and not worded:
-        if whole[0] and not (whole[1] or whole[2]) and numeric > 3:
-            raise _ambiguous("id,x,y with no heights", "x,y,z")
-        return _assuming(Columns(None, (0, 1, 2), (), widest), "x,y,z")
-    if len(table) < 4:
-        raise CloudregError(
-            "without a header the columns must be x,y,z or id,x,y,z; or use --columns"
-        )
-    if not (worded or whole[0]) or (not worded and len(table) > 4 and whole[1]):
-        raise _ambiguous("id,x,y,z", "x,y,z" if not whole[0] else "station,id,x,y,z")
-    if whole[1] and len(table) == 5 and not whole[4]:
-        raise _ambiguous("id,x,y,z,sigma", "station,id,x,y,z")
-    plain, extra = Columns(0, (1, 2, 3), (), widest), len(table) - 4
-    if all(whole[4:]):
-        return _assuming(plain, "id,x,y,z" + ",-" * extra)
-    names = {1: "sigma", 2: "sxy,sz", 3: "sx,sy,sz"}.get(extra, "")
-    if not names or not _like_deviations(table):
-        raise _ambiguous("id,x,y,z and more to skip", "id,x,y,z,sx,sy,sz")
-    return _assuming(replace(from_option(f"id,x,y,z,{names}"), width=widest), f"id,x,y,z,{names}")
-
-
-def of_a_cloud(rows: list[list[str]], suffix: str) -> Columns:
-    """The columns of a cloud with no header: x y z come first, unless an id does."""
-    first = [row[0] for row in rows]
-    counted = all(map(str.isdigit, first)) and len(set(first)) == len(first)
-    integers = all(re.fullmatch(r"[+-]?[0-9]+", cell) for row in rows for cell in row[:3])
-    if not all(map(is_number, first)) or (counted and not (integers and suffix.startswith(".xyz"))):
-        return from_rows(rows)
-    names = ["x", "y", "z", *"-" * (min(map(len, rows)) - 3)]
-    for start in range(3, len(names) - 2):
-        cells = [
-            row[start : start + 3] for row in rows if all(map(is_number, row[start : start + 3]))
-        ]
-        triples = np.array([[min(abs(value_of(c)), 9) for c in row] for row in cells]).reshape(
-            -1, 3
-        )
-        unit = len(triples) and np.mean(np.abs(np.linalg.norm(triples, axis=1) - 1) < 0.002) > 0.9
-        if suffix == ".xyzrgb" and start == 3:
-            names[3:6] = "red", "green", "blue"
-        elif (
-            (unit or suffix == ".xyzn")
-            and set(names[start : start + 3]) == {"-"}
-            and "nx" not in names
-        ):
-            names[start : start + 3] = "nx", "ny", "nz"
-    return _assuming(
-        replace(from_option(",".join(names)), width=max(map(len, rows))), ",".join(names)
-    )
-
-
-def _like_deviations(table: list[list[str]]) -> bool:
-    values = np.array([[value_of(c) if is_number(c) else np.nan for c in col] for col in table[1:]])
-    extent = np.nan_to_num(np.fmax.reduce(values[:3], 1) - np.fmin.reduce(values[:3], 1)).max()
-    return not np.any((values[3:] < 0) | (values[3:] > min(0.05 * extent or 1, 1)))
-
-
-def _ambiguous(one: str, other: str) -> CloudregError:
-    return CloudregError(
-        f"without a header the columns may be {one} or {other}; "
-        "say which with --columns, or add a first line that names them"
-    )
-
-
-def _assuming(layout: Columns, names: str) -> Columns:
-    return replace(layout, assumed=[f"no header, so the columns are read as {names}"])
+    return replace(_of(places, len(names)), is_east_first=True)
 
 
 def _of(places: dict[str, int], width: int) -> Columns:
@@ -231,13 +181,16 @@ def _of(places: dict[str, int], width: int) -> Columns:
 
 
 def _with_units(layout: Columns, cells: list[str], degrees: bool) -> Columns:
+    def spelled(place: int) -> str:
+        found = _UNIT.search(cells[place].lower().replace("°", "deg"))
+        name = re.sub(r"[\W_]", "", found[1] or found[2] or "") if found else ""
+        return next((own for own, forms in _SPELLINGS.items() if re.fullmatch(forms, name)), name)
+
     def unit(place: int) -> str:
-        found = _UNIT.search(cells[place].lower())
-        name = re.sub(r"\W", "", found[1] or found[2] or "") if found else ""
-        return re.sub(r"^met(er|re)s?$", "m", name.replace("feet", "ft").replace("ftus", "usft"))
+        return "ft" if spelled(place) == "ift" else spelled(place)
 
     own = {unit(place) for place in layout.coordinates} - {""}
-    if not degrees and (own & {"deg", "degree", "degrees"} or "°" in cells[layout.coordinates[0]]):
+    if not degrees and ("deg" in own or "°" in cells[layout.coordinates[0]]):
         raise CloudregError(IN_DEGREES)
     x, y, z = (name if (name := unit(place)) in TYPED else "" for place in layout.coordinates)
     if x and y and x != y:
@@ -257,4 +210,13 @@ def _with_units(layout: Columns, cells: list[str], degrees: bool) -> Columns:
     if (height := TYPED.get(z, metres) / metres) != 1:
         assumed.append(f"its heights are in {z} and its plan in {name}, so they are read in {name}")
     factors = factors or (1.0,) * 3
-    return replace(layout, unit=name, sigma_factors=factors, assumed=assumed, height_unit=height)
+    units = (*map(spelled, layout.coordinates + layout.sigmas), "", "", "")[:6]
+    return replace(
+        layout,
+        unit=name,
+        sigma_factors=factors,
+        assumed=assumed,
+        height_unit=height,
+        units=units,
+        on_units=assumed,
+    )

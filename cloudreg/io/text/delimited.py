@@ -1,7 +1,7 @@
 """Delimited text as people save it: its encoding, its separator and its numbers."""
 
-import codecs
 import csv
+import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,26 +9,19 @@ from pathlib import Path
 from typing import IO, TypeVar
 
 import numpy as np
+from bs4 import UnicodeDammit
 
 from cloudreg.io.names import printable
 from cloudreg.io.text.numbers import is_number
 from cloudreg_kernels.core.errors import CloudregError
 
 COMMENT = ("#", "//", "```")
-# Digits read the same in every code page; in the wrong one, names are misspelt but stay distinct.
-LEGACY_ENCODING = "cp1252"
 _MOST_BYTES = 256 << 20
 LONGEST_LINE = 1 << 16
 Line = TypeVar("Line", str, bytes)
 _SAMPLE_LINES = 200
 # The order breaks ties; a blank stands for any run of them.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # A quoted cell with a few line breaks in it, as a spreadsheet saves one, and the rest of its row.
 _QUOTED_BREAKS = re.compile(
     r'(?<![^\n,;\t])"(?![,;\t\r\n])(?:[^"\n]{0,500}\n){1,4}'
@@ -43,7 +36,7 @@ class DelimitedText:
 
     lines: list[str]  # without their endings
     separator: str
-    legacy: bool  # not Unicode, and so read in LEGACY_ENCODING
+    legacy: bool  # not Unicode, and so read as Windows-1252
     header: list[str] | None = None  # where the format itself names the columns
 
     def cells(self, line: str) -> list[str]:
@@ -71,7 +64,8 @@ class DelimitedText:
 def read_table(path: Path) -> DelimitedText:
     if path.stat().st_size > _MOST_BYTES:
         raise CloudregError(f"a point list may hold {_MOST_BYTES >> 20} MiB; use PLY or LAZ")
-    text, legacy = _decode(path.read_bytes())
+    data = path.read_bytes()
+    text, legacy = data.decode(encoding := encoding_of(data)), not encoding.startswith("utf")
     return table_of_lines(re.split(r"\r*\n|\r", _QUOTED_BREAKS.sub(_on_one_line, text)), legacy)
 
 
@@ -119,30 +113,16 @@ def from_formula_safe(text: str) -> str:
     return text[1:] if text.startswith("'") and _ACTIVE.match(text) else text
 
 
-def wide_encoding(data: bytes) -> str | None:
-    """The name of UTF-16 or UTF-32 if a file's first bytes show one, and otherwise None."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > min(len(data), 200) // 3:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    return encoding
+def encoding_of(data: bytes) -> str:
+    """The encoding of a file that begins so: a form of Unicode, or else Windows-1252.
+
+    Digits read the same in every code page; in the wrong one, names are misspelt but stay distinct.
+    """
+    tried = [json.detect_encoding(data), "windows-1252", "latin-1"]
+    return UnicodeDammit(data, user_encodings=tried).original_encoding or tried[0]
 
 
 def decimals_text(values: np.ndarray, like: str = "") -> list[str]:
     """The shortest text that gives back each value, with the decimal mark of `like`."""
     texts = [*map(repr, values.ravel().tolist())]
     return [text.replace(".", ",") for text in texts] if "," in like else texts
-
-
-def decoded_text(data: bytes) -> str:
-    """The text of a file in any usual encoding, without its byte order mark."""
-    return _decode(data)[0].removeprefix("\ufeff")
-
-
-def _decode(data: bytes) -> tuple[str, bool]:
-    encoding = wide_encoding(data)
-    try:
-        return data.decode(encoding or "utf-8"), False
-    except UnicodeDecodeError:
-        if encoding:
-            raise CloudregError(f"it is truncated, or not the {encoding} text it seems") from None
-        return data.decode(LEGACY_ENCODING, errors="surrogateescape"), True

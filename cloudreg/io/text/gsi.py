@@ -41,4 +41,6 @@ def as_table(table: DelimitedText) -> DelimitedText:
         lines.append("\t".join([name, *cells]) if any(cells) else "")
     if len(units) != 1:
         raise CloudregError("it mixes feet and metres" if units else "this GSI has no coordinates")
-    return DelimitedText(lines, "\t", table.legacy, header=["id", f"x[{units.pop()}]", "y", "z"])
+    return DelimitedText(
+        lines, "\t", table.legacy, header=["id", f"east[{units.pop()}]", "north", "z"]
+    )

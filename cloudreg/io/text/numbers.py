@@ -7,25 +7,21 @@ from cloudreg_kernels.core.errors import CloudregError
 
 _PLAIN = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _MINUS_LAST = re.compile(r"[0-9][0-9.,]*[.,][0-9]+-")
-_FULL_WIDTH = {ord(letter) + 0xFEE0: letter for letter in "0123456789.,+-"}
-# Groups have three digits, or in India two before the last.
 _GROUPED = re.compile(
     r"[+-]?[1-9][0-9]{0,2}(?P<mark>[.,'\u2019 \u00a0\u2009\u202f])"
-    r"(?:(?:[0-9]{3}(?P=mark))*|(?:[0-9]{2},)+)[0-9]{3}(?P<decimals>(?!(?P=mark))[.,][0-9]*)?"
+    r"(?:[0-9]{3}(?P=mark))*[0-9]{3}(?P<decimals>(?!(?P=mark))[.,][0-9]*)?"
 )
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell is surely a number. An id may look like 1.200.300, or like 1 001."""
-    if _PLAIN.fullmatch(cell) or _PLAIN.fullmatch(cell := _in_ascii(cell)):
+    if _PLAIN.fullmatch(cell) or _PLAIN.fullmatch(cell := _minus_first(cell)):
         return True
     found = _GROUPED.fullmatch(cell)
     return found is not None and (found["decimals"] is not None or found["mark"] == ",")
 
 
-def _in_ascii(cell: str) -> str:
-    """The cell with full-width digits made plain, and a minus after a decimal put first."""
-    cell = cell.translate(_FULL_WIDTH)
+def _minus_first(cell: str) -> str:
     return f"-{cell[:-1]}" if _MINUS_LAST.fullmatch(cell) else cell
 
 
@@ -41,7 +37,7 @@ def ungrouped(cells: Sequence[str]) -> Sequence[str]:
     """
     if all(map(_PLAIN.fullmatch, cells)):
         return cells
-    cells = [*map(_in_ascii, cells)]
+    cells = [*map(_minus_first, cells)]
     sure = {x: found for x in cells if not _PLAIN.fullmatch(x) and (found := _GROUPED.fullmatch(x))}
     if not sure:
         return cells

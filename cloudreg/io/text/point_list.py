@@ -10,7 +10,7 @@ import numpy as np
 
 from cloudreg.io.cloud import IN_DEGREES, looks_like_degrees
 from cloudreg.io.files import check_readable
-from cloudreg.io.text import columns, gsi, workbook
+from cloudreg.io.text import columns, gsi, headless, workbook
 from cloudreg.io.text.delimited import (
     COMMENT,
     DelimitedText,
@@ -93,7 +93,7 @@ def parse(
     A layout that is `given` may name only the first columns, unless `strict`.
     """
     layout, rows = point_rows(table, given, degrees)
-    layout = layout or columns.from_rows([*rows.values()])
+    layout = layout or _guessed(table, rows)
     places = layout.coordinates + layout.sigmas
     needed = max(*places, layout.id or 0, layout.station or 0) + 1
     lines = [*rows]
@@ -122,6 +122,16 @@ def parse(
         assumed.append("not Unicode, so ids are read as Windows-1252; save it as UTF-8 to be sure")
     sigmas = values[:, 3:] * layout.sigma_factors if layout.sigmas else None
     return PointList(ids, values[:, :3], sigmas, lines, layout, assumed, stations)
+
+
+def _guessed(table: DelimitedText, rows: dict[int, list[str]]) -> columns.Columns:
+    try:
+        return headless.from_rows([*rows.values()])
+    except CloudregError as error:
+        above = [line for line in table.lines[: min(rows)] if line.strip()]
+        if above and (lack := columns.lacking(_names(table, above[-1]))):
+            raise CloudregError(lack[0]) from error
+        raise
 
 
 def _plain(name: str) -> str:
@@ -156,6 +166,11 @@ def point_rows(
                 f"line {number + 1}: {cells[0]!r} may be an id or a comment; "
                 "rename the point, or put a blank after the #"
             )
+    above = [] if layout else [x for x in table.lines[: min(rows, default=1)] if x.strip()]
+    names = _names(table, above[-1]) if above else []
+    fits = all(len(cells) <= len(names) for cells in rows.values())
+    if fits and (lack := columns.lacking(names)) and (lack[1] or not rows):
+        raise CloudregError(lack[0])
     if not rows:
         raise CloudregError("no points found: expected x,y,z or id,x,y,z in plain numbers")
     if (last := rows[max(rows)][0]).casefold() in _TOTALS:

@@ -1,8 +1,11 @@
 """Stations as numbered nodes, and the poses along the links between them."""
 
-from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg_kernels.core.transforms import Similarity
@@ -16,49 +19,41 @@ def edge(a: int, b: int) -> Edge:
 
 class Graph:
     def __init__(self, edges: Iterable[Edge] = ()) -> None:
-        self.neighbours: defaultdict[int, list[int]] = defaultdict(list)
-        for pair in edges:
-            self.add(pair)
+        self._edges = np.array([*edges], int).reshape(-1, 2)
 
     def add(self, pair: Edge) -> None:
-        self.neighbours[pair[0]].append(pair[1])
-        self.neighbours[pair[1]].append(pair[0])
+        self._edges = np.vstack([self._edges, pair])
+
+    def degree(self, node: int) -> int:
+        return int(np.count_nonzero(self._edges == node))
 
     def reached(self, start: int, without: Edge | None = None) -> dict[int, int]:
         """The nodes that `start` reaches, from the nearest, each with the one before it."""
-        return dict(self._spreading(start, without))
+        order, before = csgraph.breadth_first_order(self._matrix(start + 1, without), start)
+        return dict(zip(order.tolist(), before[order].tolist())) | {start: start}
 
     def path(self, start: int, end: int, without: Edge | None = None) -> tuple[int, ...]:
         """A shortest path with both its ends, or an empty one if there is none."""
-        before = {}
-        for node, previous in self._spreading(start, without):
-            before[node] = previous
-            if node == end:
-                back = [end]
-                while back[-1] != start:
-                    back.append(before[back[-1]])
-                return tuple(reversed(back))
-        return ()
-
-    def _spreading(self, start: int, without: Edge | None) -> Iterator[tuple[int, int]]:
-        seen, queue = {start}, deque([start])
-        yield start, start
-        while queue:
-            node = queue.popleft()
-            for other in self.neighbours[node]:
-                if other not in seen and edge(node, other) != without:
-                    seen.add(other)
-                    queue.append(other)
-                    yield other, node
+        before, back = self.reached(start, without), [end]
+        if end not in before:
+            return ()
+        while back[-1] != start:
+            back.append(before[back[-1]])
+        return tuple(reversed(back))
 
     def groups(self, count: int) -> list[frozenset[int]]:
         """For each of `count` nodes, all those that it is connected to."""
-        found: dict[int, frozenset[int]] = {}
-        for node in range(count):
-            if node not in found:
-                group = frozenset(self.reached(node))
-                found.update(dict.fromkeys(group, group))
-        return [found[node] for node in range(count)]
+        found, labels = csgraph.connected_components(self._matrix(count), directed=False)
+        groups = [frozenset(np.flatnonzero(labels == k).tolist()) for k in range(found)]
+        return [groups[label] for label in labels[:count]]
+
+    def _matrix(self, least: int, without: Edge | None = None) -> sparse.csr_array:
+        """The symmetric adjacency matrix, of at least so many nodes."""
+        edges = self._edges
+        if without:
+            edges = edges[(np.sort(edges) != sorted(without)).any(1)]
+        size, ends = max(least, edges.max(initial=0) + 1), np.vstack([edges, edges[:, ::-1]])
+        return sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), (size, size))
 
 
 def edges_of(path: tuple[int, ...]) -> list[Edge]:

@@ -95,7 +95,7 @@ def _useful_pairs(crossed: Mapping[Edge, list[Edge]], graph: Graph) -> list[Edge
     chosen, covered = [], set[Edge]()
     for pair, between in crossed.items():
         if (
-            min(len(graph.neighbours[node]) for node in pair) < _LINKS_EACH
+            min(map(graph.degree, pair)) < _LINKS_EACH
             or not covered.issuperset(between)
             or not 0 < len(graph.path(pair[1], pair[0])) <= _LONGEST_DETOUR + 1
         ):

@@ -9,6 +9,7 @@ import numpy as np
 from cloudreg.geodesy.network import findings
 from cloudreg.geodesy.network.outcome import Network
 from cloudreg.geodesy.network.solving import Solution, solve
+from cloudreg.io.saved.results import BY_EDIT
 from cloudreg.io.units import Unit
 from cloudreg.outcomes import NOWHERE, Link, Placement, Survey
 from cloudreg.registration import limits
@@ -26,7 +27,7 @@ from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 
-BY_TARGETS, BY_EDIT = "targets confirm it", "an edit chose its place"
+BY_TARGETS, AS_EXPECTED = "targets confirm it", "it fits where it was expected"
 _UNKNOWN = NOWHERE, np.full((7, 7), np.nan)
 
 
@@ -111,9 +112,9 @@ class Placing:
         frames, reference = self._frames, self._reference
         used = {pair: links[pair] for pair in self._accepted if pair[0] in start}
         # With each link at its own pose first: a long loop may be open by more than ICP bears.
-        held = self.held.poses
+        held = self.held
         first = survey_problem(frames, self.names, used, start, reference, held).least_squares()
-        back = held.get(reference, IDENTITY).inverse()
+        back = held.poses.get(reference, IDENTITY).inverse()
         poses = {node: frames.in_voxels(back @ first[node], node, reference) for node in start}
         again = measuring.at({(a, b): poses[b].inverse() @ poses[a] for a, b in used})
         problem = survey_problem(frames, self.names, again, poses, reference, held)
@@ -207,7 +208,7 @@ class Placing:
     def _grounds(self, node: int, looped: bool) -> str:
         links = [self.verdicts[pair] for pair in self._accepted if node in pair]
         searched = any(not link.expected for link in links)
-        grounds = ["no other place fits as well" if searched else "it fits where it was expected"]
+        grounds = ["no other place fits as well" if searched else AS_EXPECTED]
         if node not in self._older:
             grounds = [BY_EDIT]
         by_targets = node in self._joined_by_targets

@@ -11,8 +11,8 @@ import numpy as np
 
 from cloudreg.geodesy.network.observations import Observations
 from cloudreg.io.names import station_names
+from cloudreg.io.saved.archive import digest
 from cloudreg.io.saved.edits import Edits
-from cloudreg.io.saved.encoding import digest
 from cloudreg.io.units import Unit
 from cloudreg.registration.copies import copies_among
 from cloudreg.registration.finding import with_found_targets, with_targets
@@ -147,8 +147,13 @@ def _read(label: str, cloud: Any, unit: Unit, options: Options, work: Work) -> S
     label = sources.label_of(cloud, label)
     if work.workers:  # whose working folder may be another
         cloud = sources.portable(cloud)
-    scan = work.kept(open_scan, label, cloud, sizes, known_by=inputs)
+    scan = work.kept(_unlabelled, label, cloud, sizes, known_by=inputs)
     return replace(scan, label=label, unit=unit, fingerprint=digest(inputs))
+
+
+def _unlabelled(label: str, cloud: Any, sizes: Sizes | None) -> Scan:
+    """The scan without its path, since the kept work may be handed on with the result."""
+    return replace(open_scan(label, cloud, sizes), label="")
 
 
 def _voxels(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cloudreg.io.names import is_path, unrooted
 from cloudreg.io.text.delimited import DelimitedText, formula_safe
 from cloudreg.io.text.table import Table
 from cloudreg.report import html
@@ -14,6 +15,7 @@ from cloudreg.report.delivery.grading import Grading, Step
 from cloudreg.report.delivery.plan import WIDTH, Plan
 
 TABLES = "tables"  # the folder of the CSV files
+_OF_FILES = ("reference", "initial", "merge", "control", "targets", "edits", "hold")  # options
 
 
 class Section(NamedTuple):
@@ -50,7 +52,7 @@ class Record:
 
     @property
     def inputs(self) -> Table:
-        rows = [[str(path), checksum] for path, checksum in self.checksums.items()]
+        rows = [[unrooted(path), checksum] for path, checksum in self.checksums.items()]
         return Table("Inputs", [["file", "SHA-256"], *rows], names=2, key="inputs")
 
     @property
@@ -64,6 +66,7 @@ class Record:
             return " " + (",".join(map(str, value)) if is_words else "(given in Python)")
 
         given = {key: x for key, x in self.options.items() if x is not None and x is not False}
+        given |= {key: unrooted(given[key]) for key in _OF_FILES if is_path(given.get(key))}
         return [f"--{key.replace('_', '-')}{typed(value)}" for key, value in given.items()]
 
 
@@ -81,6 +84,7 @@ class Delivery:
     panels: Sequence[Panel]
     tables: Sequence[Table]
     record: Record
+    remarks: Sequence[str] = ()  # what the result rests on that nothing has tested
 
     @property
     def fails(self) -> bool:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,7 @@ class Points:
     kinds: Mapping[str, str]  # by id, where they are known
     takes_edits: bool
     scales_residuals: bool = True  # whether the stations' residuals are in their own units
+    held_control: Mapping[str, np.ndarray] = field(default_factory=dict)  # an earlier tie's misfits
 
     @cached_property
     def residuals(self) -> dict[str, dict[str, np.ndarray]]:
@@ -61,7 +62,7 @@ class Points:
         for name, misfit in self.checks.items():
             plan, height = (self.unit.text(abs(x)) for x in _plan_and_height(misfit))
             remedy = Step(f"Check the coordinates of {name}, and that control lies all round it.")
-            meaning, panel = f"{plan} in plan, {height} in height", self.panel_ids[name]
+            meaning, panel = f"{plan} in plan, {height} in height", self.panel_ids.get(name, "")
             graded.append(Graded(CHECK, name, _length(misfit), meaning, panel, remedy))
         return graded
 
@@ -69,7 +70,7 @@ class Points:
         """For each target, in the network's order."""
         rejected, marks = {one.id for one in self.network.rejected}, []
         for name, place in zip(self.network.ids, on_page(self.network.points)):
-            is_known = CONTROL in self.residuals[name] or name in self.checks
+            is_known = name in self._control or name in self.checks
             size = np.fmax(self._worst[name][0], _length(self.checks.get(name, np.zeros(3))))
             shape, is_bad = (
                 "control" if is_known else "target",
@@ -100,15 +101,17 @@ class Points:
 
     def tables(self, grading: Grading) -> list[Table]:
         """Those of KEYS."""
-        control = {
-            name: self._misfit(own) for name, own in self.residuals.items() if CONTROL in own
-        }
         return [
             self._misfits("Check points", "checks", self.checks, grading),
-            self._misfits("Control points", "control", control, grading),
+            self._misfits("Control points", "control", self._control, grading),
             self._targets(grading),
             self._rejected(),
         ]
+
+    @cached_property
+    def _control(self) -> dict[str, np.ndarray]:
+        tied = {name: self._misfit(own) for name, own in self.residuals.items() if CONTROL in own}
+        return {**self.held_control, **tied}
 
     @cached_property
     def _rotations(self) -> dict[str, np.ndarray]:
@@ -147,7 +150,7 @@ class Points:
             note.format(*map(self.unit.text, rms)),
             marked=[k for k, name in enumerate(names, 1) if grading.fails(_length(misfits[name]))],
             key=key,
-            panels=[self.panel_ids[name] for name in names],
+            panels=[self.panel_ids.get(name, "") for name in names],
         )
 
     def _targets(self, grading: Grading) -> Table:

@@ -1,5 +1,7 @@
 """An adjusted network as `poses.json`, `points.csv` and a report."""
 
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,7 +38,9 @@ def findings_record(network: Network) -> dict[str, Any]:
     }
 
 
-def poses_text(network: Network, seen: Observations, frame: dict[str, Any]) -> str:
+def poses_text(
+    network: Network, seen: Observations, checksums: Mapping[Path, str], frame: dict[str, Any]
+) -> str:
     unchecked = np.flatnonzero(network.quality.unchecked)
     more = frame | {
         "model": network.model,
@@ -47,7 +51,11 @@ def poses_text(network: Network, seen: Observations, frame: dict[str, Any]) -> s
     }
     for key, rows in (("suspects", network.quality.suspects), ("unchecked", unchecked)):
         more[key] = [dict(zip(("station", "id"), network.observations[row])) for row in rows]
-    stations = [records.station(own, file) for own, file in zip(network.stations, seen.files)]
+    more["targets"] = records.targets(network.ids, network.points, network.sigmas)
+    stations = [
+        records.station(own, file, checksums[Path(file)])
+        for own, file in zip(network.stations, seen.files)
+    ]
     return results.poses_text(network.reference, stations, [], more)
 
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from cloudreg.geodesy import differential
 from cloudreg.io.saved.edits import forbid_lines
+from cloudreg.io.saved.results import StationRecord
 from cloudreg.io.text.table import Table
 from cloudreg.io.units import figure
-from cloudreg.outcomes import Link
+from cloudreg.outcomes import NOWHERE, Link, Placement
 from cloudreg.registration.survey.placing import Registration
 from cloudreg.report import colours
 from cloudreg.report.delivery.grading import LINK, STATION, Graded, Grading, Step, millimetres
@@ -35,6 +36,7 @@ def link_name(link: Link) -> str:
 class Linked:
     done: Registration
     overlaps: Sequence[Overlap]  # of the links between placed stations, from the widest gap
+    absent: Sequence[StationRecord]  # held stations whose files were not found
 
     @cached_property
     def _links_of(self) -> dict[int, list[Overlap]]:
@@ -140,6 +142,11 @@ class Linked:
             rows.append([own.name, "yes" if own.placed else "NO", own.reason, *lengths])
             rows[-1] += [figure(own.rotation_sigma), str(len(self._links_of[node]))]
             rows[-1] += [f"{own.transform.scale:.7g}" if own.placed else "-"] * is_scaled
+        for held in self.absent:
+            own = Placement(held.name, True, NOWHERE, np.asarray(held.covariance), 0, False, "")
+            lengths = millimetres(unit, np.nan, np.nan, own.position_sigma)
+            rows.append([own.name, "yes", f"{held.reason}; its file was not found", *lengths])
+            rows[-1] += [figure(own.rotation_sigma), "-", *["-"] * is_scaled]
         is_bad = [not stations[node].placed or grading.fails(self.size_of(node)) for node in order]
         return Table(
             "Stations",
@@ -150,7 +157,8 @@ class Linked:
             3,
             (np.flatnonzero(is_bad) + 1).tolist(),
             key="stations",
-            panels=[f"station-{node}" * stations[node].placed for node in order],
+            panels=[f"station-{node}" * stations[node].placed for node in order]
+            + [""] * len(self.absent),
         )
 
     def _links(self, grading: Grading) -> Table:

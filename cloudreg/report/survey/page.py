@@ -1,13 +1,15 @@
 """A survey's report: `report.html` and its tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cloudreg.geodesy.network.links import CLOUDS, LEVEL
 from cloudreg.geodesy.network.observations import CONTROL
+from cloudreg.geodesy.network.outcome import Network
 from cloudreg.io.names import listing
+from cloudreg.io.saved.results import StationRecord
 from cloudreg.io.text.table import Table
 from cloudreg.io.units import figure
 from cloudreg.registration.survey.placing import Registration
@@ -25,6 +27,15 @@ from cloudreg.report.survey.scene import Scene
 KEYS = (*points.KEYS, *linked.KEYS, "components")
 
 
+class Contents(NamedTuple):
+    """What is delivered besides the run's own stations. Some of it may be a held survey's."""
+
+    targets: Network
+    checks: Mapping[str, np.ndarray]
+    held_control: Mapping[str, np.ndarray]  # the residuals of a tie that is not made again
+    absent: Sequence[StationRecord]
+
+
 class SurveyReport(NamedTuple):
     page: str
     tables: dict[str, str]  # the CSV text for each of KEYS, and of the inputs
@@ -32,7 +43,7 @@ class SurveyReport(NamedTuple):
 
 
 def survey_report(
-    tie: Tie, frame: str, tolerance: float | None, record: Record, work: Work
+    tie: Tie, contents: Contents, frame: str, tolerance: float | None, record: Record, work: Work
 ) -> SurveyReport:
     """Grade the survey and draw it.
 
@@ -44,9 +55,11 @@ def survey_report(
     used = [(p, link, x) for (p, x), link in every if link.accepted and p[0] in scene.poses]
     overlaps = work.each("measuring the gaps", lambda x: overlap_of(*x, scene, unit), used)
     overlaps.sort(key=lambda one: -np.nan_to_num(one.gap))
-    stations, seen = linked.Linked(done, overlaps), done.solution.problem.seen
+    stations, seen = linked.Linked(done, overlaps, contents.absent), done.solution.problem.seen
     kinds = {seen.ids[target]: kind for target, kind in zip(seen.target, seen.kinds)}
-    targets = points.Points(done.network, unit, tie.fit.checks if tie.fit else {}, kinds, True)
+    targets = points.Points(
+        contents.targets, unit, contents.checks, kinds, True, held_control=contents.held_control
+    )
     grading = Grading(stations.graded() + targets.graded(), unit, tolerance)
     plans = Plans(done, scene, stations, targets, grading)
     left_out, unchecked = plans.left_out(), wording.unchecked(done.survey)
@@ -59,12 +72,13 @@ def survey_report(
         doubts=[*_not_placed(left_out), *tie.doubts],
         notes=[*notes, *tie.notes],
         steps=_steps(tie, left_out, unchecked),
-        is_checked=not unchecked,
+        is_checked=not (unchecked or tie.remarks),
         plans=plans.of_storeys(),
         legend=plans.legend,
         panels=stations.panels() + targets.panels(),
         tables=[*of_points[:2], *stations.tables(grading), *of_points[2:], _components(done)],
         record=record,
+        remarks=tie.remarks,
     )
     data = view.view_data(scene, overlaps, 2 * plans.yardstick, unit)
     scripts = [view.plotly_script(), html.own_script("view.js")] if data else []

@@ -9,9 +9,10 @@ from cloudreg.io import files
 from cloudreg.io.cloud import move
 from cloudreg.io.formats.las import new as las
 from cloudreg.io.formats.ply import new as ply
+from cloudreg.io.outputs.folder import result_folder
+from cloudreg.io.outputs.gate import Gate, start_of
 from cloudreg.io.text.point_list import csv_text
 from cloudreg.simulation.sites import scanner, site
-from cloudreg_kernels.core.errors import CloudregError
 
 _STATIONS = {
     "s0.ply": (-4.0, -3.0),
@@ -31,26 +32,33 @@ RESULTS, CONTROL = "out", "control.csv"
 _MARKER = "SIMULATED.txt"
 
 
-def write_stations(folder: Path) -> dict[Path, np.ndarray]:
+def station_paths(folder: Path) -> list[Path]:
+    return [folder / name for name in _STATIONS]
+
+
+def write_stations(folder: Path, overwrite: bool = False) -> dict[Path, np.ndarray]:
     """Write the stations and the spheres' grid coordinates. Return each station's true pose."""
-    paths = [folder / name for name in _STATIONS]
-    taken = [path for path in (*paths, folder / RESULTS, folder / CONTROL) if path.exists()]
-    if taken and not (folder / _MARKER).exists():
-        raise CloudregError(f"{taken[0]}: is not from an earlier demo; choose another folder")
-    rng = np.random.default_rng(0)
-    yard = site.yard(rng) + _BOARDS
-    yard += [solid for centre in _SPHERES for solid in site.sphere_target(*centre, _DIAMETER)]
-    poses = [scanner.set_up(x, y, rng) for x, y in _STATIONS.values()]
-    with files.staged([*paths, folder / CONTROL, folder / _MARKER]) as drafts:
-        ids = [[f"CP{number + 1}"] for number in range(len(_SPHERES))]
-        drafts[-2].write_text(csv_text(["id", "x", "y", "z"], ids, _ON_GRID + _SPHERES))
-        drafts[-1].write_text("`cloudreg demo` made these stations, and may replace them.\n")
-        for path, pose, draft in zip(paths, poses, drafts):
+    paths, ids = station_paths(folder), [[f"CP{k + 1}"] for k in range(len(_SPHERES))]
+    texts = {
+        folder / _MARKER: "`cloudreg demo` made these stations, and may replace them.\n",
+        folder / CONTROL: csv_text(["id", "x", "y", "z"], ids, _ON_GRID + _SPHERES),
+    }
+    # To write a text again that is there already replaces nothing.
+    new = {path: text for path, text in texts.items() if start_of(path, 999) != text.encode()}
+    with result_folder(folder, "demo", Gate([], overwrite), [*paths, *new]) as result:
+        rng = np.random.default_rng(0)
+        yard = site.yard(rng) + _BOARDS
+        yard += [solid for centre in _SPHERES for solid in site.sphere_target(*centre, _DIAMETER)]
+        poses = [scanner.set_up(x, y, rng) for x, y in _STATIONS.values()]
+        result.write(new)
+        for path, pose in zip(paths, poses):
             cloud = scanner.scan_with_intensity(yard, pose, rng)
-            if path.suffix == ".ply":
-                ply.write_points(draft, cloud.points)
-            else:
-                las.write_points(draft, cloud.points, 1e-4, cloud.intensity)
+            with files.writing(path):
+                if path.suffix == ".ply":
+                    ply.write_points(result.draft(path), cloud.points)
+                else:
+                    las.write_points(result.draft(path), cloud.points, 1e-4, cloud.intensity)
+        result.commit([*paths, *texts])
     return dict(zip(paths, poses))
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from cloudreg.batch.padding import pad_rows
+from cloudreg.io.names import unrooted
 from cloudreg.io.text.point_list import PointList, read_point_list
 from cloudreg.simulation.studies.noise import deviations
 from cloudreg_kernels.core.errors import CloudregError
@@ -40,11 +41,13 @@ def read_sweep(
         points, own = lists[path].points, lists[path].sigmas
         if levels and own is not None:
             notes.append(f"{path}: --sigma replaces its standard deviations")
-        chosen = {f"{path}, sigma {text}": np.array(level) for text, level in levels.items()}
+        chosen = {
+            f"{unrooted(path)}, sigma {text}": np.array(level) for text, level in levels.items()
+        }
         own = (
             np.zeros(3) if own is None or levels else deviations(f"{path}: each of sx, sy, sz", own)
         )
-        for case, sigma in (chosen or {str(path): own}).items():
+        for case, sigma in (chosen or {unrooted(path): own}).items():
             cases.append(case)
             parts = points, np.ones(len(points)), np.broadcast_to(sigma, points.shape)
             rows.append([pad_rows(part, n, fill) for part, fill in zip(parts, (np.nan, 0, 0))])

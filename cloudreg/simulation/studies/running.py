@@ -10,16 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from cloudreg.batch.cluster import Client, check_client
+from cloudreg.batch.cluster import Client, check_cluster
 from cloudreg.batch.device import device_name, devices_named
-from cloudreg.io import files
 from cloudreg.io.files import PathLike
+from cloudreg.io.outputs.gate import Gate
 from cloudreg.simulation.studies import record, theory, workers
 from cloudreg.simulation.studies.blocks import Job
 from cloudreg.simulation.studies.design import Design, make_design
 from cloudreg.simulation.studies.noise import Noise
 from cloudreg.simulation.studies.record import Record
-from cloudreg.simulation.studies.study import Study, study_of
+from cloudreg.simulation.studies.study import Study, study_file, study_of
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 from cloudreg_kernels.montecarlo.noise import TRIAL_BITS
@@ -106,7 +106,7 @@ def simulate(
         found = devices_named(device)
         device = device or _named_like(found)
     else:
-        check_client(client)
+        check_cluster(client)
     noises = {
         "source": [Noise(sigma=source_sigma), source_noise or Noise()],
         "target": [Noise(sigma=sigma), target_noise or Noise()],
@@ -175,7 +175,7 @@ def _begun(design: Design) -> Record:
 def _resumed(checkpoint: Path | None, design: Design, trials: int) -> Record | None:
     if checkpoint is None:
         return None
-    files.check_outputs([checkpoint], [])
+    study_file(checkpoint, Gate([], overwrite=True))  # one that is there is read, not replaced
     if not checkpoint.exists():
         return None
     kept = record.read(checkpoint)

@@ -7,7 +7,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from cloudreg.io import files
+from cloudreg.io import formats
+from cloudreg.io.outputs.gate import Gate, OutputFile
+from cloudreg.io.saved.results import STUDY
 from cloudreg.simulation.studies import record
 from cloudreg.simulation.studies.record import Record
 from cloudreg.simulation.studies.spread import Spread
@@ -31,13 +33,21 @@ class Study(Spread):
     at: Spread
     _record: Record
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the study as JSON, which `read_study` opens and `simulate` can go on from."""
-        with files.staged([Path(path)]) as (draft,):
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the study as JSON, which `read_study` opens and `simulate` can go on from.
+
+        A file that is no study is replaced only with `overwrite`.
+        """
+        with study_file(Path(path), Gate([], overwrite)).written() as draft:
             draft.write_text(study_text(self), encoding="utf-8")
 
     def __repr__(self) -> str:
         return f"Study(trials={self.trials}, coverage={self.coverage}, failures={self.failures})"
+
+
+def study_file(path: Path, gate: Gate) -> OutputFile:
+    """A study or a checkpoint as an output. Its suffix may be any but that of a cloud or a list."""
+    return OutputFile(path, "a study", gate, [".json"] if formats.is_known(path) else [], STUDY)
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,12 +11,22 @@ import numpy as np
 
 from cloudreg.io import converting, formats
 from cloudreg.io.cloud import Source
-from cloudreg.io.files import checksum, staged
+from cloudreg.io.files import writing
 from cloudreg.io.motion import Motion
 from cloudreg.io.names import station_names
+from cloudreg.io.outputs.folder import ResultFolder
 from cloudreg.io.systems import SystemChoice
+from cloudreg.registration.station.reading import sources
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.errors import CloudregError
+
+
+def copy_names(file: Path, station: str) -> tuple[str, str]:
+    """A moved file's own name, and the one that it gets where that is taken."""
+    spare = station + file.suffix
+    if formats.without_index(spare) != spare:
+        spare = station.replace(".", "-") + file.suffix
+    return formats.without_index(file.name), spare
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,36 +38,34 @@ class CloudFiles:
     folder: Path
     poses_only: bool
     merge: Path | None
+    moved_before: Sequence[Source | None] = ()  # of each held station whose scan is gone
 
     @cached_property
     def copies(self) -> dict[Path, Path]:
-        """Each moved file has its own file name, or its station's name where that is taken."""
-        taken, copies = set(), {}
+        taken, copies = {own.path.name.casefold() for own in self.moved_before if own}, {}
         for name, path in zip(station_names(self.inputs), self.inputs):
-            own = formats.without_index(path.name)
-            copies[path] = self.folder / (name + path.suffix if own.casefold() in taken else own)
-            if formats.without_index(copies[path].name) != copies[path].name:
-                copies[path] = self.folder / f"{name.replace('.', '-')}{path.suffix}"
+            own, spare = copy_names(path, name)
+            copies[path] = self.folder / (spare if own.casefold() in taken else own)
             taken.add(own.casefold())
         return copies
+
+    @property
+    def wanted(self) -> list[Path]:
+        """Those that are written if every station is placed."""
+        return [*(() if self.poses_only else self.copies.values()), *filter(None, [self.merge])]
 
     def check_merge(self) -> None:
         if path := self.merge:
             converting.check_format(path, numbered=True)
-            taken = {str(copy.resolve()).casefold() for copy in self.copies.values()}
-            if str(path.resolve()).casefold() in taken:
+            moved = [*self.copies.values(), *(own.path for own in self.moved_before if own)]
+            if str(path.resolve()).casefold() in {str(x.resolve()).casefold() for x in moved}:
                 raise CloudregError(
                     f"{path}: is a moved station's name; choose another for --merge"
                 )
 
-    def paths(self, placed: Mapping[int, np.ndarray]) -> list[Path]:
-        """Those that are written if these stations are placed."""
-        merged = [self.merge] if self.merge and placed else []
-        return [*(self.copies[path] for path in self.motions(placed)), *merged]
-
     def motions(self, placed: Mapping[int, np.ndarray]) -> dict[Path, Motion]:
         by_file: dict[Path, dict[int | None, np.ndarray]] = {}
-        for node, matrix in () if self.poses_only else placed.items():
+        for node, matrix in placed.items():
             by_file.setdefault(self.scans[node].path, {})[self.scans[node].scan] = matrix
         motions = {
             path: Motion(own[None]) if None in own else Motion.by_scan(own)  # type: ignore[arg-type]
@@ -67,14 +75,21 @@ class CloudFiles:
 
 
 class Written(NamedTuple):
-    paths: list[Path]
+    paths: list[Path]  # those that were asked for
+    kept: list[Path]  # others of an earlier run, which are still right
     notes: list[str]
-    failures: list[str]
+    failures: dict[Path, CloudregError]
+
+
+class _Job(NamedTuple):
+    out: Path
+    recipe: list[Any]  # all that the file depends on
+    write: Callable[[Path], list[str]]
 
 
 @dataclass(frozen=True, eq=False)
 class Writing:
-    """The clouds of one result. A moved file that an earlier run wrote just so is left as it is."""
+    """The clouds of one result. One that an earlier run wrote just so is left as it is."""
 
     files: CloudFiles
     placed: Mapping[int, np.ndarray]
@@ -82,88 +97,90 @@ class Writing:
     home: Path | None  # a file that keeps its own coordinate system if it does not move
     checksums: Mapping[Path, str]
     work: Work
+    folder: ResultFolder
 
-    @cached_property
-    def still_good(self) -> dict[Path, list[str]]:
-        """The outputs that need not be written, each with the notes that it had."""
+    def write(self, merged_before: Path | None) -> Written:
+        """Write the drafts. One that fails leaves the others alone."""
+        merged, wanted = self.files.merge or merged_before, set(self.files.wanted)
+        jobs = [self._copy(*item) for item in self.files.motions(self.placed).items()]
+        jobs += [self._merged(merged)] if merged and self.placed else []
+        found = self.work.each("checking the moved files", self._notes_if_good, jobs)
+        good = {job.out: notes for job, notes in zip(jobs, found) if notes is not None}
+        new = [job for job in jobs if job.out in wanted and job.out not in good]
+        drafts = {job.out: self.folder.draft(job.out) for job in new}
 
-        def notes(path: Path) -> list[str] | None:
-            copy, store = self.files.copies[path], self.work.store
-            for written, said in store.recalled(self._recipe(path)) if store else ():
-                with suppress(CloudregError):
-                    return said if copy.is_file() and checksum(copy) == written else None
-            return None
-
-        found = self.work.each("checking the moved files", notes, list(self._motions))
-        copies = (self.files.copies[path] for path in self._motions)
-        return {copy: said for copy, said in zip(copies, found) if said is not None}
-
-    def write(self, inputs: Sequence[Path]) -> Written:
-        """Write each cloud that is not `still_good`. One that fails leaves the others alone."""
-        written = Written([], [], [])
-
-        def moved(path: Path) -> list[str] | CloudregError:
-            copy = self.files.copies[path]
-            return (
-                self.still_good[copy]
-                if copy in self.still_good
-                else attempt(copy, partial(self._move, path))
-            )
-
-        def attempt(out: Path, job: Callable[[Path], list[str]]) -> list[str] | CloudregError:
+        def attempt(job: _Job) -> list[str] | CloudregError:
             try:
-                with staged([out], inputs) as (draft,):
-                    return job(draft)
+                with writing(job.out):
+                    notes = job.write(drafts[job.out])
+                kept = self.folder.checksum(job.out), notes
             except CloudregError as error:
+                with suppress(OSError):  # on a full disk, the report needs the room
+                    drafts[job.out].unlink()
                 return error
+            if self.work.store:
+                self.work.store.keep_later(job.recipe, lambda: kept)
+            return notes
 
-        results = self.work.each("writing", moved, list(self._motions))
-        results += (
-            [attempt(self.files.merge, self._merge)] if self.files.merge and self.placed else []
-        )
-        for path, result in zip(self.files.paths(self.placed), results):
-            if isinstance(result, CloudregError):
-                old = "; the file of that name is not this result" * path.exists()
-                written.failures.append(
-                    f"{path} is NOT written, though the poses are: {result}{old}"
-                )
+        moves = [job for job in new if job.out != merged]
+        results = [*self.work.each("writing", attempt, moves), *map(attempt, new[len(moves) :])]
+        every = good | dict(zip(drafts, results))
+        written = Written([], [out for out in good if out not in wanted], [], {})
+        for out in (job.out for job in jobs if job.out in wanted):
+            if isinstance(result := every[out], CloudregError):
+                written.failures[out] = result
             else:
-                written.paths.append(path)
-                written.notes.extend(
-                    f"{path}: {note}" for note in result + formats.note_on_name(path)
-                )
+                written.paths.append(out)
+                written.notes.extend(f"{out}: {x}" for x in result + formats.note_on_name(out))
         return written
 
-    def _merge(self, draft: Path) -> list[str]:
-        parts = [
-            converting.Part(k, self.files.scans[k], Motion(x, in_one_unit=True))
-            for k, x in self.placed.items()
+    def _notes_if_good(self, job: _Job) -> list[str] | None:
+        for checksum, notes in self.work.store.recalled(job.recipe) if self.work.store else ():
+            with suppress(CloudregError, OSError):
+                is_good = self.folder.gate.matches(job.out, [checksum])
+                return notes if is_good and not self.folder.gate.is_input(job.out) else None
+        return None
+
+    def _merged(self, out: Path) -> _Job:
+        scans = [(k, self.files.scans[k], matrix) for k, matrix in self.placed.items()]
+        earlier = enumerate(self.files.moved_before, len(self.files.scans))
+        scans += [(k, own, self._as_moved(own)) for k, own in earlier if own]
+        parts = [converting.Part(k, own, Motion(x, in_one_unit=True)) for k, own, x in scans]
+        sources = [
+            (k, self.folder.gate.checksum(own.path), own.scan, own.columns, x)
+            for k, own, x in scans
         ]
-        return converting.write(draft, parts, self.system, True, self.work.progress)
-
-    @cached_property
-    def _motions(self) -> dict[Path, Motion]:
-        return self.files.motions(self.placed)
-
-    def _move(self, path: Path, draft: Path) -> list[str]:
-        scans, motion = (
-            [scan for scan in self.files.scans if scan.path == path],
-            self._motions[path],
+        return _Job(
+            out,
+            ["merged", out.name, sources, self._frame],
+            lambda draft: converting.write(draft, parts, self.system, True, self.work.progress),
         )
-        system = None if path == self.home and motion.is_identity else self.system
-        said = formats.write_moved(Source(path, None, scans[0].columns), draft, motion, system)
-        if left := [str(scan.scan) for scan in scans if not motion.of_scan(scan.scan or 0)]:
-            said.append(f"the scans that are not placed are left out: {', '.join(left)}")
-        if self.work.store:
-            kept = checksum(draft), said
-            self.work.store.keep_later(self._recipe(path), lambda: kept)
-        return said
 
-    def _recipe(self, path: Path) -> list[Any]:
-        """All that a moved file depends on."""
+    def _as_moved(self, moved: Source) -> np.ndarray:
+        """The matrix from a file that was written in this frame, perhaps in its format's unit."""
+        is_converted = self.system.metres and moved.path.suffix.lower() == ".e57"
+        factor = sources.unit_of(moved).metres / (self.system.metres or 1) if is_converted else 1
+        return np.diag([factor, factor, factor, 1.0])
+
+    def _copy(self, path: Path, motion: Motion) -> _Job:
         scans = [(k, x) for k, x in enumerate(self.files.scans) if x.path == path]
+        is_converted = path.suffix.lower() == ".e57" and self.system.metres not in (None, 1)
+        stays = path == self.home and motion.is_identity and not is_converted
+        system = None if stays else self.system
+
+        def move(draft: Path) -> list[str]:
+            source = Source(path, None, scans[0][1].columns)
+            said = formats.write_moved(source, draft, motion, system)
+            if left := [str(x.scan) for _, x in scans if not motion.of_scan(x.scan or 0)]:
+                said.append(f"the scans that are not placed are left out: {', '.join(left)}")
+            return said
+
+        out = self.files.copies[path]
         poses = [(scan.scan, scan.columns, self.placed.get(node)) for node, scan in scans]
+        return _Job(out, ["moved", self.checksums[path], out.name, poses, self._frame], move)
+
+    @property
+    def _frame(self) -> list[Any]:
         choice, home = self.system, self.home and self.checksums[self.home]
         system = choice.system and (choice.system.name, choice.system.wkt, choice.system.unit)
-        name = self.files.copies[path].name
-        return ["moved", self.checksums[path], name, poses, system, choice.keep, choice.whose, home]
+        return [system, choice.keep, choice.whose, choice.metres, home]

@@ -1,38 +1,40 @@
 """The function `register`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 from cloudreg.batch.cluster import Client, connected
 from cloudreg.batch.device import on_device
 from cloudreg.geodesy.control.reading import Control, ControlOptions, read_control
-from cloudreg.io import formats, systems
-from cloudreg.io.files import PathLike, check_outputs, checksum
-from cloudreg.io.names import is_path, listing
+from cloudreg.io import systems
+from cloudreg.io.files import PathLike, check_readable
+from cloudreg.io.names import is_path
+from cloudreg.io.outputs.folder import ResultFolder, locked
+from cloudreg.io.outputs.gate import Gate
 from cloudreg.io.saved.edits import read_edits
 from cloudreg.io.saved.held import read_held
 from cloudreg.io.units import typed_length, unit_named
 from cloudreg.registration import tying
+from cloudreg.registration.carrying import carried_on
 from cloudreg.registration.correcting import registered
-from cloudreg.registration.finding import without_intensity
 from cloudreg.registration.keeping import store_in
 from cloudreg.registration.shelf import Shelf
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.survey.initial import OWN_FRAMES, InitialPoses
 from cloudreg.registration.survey.preparing import Options, Run
-from cloudreg.registration.tying import Tie
 from cloudreg.registration.work import Progress, Work
 from cloudreg.workflows import arguments
 from cloudreg.workflows.registering import inputs
-from cloudreg.workflows.registering.clouds import CloudFiles
+from cloudreg.workflows.registering.earlier import Earlier
+from cloudreg.workflows.registering.findings import noted
+from cloudreg.workflows.registering.outputs import Outputs
 from cloudreg.workflows.registering.poses import Poses
-from cloudreg.workflows.registering.saving import Outputs, SavedSurvey, saved
+from cloudreg.workflows.registering.saving import SavedSurvey, saved
 from cloudreg_kernels.core.errors import CloudregError
 
-_NOT_RECORDED = ("files", "output", "progress", "client")  # among the report's options
+_NOT_RECORDED = ("files", "output", "progress", "client", "overwrite")  # among the report's options
 
 
 def register(
@@ -64,6 +66,7 @@ def register(
     progress: Progress | None = None,
     scheduler: str | None = None,
     client: Client | None = None,
+    overwrite: bool = False,
 ) -> SavedSurvey:
     """Place stations in one frame, and write their poses, a report and the moved files.
 
@@ -103,6 +106,7 @@ def register(
         scheduler: The address of a Dask cluster, whose workers then read the stations and keep
             them. They must see the files under the same paths. `device` is then theirs.
         client: A `dask.distributed.Client`, in place of that address.
+        overwrite: Replace a file that cloudreg did not write. An input is never replaced.
 
     Returns:
         The survey. Unless it is `trusted`, a station's `reason` or its `doubts` say why not.
@@ -130,10 +134,75 @@ def register(
     reading = ControlOptions(control_columns, control_crs, grid_scale, upside_down or None)
     known, checks = _control(lists["control"], reading, check, crs, options, bool(targets))
     systems.crs_choice(crs, None)
-    held = read_held(lists["hold"]) if lists["hold"] else None
-    merged = arguments.optional_path("merge", merge)
-    paths = inputs.with_held_files(arguments.clouds(files, [merged, *lists.values()]), held)
-    stations = inputs.Stations(paths, sources.stations_in(paths, columns), held)
+    if scheduler and client is not None:
+        raise CloudregError("give a scheduler or a client, not both")
+    if is_path(initial) and initial != OWN_FRAMES:
+        lists["initial"] = Path(initial)  # type: ignore[arg-type]
+    merged, is_remote = (
+        arguments.optional_path("merge", merge),
+        bool(scheduler) or client is not None,
+    )
+
+    with ExitStack() as stack:
+        stack.enter_context(locked(folder))
+        stations, gate = _stations(files, lists, merged, folder, columns, overwrite)
+        options = _for_stations(options, stations, lists)
+        if known and not checks and stations.held and stations.held.control:
+            checks = [name for name in stations.held.control.checks if name in known.ids]
+        result = stack.enter_context(ResultFolder(folder, "register", gate))
+        has_targets = not no_targets or bool(targets or hold)
+        outputs = Outputs.planned(result, stations, poses_only, merged, has_targets)
+
+        own_client = stack.enter_context(connected(scheduler))
+        stack.enter_context(on_device(None if is_remote else device))
+        work = Work(progress or Work.progress, None, Shelf(folder)).on(own_client or client, device)
+        read = list(dict.fromkeys([*stations.paths, *filter(None, lists.values())]))
+        checksums = dict(zip(read, work.here.each("taking checksums", gate.checksum, read)))
+        options = inputs.holding(stations, replace(options, checksums=checksums))
+        # A glTF file's points may be in another file, whose changes would go unnoticed.
+        if not any(path.suffix.lower() == ".gltf" for path in stations.paths):
+            work = replace(work, store=store_in(folder))
+        run = Run.of(stations.scans, options, work)
+        tie = noted(registered(run, known, checks), stations, run)
+        done, points = carried_on(tie.registration, options.held)
+        poses = Poses(replace(tie, registration=done), points, stations, known, crs, checksums)
+        return saved(poses, outputs, tolerance, given, work)
+
+
+def _stations(
+    files: PathLike | Iterable[PathLike],
+    lists: Mapping[str, Path | None],
+    merged: Path | None,
+    folder: Path,
+    columns: str | None,
+    overwrite: bool,
+) -> tuple[inputs.Stations, Gate]:
+    """The stations, and a gate that guards them and the lists."""
+    for path in filter(None, lists.values()):
+        check_readable(path)
+    before = ResultFolder(folder, "register", Gate())
+    held = Earlier(read_held(lists["hold"]), before.gate) if lists["hold"] else None
+    # A merged cloud among the stations is none only if an earlier run put it there.
+    besides = [*lists.values(), merged if merged and before.is_own(merged) else None]
+    moved = before.own_files() if held else []
+    paths = inputs.with_held_files(arguments.clouds(files, besides), held, moved)
+    stations = inputs.Stations(
+        paths, sources.stations_in(paths, columns), held.survey if held else None
+    )
+    # Poses that are held or started from may be the folder's own, which this run carries on.
+    own = (folder / "poses.json").resolve()
+    guarded = [
+        path
+        for name, path in lists.items()
+        if path and not (name in ("hold", "initial") and path.resolve() == own)
+    ]
+    return stations, Gate([*paths, *guarded], overwrite, before.gate.known)
+
+
+def _for_stations(
+    options: Options, stations: inputs.Stations, lists: Mapping[str, Path | None]
+) -> Options:
+    """The options with the listed targets and the edits."""
     options.check(len(stations.scans))
     if lists["targets"]:
         options = replace(options, listed=tying.read_targets(lists["targets"], stations.names))
@@ -141,30 +210,7 @@ def register(
         own = read_edits(path, stations.names, [scan.path for scan in stations.scans])
         inputs.check_drops(path, own, stations.names, options)
         options = replace(options, edits=own)
-
-    clouds = CloudFiles(paths, stations.scans, folder, poses_only, merged)
-    clouds.check_merge()
-    # The poses that are held may be those of the output folder, since they are written again.
-    kept = [*paths, *(path for name, path in lists.items() if path and name != "hold")]
-    outputs = Outputs(folder, clouds, kept)
-    check_outputs(outputs.paths(dict.fromkeys(range(len(stations.scans)), np.eye(4))), kept)
-
-    if scheduler and client is not None:
-        raise CloudregError("give a scheduler or a client, not both")
-    is_remote = bool(scheduler) or client is not None
-    with connected(scheduler) as own_client, on_device(None if is_remote else device):
-        shelf = Shelf(next(x for x in (folder, *folder.absolute().parents) if x.is_dir()))
-        work = Work(progress or Work.progress, None, shelf).on(own_client or client, device)
-        earlier = [Path(initial)] if is_path(initial) and initial != OWN_FRAMES else []  # type: ignore[arg-type]
-        read = list(dict.fromkeys([*paths, *filter(None, lists.values()), *earlier]))
-        checksums = dict(zip(read, work.here.each("taking checksums", checksum, read)))
-        options = inputs.holding(stations, replace(options, checksums=checksums))
-        # A glTF file's points may be in another file, whose changes would go unnoticed.
-        if not any(path.suffix.lower() == ".gltf" for path in paths):
-            work = replace(work, store=store_in(folder))
-        run = Run.of(stations.scans, options, work)
-        tie = _noted(registered(run, known, checks), stations, run)
-        return saved(Poses(tie, stations, known, crs, checksums), outputs, tolerance, given, work)
+    return options
 
 
 def _control(
@@ -189,33 +235,3 @@ def _control(
     checks = arguments.ids(check, control.ids)
     tying.check_control(control, checks, options.motions)
     return control, checks
-
-
-def _noted(tie: Tie, stations: inputs.Stations, run: Run) -> Tie:
-    """The tie with every note and doubt on the survey, and with the unit of its frame."""
-    done, held, options = tie.registration, stations.held, run.options
-    if held and (held.unit or options.motions.scales):
-        done = replace(done, unit=held.unit or options.unit)
-    scans = dict(zip(run.names, (station.scan for station in run.stations)))
-    notes = [f"{run.names[k]} is a copy of {run.names[x]}" for k, x in run.copies.items()]
-    others = [
-        f"{name} ({x.unit.name})" for name, x in scans.items() if x.unit.name != done.unit.name
-    ]
-    if others and not options.motions.scales:
-        notes.append(f"converted into {done.unit.name} by their matrices: {listing(others)}")
-    if options.unit.is_stated and all(x.unit.name != options.unit.name for x in scans.values()):
-        notes.append(f"the unit is {done.unit.name}, as the files state, and not that of --unit")
-    for path in stations.paths:
-        if (own := formats.system(path)) and own.stretch[2] != 1:
-            notes.append(f"{path}: is in {own.units}; its matrix is for heights in the former")
-    if dropped := [f"{name} ({x.dropped:,})" for name, x in scans.items() if x.dropped]:
-        notes.append(f"beams with no return, or deleted points, are left out of {listing(dropped)}")
-    notes += options.listed.notes if options.listed else []
-    notes += without_intensity([own.scan for own in done.stations], stations.names)
-    if stations.absent:
-        notes.append(
-            f"the files of the held {listing(stations.absent)} were not found, so they are in "
-            "poses.json alone"
-        )
-    notes += tie.notes + done.network.notes
-    return replace(tie, registration=done, notes=notes, doubts=tie.doubts + done.network.doubts)

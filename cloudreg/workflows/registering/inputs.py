@@ -1,9 +1,8 @@
 """All that `register` reads and checks before it computes."""
 
-import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
@@ -12,9 +11,11 @@ from cloudreg.io.cloud import Source
 from cloudreg.io.names import listing, station_names
 from cloudreg.io.saved.edits import Edits
 from cloudreg.io.saved.held import HeldSurvey
+from cloudreg.io.saved.results import StationRecord
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.survey.holding import SAME_SCALE, Holding
 from cloudreg.registration.survey.preparing import Options
+from cloudreg.workflows.registering.earlier import Earlier
 from cloudreg_kernels.core.errors import CloudregError
 
 
@@ -31,20 +32,31 @@ class Stations:
         return station_names(self.scans)
 
     @property
-    def absent(self) -> list[str]:
-        names = self.names
-        return [name for name in (self.held.stations if self.held else ()) if name not in names]
+    def absent(self) -> list[StationRecord]:
+        names, held = set(self.names), self.held.stations if self.held else {}
+        return [own for name, own in held.items() if name not in names]
 
 
-def with_held_files(given: Sequence[Path], held: HeldSurvey | None) -> list[Path]:
-    """The given files, after those of the held stations that were not given but are still there."""
+def with_held_files(
+    given: Sequence[Path], held: Earlier | None, moved: Iterable[Path]
+) -> list[Path]:
+    """The given files, after those of the held stations that were not given but are still there.
+
+    Args:
+        moved: The files of the result in the output folder.
+    """
     files.check_distinct(given)
     if held is None:
         return list(given)
-    stems = {path.stem.casefold() for path in given}
-    recorded = dict.fromkeys(Path(own.file) for own in held.stations.values() if own.file)
-    found = (x for x in recorded if x.stem.casefold() not in stems and os.path.isfile(x))  # noqa: PTH113
-    return [*(x for x in found if not any(map(x.samefile, given))), *given]
+    stems, besides = {path.stem.casefold() for path in given}, {path.resolve() for path in moved}
+    wanted = {(own.file, own.sha256): own for own in held.survey.stations.values() if own.file}
+    found = {files.identity(path): path for path in given}
+    for own in wanted.values():
+        stem = PureWindowsPath(own.file).stem.casefold()
+        path = None if stem in stems else held.scan_of(own, given, besides)
+        if path and path.stem.casefold() == stem:
+            found.setdefault(files.identity(path), path)
+    return [*list(found.values())[len(given) :], *given]
 
 
 def holding(stations: Stations, options: Options) -> Options:
@@ -75,7 +87,8 @@ def holding(stations: Stations, options: Options) -> Options:
         if abs(scale - 1) > SAME_SCALE and not options.motions.scales:
             raise CloudregError(f"{held.path}: scales {own.name}; give --model similarity")
     named = (node for node in records if names[node] == held.frame.get("reference"))
-    return replace(options, held=Holding(records), reference=next(named, min(records)))
+    own_holding = Holding(records, held.targets, held.control.ids if held.control else ())
+    return replace(options, held=own_holding, reference=next(named, min(records)))
 
 
 def check_drops(path: Path, edits: Edits, names: Sequence[str], options: Options) -> None:

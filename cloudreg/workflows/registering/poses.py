@@ -1,19 +1,24 @@
 """The frame that a registered survey stands in, and its `poses.json`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from cloudreg.geodesy.control.reading import Control
 from cloudreg.geodesy.network.observations import CONTROL
+from cloudreg.geodesy.network.outcome import Network
 from cloudreg.io import formats, systems
+from cloudreg.io.names import unrooted, without_roots
 from cloudreg.io.saved import records, results
+from cloudreg.io.saved.held import HeldControl
 from cloudreg.io.saved.results import StationRecord
 from cloudreg.io.systems import SystemChoice
 from cloudreg.registration.tying import Tie
 from cloudreg.report.control import tables
 from cloudreg.report.network.tables import findings_record, frame_record
+from cloudreg.report.survey.page import Contents
 from cloudreg.workflows import arguments
 from cloudreg.workflows.registering.inputs import Stations
 
@@ -21,6 +26,7 @@ from cloudreg.workflows.registering.inputs import Stations
 @dataclass(frozen=True, eq=False)
 class Poses:
     tie: Tie
+    targets: Network  # with those of a held survey
     stations: Stations
     control: Control | None  # as given, whether the survey could be tied to it or not
     crs: str | None  # the option
@@ -32,16 +38,38 @@ class Poses:
         return self.stations.scans[self.tie.registration.reference].path
 
     @property
+    def held_control(self) -> HeldControl | None:
+        """The held survey's tie, which stands unless a new one takes its place."""
+        held = self.stations.held
+        return held.control if held and not self.tie.fit else None
+
+    @property
+    def contents(self) -> Contents:
+        old, fit = self.held_control, self.tie.fit
+        checks = fit.checks if fit else old.checks if old else {}
+        return Contents(self.targets, checks, old.residuals if old else {}, self.stations.absent)
+
+    @property
     def frame(self) -> str:
         """Whose frame it is, in words."""
         if self.tie.fit:
             return "the control"
         held = self.stations.held
-        return f"the held survey in {held.path}" if held else self.tie.registration.survey.reference
+        return (
+            f"the held survey in {unrooted(held.path)}"
+            if held
+            else self.tie.registration.survey.reference
+        )
 
     @cached_property
     def system(self) -> SystemChoice:
-        """That of what is written. A survey that is not tied is not in its control's system."""
+        """That of what is written, and its unit."""
+        unit = self.tie.registration.unit
+        return replace(self._system, metres=unit.metres if unit.is_stated else None)
+
+    @property
+    def _system(self) -> SystemChoice:
+        """A survey that is not tied is not in its control's system."""
         tied, held = self.control if self.tie.fit else None, self.stations.held
         if self.crs and (tied or not (self.control and arguments.result_crs(self.crs))):
             return systems.crs_choice(self.crs, None)
@@ -61,16 +89,19 @@ class Poses:
         """Those of the run's stations. A held one has the very matrix that it had."""
         held, found = self.stations.held.stations if self.stations.held else {}, []
         for own, scan in zip(self.tie.registration.survey.stations, self.stations.scans):
-            record = records.station(own, str(scan.path), scan.scan or 0)
+            record = records.station(own, str(scan.path), self.checksums[scan.path], scan.scan or 0)
             matrix = held.get(own.name, record).matrix
-            checksum, stretch = (
-                self.checksums[scan.path],
-                systems.stretch_of(formats.system(scan.path)),
-            )
-            found.append(replace(record, matrix=matrix, sha256=checksum, height_scale=stretch[2]))
+            stretch = systems.stretch_of(formats.system(scan.path))
+            found.append(replace(record, matrix=matrix, height_scale=stretch[2]))
         return found
 
-    def text(self, doubts: list[str], tolerance: float | None) -> str:
+    def text(
+        self,
+        remarks: Sequence[str],
+        doubts: list[str],
+        tolerance: float | None,
+        files: dict[str, Any],
+    ) -> str:
         done, fit, held = self.tie.registration, self.tie.fit, self.stations.held
         more = {"reference": CONTROL if fit else done.survey.reference}
         more |= frame_record(self.control if fit else None, None)
@@ -78,8 +109,21 @@ class Poses:
         more |= records.lengths(done.unit, tolerance)
         wkt = self.system.system and self.system.system.wkt
         keys = more | {"crs": wkt or None, "doubts": doubts} | findings_record(done.network)
+        keys |= {"remarks": list(remarks), "by_hand": list(self.tie.by_hand)} | files
         if fit:
-            keys["control"] = {"from_station": done.survey.reference} | tables.record(fit, [])
-        absent = [held.stations[name] for name in self.stations.absent if held]
+            record = tables.record(fit, []) | {"doubts": without_roots(fit.doubts, self.checksums)}
+            keys["control"] = {"from_station": done.survey.reference} | record
+        elif self.held_control:
+            keys["control"] = self.held_control.record
+        keys["targets"] = records.targets(
+            self.targets.ids, self.targets.points, self.targets.sigmas
+        )
+        gone = {own.name for own in self.stations.absent}
         links = [*map(records.link, done.survey.links)]
-        return results.poses_text(more["reference"], self.records + absent, links, keys)
+        links += [
+            own
+            for own in (held.links if held else ())
+            if gone & {str(own.get("source")), str(own.get("target"))}
+        ]
+        stations = self.records + self.stations.absent
+        return results.poses_text(more["reference"], stations, links, keys)

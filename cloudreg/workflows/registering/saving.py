@@ -1,15 +1,17 @@
 """Writing a registered survey: its poses, its report and its clouds."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cloudreg.geodesy.control.adjusting import ControlFit
 from cloudreg.geodesy.network.outcome import Network
-from cloudreg.io.files import staged
+from cloudreg.io import formats
+from cloudreg.io.names import listing, without_roots
+from cloudreg.io.outputs.folder import SUPERSEDED, is_incomplete
+from cloudreg.io.saved import whereabouts
 from cloudreg.io.units import Unit, typed_length
 from cloudreg.outcomes import Survey
 from cloudreg.registration.work import Work
@@ -17,8 +19,10 @@ from cloudreg.report import wording
 from cloudreg.report.delivery.parts import Record, csv_paths
 from cloudreg.report.network.tables import points_text
 from cloudreg.report.survey.page import KEYS, survey_report
-from cloudreg.workflows.registering.clouds import CloudFiles, Writing
+from cloudreg.workflows.registering.clouds import Writing, Written
+from cloudreg.workflows.registering.outputs import Outputs, text_paths
 from cloudreg.workflows.registering.poses import Poses
+from cloudreg_kernels.core.errors import CloudregError
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,7 @@ class SavedSurvey(Survey):
         notes: Whatever was assumed, set aside, or could not be carried over.
         doubts: Reasons not to trust the result besides stations left out, what is beyond the
             tolerance, and clouds that could not be written.
+        remarks: What the result rests on that nothing has tested, such as a place chosen by hand.
     """
 
     paths: list[Path]
@@ -43,6 +48,7 @@ class SavedSurvey(Survey):
     control: ControlFit | None
     notes: list[str]
     doubts: list[str]
+    remarks: list[str]
     _summary: list[str] = field(repr=False)
     _unit: Unit = field(repr=False)
 
@@ -52,74 +58,106 @@ class SavedSurvey(Survey):
         return not self.doubts and all(station.placed for station in self.stations)
 
 
-@dataclass(frozen=True, eq=False)
-class Outputs:
-    folder: Path
-    clouds: CloudFiles
-    kept: Sequence[Path]  # the inputs
-
-    @property
-    def tables(self) -> dict[str, Path]:
-        return csv_paths(self.folder, KEYS)
-
-    def paths(self, placed: Mapping[int, np.ndarray]) -> list[Path]:
-        """All but `points.csv`, which gives way to an input or a station of that name."""
-        named = [self.folder / "poses.json", self.folder / "report.html"]
-        return [*named, *self.clouds.paths(placed), *self.tables.values()]
-
-    def is_input(self, path: Path) -> bool:
-        return path.exists() and any(map(path.samefile, self.kept))
-
-
 def saved(
     poses: Poses, outputs: Outputs, typed: Any, given: Mapping[str, Any], work: Work
 ) -> SavedSurvey:
-    tie, done, system = poses.tie, poses.tie.registration, poses.system.system
+    """Make the survey the folder's result."""
+    done, folder = poses.tie.registration, outputs.folder
     tolerance = None if typed is None else typed_length("--tolerance", typed, done.unit)
-    record = Record("register", poses.checksums, given, system.name if system else None)
-    report = survey_report(tie, poses.frame, tolerance, record, work)
-    doubts = tie.doubts + report.grading.failures
-
-    placed = {k: own.matrix for k, own in enumerate(poses.records) if own.matrix is not None}
-    is_result = len(placed) > 1 or tie.fit or poses.stations.held  # the reference alone is none
-    placed = placed if is_result else {}
-    poses_file, page, *_ = outputs.paths(placed)
-    texts = {poses_file: poses.text(doubts, tolerance), page: report.page}
-    clouds, points, notes = (
-        outputs.clouds.paths(placed),
-        outputs.folder / "points.csv",
-        [*tie.notes],
-    )
-    if done.network.ids and (points in clouds or points.is_dir() or outputs.is_input(points)):
-        notes.append(f"{points}: is in use, so the targets are not written")
-    elif done.network.ids:
-        texts[points] = points_text(done.network)
-    results = list(texts)
-    notes += [
-        f"{path}: was there before, and does not belong to this result"
-        for path in (points, *outputs.clouds.copies.values(), outputs.clouds.merge)
-        if path and path not in results + clouds and path.exists() and not outputs.is_input(path)
+    written = _clouds(poses, outputs, work)
+    lacking = [
+        f"{path} is NOT written, though the poses are: {error}"
+        for path, error in written.failures.items()
     ]
-    texts |= {outputs.tables[key]: text for key, text in report.tables.items()}
-    # These come first, so that a cloud that cannot be written does not take them along.
-    with staged(list(texts), outputs.kept) as drafts:
-        for draft, text in zip(drafts, texts.values()):
-            draft.write_bytes(text.encode())
-    home = None if poses.crs else poses.home
-    try:
-        writing = Writing(outputs.clouds, placed, poses.system, home, poses.checksums, work.here)
-        written = writing.write(outputs.kept)
-    finally:
-        notes += work.store.save() if work.store else []
+    clouds = list(dict.fromkeys([*written.paths, *written.kept, *outputs.delivered]))
+
+    named = [*poses.checksums, *written.failures]
+    tie = replace(
+        poses.tie,
+        notes=without_roots(poses.tie.notes, named),
+        doubts=without_roots(poses.tie.doubts + lacking, named),
+        remarks=without_roots(poses.tie.remarks, named),
+    )
+    system = poses.system.system
+    record = Record("register", poses.checksums, given, system.name if system else None)
+    report = survey_report(tie, poses.contents, poses.frame, tolerance, record, work)
+    poses_file, page, points, *_ = text_paths(folder.path)
+    texts, notes = {page: report.page}, [*poses.tie.notes, *written.notes]
+    if poses.targets.ids and outputs.points:
+        texts[points] = points_text(poses.targets)
+    elif poses.targets.ids:
+        notes.append(f"{points}: is in use, so the targets are not written")
+    tables = csv_paths(folder.path, KEYS)
+    folder.write(texts | {tables[key]: text for key, text in report.tables.items()})
+
+    others = [*texts, *tables.values(), *clouds]
+    merged = outputs.clouds.merge or (outputs.earlier and outputs.earlier.merged)
+    listed = {
+        "files": folder.listed(others),
+        "merged": folder.name(merged) if merged in clouds else None,
+    }
+    doubts = tie.doubts + report.grading.failures
+    folder.write({poses_file: poses.text(tie.remarks, doubts, tolerance, listed)})
+    notes += _committed(outputs, poses, [poses_file, *others], without_roots(lacking, named))
+    notes += work.store.save() if work.store else []
     return SavedSurvey(
         **vars(done.survey),
-        paths=results + written.paths,
+        paths=[poses_file, *texts, *written.paths],
         clouds=written.paths,
-        tables=list(outputs.tables.values()),
-        targets=done.network if done.network.ids else None,
+        tables=list(tables.values()),
+        targets=poses.targets if poses.targets.ids else None,
         control=tie.fit,
-        notes=notes + written.notes,
-        doubts=doubts + written.failures,
+        notes=notes,
+        doubts=poses.tie.doubts + report.grading.failures + lacking,
+        remarks=list(poses.tie.remarks),
         _summary=wording.summary(poses.frame, report.grading),
         _unit=done.unit,
     )
+
+
+def _clouds(poses: Poses, outputs: Outputs, work: Work) -> Written:
+    placed = {k: own.matrix for k, own in enumerate(poses.records) if own.matrix is not None}
+    is_result = len(placed) > 1 or poses.tie.fit or poses.stations.held  # not the reference alone
+    home, folder = None if poses.crs else poses.home, outputs.folder
+    job = Writing(
+        outputs.clouds,
+        placed if is_result else {},
+        poses.system,
+        home,
+        poses.checksums,
+        work.here,
+        folder,
+    )
+    written = job.write(outputs.earlier.merged if outputs.earlier else None)
+    # A whole result is not given up for one that lacks a cloud.
+    for path, error in written.failures.items():
+        if path.exists() and not is_incomplete(folder.path):
+            raise CloudregError(f"{error}; {folder.path} is left as it was") from error
+    return written
+
+
+def _committed(
+    outputs: Outputs, poses: Poses, paths: Sequence[Path], lacking: Sequence[str]
+) -> list[str]:
+    """Change the folder, and return notes on the clouds that are not part of its result."""
+    folder, earlier, scans = outputs.folder, outputs.earlier, poses.stations.paths
+    dear = earlier.irreplaceable(scans, poses.checksums.values()) if earlier else []
+    dear = [path for path in dear if not (outputs.is_continued and path in paths)]
+    stale = set(folder.commit(paths, lacking, dear)) - set(text_paths(folder.path))
+    whereabouts.note(folder.path, {path: poses.checksums[path] for path in scans})
+
+    names, beside = {folder.name(path) for path in paths}, list[Path]()
+    with suppress(OSError):
+        beside = [x for x in folder.path.iterdir() if formats.is_scan(x) and x.name not in names]
+    said = {
+        "removed, as no part of this result": stale - set(dear),
+        f"moved into {SUPERSEDED}, as no part of this result, since their scans are gone": dear,
+        "these were there before, and do not belong to this result": [
+            path for path in beside if not folder.gate.is_input(path)
+        ],
+    }
+    return [
+        f"{folder.path}: {what}: {listing(sorted(path.name for path in some))}"
+        for what, some in said.items()
+        if some
+    ]

@@ -1,5 +1,6 @@
 """The conformal map, as a pytree. Numbers in brackets are Baetslé's equations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Generic
@@ -11,6 +12,7 @@ from cloudreg_kernels.core.transforms import (
     AnyArray,
     ArrayLike,
     ArrayT,
+    Sound,
     arrays_of,
     check_points,
     matmul,
@@ -59,11 +61,10 @@ class Conformal(Generic[ArrayT]):
 
     def apply(self, points: ArrayLike) -> ArrayT:
         """Move points (..., n, 3), or one point (3,). Leading axes broadcast with the batch."""
-        xp, own, m, c, single = self._about_centre(points)
+        xp, own, m, c, finish = self._about_centre(points)
         linear = (own.scale[..., None, None] * own.rotation)[..., None, :, :]
         moved = xp.stack(vec3.times(vec3.split_matrix(linear), bent(m, c)), -1)
-        moved = moved + own.translation[..., None, :]
-        return moved[..., 0, :] if single else moved
+        return finish(moved + own.translation[..., None, :], 1)
 
     def inverse(self) -> "Conformal":
         """The map from the target back into the source. It is exact, since -c undoes c."""
@@ -73,31 +74,35 @@ class Conformal(Generic[ArrayT]):
 
     def local_scale(self, points: ArrayLike) -> ArrayT:
         """The scale (..., n) at points (..., n, 3) of the source, by equation (55)."""
-        _, own, m, c, single = self._about_centre(points)
+        _, own, m, c, finish = self._about_centre(points)
         # The paper prints (55) with n on the wrong side.
-        scale = own.scale[..., None] * bend(m, c)[0]
-        return scale[..., 0] if single else scale
+        return finish(own.scale[..., None] * bend(m, c)[0], 0)
 
     def local_rotation(self, points: ArrayLike) -> ArrayT:
         """The rotation (..., n, 3, 3) at points (..., n, 3) of the source, by equation (49)."""
-        xp, own, m, c, single = self._about_centre(points)
+        xp, own, m, c, finish = self._about_centre(points)
         _, (w, v) = bend(m, c)
         turn = quaternion_matrix(w, xp.stack(v, -1))
-        rotation = matmul(own.rotation[..., None, :, :], turn)
-        return rotation[..., 0, :, :] if single else rotation
+        return finish(matmul(own.rotation[..., None, :, :], turn), 2)
 
     def _about_centre(
         self, points: AnyArray
-    ) -> tuple[ModuleType, "Conformal", AnyArray, AnyArray, bool]:
+    ) -> tuple[ModuleType, "Conformal", AnyArray, AnyArray, Callable[[AnyArray, int], AnyArray]]:
         """The array library, the map in it, m (..., n) and c (..., 1) for each axis.
 
-        The last value says whether `points` was a single point, with no axis for n.
+        The last value finishes a result that has so many axes after n.
         """
         xp, (*parts, points) = arrays_of(self, points=points)
-        own = Conformal(*parts)
-        check_points(own.rotation.shape[:-2], points)
+        check_points(parts[3].shape[:-2], points)
+        sound = Sound.of(xp, parts, (1, 1, 0, 2, 1))
+        own = Conformal(*sound.parts)
+
+        def finish(result: AnyArray, core: int) -> AnyArray:
+            result = sound.or_nan(result, core + 1)
+            return result[..., 0, *[slice(None)] * core] if points.ndim == 1 else result
+
         m = xp.atleast_2d(points) - own.centre[..., None, :]
-        return xp, own, vec3.split(m), vec3.split(own.c[..., None, :]), points.ndim == 1
+        return xp, own, vec3.split(m), vec3.split(own.c[..., None, :]), finish
 
 
 def bent(m: Vec, c: Vec) -> Vec:

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 from types import EllipsisType, ModuleType
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +23,7 @@ ArrayT = TypeVar("ArrayT", bound=NumpyOrJax | float)  # what a transform is held
 Transform = TypeVar("Transform", bound=Any)  # a Similarity or a Conformal
 
 _MOST_SHEAR = 0.03  # in R^T R; a matrix that was typed with three decimals has far less
+_CORES = (0, 2, 1)  # the axes of a scale, a rotation and a translation that are not the batch's
 
 
 @jax.tree_util.register_dataclass
@@ -115,11 +118,12 @@ class Similarity(Generic[ArrayT]):
         Raises:
             CloudregError: The shapes do not fit.
         """
-        _, (scale, rotation, translation, x) = arrays_of(self, points=points)
-        check_points(rotation.shape[:-2], x)
-        if x.ndim == 1:
-            return _moved(scale, rotation, translation, x[None])[..., 0, :]
-        return _moved(scale, rotation, translation, x)
+        xp, (*parts, x) = arrays_of(self, points=points)
+        check_points(parts[1].shape[:-2], x)
+        sound = Sound.of(xp, parts, _CORES)
+        scale, rotation, translation = sound.parts
+        moved = sound.or_nan(_moved(scale, rotation, translation, xp.atleast_2d(x)), 2)
+        return moved[..., 0, :] if x.ndim == 1 else moved
 
     def inverse(self) -> "Similarity":
         """The transform from the target back into the source."""
@@ -131,12 +135,13 @@ class Similarity(Generic[ArrayT]):
         """`(a @ b).apply(x)` is `a.apply(b.apply(x))`."""
         if not isinstance(first, Similarity):
             return NotImplemented
-        _, (scale, rotation, own_shift, inner_scale, inner_rotation, shift) = arrays_of(
-            self, **vars(first)
-        )
-        check_points(rotation.shape[:-2], shift[..., None, :])
+        xp, parts = arrays_of(self, **vars(first))
+        check_points(parts[1].shape[:-2], parts[5][..., None, :])
+        sound = Sound.of(xp, parts, 2 * _CORES)
+        scale, rotation, own_shift, inner_scale, inner_rotation, shift = sound.parts
         translation = _moved(scale, rotation, own_shift, shift[..., None, :])[..., 0, :]
-        return Similarity(scale * inner_scale, matmul(rotation, inner_rotation), translation)
+        both = scale * inner_scale, matmul(rotation, inner_rotation), translation
+        return Similarity(*map(sound.or_nan, both, _CORES))
 
     def __getitem__(self, index: Index | tuple[Index, ...]) -> "Similarity":
         """Some of a batch. The index is as for an array of the batch's shape."""
@@ -157,6 +162,28 @@ class Similarity(Generic[ArrayT]):
             part if part.shape == batch + core else xp.broadcast_to(part, batch + core)
             for part, core in parts
         ]
+
+
+class Sound(NamedTuple):
+    """A transform's parts without their NaN, which is put into the result afterwards.
+
+    Otherwise a failed problem would spoil the derivative by the points: 0 times NaN is NaN.
+    """
+
+    parts: list[AnyArray]
+    failed: AnyArray | None  # with the batch's shape; None in NumPy, which takes no derivatives
+
+    @classmethod
+    def of(cls, xp: ModuleType, parts: list[AnyArray], cores: Sequence[int]) -> "Sound":
+        if xp is np:
+            return cls(parts, None)
+        each = (jnp.isnan(part).any(tuple(range(-core, 0))) for part, core in zip(parts, cores))
+        return cls([jnp.where(jnp.isnan(part), 0, part) for part in parts], reduce(or_, each))
+
+    def or_nan(self, result: AnyArray, core: int) -> AnyArray:
+        if self.failed is None:
+            return result
+        return jnp.where(self.failed[..., *[None] * core], jnp.nan, result)
 
 
 def _moved(scale: AnyArray, rotation: AnyArray, translation: AnyArray, x: AnyArray) -> AnyArray:

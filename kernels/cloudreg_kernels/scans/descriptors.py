@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from cloudreg_kernels.core import vec3
-from cloudreg_kernels.core.transforms import AnyArray
 from cloudreg_kernels.numerics.fusion import stored
 
 _BINS = 8
@@ -57,12 +56,6 @@ def blend(simple: Array, rows: Array, neighbours: Array) -> Array:
     around, _ = jax.lax.scan(add_neighbour, jnp.zeros_like(simple[rows]), neighbours.T)
     total = simple[rows] + around / _count(neighbours.T >= 0, around)
     return jnp.sqrt(total * _BINS / (2 * total.shape[1]))
-
-
-def in_a_mirror(descriptors: AnyArray) -> AnyArray:
-    """The descriptors of the mirror image: only the twist's histogram is reversed."""
-    count = descriptors.shape[1]
-    return descriptors[:, [*range(count - _BINS), *reversed(range(count - _BINS, count))]]
 
 
 def _count(present: Array, like: Array) -> Array:

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.io.cloud import Cloud, Detail, Source, bounds, move
-from cloudreg.io.formats.e57 import moving, nodes, points
+from cloudreg.io import areas
+from cloudreg.io.cloud import Cloud, Detail, Source, bounds, move, valid
+from cloudreg.io.formats.e57 import counts, moving, nodes, points
 from cloudreg.io.formats.e57.new import write_new
 from cloudreg.io.formats.e57.nodes import child, children
 from cloudreg.io.motion import Motion
-from cloudreg.io.systems import System, SystemChoice, system_named
+from cloudreg.io.systems import System, SystemChoice, in_metres_note, system_named
 
 __all__ = ["chunks", "describe", "others", "stored_poses", "system", "write_moved", "write_new"]
+_MARGIN = 0.5  # degrees round a system's area of use
 
 
 def describe(source: Source) -> dict[str, str]:
@@ -34,8 +36,22 @@ def stored_poses(path: Path) -> list[np.ndarray]:
 
 
 def system(path: Path) -> System | None:
+    """E57 is in metres, whatever its system's unit. Files that break that rule are told by where
+    their points lie.
+    """
     with nodes.opened(path) as image:
-        return system_named(str(nodes.value(image.root(), "coordinateMetadata", "")))
+        own = system_named(str(nodes.value(image.root(), "coordinateMetadata", "")))
+    if own is None or own.crs is None or (metric := own.in_metres).crs is own.crs:
+        return own
+    if not areas.is_on_earth(own.crs):
+        return metric
+    runs = (valid(chunk.points)[:100] for chunk in chunks(Source(path), Detail.POINTS))
+    some = next(filter(len, runs), np.empty((0, 3)))
+    as_stated, as_metres = (
+        not areas.outside(own.crs, areas.in_degrees(crs, some), _MARGIN).any()
+        for crs in (own.crs, metric.crs)
+    )
+    return own if as_stated and not as_metres else metric
 
 
 def others(source: Source) -> list[str]:
@@ -50,6 +66,7 @@ def others(source: Source) -> list[str]:
 
 
 def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
+    counts.check(source.path)
     with nodes.opened(source.path) as image:
         scans = list(enumerate(_scans(image)))
         for number, scan in scans if source.scan is None else scans[source.scan :][:1]:
@@ -78,6 +95,7 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
 
 
 def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
+    counts.check(source.path)
     own, boxes = system(source.path), []
     for scan in range(len(stored_poses(source.path)) if own else 0):
         if moved := motion.of_scan(scan):
@@ -90,9 +108,14 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     chosen, notes = crs_choice.settle(
         own, bounds(box[0] for box in boxes), bounds(box[1] for box in boxes)
     )
-    new = chosen.in_one_unit if chosen and motion.in_one_unit else chosen
-    text = None if chosen is own else new.wkt if new else ""
-    return moving.copy_moved(source.path, out, motion, text) + notes
+    before = (own and own.metres) or 1.0
+    unit = crs_choice.metres or motion.unit_after(before) or (chosen and chosen.metres) or 1.0
+    text = chosen.in_metres.wkt if chosen else ""
+    is_kept = chosen is own and (own is None or own.crs is None or before == 1)
+    notes += in_metres_note(unit)
+    return (
+        moving.copy_moved(source.path, out, motion.scaled(unit), None if is_kept else text) + notes
+    )
 
 
 def _scans(image: Any) -> list[Any]:

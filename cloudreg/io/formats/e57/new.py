@@ -27,21 +27,24 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
             "versionMinor": 0,
         }
         root |= {
-            "coordinateMetadata": system.wkt if system else "",
+            "coordinateMetadata": system.in_metres.wkt if system else "",
             "data3D": scans,
             "images2D": libe57.VectorNode(image, True),
         }
         nodes.structure(image, root, image.root())
         for number, own in groupby(pieces, lambda piece: piece[0]):
-            scan, table = _scan(image, number, extent)
+            known = extent.scanners.get(number)
+            pose = np.eye(4) if known is None else known
+            scan, table = _scan(image, number, pose, extent)
             scans.append(scan)
             boxes = []
             with nodes.filling(image, table) as append:
                 for _, cloud in own:
-                    boxes += [bounds([cloud.points])] if len(cloud.points) else []
-                    count = len(cloud.points)
+                    count, local = len(cloud.points), (cloud.points - pose[:3, 3]) @ pose[:3, :3]
+                    boxes += [bounds([local])] if count else []
                     colors = whole_numbers(filled(cloud.colors, count, 3), 255)
-                    parts = cloud.points, colors, np.nan_to_num(filled(cloud.normals, count, 3))
+                    normals = np.nan_to_num(filled(cloud.normals, count, 3)) @ pose[:3, :3]
+                    parts = local, colors, normals
                     run = dict(
                         zip(points.CARTESIAN + points.COLORS + points.NORMALS, np.hstack(parts).T)
                     )
@@ -52,12 +55,12 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
     return []
 
 
-def _scan(image: Any, number: int, extent: Extent) -> tuple[Any, Any]:
+def _scan(image: Any, number: int, pose: np.ndarray, extent: Extent) -> tuple[Any, Any]:
     fields: dict[str, Any] = dict.fromkeys(points.CARTESIAN + points.NORMALS * extent.normals, 0.0)
     parts: dict[str, Any] = {
         "guid": _guid(),
         "name": f"scan {number}",
-        "pose": nodes.pose_node(image, np.eye(4)),
+        "pose": nodes.pose_node(image, pose),
     }
     if extent.colors:
         fields |= {name: libe57.IntegerNode(image, 0, 0, 255) for name in points.COLORS}

@@ -33,7 +33,7 @@ def state(header: Any, system: System | None) -> list[str]:
     if wants_keys and (keys := geokeys.record_of(parsed)):
         records = [keys]
     elif _WKT not in kinds and (needs_wkt or not records):
-        text = parsed and (parsed.to_wkt("WKT1_GDAL") or parsed.to_wkt())
+        text = parsed and _wkt(parsed)
         records = [WktCoordinateSystemVlr(text)] if text else []
     header.vlrs.extend(records)
     if header.version.minor >= 4:
@@ -50,6 +50,16 @@ def remove_records(header: Any, unwanted: Callable[[Any], bool]) -> bool:
         removed |= len(kept) < len(records)
         records[:] = kept
     return removed
+
+
+def _wkt(crs: Any) -> str:
+    """The first version, which LAS asks for, unless that cannot express the system."""
+    import pyproj
+
+    try:
+        return crs.to_wkt("WKT1_GDAL") or crs.to_wkt()
+    except pyproj.exceptions.CRSError:
+        return crs.to_wkt()
 
 
 def _describes_system(record: Any) -> bool:

@@ -24,7 +24,7 @@ from cloudreg.io.cloud import (
     whole_numbers,
 )
 from cloudreg.io.directions import not_turned
-from cloudreg.io.formats.pcd.header import Header, read_header
+from cloudreg.io.formats.pcd.header import Header, read_header, viewpoint_words
 from cloudreg.io.formats.records import vertices
 from cloudreg.io.formats.records.rows import BinaryRows, Rows, read_rows
 from cloudreg.io.motion import Motion
@@ -119,7 +119,7 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
         "COUNT": ["1"] * len(fields),
         "WIDTH": [str(extent.count)],
         "HEIGHT": ["1"],
-        "VIEWPOINT": list("0001000"),
+        "VIEWPOINT": viewpoint_words(np.eye(4) if extent.scanner is None else extent.scanner),
         "POINTS": [str(extent.count)],
         "DATA": ["binary"],
     }

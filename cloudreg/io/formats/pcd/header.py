@@ -46,9 +46,7 @@ class Header:
         for key, value in (("SIZE", "8"), ("TYPE", "F")):
             put(key, [value if i in fields else old for i, old in enumerate(self.entries[key][1])])
         if "VIEWPOINT" in self.entries and not motion.is_identity:
-            pose = motion.posed(self.viewpoint)[0]
-            turn = Rotation.from_matrix(pose[:3, :3]).as_quat(canonical=True, scalar_first=True)
-            put("VIEWPOINT", [*map(repr, np.r_[pose[:3, 3], turn].tolist())])
+            put("VIEWPOINT", viewpoint_words(motion.posed(self.viewpoint)[0]))
         return b"".join(lines)
 
 
@@ -91,6 +89,11 @@ def read_header(stream: BinaryIO) -> Header:
     if not element.find(("x", "y", "z")):
         raise CloudregError("the PCD header declares no x, y and z")
     return Header(lines, entries, element, values("DATA", "|".join(_ENCODINGS))[0])
+
+
+def viewpoint_words(pose: np.ndarray) -> list[str]:
+    turn = Rotation.from_matrix(pose[:3, :3]).as_quat(canonical=True, scalar_first=True)
+    return [*map(repr, np.r_[pose[:3, 3], turn].tolist())]
 
 
 def _viewpoint(words: list[str]) -> np.ndarray:

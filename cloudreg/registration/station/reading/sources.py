@@ -71,19 +71,26 @@ def chunks_of(label: str, cloud: Any, detail: Detail) -> Iterator[Cloud]:
         yield Cloud(points, None, None, dropped, None if intensity is None else intensity[kept])
 
 
-def unit_of(cloud: Any, otherwise: Unit | None = None) -> Unit:
+def unit_of(cloud: Any) -> Unit:
     """The unit that the file states. An E57 file is in metres by its standard."""
-    if is_path(cloud) and (own := formats.unit(_source(cloud))):
-        return own
-    is_e57 = is_path(cloud) and Path(cloud).suffix.lower() == ".e57"
-    return otherwise if otherwise and otherwise.is_stated else Unit(is_stated=is_e57)
+    return _stated_unit(cloud) or Unit(is_stated=_is_e57(cloud))
 
 
 def units_of(clouds: Sequence[Any], given: Unit) -> list[Unit]:
     """Each cloud's. One that states none has the `given` unit, or else the first that is stated."""
-    units = [unit_of(cloud, given) for cloud in clouds]
-    usual = next((unit for unit in units if unit.is_stated), given)
+    if given.is_stated and all(_is_e57(x) and not _stated_unit(x) for x in clouds):
+        return [given] * len(clouds)  # it can be meant for nothing else
+    units = [*map(unit_of, clouds)]
+    usual = next((unit for unit in (given, *units) if unit.is_stated), given)
     return [unit if unit.is_stated else usual for unit in units]
+
+
+def _stated_unit(cloud: Any) -> Unit | None:
+    return formats.unit(_source(cloud)) if is_path(cloud) else None
+
+
+def _is_e57(cloud: Any) -> bool:
+    return is_path(cloud) and Path(cloud).suffix.lower() == ".e57"
 
 
 def stored_pose(cloud: Any) -> np.ndarray:

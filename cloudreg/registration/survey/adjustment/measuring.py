@@ -61,11 +61,11 @@ class Measuring:
     def at(self, poses: Mapping[Edge, Similarity], slack: float = 0.0) -> dict[Edge, Measured]:
         """These links, with their points paired under poses that may be off by `slack` voxels."""
         accepted = (pair for pair, verdict in self.verdicts.items() if verdict.fault is None)
-        neighbours = Graph(accepted).neighbours
+        graph = Graph(accepted)
 
         def link(pair: Edge) -> Measured:
             pose = poses[pair]
-            fewest = max(min(len(neighbours.get(node, ())) for node in pair), 1)
+            fewest = max(min(map(graph.degree, pair)), 1)
             points = max(_POINTS_A_STATION >> (fewest - 1).bit_length(), _LEAST_POINTS)
             ours, theirs = (self.stations[node] for node in pair)
             arguments = pose, ours, theirs, points, self.verdicts[pair], self.model, slack

@@ -50,6 +50,12 @@ def observations(stations: Sequence[Station], names: Sequence[str], groups: Grou
     )
 
 
+def reach(stations: Sequence[Station]) -> float:
+    """The voxels within which a point that is known from elsewhere is one of their targets."""
+    sizes = np.concatenate([own.targets.sizes for own in stations])
+    return max(limits.SAME_SPOT * sizes.max(initial=0), limits.MOST_MISS)
+
+
 def _ids(earlier: Sequence[Sequence[str]]) -> list[str]:
     """For each target, its earlier id if it has one that is still free, and otherwise a new one."""
     taken, ids = {name for own in earlier for name in own}, dict[str, None]()

@@ -19,6 +19,7 @@ from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.adjustment import naming
 from cloudreg.registration.survey.adjustment.measuring import Measured
 from cloudreg.registration.survey.graph import Edge
+from cloudreg.registration.survey.holding import Holding
 from cloudreg_kernels.core.models import MODELS, Model
 from cloudreg_kernels.core.transforms import Similarity
 
@@ -63,15 +64,15 @@ def survey_problem(
     links: Mapping[Edge, Measured],
     poses: Mapping[int, Similarity],
     reference: int,
-    held: Mapping[int, Similarity],
+    holding: Holding,
 ) -> Problem:
     """The network of the stations that have rough `poses`, in the reference's voxels.
 
     Args:
-        held: The poses of the files that must stay, the reference's among them. If there are none,
-            the network is free.
+        holding: The stations that must stay, the reference among them. If there are none, the
+            network is free.
     """
-    seen = naming.observations(frames.stations, names, [poses])
+    seen, held = naming.observations(frames.stations, names, [poses]), holding.poses
     links = {pair: link for pair, link in links.items() if not held.keys() >= set(pair)}
     voxel, components = (
         frames.voxel(reference),
@@ -93,7 +94,10 @@ def survey_problem(
     for station, target, point in zip(seen.station, seen.target, seen.points):
         start.points.setdefault(int(target), start.poses[station].apply(point))
     name = next(name for name, model in MODELS.items() if model == frames.model)
-    seen = replace(seen, sigmas=np.sqrt(variances))
+    places = np.reshape([start.points[target] for target in range(len(seen.ids))], (-1, 3))
+    reach = naming.reach(frames.stations) * voxel * float(start.poses[reference].scale)
+    ids = holding.ids_at(places, seen.ids, LISTED in seen.kinds, reach)
+    seen = replace(seen, ids=ids, sigmas=np.sqrt(variances))
     datum, observed = None if held else reference, _links(frames, links)
     return Problem(seen, start, frames.centroids, datum, name, observed, components, list(held))
 

@@ -203,7 +203,7 @@ class Joining:
             if self._is_doubtful(link, with_source, ruled_out_for(link)):
                 yield [link]
         # A station in the wrong room may hold two right ones together, and no cut frees it.
-        for node in sorted(Graph(self.tree).neighbours.keys() - set(self.held)):
+        for node in sorted({node for pair in self.tree for node in pair} - set(self.held)):
             if len(links := [link for pair, link in self.tree.items() if node in pair]) > 1:
                 best = min(links, key=lambda link: link.rank)
                 others = self.group_of(node).poses.keys() - {node}

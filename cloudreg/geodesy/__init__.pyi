@@ -1,0 +1,15 @@
+from .control.adjusting import ControlFit as ControlFit
+from .control.adjusting import fit_control as fit_control
+from .helmert import Helmert as Helmert
+from .molenaar.connection import Connection as Connection
+from .molenaar.connection import adjust_strips as adjust_strips
+from .molenaar.connection import connect as connect
+from .molenaar.connection import deformation_test as deformation_test
+from .molenaar.criterion import criterion_eigenvalues as criterion_eigenvalues
+from .molenaar.criterion import criterion_matrix as criterion_matrix
+from .molenaar.datum import Field as Field
+from .molenaar.datum import s_matrix as s_matrix
+from .molenaar.datum import s_transform as s_transform
+from .network.outcome import Rejection as Rejection
+from .quality import GlobalTest as GlobalTest
+from .quality import Quality as Quality

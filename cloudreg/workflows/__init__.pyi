@@ -1,0 +1,9 @@
+from .adjusting import adjust as adjust
+from .applying import MovedFile as MovedFile
+from .applying import apply as apply
+from .finding_targets import TargetList as TargetList
+from .finding_targets import targets as targets
+from .fitting import ReportedFit as ReportedFit
+from .fitting import fit as fit
+from .registering.command import register as register
+from .registering.saving import SavedSurvey as SavedSurvey

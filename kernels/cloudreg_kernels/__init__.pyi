@@ -1,0 +1,11 @@
+from .closed_form.fitting import fit as fit
+from .closed_form.solver import Fit as Fit
+from .conformal.estimate import ConformalFit as ConformalFit
+from .conformal.estimate import fit_conformal as fit_conformal
+from .conformal.transform import Conformal as Conformal
+from .consensus.estimate import RobustFit as RobustFit
+from .consensus.estimate import ransac as ransac
+from .core.status import Status as Status
+from .core.transforms import Similarity as Similarity
+from .least_squares.adjustment import Refined as Refined
+from .least_squares.refinement import refine as refine
