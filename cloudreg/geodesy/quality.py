@@ -10,6 +10,7 @@ from cloudreg_kernels.numerics.fisher import f_tail
 ALPHA, POWER = 0.001, 0.8
 CRITICAL = float(special.ndtri(1 - ALPHA / 2))  # of w: 3.29
 NON_CENTRALITY = float((CRITICAL + special.ndtri(POWER)) ** 2)  # 17.075
+CLEAR_ODDS = 100.0  # by which one explanation must be likelier than another to rule that out
 
 _ANY_FALSE_ALARM = 0.01  # in a whole adjustment
 _UNCHECKED = 1e-7  # a redundancy number that is rounding

@@ -95,7 +95,7 @@ def write(
         notes, lost, system = [], [*lost, f"the coordinate system ({system.name})"], None
     if _is_e57(out):
         stretch = 1 / (unit * stretch_of(None if in_one_unit else own))
-        notes += in_metres_note(unit)
+        notes += heights_note(own, in_one_unit, False) + in_metres_note(unit)
     else:
         is_las = out.suffix.lower() in (".las", ".laz")
         system = system.in_one_unit if system and in_one_unit and not is_las else system

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cloudreg.geodesy.control.adjusting import NoFit
-from cloudreg.geodesy.control.matching import Pairs, left_out, near_misses
+from cloudreg.geodesy.control.matching import Pairs, near_misses
 from cloudreg.geodesy.control.reading import Control
 from cloudreg.geodesy.control.unnamed import match_control
 from cloudreg.geodesy.network.observations import LISTED
@@ -26,11 +26,12 @@ def unstated_sigma(free: Registration) -> float:
 
 
 def targets_of_control(control: Control, free: Registration) -> tuple[np.ndarray, list[str]]:
-    """For each control point, the number of its target or -1; and notes on the others."""
+    """For each control point, the number of its target or -1; and notes."""
     network, seen = free.network, free.solution.problem.seen
     numbers = np.array([seen.ids.index(name) for name in network.ids], int)
     if not len(numbers):
-        raise NoFit("no target was found in the placed stations; list the points with --targets")
+        unit = "" if free.unit.is_stated else ", or give --unit if the scans are not in metres"
+        raise NoFit(f"no target was found in the placed stations; list them with --targets{unit}")
     is_listed, model = LISTED in seen.kinds, MODELS[tie_model(MODELS[network.model])]
     rows = {name: row for row, name in enumerate(network.ids)} if is_listed else {}
     found = np.array([rows.get(name, -1) for name in control.ids])
@@ -53,10 +54,7 @@ def targets_of_control(control: Control, free: Registration) -> tuple[np.ndarray
         except NoFit as error:
             if np.count_nonzero(found >= 0) < model.min_points:
                 raise NoFit("; ".join([str(error), *hints])) from None
-    lost = [name for name, row in zip(control.ids, found) if row < 0]
-    return np.where(found >= 0, numbers[found], -1), hints + left_out(
-        control.path, "no target matches them", lost
-    )
+    return np.where(found >= 0, numbers[found], -1), hints
 
 
 def _may_be_named(control: Control, rows: np.ndarray, free: Registration) -> bool:

@@ -7,20 +7,17 @@ from typing import cast
 
 import numpy as np
 
-from cloudreg.geodesy import differential
-from cloudreg.geodesy.control.adjusting import LOOSEST_ROTATION, ControlFit, NoFit, solve_pairs
-from cloudreg.geodesy.control.matching import Pairs
+from cloudreg.geodesy.control.adjusting import ControlFit, NoFit, solve_pairs
 from cloudreg.geodesy.control.reading import Control
-from cloudreg.geodesy.control.slips import scale_slip, slips, turned_over
-from cloudreg.geodesy.network.analysis.components import Component, Tests
+from cloudreg.geodesy.control.slips import no_heights, scale_slip, slips, turned_over
+from cloudreg.geodesy.network import findings
+from cloudreg.geodesy.network.analysis.components import Component
 from cloudreg.geodesy.network.observations import CONTROL, LISTED, Observations, gather
-from cloudreg.geodesy.network.solving import Problem, Solution, solve
+from cloudreg.geodesy.network.solving import Problem, solve
 from cloudreg.geodesy.network.start import Group
-from cloudreg.geodesy.quality import GlobalTest, Quality
 from cloudreg.io.names import listing
 from cloudreg.io.units import Unit
-from cloudreg.outcomes import Survey
-from cloudreg.registration import limits
+from cloudreg.registration import limits, tied
 from cloudreg.registration.matching import pairs_of, targets_of_control, tie_model, unstated_sigma
 from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.survey.adjustment.problem import with_level
@@ -76,6 +73,8 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
         pairs = pairs_of(ours, targets, free)
         used = pairs.only(np.array([name not in checks for name in pairs.ids], bool))
         body = solve_pairs(used, model)
+        if slips_in_height := no_heights(used, "it"):
+            raise NoFit(slips_in_height[0])
         motion = replace(IDENTITY, scale=np.float64(factor)) @ cast(Similarity, body.transform)
         if fixed:
             moves = np.linalg.norm(motion.apply(used.source) - used.source, axis=1)
@@ -92,9 +91,10 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
             solution = solve(levelled, keep_all=is_cause)
     except CloudregError as error:
         doubt = f"the survey is NOT tied to the control in {control.path}: {error}"
-        return Tie(free, None, control.notes, [doubt])
+        untested = [f"the check was NOT made on {listing(list(checks))}"] * bool(checks)
+        return Tie(free, None, control.notes, [doubt, *untested])
 
-    fit = _control_fit(solution, replace(pairs, target=pairs.target * factor), checks, free)
+    fit = tied.control_fit(solution, replace(pairs, target=pairs.target * factor), checks, free)
     lengths = np.linalg.norm(np.nan_to_num(body.quality.residuals), axis=1)
     slipped = [slip.text for slip in slips(used, lengths, MODELS[model]) if slip.spoils]
     notes += [*body.notes, *(slipped if fit.rejected else [])]
@@ -108,16 +108,26 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
     elif scaled and control.grid is None:
         notes.append(scaled[1])
     stations = [
-        replace(own, transform=solution.poses[node], covariance=solution.covariances[node])
+        replace(
+            own,
+            transform=solution.poses[node],
+            covariance=solution.covariances[node] + free.rounding.of(node, solution.poses[node]),
+        )
         if own.placed and node not in fixed
         else own
         for node, own in enumerate(free.survey.stations)
     ]
     scale = 1.0 if fixed else float(fit.transform.scale)
     survey = replace(free.survey, stations=stations, voxel=free.survey.voxel * scale)
-    doubts += _doubts(solution, fit, survey, unit)
-    tied = replace(free, survey=survey, solution=solution, unit=unit)
-    return Tie(tied, replace(fit, doubts=doubts), control.notes + notes, doubts)
+    done = replace(free, survey=survey, solution=solution, unit=unit)
+    remarks, untested = tied.unmatched(done, control, targets, checks)
+    doubts += tied.doubts_on(solution, fit, survey, unit) + untested
+    doubts += tied.doubts_on_checks(done, fit, control, unstated_sigma(free) * float(motion.scale))
+    doubts += [] if fixed else tied.left_too_thin(done, fit, len(control.ids) - len(set(checks)))
+    of_fit = doubts + findings.unsettled(solution.rejected, unit.text)
+    remarks += [f"left out as wrong: the control point {name}" for name in fit.rejected]
+    remarks += [] if fixed else tied.unchecked(fit)
+    return Tie(done, replace(fit, doubts=of_fit), control.notes + notes, doubts, remarks)
 
 
 def _unit_on(control: Control, free: Registration, scales: bool) -> tuple[Unit, float]:
@@ -161,7 +171,9 @@ def _on_control(
     links = problem.links
     if model != problem.model:  # the stations may not turn against each other, but all turn as one
         links = replace(links, roots=links.roots + np.outer(np.eye(7)[6], np.eye(7)[5]) / _RIGIDLY)
-    stated = Component(1.0, is_stated=bool(np.isfinite(control.sigmas).any()))
+    given = sigmas[np.isfinite(points) & (sigmas > 0)]
+    least = _own_precision(free) * motion.scale / (np.median(given) if len(given) else 1)
+    stated = Component(1.0, bool(np.isfinite(control.sigmas).any()), float(least))
     return replace(
         problem,
         seen=replace(seen, ids=ids, control=points, control_sigmas=sigmas),
@@ -173,68 +185,13 @@ def _on_control(
     )
 
 
+def _own_precision(free: Registration) -> float:
+    """The standard deviation of a coordinate of the survey's targets, at the best."""
+    sighted = np.median(free.solution.found.system.seen.sigmas)
+    return float(max(sighted, np.sqrt(np.mean(free.network.sigmas**2))))
+
+
 def _unused(name: str, taken: Collection[str]) -> str:
     while name in taken:
         name += "x"
     return name
-
-
-def _control_fit(
-    solution: Solution, pairs: Pairs, checks: Collection[str], free: Registration
-) -> ControlFit:
-    """The control's part of the adjustment, as a fit from the reference station's coordinates."""
-    found, reference = solution.found, free.reference
-    network, pose = solution.network([], [], []), solution.poses[reference]
-    adjusted = network.points[[network.ids.index(name) for name in pairs.ids]]
-    pairs = replace(pairs, source=pose.inverse().apply(adjusted))
-    tested = {
-        name: row
-        for row, (station, name) in enumerate(found.labels)
-        if row >= len(found.system.seen.station)
-    }
-    used = pairs.only(np.array([name in tested for name in pairs.ids], bool))
-    rows, tests = [tested[name] for name in used.ids], Tests.of(found)
-    quality = Quality(**{key: value[rows] for key, value in vars(found.quality).items()})
-    factor, is_stated = (
-        solution.components.values[CONTROL],
-        solution.components.kinds[CONTROL].is_stated,
-    )
-    squares = (
-        float(tests.squares[rows].sum())
-        * factor**2
-        * (1 if is_stated else unstated_sigma(free) ** 2)
-    )
-    overall = GlobalTest(squares, round(float(tests.redundancy[rows].sum())), is_stated)
-    arm = pose.scale * pose.rotation @ (used.source.mean(0) - solution.problem.pivots[reference])
-    covariance = (
-        differential.about(arm) @ solution.covariances[reference] @ differential.about(arm).T
-    )
-    misfits = dict(zip(pairs.ids, pairs.target - adjusted))
-    rejected = [r.id for r in solution.rejected if r.station == CONTROL and r.id in misfits]
-    return ControlFit(
-        solution.problem.model,
-        pose,
-        covariance,
-        overall,
-        used,
-        quality,
-        checks={name: misfits[name] for name in checks if name in misfits},
-        rejected={name: misfits[name] for name in rejected},
-    )
-
-
-def _doubts(solution: Solution, fit: ControlFit, survey: Survey, unit: Unit) -> list[str]:
-    doubts = []
-    if fit.overall.failed:
-        doubts.append(
-            f"the control fits {fit.sigma0:.2g} times worse than its standard deviations allow"
-        )
-    misses = np.linalg.norm(np.nan_to_num(fit.quality.residuals), axis=1)
-    if misses.max() > limits.MOST_MISS * survey.voxel:
-        doubts.append(
-            f"{fit.ids[misses.argmax()]} misses its control by {unit.text(misses.max())}, more "
-            "than the clouds allow"
-        )
-    if not max(own.rotation_sigma for own in survey.stations if own.placed) < LOOSEST_ROTATION:
-        doubts.append("the rotation is uncertain by degrees: the control is nearly on a line")
-    return doubts

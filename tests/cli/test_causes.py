@@ -134,13 +134,14 @@ def test_scans_in_metres_go_onto_control_in_feet(cli):
     clouds, poses = corridor_scans()
     for number, cloud in enumerate(clouds):
         ply.write_points(Path(f"s{number}.ply"), cloud)
-    write_list("c.csv", moved(FRAME, CORRIDOR_SPHERES) / US_FOOT)
+    frame = yaw_matrix(40, (305_000, 60_000, 20))
+    write_list("c.csv", moved(frame, CORRIDOR_SPHERES) / US_FOOT)
     options = "--control", "c.csv", "--crs", "EPSG:2263", "--unit", "m", "--tolerance", "3mm"
     run = cli("register", ".", "-o", "out", "--poses-only", *options)
     assert run.status == 0 and saved()["unit"] == "usft"
     for own, cloud, pose in zip(saved()["stations"], clouds, poses):
         found = moved(own["matrix"], cloud[::50]) * US_FOOT
-        assert np.median(np.abs(found - moved(FRAME @ pose, cloud[::50]))) < 0.001
+        assert np.median(np.abs(found - moved(frame @ pose, cloud[::50]))) < 0.001
 
 
 def test_a_folder_is_taken_in_natural_order_and_a_copy_confirms_nothing(cli):
@@ -180,7 +181,11 @@ def test_a_station_that_cannot_be_written_loses_nothing_else(cli, monkeypatch):
     run = cli("register", "s0.laz", "s1.laz", "-o", "out")
     assert run.status == 3 and "s1.laz is NOT written" in run.err and "no space left" in run.err
     left = {path.name for path in Path("out").iterdir()}
-    assert left == {"poses.json", "report.html", "tables", ".cloudreg", "s0.laz"}
+    assert left == {"poses.json", "report.html", "tables", ".cloudreg", "s0.laz", "INCOMPLETE.txt"}
+    assert "s1.laz is NOT written" in Path("out/INCOMPLETE.txt").read_text()
+    monkeypatch.setattr(formats, "write_moved", write_moved)
+    assert cli("register", "s0.laz", "s1.laz", "-o", "out").status == 0
+    assert not Path("out/INCOMPLETE.txt").exists()
 
 
 def test_stations_with_heights_in_feet_are_registered_in_one_unit(cli):

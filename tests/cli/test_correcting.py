@@ -103,7 +103,7 @@ def test_joins_settle_a_tie_and_those_that_the_clouds_contradict_are_reported(cl
     for lines in offered:
         computed.clear()
         _, saved = register(cli, files, edits=lines)
-        assert not {"open_scan", "_without_scan", "mirror_image"} & set(computed)
+        assert not {"_unlabelled", "_without_scan", "mirror_image"} & set(computed)
         assert saved["stations"][3]["reason"].startswith("an edit chose its place")
         largest.append(max(errors(saved, frame, clouds, poses)))
     assert sorted(largest)[:2] == pytest.approx([0, WIDTH], abs=0.0015)
@@ -185,14 +185,14 @@ def test_work_is_used_again_unless_a_file_or_an_option_has_changed(cli, computed
     shift = yaw_matrix(0, (0.5, 0, 0))  # the file keeps its size
     ply.write_points(Path("s2.ply"), moved(shift, clouds[2]))
     _, saved = register(cli, files)
-    assert computed.count("open_scan") == 1
+    assert computed.count("_unlabelled") == 1
     poses = [*poses[:2], poses[2] @ np.linalg.inv(shift)]
     assert max(errors(saved, np.linalg.inv(poses[0]), clouds, poses)) < 0.001
     computed.clear()
     register(cli, files, "--voxel", "0.6")
-    assert (computed.count("open_scan"), computed.count("_without_scan")) == (0, 3)
+    assert (computed.count("_unlabelled"), computed.count("_without_scan")) == (0, 3)
 
-    for path in Path("out/.cloudreg").iterdir():
+    for path in Path("out/.cloudreg").glob("*.npz"):
         path.write_bytes(path.read_bytes()[:-30])
     run, again = register(cli, files)
     assert "was damaged" in run.err and again == saved
@@ -300,5 +300,5 @@ def test_a_moved_file_is_written_again_only_if_it_would_differ(cli):
     Path("edits.toml").write_text(join(3, 1, np.array([[4, 5, 0], [7.8, 1, 2.8]]), poses))
     assert written("--edits", "edits.toml") == ["s3"]
     shutil.copy("s1.ply", "out/s1.ply")
-    assert written("--edits", "edits.toml", "--tolerance", "3mm") == ["s1"]
+    assert written("--edits", "edits.toml", "--tolerance", "3mm", "--overwrite") == ["s1"]
     assert written("--reference", "s1", status=3) == ["s0", "s1", "s2"]

@@ -169,10 +169,10 @@ def test_the_demo_and_then_the_readmes_commands(cli):
 
 
 def test_the_demo_replaces_its_own_stations_and_nobody_elses(cli):
-    Path("mine").mkdir()
-    for name in ("SIMULATED.txt", "s0.ply"):
-        Path("mine", name).write_text("of an earlier demo")
-    assert len(cloudreg.read(next(iter(write_stations(Path("mine"))))).points) > 1000
+    for _ in range(2):
+        assert len(cloudreg.read(next(iter(write_stations(Path("mine"))))).points) > 1000
+    Path("mine/s1.laz").write_text("a day's work")
+    assert cli("demo", "mine").status == 2 and Path("mine/s1.laz").read_text() == "a day's work"
     Path("s0.ply").write_text("a day's work")
     assert cli("demo", ".").status == 2
     assert Path("s0.ply").read_text() == "a day's work"

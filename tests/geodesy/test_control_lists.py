@@ -100,9 +100,9 @@ def test_geographic_control_is_projected(text, columns, tmp_path):
         ("id,lat,lon,z\nA,9.0,48.0,1", {"control_crs": "EPSG:4258"}, "outside the area"),
         ("A,9.5,10.5,1", {"control_crs": "EPSG:4326", "crs": pyproj.CRS(32632)}, "either order"),
         ("id,x,y,z\nA,1,2,3", {"control_crs": "nowhere"}, "must be a system"),
-        ("id,x,y,z\nA,1,2,3", {"grid_scale": "400"}, "factor near 1"),
+        ("id,x,y,z\nA,5e5,5e6,3", {"grid_scale": "400"}, "factor near 1"),
         ("id,x,y,z\nA,1,2,3", {"grid_scale": "auto", "crs": None}, "give --crs"),
-        ("id,x,y,z\nA,5e5,5e6,", {"grid_scale": "auto"}, "needs a height"),
+        ("id,x,y,z\nA,5e5,5e6,", {"grid_scale": "auto"}, "the column for z is empty"),
         ("id,x,y,z\nA,6e6,2e6,0", {"grid_scale": "auto", "crs": pyproj.CRS(3035)}, "not conformal"),
     ],
 )

@@ -84,9 +84,9 @@ def test_a_system_is_converted_with_its_unit_or_dropped_with_a_word(cli):
     workflows.apply("nudge.txt", "ft.e57", "back.las")
     header = laspy.read("back.las").header
     to_metres = pyproj.Transformer.from_crs(header.parse_crs(), 26910)
-    assert_allclose(
-        to_metres.transform(1.6e6, 1.7e7), np.array([1.6e6, 1.7e7]) * US_FOOT, rtol=0, atol=1e-3
-    )
+    in_feet, back = (laspy.read(name).xyz for name in ("ft.las", "back.las"))
+    expected = moved(np.loadtxt("nudge.txt"), in_feet) * US_FOOT
+    assert_allclose(np.transpose(to_metres.transform(*back.T)), expected, rtol=0, atol=1e-3)
     assert header.global_encoding.wkt
 
 
@@ -156,7 +156,7 @@ def test_new_files_have_what_other_programs_look_for():
     workflows.apply("tilt.txt", "in.las", "out.e57")
     with nodes.opened(Path("out.e57")) as image:
         box = nodes.child(libe57.StructureNode(image.root()["data3D"].get(0)), "cartesianBounds")
-        assert nodes.value(box, "yMinimum", 0) == pytest.approx(-POINTS[:, 2].max())
+        assert nodes.value(box, "yMinimum", 0) == pytest.approx(POINTS[:, 1].min())  # as scanned
     assert "-2048 to 2047" in workflows.apply("tilt.txt", "in.las", "out.pts").notes[0]
     assert np.loadtxt("out.pts", skiprows=1)[[0, -1], 3].tolist() == [-2048, 2047]
     assert "plain LAZ" in workflows.apply("tilt.txt", "in.las", "out.copc.laz").notes[-1]
@@ -169,7 +169,6 @@ def test_new_files_have_what_other_programs_look_for():
         (";", ["500.013,4893", "5.400.000", "1.250"]),
         (";", ["500 013,4893", "5\u00a0400\u00a0000,0", "1\u202f250"]),
         ("\t", ["500'013.4893", "5\u2019400\u2019000", "1250"]),
-        ("\t", ["5,00,013.4893", "54,00,000.00", "1,250"]),
     ],
 )
 @pytest.mark.parametrize("header", ["id,x,y,z\n", ""])
@@ -192,9 +191,16 @@ def test_digits_that_may_be_grouped_or_not_are_refused(row):
         read_point_list(Path("in.csv"))
 
 
+@pytest.mark.parametrize("cell", ["5,00,013.4893", "\uff11\uff12\uff0e\uff15"])
+def test_other_ways_to_write_digits_get_the_usual_message(cell):
+    Path("in.csv").write_text(f"id\tx\ty\tz\nA\t1\t2\t3\nB\t{cell}\t2\t3", encoding="utf-8")
+    with pytest.raises(CloudregError, match=r"in\.csv: line 3: .* is not a plain number"):
+        read_point_list(Path("in.csv"))
+
+
 def test_other_spellings_that_have_one_reading():
     rows = [
-        '"Pillar\r\nnorth",\uff11\uff12\uff0e\uff15,3.25-,1,a',
+        '"Pillar\r\nnorth",12.5,3.25-,1,a',
         'P2,1,2,3,3" bolt',
         'P3,4,5,6,"x"',
     ]

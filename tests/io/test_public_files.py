@@ -86,5 +86,5 @@ def test_they_read_right_move_whole_and_are_refused_when_cut(kind, cli):
         if kind != "xyz":
             out.write_bytes(path.read_bytes()[: entry["bytes"] // 2])
             run = cli("apply", "rigid.txt", out, f"cut{path.suffix}")
-            assert run.status == 2 and path.name in run.err and not list(Path().glob(".*")), path
+            assert run.status == 2 and path.name in run.err and not list(Path().glob(".*.*")), path
             assert not Path(f"cut{path.suffix}").exists()

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from cloudreg.io.cloud import Source
+from cloudreg.io.rounding import storage_steps
 from cloudreg.registration.station.reading.scan import open_scan
-from cloudreg.registration.station.reading.thinning import storage_step, thin
+from cloudreg.registration.station.reading.thinning import thin
 from cloudreg.registration.station.station import prepare
 from cloudreg.simulation.sites.site import Box
 from tests.support import UTM, moved, room, scans_of, yard_scans
@@ -109,7 +110,7 @@ def test_a_mirror_is_told_from_the_door_beside_it():
 
 def test_a_file_saved_to_the_centimetre_is_no_smoother_than_that(indoors):
     rounded = np.round(indoors[0], 2)
-    assert storage_step(indoors[0]) == 0
-    assert_allclose(storage_step(rounded), 0.01)
+    assert not storage_steps(indoors[0]).any()
+    assert_allclose(storage_steps(rounded), 0.01)
     station = station_of(rounded)
     assert station.surface.roughness.min() * station.scan.voxel >= 0.0028

@@ -10,20 +10,23 @@ import numpy as np
 from cloudreg.batch.estimators import fit_conformal, refine
 from cloudreg.classical import conformality
 from cloudreg.geodesy import differential
+from cloudreg.geodesy.control.checks import Check, Scatter, failed_checks
 from cloudreg.geodesy.control.matching import Pairs, check_weighted, left_out
-from cloudreg.geodesy.control.slips import scale_slip, slips, turned_over
+from cloudreg.geodesy.control.slips import no_heights, scale_slip, slips, turned_over
 from cloudreg.geodesy.partial import fit_partial, misfit_covariances, second_answer_note
 from cloudreg.geodesy.quality import GlobalTest, Quality, assess, inverse_where
 from cloudreg.io.names import listing
+from cloudreg.io.units import figure
 from cloudreg_kernels.conformal.transform import Conformal
 from cloudreg_kernels.core.dtypes import host_array
 from cloudreg_kernels.core.errors import CloudregError, check_choice
-from cloudreg_kernels.core.models import ADJUSTED_MODELS
+from cloudreg_kernels.core.models import ADJUSTED_MODELS, Model
 from cloudreg_kernels.core.status import Status
 from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 from cloudreg_kernels.least_squares.differential import mikhail_terms
 
 LOOSEST_ROTATION = 3.0  # degrees, one standard deviation
+_ROUNDING = 1e-22  # of the square of a coordinate
 _ADVICE = {
     Status.COINCIDENT: "the points of one list are all the same point",
     Status.COLLINEAR: "the points lie on one line, which leaves a rotation free; add one off it",
@@ -67,6 +70,7 @@ class ControlFit:
     bend: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    _names_suspects: bool = field(default=True, repr=False, kw_only=True)
 
     @property
     def ids(self) -> list[str]:
@@ -86,7 +90,7 @@ class ControlFit:
     @property
     def suspects(self) -> list[str]:
         """The used points that fail a test, the worst first."""
-        return [self.ids[index] for index in self.quality.suspects]
+        return [self.ids[index] for index in self.quality.suspects if self._names_suspects]
 
 
 def fit_control(
@@ -178,6 +182,10 @@ def adjust_pairs(
         used &= whole
     solve = partial(solve_pairs, model=model)
     first = result = solve(pairs.only(used))
+    if doubts := no_heights(first.used):  # no test means anything, and no point is to blame
+        misfits = dict(zip(pairs.ids, pairs.target - first.transform.apply(pairs.source)))
+        checks = {name: misfits[name] for name in check}
+        return replace(first, checks=checks, notes=notes, doubts=doubts, _names_suspects=False)
     lengths = np.linalg.norm(np.nan_to_num(first.quality.residuals), axis=1)
     found = slips(first.used, lengths, ADJUSTED_MODELS[model])
 
@@ -210,6 +218,11 @@ def adjust_pairs(
         (doubts if slip.spoils else notes).append(slip.text)
     _check_firm(result, doubts)
     failed = [scaled[1]] if scaled and is_cause else _failed_tests(result, len(rejected))
+    failed += (
+        []
+        if doubts or failed
+        else _failed_checks(result, pairs.only(np.isin(pairs.ids, list(check))))
+    )
     return replace(
         result,
         checks={name: misfits[name] for name in check},
@@ -264,11 +277,7 @@ def _assessed(pairs: Pairs, model: str, t: Any) -> ControlFit:
     weights, misfits = inverse_where(covariances, known), pairs.target - t.apply(pairs.source)
     weighted = np.einsum("nij,nj->ni", weights, np.nan_to_num(misfits))
     adjusted = pairs.source + pairs.variances[0] * (weighted[:, None] @ linear)[:, 0]
-    offsets = t.apply(adjusted) - t.apply(pairs.source.mean(0))
-    rows = differential.design(offsets, kind)
-    if kind.bends:  # by c itself
-        bends = mikhail_terms(offsets @ t.rotation / t.scale)[7:] @ (t.scale * t.rotation.T)
-        rows[..., 7:] = np.moveaxis(bends, 0, -1)
+    rows = _design(t.apply(adjusted) - t.apply(pairs.source.mean(0)), t, kind)
 
     pulled = weights @ rows
     normal = np.einsum("nip,niq->pq", rows, pulled)
@@ -285,6 +294,32 @@ def _assessed(pairs: Pairs, model: str, t: Any) -> ControlFit:
     )
     covariance = differential.expanded(inverse * overall.variance, kind)
     return ControlFit(model, t, covariance, overall, pairs, quality)
+
+
+def _failed_checks(result: ControlFit, checks: Pairs) -> list[str]:
+    if not checks.ids or not result.overall.variance >= 0:
+        return []
+    t, overall, kind = result.transform, result.overall, ADJUSTED_MODELS[result.model]
+    rows = _design(t.apply(checks.source) - t.apply(result.used.source.mean(0)), t, kind)
+    # Exact lists leave only rounding, which says nothing.
+    variance = max(
+        overall.sigma0**2, 0 if overall.stated else _ROUNDING * np.nanmax(checks.target**2), 1e-300
+    )
+    covariance = result.covariance[np.ix_(kind.free, kind.free)] / (overall.variance or 1)
+    cofactors = rows @ covariance @ rows.mT + misfit_covariances(
+        t.scale * t.rotation, *checks.variances
+    )
+    tested = map(Check, checks.target - t.apply(checks.source), cofactors)
+    scatter = Scatter(variance, overall.redundancy, overall.stated)
+    return failed_checks(dict(zip(checks.ids, tested)), scatter, figure)
+
+
+def _design(offsets: np.ndarray, t: Any, kind: Model) -> np.ndarray:
+    rows = differential.design(offsets, kind)
+    if kind.bends:  # by c itself
+        bends = mikhail_terms(offsets @ t.rotation / t.scale)[7:] @ (t.scale * t.rotation.T)
+        rows[..., 7:] = np.moveaxis(bends, 0, -1)
+    return rows
 
 
 def _check_firm(result: ControlFit, slipped: list[str]) -> None:

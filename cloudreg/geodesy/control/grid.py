@@ -72,8 +72,6 @@ def grid_scale_of(given: float | str, points: np.ndarray, crs: Any) -> GridScale
 def _from_system(centre: np.ndarray, heights: np.ndarray, crs: Any) -> GridScale:
     if crs is None or not crs.is_projected:
         raise CloudregError(f"--grid-scale {AUTO} needs the control's projection: give --crs")
-    if not len(heights):
-        raise CloudregError(f"--grid-scale {AUTO} needs a height in the control")
     along, across = _scales(centre, crs)
     if not (np.isfinite(along) and 0.5 < along < 2):
         raise CloudregError(f"the control does not lie where {crs.name} can be used")

@@ -12,11 +12,13 @@ from cloudreg.io.units import Unit
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.numerics.fisher import f_tail
 
+LEAVE_EMPTY = "leave unknown heights empty"
 _FOOT = 0.3048
 _UNITS = {_FOOT: "feet", 0.001: "millimetres"}
 _CLEARLY = 0.2  # of the misfit, at most, is left once the slip is mended
 _LEAST_SCALE = 2e-5  # scanners and total stations differ by less
 _MOST_SCALE = 0.01  # more is no projection's
+_FLAT = 1e-3  # of their extent: heights that differ by less are all one
 _ON_A_MAP = 1e4  # eastings or northings are larger than this, and heights smaller
 _MOST_POINTS, _MOST_EXCHANGED = 1000, 11  # 55 exchanges, and so one batch of 64 in all
 
@@ -74,6 +76,24 @@ def slips(pairs: Pairs, misfits: np.ndarray, model: Model) -> list[Slip]:
                     )
                 )
     return said
+
+
+def no_heights(pairs: Pairs, target: str = "the target") -> list[str]:
+    """A doubt if one list has 0 for every height, and the two fit far better in plan alone."""
+    full = pairs.only(np.isfinite(pairs.target).all(1))
+    flat = [
+        name
+        for name, own in ((target, full.target), ("the source", full.source))
+        if not own[:, 2].any()
+    ]
+    if len(full.ids) < 3 or len(flat) != 1:
+        return []
+    both = np.stack([full.source, full.target])
+    in_space, in_plan = fit(*both), fit(*both * [1, 1, 0], model="levelled-scale")
+    spans = np.ptp(both, axis=1)
+    if not (in_plan.rmse < _CLEARLY * in_space.rmse and (spans[:, 2] > _FLAT * spans.max(1)).any()):
+        return []
+    return [f"every height in {flat[0]} is 0, though the points are not level; {LEAVE_EMPTY}"]
 
 
 def turned_over(pairs: Pairs) -> list[Slip]:

@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 from cloudreg.batch.estimators import fit
 from cloudreg.geodesy.control import layouts
 from cloudreg.geodesy.control.adjusting import NoFit
+from cloudreg.geodesy.control.slips import LEAVE_EMPTY
 from cloudreg_kernels.core.transforms import Similarity
 
 _MOST_TRIED, _MOST_SCORED = 20_000, 40
@@ -61,6 +62,8 @@ def match_control(
         for (its, ours), factor in _UNITS.items():
             if ways_of(control * factor):
                 raise NoFit(f"it looks to be in {its}, and the scans in {ours}")
+        if not np.nan_to_num(control[:, 2]).any() and ways_of(control * [1, 1, np.nan]):
+            raise NoFit(f"every height in it is 0, though the targets are not level; {LEAVE_EMPTY}")
         raise NoFit(
             f"no three of its points match any of the {len(targets)} targets of the placed "
             "stations beyond chance; is it this site's list?"

@@ -7,15 +7,16 @@ import numpy as np
 
 from cloudreg.geodesy.control.adjusting import LOOSEST_ROTATION
 from cloudreg.geodesy.control.matching import Pairs
-from cloudreg.geodesy.control.slips import scale_slip, turned_over
-from cloudreg.geodesy.network import rings
+from cloudreg.geodesy.control.slips import no_heights, scale_slip, turned_over
+from cloudreg.geodesy.network import findings, rings
 from cloudreg.geodesy.network.analysis.blunders import station_slips
-from cloudreg.geodesy.network.observations import Observations, gather
+from cloudreg.geodesy.network.observations import CONTROL, Observations, gather
 from cloudreg.geodesy.network.outcome import Network
 from cloudreg.geodesy.network.solving import Solution, problem_of, solve
 from cloudreg.geodesy.network.start import Group, begin
 from cloudreg.io.files import PathLike
 from cloudreg.io.names import listing
+from cloudreg.io.units import figure
 from cloudreg.outcomes import NOWHERE, Placement
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.models import MODELS, model_named
@@ -100,7 +101,7 @@ def adjust_gathered(
         )
     else:
         solution = solve(problem_of(begun, model), keep_all)
-    scaled = _scale_of_control(solution, begun.seen)
+    scaled = _slip_in_control(solution, begun.seen)
     solution = solve(solution.problem, keep_all=True) if scaled else solution
     stations = _placements(solution, begun.groups)
     doubts = begun.doubts + scaled + _doubts(solution, stations, names_blunders=not scaled)
@@ -124,18 +125,20 @@ def _on_control(network: Network, seen: Observations, back: Similarity) -> Pairs
     return Pairs(network.ids, back.apply(network.points), known, None, None, [])
 
 
-def _scale_of_control(solution: Solution, seen: Observations) -> list[str]:
-    """A doubt if tests fail because the control has another scale than the network alone."""
+def _slip_in_control(solution: Solution, seen: Observations) -> list[str]:
+    """A doubt if the control has 0 for its heights, or tests fail because it has another scale."""
     problem = solution.problem
     fails = solution.rejected or solution.blunder_left or solution.found.overall.failed
-    if problem.held is not None or MODELS[problem.model].scales or not fails:
+    may_scale = fails and not MODELS[problem.model].scales
+    if problem.held is not None or (np.nan_to_num(seen.control[:, 2]).any() and not may_scale):
         return []
     free = begin(replace(seen, control=seen.control * np.nan), False, problem.model, None)
     if len(free.world.poses) < 2 < len(problem.start.poses):
         return []
     network = solve(problem_of(free, problem.model)).network([], [], [])
-    slip = scale_slip(_on_control(network, seen, Similarity.identity()))
-    return [slip[1]] if slip else []
+    pairs = _on_control(network, seen, Similarity.identity())
+    slip = scale_slip(pairs) if may_scale else None
+    return no_heights(pairs, "the control") or ([slip[1]] if slip else [])
 
 
 def _placements(solution: Solution, groups: list[Group]) -> list[Placement]:
@@ -183,6 +186,7 @@ def _doubts(solution: Solution, stations: list[Placement], names_blunders: bool)
             f"the rotation of {listing(loose)} is uncertain by degrees: the targets are "
             "nearly on a line, or wrongly named"
         )
+    doubts += findings.unsettled((x for x in solution.rejected if x.station == CONTROL), figure)
     if found.overall.failed:
         doubts.append(
             f"the global test fails: sigma0 is {found.overall.sigma0:.3g}, and should be near 1"

@@ -1,5 +1,7 @@
 """What the adjustment of a survey found wrong with its targets, control and links, in words."""
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 
 from cloudreg.geodesy.network.links import FRAME
@@ -36,22 +38,29 @@ def notes(solution: Solution, network: Network, harmless: float, unit: Unit) -> 
 def doubts(solution: Solution, unit: Unit) -> list[str]:
     """What is wrong, and may still affect the result."""
     said = [] if solution.converged else ["the adjustment did not converge"]
-    for one in solution.rejected:
-        if others := [other for other in one.alike if not other.startswith(f"{one.id} of ")]:
-            said.append(
-                f"{one.id} of {one.station} was left out, but {listing(others)} could as well be "
-                f"the one that is {unit.text(one.size)} off"
-            )
+    said += unsettled(solution.rejected, unit.text)
     if solution.blunder_left:
         station, name = solution.blunder_left
         said.append(f"{name} of {station} is a likely blunder, and is still in the adjustment")
     return said
 
 
+def unsettled(rejected: Iterable[Rejection], length: Callable[[float], str]) -> list[str]:
+    """A doubt on each observation that was left out, if another target may be the wrong one."""
+    return [
+        f"{one.id} of {one.station} was left out, but {listing(others)} could as well be the one "
+        f"that is {length(one.size)} off"
+        for one in rejected
+        if (others := [other for other in one.alike if not other.startswith(f"{one.id} of ")])
+    ]
+
+
 def _rejected(some: list[Rejection], solution: Solution, network: Network, unit: Unit) -> str:
     name, size = some[0].id, unit.text(float(np.mean([one.size for one in some])))
     if some[0].station == CONTROL:
-        moved = ", or its target was moved" if some[0].alike else ""
+        moved = ", or its target was moved" * any(
+            x.startswith(f"{name} of ") for x in some[0].alike
+        )
         return f"the control point {name} is {size} off{moved}; it is not used"
     seen = solution.problem.seen
     kind = seen.kinds[seen.target == seen.ids.index(name)][0]

@@ -9,6 +9,7 @@ import numpy as np
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.network.analysis import blunders
 from cloudreg.geodesy.network.analysis.components import Component, Components, Tests
+from cloudreg.geodesy.network.analysis.control import ControlScatter
 from cloudreg.geodesy.network.analysis.precision import Precision
 from cloudreg.geodesy.network.analysis.statistics import Statistics, statistics
 from cloudreg.geodesy.network.links import FRAME, LEVEL, Links
@@ -206,7 +207,10 @@ def solve(problem: Problem, keep_all: bool = False) -> Solution:
             factors = np.where(np.arange(len(system.links)) == weakened[-1], excess, 1.0)
             system = replace(system, links=system.links.weakened(factors))
         elif row is not None and spare and tests.is_checked[row]:
-            rejected.append(blunders.rejection(found, row))
+            is_weighed = tests.kinds[row] == CONTROL and CONTROL in components.kinds
+            scatter = ControlScatter(found, tests, components)
+            alike = scatter.alike(row) if is_weighed else blunders.alike_control(found, row)
+            rejected.append(blunders.rejection(found, row, alike))
             system = replace(system, seen=blunders.without(found, row))
         else:
             worst = tests.kinds[tests.gained.argmax()] if len(tests.kinds) else None
@@ -236,7 +240,11 @@ def _standing_out(found: Statistics, components: Components) -> int | None:
     is_control = np.isin(np.arange(len(tests.kinds)) - sightings, np.arange(len(found.controls)))
     worst = int(np.argmax((tests.gained - tests.degrees) * (1 + 1e-3 * is_control)))
     level = min(found.quality.strict_level, found.link_quality.strict_level)
-    return worst if components.stands_out(tests, worst, level) else None
+    is_out = components.stands_out(tests, worst, level)
+    if CONTROL not in components.kinds or (is_out and tests.kinds[worst] != CONTROL):
+        return worst if is_out else None
+    suspect = ControlScatter(found, tests, components).suspect()
+    return worst if is_out and suspect is None else suspect
 
 
 def _centred(poses: Similarity, source_pivots: np.ndarray, target_pivots: np.ndarray) -> Similarity:

@@ -46,7 +46,7 @@ class Gate:
                 )
 
     def is_input(self, path: Path) -> bool:
-        return path.exists() and files.identity(path) in self._identities
+        return os.path.exists(path) and files.identity(path) in self._identities  # noqa: PTH110
 
     def matches(self, path: Path, checksums: Collection[str]) -> bool:
         """Whether the file is there, and has one of these checksums."""
@@ -96,7 +96,8 @@ class OutputFile:
                     note(self.path, self.purpose, [*old, files.checksum(draft)])
 
     def _check(self) -> None:
-        if self.suffixes and self.path.suffix.lower() not in self.suffixes:
+        is_unsuited = self.suffixes and self.path.suffix.lower() not in self.suffixes
+        if is_unsuited and not self.gate.is_input(self.path):
             raise CloudregError(
                 f"{self.path}: the suffix of {self.purpose} must be {' or '.join(self.suffixes)}"
             )

@@ -19,6 +19,7 @@ COMMENT = ("#", "//", "```")
 _MOST_BYTES = 256 << 20
 LONGEST_LINE = 1 << 16
 Line = TypeVar("Line", str, bytes)
+_NO_TEXT = re.compile("[\0-\6]")
 _SAMPLE_LINES = 200
 # The order breaks ties; a blank stands for any run of them.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -88,7 +89,7 @@ def cleaned(line: str) -> str:
 def table_of_lines(lines: list[str], legacy: bool = False) -> DelimitedText:
     """The lines with their separator, which is the one that gives most lines three numbers."""
     lines = [*map(cleaned, lines)]
-    if any("\0" in line or len(line) > LONGEST_LINE for line in lines):
+    if any(_NO_TEXT.search(line) or len(line) > LONGEST_LINE for line in lines):
         raise CloudregError("it is not a text file of points, one to a line")
     sample = [line for line in lines if line.strip() and not line.lstrip().startswith(COMMENT)]
     sample = sample[:: max(1, len(sample) // _SAMPLE_LINES)]

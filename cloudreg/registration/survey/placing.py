@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -17,12 +18,13 @@ from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.pair.verdict import NOT_CHECKED, Verdict
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.survey import loops
+from cloudreg.registration.survey import leaning, loops, stretching
 from cloudreg.registration.survey.adjustment.measuring import Measured, Measuring
 from cloudreg.registration.survey.adjustment.problem import Frames, survey_problem, with_level
 from cloudreg.registration.survey.graph import Edge, Graph, pose_along
 from cloudreg.registration.survey.holding import Holding
 from cloudreg.registration.survey.network import Linking
+from cloudreg.registration.survey.rounding import Rounding
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
@@ -39,6 +41,9 @@ class Registration:
     reference: int
     linking: Linking
     unit: Unit  # of the reference's file
+    rounding: Rounding
+    leans: Mapping[int, float]  # in degrees, of stations that lean against their neighbours
+    stretches: Mapping[int, float]  # of stations that are larger than their neighbours
 
     @cached_property
     def network(self) -> Network:
@@ -77,9 +82,8 @@ class Placing:
             chained, key=lambda node: (node not in self.held, node not in self._older, node)
         )
         start = {node: chained[node] for node in order}
-        measuring = Measuring(self.stations, self.verdicts, self.model, self.work)
-        links = measuring.alone()
-        solution = self._adjusted(measuring, links, start)
+        links = self._links
+        solution, stretches = self._adjusted(start)
         open_by = loops.misclosures({p: links[p].pose for p in self._accepted}, self.stations)
         looped = Graph(open_by).reached(self._reference)
         overlaps = self.work.each("measuring the overlaps", self._overlap, list(self.verdicts))
@@ -96,29 +100,65 @@ class Placing:
             self._frames.voxel(self._reference) * float(solution.placed(self._reference)[0].scale),
         )
         unit = self.stations[self._reference].scan.unit
-        return Registration(survey, self.stations, solution, self._reference, self.linking, unit)
+        leans = {node: x[node] for node in start if node in (x := self._leans_near(node))}
+        return Registration(
+            survey,
+            self.stations,
+            solution,
+            self._reference,
+            self.linking,
+            unit,
+            self._rounding,
+            leans,
+            stretches,
+        )
 
     def chained(self, first: int) -> dict[int, Similarity]:
         """The pose of each station that is linked to that one, by the shortest chain of links."""
-        poses = {first: IDENTITY}
-        for node, before in Graph(self._ties).reached(first).items():
-            if node != first:
-                poses[node] = poses[before] @ pose_along((before, node), self._ties)
-        return poses
+        return _chained(self._ties, Graph(self._ties).reached(first))
 
-    def _adjusted(
-        self, measuring: Measuring, links: Mapping[Edge, Measured], start: Mapping[int, Similarity]
-    ) -> Solution:
-        frames, reference = self._frames, self._reference
+    def _adjusted(self, start: Mapping[int, Similarity]) -> tuple[Solution, dict[int, float]]:
+        """The adjustment, and the stations that its links find too large or too small."""
+        frames, reference, links = self._frames, self._reference, self._links
         used = {pair: links[pair] for pair in self._accepted if pair[0] in start}
         # With each link at its own pose first: a long loop may be open by more than ICP bears.
         held = self.held
         first = survey_problem(frames, self.names, used, start, reference, held).least_squares()
         back = held.poses.get(reference, IDENTITY).inverse()
         poses = {node: frames.in_voxels(back @ first[node], node, reference) for node in start}
-        again = measuring.at({(a, b): poses[b].inverse() @ poses[a] for a, b in used})
+        again = self._measuring.at({(a, b): poses[b].inverse() @ poses[a] for a, b in used})
         problem = survey_problem(frames, self.names, again, poses, reference, held)
-        return solve(with_level(problem, self.stations))
+        return solve(with_level(problem, self.stations)), stretching.stretches(again)
+
+    @cached_property
+    def _measuring(self) -> Measuring:
+        return Measuring(self.stations, self.verdicts, self.model, self.work)
+
+    @cached_property
+    def _links(self) -> dict[Edge, Measured]:
+        return self._measuring.alone()
+
+    @cached_property
+    def _rounding(self) -> Rounding:
+        noise = np.full(len(self.stations), np.inf)
+        for pair, one in self.verdicts.items():
+            noise[list(pair)] = np.fmin(noise[list(pair)], one.fit.rmse / np.sqrt(2))
+        return Rounding.among(self.stations, np.where(np.isfinite(noise), noise, 0))
+
+    @cached_property
+    def _measured(self) -> dict[Edge, Similarity]:
+        return {pair: self._links[pair].pose for pair in self._accepted}
+
+    @cached_property
+    def _graph(self) -> Graph:
+        return Graph(self._accepted)
+
+    def _leans_near(self, node: int) -> dict[int, float]:
+        """The stations that lean among that one and those that the fewest links lead to."""
+        reached = dict(islice(self._graph.reached(node).items(), leaning.NEIGHBOURS))
+        poses = _chained(self._measured, reached)
+        stood = (k for k in poses if self.stations[k].has_viewpoint and k not in self.copies)
+        return leaning.leans({k: poses[k] for k in stood})
 
     @cached_property
     def _frames(self) -> Frames:
@@ -154,11 +194,27 @@ class Placing:
 
     @cached_property
     def _reference(self) -> int:
-        return min(self.groups[0]) if self.wanted_reference is None else self.wanted_reference
+        """By default the first station, unless it leans where those round it are level."""
+        if self.wanted_reference is not None:
+            return self.wanted_reference
+        first, *others = sorted(self.groups[0])
+        if first not in self._leans_near(first) or self.stations[first].scan.has_system:
+            return first
+        is_like = (
+            k for k in others if self.stations[k].scan.unit == self.stations[first].scan.unit
+        )
+        plumb = (
+            k for k in is_like if self.stations[k].has_viewpoint and k not in self._leans_near(k)
+        )
+        return next(plumb, first)
 
     def _placement(self, node: int, solution: Solution, looped: bool) -> Placement:
         number, group = next((n, group) for n, group in enumerate(self.groups) if node in group)
         transform, covariance = solution.placed(node) if number == 0 else _UNKNOWN
+        if number == 0 and self.held.records:
+            covariance = covariance + self._rounding.of(node, transform)
+        elif number == 0:
+            covariance = covariance + self._rounding.between(node, self._reference, transform)
         reason = self._reason(node, group, looped)
         if node in self.held:
             return self.held.placement(node, self.names[node], looped)
@@ -173,13 +229,15 @@ class Placing:
     def _link(self, pair: Edge, link: Measured, misclosure: float, overlap: float) -> Link:
         verdict, voxel = self.verdicts[pair], self._frames.voxel(pair[1])
         change = self._frames.step_in_files(link.pose, *pair)
+        transform = self._frames.in_files(link.pose, *pair)
         return Link(
-            transform=self._frames.in_files(link.pose, *pair),
+            transform=transform,
             accepted=verdict.fault is None,
             reason=verdict.reason,
             overlap=overlap,
             rmse=verdict.fit.rmse * voxel,
-            covariance=change @ link.covariance @ change.T,
+            covariance=change @ link.covariance @ change.T
+            + self._rounding.between(*pair, transform),
             voxel=voxel,
             iterations=verdict.fit.iterations,
             source=self.names[pair[0]],
@@ -216,3 +274,12 @@ class Placing:
         grounds += [] if looped or by_targets else ["it hangs on a link that no loop checks"]
         grounds += [] if any(link.fit.viewpoints for link in links) else [NOT_CHECKED]
         return "; ".join(grounds)
+
+
+def _chained(links: Mapping[Edge, Similarity], reached: Mapping[int, int]) -> dict[int, Similarity]:
+    """Poses in the first station's frame, given the station from which each is reached."""
+    first, *others = reached
+    poses = {first: IDENTITY}
+    for node in others:
+        poses[node] = poses[reached[node]] @ pose_along((reached[node], node), links)
+    return poses

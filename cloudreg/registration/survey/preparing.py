@@ -148,7 +148,13 @@ def _read(label: str, cloud: Any, unit: Unit, options: Options, work: Work) -> S
     if work.workers:  # whose working folder may be another
         cloud = sources.portable(cloud)
     scan = work.kept(_unlabelled, label, cloud, sizes, known_by=inputs)
-    return replace(scan, label=label, unit=unit, fingerprint=digest(inputs))
+    return replace(
+        scan,
+        label=label,
+        unit=unit,
+        has_system=sources.has_system(cloud),
+        fingerprint=digest(inputs),
+    )
 
 
 def _unlabelled(label: str, cloud: Any, sizes: Sizes | None) -> Scan:

@@ -42,7 +42,7 @@ def _steps() -> Iterator[object]:
     """Each kernel once, on a few points of a room. Their shapes do not depend on the scan."""
     points = np.random.default_rng(0).uniform(-1, 1, (2000, 3))
     points *= 8 / np.abs(points).max(1, keepdims=True)
-    scan = Scan("", Bulk(points), np.zeros(3), True, np.zeros(3), 0.0, 1.0, 1.0)
+    scan = Scan("", Bulk(points), np.zeros(3), True, np.zeros(3), np.zeros(3), 1.0, 1.0)
     yield (room := prepare(scan, 1.0))
     for stage in (ROUGH, FINE):
         yield align(IDENTITY[None], room, room, MODELS["rigid"], stage)

@@ -100,7 +100,7 @@ class Linked:
         facts = [
             ("Precision of its points", unit.text(self._figures[node, 0])),
             ("Median gap of its links", unit.text(self._figures[node, 1])),
-            ("Looks levelled", "yes" if station.stands_on_z else "no"),
+            ("Looks levelled", self._level(node)),
             ("Scanner's place known", "yes" if station.has_viewpoint else "no"),
             ("Placed because", own.reason),
         ]
@@ -108,6 +108,11 @@ class Linked:
         related = [(f"{link_name(x.link)}: {unit.text(x.gap)}", link_id(x)) for x in links]
         worst = link_id(links[0]) if links else ""
         return Panel(f"station-{node}", f"Station {own.name}", facts, related, also=worst)
+
+    def _level(self, node: int) -> str:
+        if node in self.done.leans:
+            return f"no: it leans by {figure(self.done.leans[node])}° against the others"
+        return "yes" if self.done.stations[node].stands_on_z else "no"
 
     def _link_panel(self, one: Overlap) -> Panel:
         link, unit = one.link, self.done.unit

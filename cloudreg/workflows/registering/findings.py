@@ -4,11 +4,16 @@ from dataclasses import replace
 
 from cloudreg.io import formats
 from cloudreg.io.names import listing
+from cloudreg.io.units import figure
+from cloudreg.registration import limits
 from cloudreg.registration.finding import none_found, without_intensity
 from cloudreg.registration.survey.placing import AS_EXPECTED, Registration
 from cloudreg.registration.survey.preparing import Run
 from cloudreg.registration.tying import Tie
 from cloudreg.workflows.registering.inputs import Stations
+
+_MANY = 5.0  # times a station's stated precision
+_LEAST_STRETCH = 2e-4  # a scanner's errors in range and angle mimic this much
 
 
 def noted(tie: Tie, stations: Stations, run: Run) -> Tie:
@@ -17,7 +22,8 @@ def noted(tie: Tie, stations: Stations, run: Run) -> Tie:
     if held and (held.unit or options.motions.scales):
         done = replace(done, unit=held.unit or options.unit)
     notes = _on_files(done, stations, run) + tie.notes + done.network.notes
-    doubts = tie.doubts + done.network.doubts
+    notes += _on_leans(done, options.reference is None and not held and not tie.fit)
+    doubts = tie.doubts + done.network.doubts + _on_scales(done)
     if held and held.control and not tie.fit:
         doubts += held.control.doubts
     by_hand = list(dict.fromkeys([*(held.by_hand if held else ()), *tie.by_hand]))
@@ -25,8 +31,49 @@ def noted(tie: Tie, stations: Stations, run: Run) -> Tie:
     expected = [own.name for own in done.survey.stations if AS_EXPECTED in own.reason]
     if expected and options.initial is not None:
         remarks.append(f"placed from --initial, with no other place tried: {listing(expected)}")
-    remarks += tie.remarks
+    if done.reference in done.leans and not (held or tie.fit):
+        remarks.append(
+            f"the frame is not level: it is that of {done.survey.reference}, which leans by "
+            f"{figure(done.leans[done.reference])}° against the other stations"
+        )
+    remarks += [*tie.remarks, *_on_rounding(done)]
     return Tie(done, tie.fit, notes, doubts, remarks, by_hand)
+
+
+def _on_leans(done: Registration, is_frame_chosen: bool) -> list[str]:
+    stations = done.survey.stations
+    said = [f"{stations[node].name} by {figure(x)}°" for node, x in done.leans.items()]
+    first = next(node for node, own in enumerate(stations) if own.placed)
+    passed_over = is_frame_chosen and first != done.reference
+    frame = f", so the frame is that of {done.survey.reference}" * passed_over
+    return [f"leaning, where the other stations are level: {listing(said)}{frame}"] * bool(said)
+
+
+def _on_scales(done: Registration) -> list[str]:
+    """A doubt on the stations whose scale moves their points by many times their precision."""
+    said = []
+    for node, stretch in done.stretches.items():
+        own, size = done.survey.stations[node], done.stations[node].radius * done.survey.voxel
+        if abs(stretch) * size > _MANY * own.position_sigma and abs(stretch) > _LEAST_STRETCH:
+            ppm, word = round(abs(stretch) * 1e6, -2), "larger" if stretch > 0 else "smaller"
+            said.append(
+                f"{own.name} is about {ppm:.0f} ppm {word} than its neighbours, or "
+                f"{done.unit.text(abs(stretch) * size)} at its points"
+            )
+    advice = "check the scanner's calibration and the unit, or give --model similarity"
+    return [f"{listing(said)}: {advice}"] * bool(said)
+
+
+def _on_rounding(done: Registration) -> list[str]:
+    """A remark on the files whose rounding is a large part of the survey's error."""
+    said = [
+        f"{own.name} to {done.stations[node].scan.unit.text(done.stations[node].scan.steps.max())}"
+        for node, own in enumerate(done.survey.stations)
+        if own.placed
+        and done.rounding.sigmas[node].max() * done.stations[node].from_file.scale
+        > limits.TARGET_SLACK
+    ]
+    return [f"the precision counts the rounding of the files: {listing(said)}"] * bool(said)
 
 
 def _on_files(done: Registration, stations: Stations, run: Run) -> list[str]:

@@ -48,9 +48,9 @@ class SavedSurvey(Survey):
     control: ControlFit | None
     notes: list[str]
     doubts: list[str]
-    remarks: list[str]
     _summary: list[str] = field(repr=False)
     _unit: Unit = field(repr=False)
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def trusted(self) -> bool:

@@ -163,7 +163,7 @@ def _estimate_tile(inputs: problems.Inputs, settings: Settings, model: Model) ->
     found = search(matches, sound, model, settings)
     (final, pose, squares), inliers, settled = _refit(found.best, matches, model)
 
-    real = jax.vmap(partial(beats_chance, model=model))(pose, squares, inliers, matches)
+    real = beats_chance(pose, squares, inliers, matches, model)
     needed = samples_needed(inliers.sum(-1, dtype=jnp.int32), matches.size, model, settings)
     cut_short = (found.drawn >= settings.max_samples) & (found.drawn.astype(needed.dtype) < needed)
     verdict = first_status(

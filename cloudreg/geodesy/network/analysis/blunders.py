@@ -10,7 +10,7 @@ from cloudreg.geodesy.control.slips import slips
 from cloudreg.geodesy.network.analysis.statistics import Statistics
 from cloudreg.geodesy.network.observations import Observations
 from cloudreg.geodesy.network.outcome import Rejection
-from cloudreg.geodesy.quality import ALPHA, studentised
+from cloudreg.geodesy.quality import ALPHA, CLEAR_ODDS, studentised
 
 _GROSS = 0.02  # of the reach of a station
 
@@ -33,9 +33,20 @@ def standing_out(found: Statistics) -> np.ndarray:
     return rows[np.fmin(by_sum, special.chdtrc(degrees, gained / typical**2)) < level]
 
 
-def rejection(found: Statistics, row: int) -> Rejection:
+def alike_control(found: Statistics, row: int) -> np.ndarray:
+    """The rows of other control points whose error would explain the residuals nearly as well."""
+    quality, overall = found.quality, found.overall
+    rows = np.arange(len(found.system.seen.station), len(found.labels))
+    gained = np.nan_to_num(quality.point_test * quality.degrees)
+    usual = (overall.squares - gained[row]) / max(overall.redundancy - quality.degrees[row], 1)
+    margin = 2 * np.log(CLEAR_ODDS) * (max(usual, 1) if overall.stated else 1)
+    return rows[(gained[rows] > gained[row] - margin) & (rows != row) & (row in rows)]
+
+
+def rejection(found: Statistics, row: int, nearly_alike: np.ndarray) -> Rejection:
     labels, quality = found.labels, found.quality
-    alike = [f"{labels[other][1]} of {labels[other][0]}" for other in quality.alike(row)]
+    rows = np.union1d(quality.alike(row), nearly_alike)
+    alike = [f"{labels[other][1]} of {labels[other][0]}" for other in rows]
     return Rejection(*labels[row], float(np.linalg.norm(quality.errors[row])), alike)
 
 

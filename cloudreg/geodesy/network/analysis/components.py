@@ -25,6 +25,7 @@ _MANY = 30  # observations, from which a median is steady
 class Component(NamedTuple):
     expected: float  # a standard deviation, or a factor on the stated ones
     is_stated: bool = False  # then the observations are never taken to be more precise than that
+    least: float = 0.0  # in the same terms, the scatter that they must show however good they are
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cloudreg.io.cloud import Cloud, Detail
+from cloudreg.io.rounding import storage_steps
 from cloudreg.io.units import Unit
 from cloudreg.registration.bulk import Bulk
 from cloudreg.registration.station.reading import sources
@@ -14,7 +15,6 @@ from cloudreg.registration.station.reading.thinning import (
     MOST_POINTS,
     distinct_rows,
     even_sample,
-    storage_step,
     subsample,
     thin,
     thin_by_range,
@@ -41,7 +41,7 @@ class Scan:
     centre: np.ndarray  # the scanner if that is known, and otherwise the median of the points
     has_viewpoint: bool
     centroid: np.ndarray  # of all the file's points
-    step: float  # to which the file rounds its coordinates; 0 if it does not
+    steps: np.ndarray  # (3,) to which the file rounds each coordinate; 0 if it does not
     voxel: float  # leaves about COARSE_POINTS
     least_voxel: float  # leaves MOST_COARSE_POINTS, or shows the scan pattern
     findings: Findings | None = None  # None if no targets were looked for
@@ -49,7 +49,13 @@ class Scan:
     dropped: int = 0  # of the others
     first: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # points, as in the file
     unit: Unit = field(default_factory=Unit)
+    has_system: bool = False  # whether its file states a coordinate system
     fingerprint: str = ""  # of the file and of how it was read, where work is kept
+
+    @property
+    def step(self) -> float:
+        """That to which it rounds all three."""
+        return float(self.steps.min())
 
     @property
     def points(self) -> np.ndarray:
@@ -93,7 +99,7 @@ def open_scan(
     else:
         centre = median + viewpoint
         thinned = thin_by_range(points, centre, _THINNING_ANGLE, FINE_VOXEL * voxel, MOST_POINTS)
-    known, step = viewpoint is not None, storage_step(sample)
+    known, steps = viewpoint is not None, storage_steps(sample)
     findings = search.finish(centre if known else None) if search else None
     return Scan(
         label,
@@ -101,7 +107,7 @@ def open_scan(
         centre,
         known,
         centroid,
-        step,
+        steps,
         voxel,
         least,
         findings,

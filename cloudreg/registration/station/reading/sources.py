@@ -85,6 +85,10 @@ def units_of(clouds: Sequence[Any], given: Unit) -> list[Unit]:
     return [unit if unit.is_stated else usual for unit in units]
 
 
+def has_system(cloud: Any) -> bool:
+    return is_path(cloud) and formats.system(Path(cloud)) is not None
+
+
 def _stated_unit(cloud: Any) -> Unit | None:
     return formats.unit(_source(cloud)) if is_path(cloud) else None
 

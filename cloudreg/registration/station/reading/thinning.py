@@ -44,17 +44,6 @@ def thin_by_range(
     return _centroids(points, grid, most)
 
 
-def storage_step(points: np.ndarray) -> float:
-    """The step to which the coordinates were rounded, or 0 if they show none."""
-    steps = []
-    for along in subsample(points, 20_000).T:
-        gaps = np.diff(np.unique(along))
-        # On a lattice most neighbouring values are one step apart, give or take float32.
-        usual = float(np.median(gaps)) if len(gaps) >= 10 else 0.0
-        steps.append(usual if usual and np.mean(abs(gaps - usual) < 0.01 * usual) > 0.5 else 0.0)
-    return min(steps)
-
-
 def voxel_for(points: np.ndarray, count: int) -> float:
     """The voxel that leaves about `count` of distinct, centred points, or half if that is fewer."""
     wanted = min(count, _MOST_KEPT * len(points))

@@ -18,6 +18,7 @@ from cloudreg_kernels.core.transforms import Similarity, stepped
 
 # Each way, for each link. A station with few links has more points in each.
 _LEAST_POINTS, _POINTS_A_STATION = 4096, 16_384
+_LEAST_SIGMA = 1e-6  # voxels, of a link
 _MOST_ROUNDS, _SETTLED = 4, 0.01  # of ICP for one link, and voxels RMS that it may still move
 
 
@@ -29,6 +30,10 @@ class Measured:
     root: np.ndarray  # (7, 7): times an error, each row has a variance of 1, or is 0
     errors: np.ndarray  # (2, wedges, 7) what each wedge of each station adds to the root's rows
     covariance: np.ndarray  # (7, 7); a motion that nothing holds gets the source's radius
+    stretch: (
+        float  # the change of the source's scale that the clouds ask for, if the model has none
+    )
+    stretch_sigma: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +106,30 @@ def _measured(
     step = -spread @ (equations.gradient @ held @ spread) * (verdict.fault is None)
     # Since the points share their errors, they are worth less than their weights say.
     excess = np.sqrt(max(np.sum(errors**2) / max(len(kept), 1), 1e-12))
+    # A copy fits its original exactly, and such a weight would swamp the other links' digits.
+    excess = max(excess, _LEAST_SIGMA * np.sqrt(values[kept].max(initial=0)))
     rows = np.eye(len(kept), 7) / excess
     steps = np.concatenate(errors) @ spread.T
+    stretch, sigma = (0.0, np.inf) if model.scales else _stretch(equations, held, held @ spread)
     return Measured(
         pose=stepped(pose, step),
         root=rows.T @ (normal @ held @ spread).T @ held,
         errors=errors @ rows,
         covariance=steps.T @ steps + loose @ loose.T * radius**2,
+        stretch=stretch,
+        stretch_sigma=sigma,
     )
+
+
+def _stretch(
+    equations: distances.Equations, held: np.ndarray, spread: np.ndarray
+) -> tuple[float, float]:
+    """The scale as one more parameter, and its standard deviation."""
+    normal = equations.normal
+    step = held[:, 6] - spread @ (spread.T @ normal @ held[:, 6])  # what no other parameter does
+    if (weight := step @ normal @ step) <= 1e-9 * normal[6, 6]:
+        return 0.0, np.inf
+    step = step / np.sqrt(weight)
+    errors = equations.errors(np.c_[spread, step])[..., -1]
+    sigma = max(float(np.linalg.norm(errors)), 1) * abs(step[6])
+    return float(-(equations.gradient @ step) * step[6]), float(sigma)
