@@ -1,7 +1,10 @@
 """Planted answers, independent solvers, and the way to the reference data."""
 
+import html
 import importlib.util
+import json
 import os
+import re
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -152,6 +155,32 @@ def assert_moved_las(path, out, matrix):
     assert after.points.array.dtype == before.points.array.dtype
     for name in set(before.points.array.dtype.names) - {"X", "Y", "Z", "x_t", "y_t", "z_t"}:
         assert after.points.array[name].tobytes() == before.points.array[name].tobytes(), name
+
+
+def write_yard(folder, count=3):
+    """Small stations s1.laz, s2.laz and so on. Returns their points and their true poses."""
+    clouds, poses = yard_scans(2, count, 1.6)
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for number, cloud in enumerate(clouds, 1):
+        write_las(Path(folder, f"s{number}.laz"), cloud)
+    return clouds, poses
+
+
+def contents(folder):
+    """The bytes of each file in a folder, but for what cloudreg keeps for itself."""
+    paths = (path for path in Path(folder).rglob("*") if ".cloudreg" not in path.parts)
+    return {x.relative_to(folder).as_posix(): x.read_bytes() for x in paths if x.is_file()}
+
+
+def saved_poses(folder="out"):
+    return json.loads(Path(folder, "poses.json").read_text())
+
+
+def first_screen(folder="out"):
+    """The words of a report's verdict."""
+    page = Path(folder, "report.html").read_text(encoding="utf-8")
+    header = re.search(r'<header id="verdict".*?</header>', page, re.DOTALL)[0]
+    return html.unescape(" ".join(re.sub("<[^>]*>", " ", header).split()))
 
 
 def python(code, **options):

@@ -24,6 +24,7 @@ from tests.support import (
     RELEASED,
     UTM,
     corridor_scans,
+    first_screen,
     moved,
     scans_of,
     write_las,
@@ -105,6 +106,9 @@ def test_joins_settle_a_tie_and_those_that_the_clouds_contradict_are_reported(cl
         _, saved = register(cli, files, edits=lines)
         assert not {"_unlabelled", "_without_scan", "mirror_image"} & set(computed)
         assert saved["stations"][3]["reason"].startswith("an edit chose its place")
+        assert (
+            saved["by_hand"] == ["s3"] and "placed by hand, through the edits: s3" in first_screen()
+        )
         largest.append(max(errors(saved, frame, clouds, poses)))
     assert sorted(largest)[:2] == pytest.approx([0, WIDTH], abs=0.0015)
 

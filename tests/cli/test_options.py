@@ -48,7 +48,8 @@ def test_fit_reject_removes_the_blunder_that_is_otherwise_kept(cli, rng):
 
 def test_fit_check_points_are_reported_and_not_used(cli):
     target = POINTS + (np.arange(8) < 3)[:, None] * [0, 0, 0.5]
-    found = fit(cli, target, "--sigma", "0.001", "--check", "T0,T1", "--check", "T2")
+    found = fit(cli, target, "--sigma", "0.001", "--check", "T0,T1", "--check", "T2", status=3)
+    assert "the check point T0 misses by 0.50" in found["doubts"][0]
     assert_allclose(found["matrix"], np.eye(4), rtol=0, atol=1e-9)
     assert_allclose(list(found["checks"].values()), [[0, 0, 0.5]] * 3, rtol=0, atol=1e-9)
 

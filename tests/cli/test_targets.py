@@ -86,8 +86,9 @@ def test_unnamed_control_puts_the_survey_on_the_grid_and_a_wrong_point_is_named(
     control[6, 2] += 0.01
     write_control(control[:, [1, 0, 2]], header="a,b,c,d")
     run, saved = register(
-        cli, "--control", "control.csv", "--control-columns", "id,y,x,z", "--check", "P6"
+        cli, "--control", "control.csv", "--control-columns", "id,y,x,z", "--check", "P6", status=3
     )
+    assert "the check point P6 misses by 10 mm" in run.err
     assert "the control point P3 is 30 mm off" in run.err and "REJECTED" in run.out
     assert (saved["frame"], saved["reference"]) == ("control", "control")
     assert saved["rejected"] == [{"station": "control", "id": "P3"}]

@@ -128,3 +128,28 @@ def test_ransac_has_the_gradient_of_its_inliers_fit(rng):
     expected = central_differences(lambda x, y, w: compiled("fit", None)(x, y, w * kept), (x, y, w))
     for found, numeric in zip(jax.jit(jax.grad(total, (0, 1, 2)))(x, y, w), expected):
         assert_allclose(found, np.tensordot(mix, numeric), atol=1e-6)
+
+
+@pytest.mark.parametrize("use", ["apply", "compose", "conformal"])
+def test_a_failed_problem_adds_nothing_to_the_gradient_of_what_it_moves(use, rng):
+    x, weights = jnp.asarray(rng.normal(size=(4, 8, 3))), jnp.ones((4, 8)).at[0].set(0)
+
+    def loss(a, rows):
+        own, y, w = a * x[rows], x[rows], weights[rows]
+        found = (
+            cloudreg.fit_conformal(own, y, w)
+            if use == "conformal"
+            else cloudreg.fit(own, y, w, model="rigid")
+        )
+        scaled = cloudreg.Similarity(a, jnp.eye(3), jnp.ones(3))
+        points = (
+            (found.transform @ scaled).apply(y) if use == "compose" else found.transform.apply(own)
+        )
+        return jnp.where(found.status == 0, ((points - 1) ** 2).sum((1, 2)), 0).sum()
+
+    slope = jax.jit(jax.grad(loss))
+    assert_allclose(
+        slope(1.1, jnp.arange(4)),
+        slope(1.1, jnp.array([1, 2, 3, 3])) - slope(1.1, jnp.full(4, 3)) / 4,
+        atol=1e-9,
+    )

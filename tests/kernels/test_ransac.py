@@ -11,7 +11,7 @@ import cloudreg
 from cloudreg import Status
 from cloudreg_kernels.consensus import matches, samples, search
 from cloudreg_kernels.core.models import MODELS
-from tests.support import ROOT, UTM, lapack_fit, planted, python
+from tests.support import ROOT, UTM, lapack_fit, planted, python, reference
 
 B, N = 64, 100  # one shape for most tests, so that it compiles once
 
@@ -165,3 +165,16 @@ def test_memory_stays_bounded_and_the_cores_do_not_change_the_result():
     runs = [python(code.format(one_core=flag), cwd=ROOT) for flag in (False, True)]
     assert [run.returncode for run in runs] == [0, 0], runs[0].stderr + runs[1].stderr
     assert runs[0].stdout == runs[1].stdout
+
+
+@pytest.mark.parametrize("seed", [4, 7, 8])
+def test_a_few_true_matches_stand_out_in_a_scan_that_is_far_denser_near_the_scanner(seed):
+    points, rng = (
+        cloudreg.read(reference("data/scans/apartment/cloud_0.ply")).points,
+        np.random.default_rng(seed),
+    )
+    x, y = (points[rng.choice(len(points), 5000)] for _ in range(2))
+    assert cloudreg.ransac(x, y, threshold=0.05, model="rigid").status == Status.NO_CONSENSUS
+    y[:50] = x[:50] + rng.normal(0, 0.015, (50, 3))
+    found = cloudreg.ransac(x, y, threshold=0.05, model="rigid")
+    assert found.status == Status.OK and found.inliers[:50].sum() >= 47

@@ -54,3 +54,17 @@ def test_a_study_gives_the_figures_that_it_was_saved_with():
         assert_allclose(getattr(study, name), plain[name], 1e-12)
         assert_allclose(getattr(study.at, name), plain["at"][name], 1e-12)
     assert_allclose(np.diag(study.covariance[0])[:3], 0.001**2 / 8, 0.05)
+
+
+def test_the_files_of_the_last_release_open(cli):
+    folder = RELEASED.with_name("0.1.0-4332062")
+    assert cli("apply", folder / "out/poses.json", folder / "raw/s1.laz", "s1.laz").status == 0
+    expected = cloudreg.read(folder / "out/s1.laz").points
+    assert_allclose(cloudreg.read("s1.laz").points, expected, 0, 1e-9)
+    arguments = folder / "net/poses.json", folder / "raw/s1.laz", "net.laz", "--station", "s1"
+    assert cli("apply", *arguments).status == 0
+    assert np.median(np.abs(cloudreg.read("net.laz").points - expected)) < 0.005
+    stored = json.loads((folder / "transform.json").read_text())
+    assert_array_equal(cloudreg.read_transform(folder / "transform.json").matrix, stored["matrix"])
+    stored = json.loads((folder / "study/study.json").read_text())
+    assert_allclose(cloudreg.read_study(folder / "study/study.json").bias, stored["bias"], 1e-12)

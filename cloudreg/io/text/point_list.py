@@ -128,8 +128,7 @@ def _guessed(table: DelimitedText, rows: dict[int, list[str]]) -> columns.Column
     try:
         return headless.from_rows([*rows.values()])
     except CloudregError as error:
-        above = [line for line in table.lines[: min(rows)] if line.strip()]
-        if above and (lack := columns.lacking(_names(table, above[-1]))):
+        if lack := columns.lacking(_names_above(table, min(rows))):
             raise CloudregError(lack[0]) from error
         raise
 
@@ -166,13 +165,16 @@ def point_rows(
                 f"line {number + 1}: {cells[0]!r} may be an id or a comment; "
                 "rename the point, or put a blank after the #"
             )
-    above = [] if layout else [x for x in table.lines[: min(rows, default=1)] if x.strip()]
-    names = _names(table, above[-1]) if above else []
-    fits = all(len(cells) <= len(names) for cells in rows.values())
-    if fits and (lack := columns.lacking(names)) and (lack[1] or not rows):
-        raise CloudregError(lack[0])
     if not rows:
-        raise CloudregError("no points found: expected x,y,z or id,x,y,z in plain numbers")
+        # With too few numbers to tell the separator by, the header may have any.
+        headers = (re.split(r"[,;|\s]+", line.strip()) for line in table.lines[:20])
+        lack = None if layout else next(filter(None, map(columns.lacking, headers)), None)
+        raise CloudregError(
+            lack[0] if lack else "no points found: expected x,y,z or id,x,y,z in plain numbers"
+        )
+    names = [] if layout else _names_above(table, min(rows))
+    if (lack := columns.lacking(names)) and lack[1] and max(map(len, rows.values())) <= len(names):
+        raise CloudregError(lack[0])
     if (last := rows[max(rows)][0]).casefold() in _TOTALS:
         raise CloudregError(
             f"line {max(rows) + 1}: {last!r} looks like no point; delete or rename it"
@@ -197,6 +199,10 @@ def _header(table: DelimitedText, degrees: bool) -> tuple[int, columns.Columns |
         if numbers == 0 and (layout := columns.from_header(_names(table, line), degrees)):
             found = (number + 1, layout)
     return found
+
+
+def _names_above(table: DelimitedText, number: int) -> list[str]:
+    return next((_names(table, x) for x in reversed(table.lines[:number]) if x.strip()), [])
 
 
 def _names(table: DelimitedText, line: str) -> list[str]:

@@ -118,12 +118,16 @@ class Poses:
         keys["targets"] = records.targets(
             self.targets.ids, self.targets.points, self.targets.sigmas
         )
-        gone = {own.name for own in self.stations.absent}
         links = [*map(records.link, done.survey.links)]
+        measured = {_ends(own) for own in links}
         links += [
             own
             for own in (held.links if held else ())
-            if gone & {str(own.get("source")), str(own.get("target"))}
+            if held and _ends(own) <= held.stations.keys() and _ends(own) not in measured
         ]
         stations = self.records + self.stations.absent
         return results.poses_text(more["reference"], stations, links, keys)
+
+
+def _ends(link: Mapping[str, Any]) -> frozenset[str]:
+    return frozenset(str(link.get(end)) for end in ("source", "target"))
