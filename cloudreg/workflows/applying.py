@@ -71,8 +71,8 @@ def apply(
     given = os.fspath(transform)
     file, path = arguments.path("cloud", cloud), arguments.path("out", out)
     inputs = [file, Path(given)] if given_transform.is_file(given) else [file]
-    gate = Gate([*inputs, file.with_suffix(".wdp")], overwrite)
     files.check_readable(file)
+    gate = Gate([*inputs, file.with_suffix(".wdp")], overwrite)
     output = OutputFile(path, f"a moved {file.name}", gate)
     motion, system, notes, metres = given_transform.motion_of(given, file, station, inverse)
     choice = replace(systems.crs_choice(crs, system), metres=metres)

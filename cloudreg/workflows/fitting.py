@@ -64,7 +64,7 @@ def fit(
         sigma: The standard deviation of the target's coordinates: one, or one for each axis. It
             replaces those of the list.
         source_sigma: The same for the source.
-        check: The ids of points that are reported but not used.
+        check: The ids of points that are tested but not used.
         reject: Remove suspect points one at a time.
         small_angle: Give the Helmert parameters in the small-angle form.
         pivot: Give the Helmert parameters about the source's centroid.

@@ -14,6 +14,7 @@ from cloudreg import CloudregError, workflows
 from cloudreg.io import formats
 from cloudreg.io.formats.e57 import new as e57
 from cloudreg.io.systems import System
+from cloudreg.io.text.point_list import read_point_list
 from tests.support import (
     moved,
     reference,
@@ -160,3 +161,15 @@ def test_a_fraction_in_a_pts_file_is_no_colour(cells):
 def test_gltf_that_would_be_misread_is_refused_with_the_cause(name, cause):
     with pytest.raises(CloudregError, match=f"{name}.gltf: .*{cause}"):
         cloudreg.read(reference(f"data/misleading/{name}.gltf"))
+
+
+@pytest.mark.parametrize("out", ["out.csv", "out.xlsx"])
+@pytest.mark.parametrize(
+    ("columns", "cells", "expected"),
+    [("sx [mm],sy [mm],sz [mm]", "1,2,5", [2, 10, 4]), ("sxy,sz", "0.001,0.005", [10, 10, 2])],
+)
+def test_standard_deviations_turn_and_scale_with_their_points(columns, cells, expected, out):
+    Path("in.csv").write_text(f"id,x,y,z,{columns}\nA,1,2,3,{cells}")
+    np.savetxt("tilt.txt", [[2, 0, 0, 0], [0, 0, -2, 0], [0, 2, 0, 0]])
+    workflows.apply("tilt.txt", "in.csv", out)
+    assert_allclose(read_point_list(Path(out)).sigmas * 1000, [expected])

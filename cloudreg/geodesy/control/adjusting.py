@@ -114,7 +114,7 @@ def fit_control(
         model: Any model of `cloudreg.fit`, or "conformal".
         source_sigma: Standard deviations of the source, which broadcast against the points.
         target_sigma: The same for the target.
-        check: The ids of points that are reported but not used.
+        check: The ids of points that are tested but not used.
         reject: Remove suspect points one at a time.
         upside_down: The result really is turned over, and east and north are not exchanged.
 

@@ -10,7 +10,7 @@ from cloudreg.geodesy.control.matching import Pairs
 from cloudreg.geodesy.control.slips import no_heights, scale_slip, turned_over
 from cloudreg.geodesy.network import findings, rings
 from cloudreg.geodesy.network.analysis.blunders import station_slips
-from cloudreg.geodesy.network.observations import CONTROL, Observations, gather
+from cloudreg.geodesy.network.observations import Observations, gather
 from cloudreg.geodesy.network.outcome import Network
 from cloudreg.geodesy.network.solving import Solution, problem_of, solve
 from cloudreg.geodesy.network.start import Group, begin
@@ -186,7 +186,7 @@ def _doubts(solution: Solution, stations: list[Placement], names_blunders: bool)
             f"the rotation of {listing(loose)} is uncertain by degrees: the targets are "
             "nearly on a line, or wrongly named"
         )
-    doubts += findings.unsettled((x for x in solution.rejected if x.station == CONTROL), figure)
+    doubts += findings.unsettled(solution.rejected, figure)
     if found.overall.failed:
         doubts.append(
             f"the global test fails: sigma0 is {found.overall.sigma0:.3g}, and should be near 1"

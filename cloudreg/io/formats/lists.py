@@ -11,7 +11,7 @@ from cloudreg.io.motion import Motion
 from cloudreg.io.systems import SystemChoice
 from cloudreg.io.text import columns, workbook
 from cloudreg.io.text.delimited import DelimitedText, formula_safe
-from cloudreg.io.text.moving import STALE_SIGMAS, moved_rows
+from cloudreg.io.text.moving import moved_rows, moved_sigmas
 from cloudreg.io.text.numbers import is_number, value_of
 from cloudreg.io.text.point_list import PointList, parse, table_of
 from cloudreg_kernels.core.errors import CloudregError
@@ -65,6 +65,11 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
                 rows[line][place] = None if np.isnan(value) else value
             elif place not in names and is_number(cell) and (cell[0] != "0" or not cell.isdigit()):
                 rows[line][place] = value_of(cell)
+    if listed.sigmas is not None:
+        cells = listed.sigmas / listed.layout.sigma_factors
+        sigmas = moved_sigmas(listed.points, cells, listed.layout, motion)
+        for row, axis in np.argwhere(np.isfinite(sigmas)):
+            rows[listed.lines[row]][listed.layout.sigmas[axis]] = float(sigmas[row, axis])
     rows = [[*table.header], *rows] if table.header else rows
     if out.suffix.lower() == ".xlsx":
         workbook.write_workbook(out, rows)
@@ -82,9 +87,7 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
     )
     normals = ["nx", "ny", "nz"] if listed.layout.places("nx", "ny", "nz") else []
     unturned = not_turned([*normals, *listed.layout.unknown], motion)
-    return [*listed.assumed, kept, *unturned] + (
-        [STALE_SIGMAS] if listed.sigmas is not None else []
-    )
+    return [*listed.assumed, kept, *unturned]
 
 
 def _read(source: Source) -> tuple[DelimitedText, PointList]:

@@ -24,7 +24,7 @@ from cloudreg.io.text.delimited import (
     encoding_of,
     table_of_lines,
 )
-from cloudreg.io.text.moving import STALE_SIGMAS, moved_rows
+from cloudreg.io.text.moving import moved_rows, moved_sigmas
 from cloudreg.io.text.numbers import is_number, ungrouped, value_of
 from cloudreg.io.text.runs import COLORS, NORMALS, RUN_LINES, Run, rows_text
 from cloudreg_kernels.core.errors import CloudregError
@@ -73,13 +73,15 @@ def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemCho
             values = moved_rows(points, run.numbers, motion) / [1, 1, layout.height_unit]
             if normals:
                 values = np.c_[values, motion.vectors(points, run.values(normals))]
-            for number, line in zip(
-                run.numbers, run.replaced([*layout.coordinates, *normals], values, head.mark)
-            ):
+            if layout.sigmas:
+                values = np.c_[
+                    values, moved_sigmas(points, run.values(layout.sigmas), layout, motion)
+                ]
+            places = [*layout.coordinates, *normals, *layout.sigmas]
+            for number, line in zip(run.numbers, run.replaced(places, values, head.mark)):
                 lines[number - start] = line
             sink.writelines(lines)
-    notes = layout.assumed + no_returns.notes + not_turned(layout.unknown, motion)
-    return notes + ([STALE_SIGMAS] if layout.sigmas else [])
+    return layout.assumed + no_returns.notes + not_turned(layout.unknown, motion)
 
 
 def unit(source: Source) -> str:

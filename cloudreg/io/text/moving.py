@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cloudreg.io.motion import Motion
+from cloudreg.io.text.columns import Columns
 from cloudreg_kernels.core.errors import CloudregError
-
-STALE_SIGMAS = "its standard deviations still refer to the old axes"
 
 
 def moved_rows(points: np.ndarray, lines: Sequence[int], motion: Motion) -> np.ndarray:
@@ -19,3 +18,17 @@ def moved_rows(points: np.ndarray, lines: Sequence[int], motion: Motion) -> np.n
             f"line {lines[lost.argmax()] + 1} lacks a coordinate that this transform needs"
         )
     return np.where(missing, np.nan, motion.points(np.nan_to_num(points)))
+
+
+def moved_sigmas(
+    points: np.ndarray, cells: np.ndarray, layout: Columns, motion: Motion
+) -> np.ndarray:
+    """The cells (n, 3) of the standard deviations, along the new axes. NaN is one that stays.
+
+    A column that serves several axes gets the largest.
+    """
+    sigmas, places = np.nan_to_num(cells * layout.sigma_factors), np.array(layout.sigmas)
+    parts = [motion.vectors(points, sigmas * axis, scaled=True) for axis in np.eye(3)]
+    each = np.linalg.norm(parts, axis=0)
+    new = (each[:, None] * (places[:, None] == places)).max(2) / layout.sigma_factors
+    return np.where(np.isnan(cells) | np.isclose(new, cells, rtol=1e-3, atol=0), np.nan, new)

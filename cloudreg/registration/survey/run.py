@@ -36,7 +36,7 @@ def register(
         clouds: Each a path, an (n, 3) array, a `Cloud` or an Open3D point cloud, in any order.
             Points that are not finite are left out.
         reference: The number, name or path of the station whose frame is kept. By default, the
-            first of the largest connected group.
+            first of the largest connected group, unless it leans and the others are level.
         initial: Rough poses: an earlier survey or its `poses.json`, a list with a transform or
             None for each station, or "files" for the clouds' own frames.
         model: Any model of `fit`. "similarity" finds each station's unknown scale.

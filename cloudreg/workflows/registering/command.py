@@ -75,7 +75,7 @@ def register(
         output: The folder for `poses.json`, `report.html` and the moved files. Work on unchanged
             files is kept there, and used again.
         reference: The number, name or path of the station whose frame is kept. By default, the
-            first of the largest linked group.
+            first of the largest linked group, unless it leans and the others are level.
         initial: Rough poses, as for `cloudreg.register`.
         levelled: Keep z as it is, and turn the stations about it alone.
         voxel: The grid for matching, in the reference's unit. By default it comes from the data.
@@ -87,7 +87,7 @@ def register(
         targets: A list of `station,id,x,y,z`, each in its station's own frame. By default, spheres
             and checkerboards are looked for.
         no_targets: Do not look for any.
-        check: The ids of control points that are reported but not used.
+        check: The ids of control points that are tested but not used.
         control_columns: What the control's columns are, where it does not say: as "id,lat,lon,z".
         control_crs: The control's coordinate system, from which it is projected into `crs`.
         grid_scale: The projection's scale, by which the control's plan is divided about its
