@@ -1,5 +1,5 @@
-from .control.adjusting import ControlFit as ControlFit
 from .control.adjusting import fit_control as fit_control
+from .control.solving import ControlFit as ControlFit
 from .helmert import Helmert as Helmert
 from .molenaar.connection import Connection as Connection
 from .molenaar.connection import adjust_strips as adjust_strips

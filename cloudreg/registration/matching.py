@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cloudreg.geodesy.control.adjusting import NoFit
 from cloudreg.geodesy.control.matching import Pairs, near_misses
 from cloudreg.geodesy.control.reading import Control
+from cloudreg.geodesy.control.solving import NoFit
 from cloudreg.geodesy.control.unnamed import match_control
 from cloudreg.geodesy.network.observations import LISTED
 from cloudreg.registration import limits

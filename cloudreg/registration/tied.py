@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from cloudreg.geodesy import differential
-from cloudreg.geodesy.control.adjusting import LOOSEST_ROTATION, ControlFit
+from cloudreg.geodesy.control.adjusting import LOOSEST_ROTATION
 from cloudreg.geodesy.control.checks import Check, Scatter, failed_checks
 from cloudreg.geodesy.control.matching import Pairs
 from cloudreg.geodesy.control.reading import Control
+from cloudreg.geodesy.control.solving import ControlFit
 from cloudreg.geodesy.network.analysis.components import Tests
 from cloudreg.geodesy.network.analysis.control import ControlScatter
 from cloudreg.geodesy.network.links import LEVEL
@@ -124,8 +125,7 @@ def unmatched(
         [text for name, text in said.items() if (name in checks) == x] for x in (False, True)
     )
     return (
-        [f"no target matches the control points {listing(lost)}, so they are left out"]
-        * bool(lost),
+        [f"left out of the control, since no target matches: {listing(lost)}"] * bool(lost),
         [f"the check was NOT made, since no target matches {listing(untested)}"] * bool(untested),
     )
 
@@ -150,5 +150,5 @@ def unchecked(fit: ControlFit) -> list[str]:
     """A remark on the control points in which an error would not show."""
     shares = zip(fit.ids, fit.quality.redundancy)
     names = [name for name, own in shares if (own < _LEAST_REDUNDANCY).any()]
-    said = f"an error in the control points {listing(names)} might not show: add one, or a check"
+    said = f"an error in the control at {listing(names)} might not show: add a point, or a check"
     return [said] if names and not fit.checks else []

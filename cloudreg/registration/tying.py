@@ -7,9 +7,9 @@ from typing import cast
 
 import numpy as np
 
-from cloudreg.geodesy.control.adjusting import ControlFit, NoFit, solve_pairs
 from cloudreg.geodesy.control.reading import Control
 from cloudreg.geodesy.control.slips import no_heights, scale_slip, slips, turned_over
+from cloudreg.geodesy.control.solving import ControlFit, NoFit, solve_pairs
 from cloudreg.geodesy.network import findings
 from cloudreg.geodesy.network.analysis.components import Component
 from cloudreg.geodesy.network.observations import CONTROL, LISTED, Observations, gather

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from cloudreg.geodesy.control import matching
-from cloudreg.geodesy.control.adjusting import ControlFit, NoFit, adjust_pairs
+from cloudreg.geodesy.control.adjusting import adjust_pairs
 from cloudreg.geodesy.control.reading import grid_scale_in
+from cloudreg.geodesy.control.solving import ControlFit, NoFit
 from cloudreg.geodesy.helmert import Helmert
 from cloudreg.io.files import PathLike
 from cloudreg.io.names import unrooted

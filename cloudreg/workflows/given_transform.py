@@ -129,7 +129,9 @@ def _stations_of(
         own = [s for s in entries if str(s.get("name")) == station]
     else:
         own = [s for s in scanned if s in named] or scanned or named
-    if not own or len({(s.get("file"), s.get("sha256")) for s in own}) > 1:
+    # Several stations are meant only if they are the scans of one file.
+    sources = {(str(s.get("file")), str(s.get("sha256"))) for s in own}
+    if len(sources) != 1 or len({str(s.get("scan")) for s in own}) < len(own):
         raise CloudregError(
             f"{path}: choose one with --station, from "
             f"{listing([str(s.get('name')) for s in entries])}"

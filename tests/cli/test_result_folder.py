@@ -198,3 +198,10 @@ def test_no_folder_of_the_users_is_named_in_a_result(cli):
         text = path.read_bytes()
         assert b"Secret" not in text and os.fsencode(out.parent) not in text, path
     assert json.loads((out / "a/poses.json").read_text())["stations"][0]["file"] == "s1.laz"
+
+
+def test_a_list_of_several_stations_is_not_moved_as_one(cli):
+    write_list("list.csv", np.array([10 * CUBE, 10 * CUBE + 3]), ["a", "b"])
+    assert cli("adjust", "list.csv", "-o", "out").status == 0
+    run = cli("apply", "out/poses.json", "list.csv", "moved.csv")
+    assert run.status == 2 and "choose one with --station" in run.err

@@ -106,7 +106,7 @@ def test_a_wrong_point_is_named_on_the_first_screen(cli, yard):
     assert on_control(cli, yard, 1, "--check", "CP2", "--tolerance", "10mm").status == 3
     assert "FAIL" in (said := first_screen()) and "NOT made, since no target matches CP2 (1" in said
     assert on_control(cli, yard, 1, "--tolerance", "10mm").status == 0
-    assert "no target matches the control points CP2 (1" in first_screen()
+    assert "left out of the control, since no target matches: CP2 (1" in first_screen()
     assert on_control(cli, yard, 0.03).status == 0 and list(
         saved_poses()["control"]["rejected"]
     ) == ["CP2"]

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
 from cloudreg import CloudregError
-from cloudreg.geodesy.control.adjusting import NoFit
 from cloudreg.geodesy.control.reading import ControlOptions, read_control
+from cloudreg.geodesy.control.solving import NoFit
 from cloudreg.geodesy.control.unnamed import match_control
 from tests.support import UTM, moved, yaw_matrix
 

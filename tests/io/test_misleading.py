@@ -149,8 +149,9 @@ def test_normals_in_a_pts_file_are_turned(name):
 @pytest.mark.parametrize(
     "cells", ["200 100 50 0.37", "0.37 200 100 50", "0.37 200 100 50 0 0.6 0.8"]
 )
-def test_a_fraction_in_a_pts_file_is_no_colour(cells):
-    Path("in.pts").write_text(f"2\n1 2 3 {cells}\n4 5 7 {cells}\n")
+@pytest.mark.parametrize(("count", "ending"), [("2\n", "\n"), ("2\n", "\r"), ("", "\n")])
+def test_a_fraction_in_a_pts_file_is_no_colour(cells, count, ending):
+    Path("in.pts").write_text(f"{count}1.5 2 3 {cells}\n4 5 7 {cells}\n", newline=ending)
     cloud = cloudreg.read("in.pts")
     assert_allclose(np.c_[cloud.colors * 255, cloud.intensity], [[200, 100, 50, 0.37]] * 2)
 

@@ -46,7 +46,7 @@ def fit(
 ) -> None:
     """Adjust a transform to two point lists, matched by id, or by row where they have no ids."""
     from cloudreg import workflows
-    from cloudreg.geodesy.control.adjusting import NoFit
+    from cloudreg.geodesy.control.solving import NoFit
     from cloudreg.report.control.tables import control_document
 
     try:

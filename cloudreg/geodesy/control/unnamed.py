@@ -8,8 +8,8 @@ from scipy.spatial import cKDTree
 
 from cloudreg.batch.estimators import fit
 from cloudreg.geodesy.control import layouts
-from cloudreg.geodesy.control.adjusting import NoFit
 from cloudreg.geodesy.control.slips import LEAVE_EMPTY
+from cloudreg.geodesy.control.solving import NoFit
 from cloudreg_kernels.core.transforms import Similarity
 
 _MOST_TRIED, _MOST_SCORED = 20_000, 40

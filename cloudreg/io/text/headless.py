@@ -56,6 +56,8 @@ def of_a_cloud(rows: list[list[str]], suffix: str) -> Columns:
     integers = all(re.fullmatch(r"[+-]?[0-9]+", cell) for row in rows for cell in row[:3])
     if not all(map(is_number, first)) or (counted and not (integers and suffix.startswith(".xyz"))):
         return from_rows(rows)
+    if suffix == ".pts":
+        return replace(of_a_scan(rows), width=max(map(len, rows)))
     names = ["x", "y", "z", *"-" * (min(map(len, rows)) - 3)]
     for start in range(3, len(names) - 2):
         unit = _are_normals(rows, start)

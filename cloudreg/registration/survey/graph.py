@@ -66,3 +66,12 @@ def pose_along(path: tuple[int, ...], poses: Mapping[Edge, Similarity]) -> Simil
     for a, b in pairwise(path):
         pose = pose @ (poses[b, a] if b > a else poses[a, b].inverse())
     return pose
+
+
+def chained(links: Mapping[Edge, Similarity], reached: Mapping[int, int]) -> dict[int, Similarity]:
+    """Poses in the first station's frame, given the station from which each is reached."""
+    first, *others = reached
+    poses = {first: IDENTITY}
+    for node in others:
+        poses[node] = poses[reached[node]] @ pose_along((reached[node], node), links)
+    return poses

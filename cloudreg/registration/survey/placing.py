@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 
@@ -18,11 +17,12 @@ from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.pair.verdict import NOT_CHECKED, Verdict
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.survey import leaning, loops, stretching
+from cloudreg.registration.survey import loops, stretching
 from cloudreg.registration.survey.adjustment.measuring import Measured, Measuring
 from cloudreg.registration.survey.adjustment.problem import Frames, survey_problem, with_level
-from cloudreg.registration.survey.graph import Edge, Graph, pose_along
+from cloudreg.registration.survey.graph import Edge, Graph, chained
 from cloudreg.registration.survey.holding import Holding
+from cloudreg.registration.survey.leaning import Leaning
 from cloudreg.registration.survey.network import Linking
 from cloudreg.registration.survey.rounding import Rounding
 from cloudreg.registration.work import Work
@@ -100,7 +100,7 @@ class Placing:
             self._frames.voxel(self._reference) * float(solution.placed(self._reference)[0].scale),
         )
         unit = self.stations[self._reference].scan.unit
-        leans = {node: x[node] for node in start if node in (x := self._leans_near(node))}
+        leans = {node: lean for node in start if (lean := self._leaning.of(node))}
         return Registration(
             survey,
             self.stations,
@@ -115,7 +115,7 @@ class Placing:
 
     def chained(self, first: int) -> dict[int, Similarity]:
         """The pose of each station that is linked to that one, by the shortest chain of links."""
-        return _chained(self._ties, Graph(self._ties).reached(first))
+        return chained(self._ties, Graph(self._ties).reached(first))
 
     def _adjusted(self, start: Mapping[int, Similarity]) -> tuple[Solution, dict[int, float]]:
         """The adjustment, and the stations that its links find too large or too small."""
@@ -146,19 +146,9 @@ class Placing:
         return Rounding.among(self.stations, np.where(np.isfinite(noise), noise, 0))
 
     @cached_property
-    def _measured(self) -> dict[Edge, Similarity]:
-        return {pair: self._links[pair].pose for pair in self._accepted}
-
-    @cached_property
-    def _graph(self) -> Graph:
-        return Graph(self._accepted)
-
-    def _leans_near(self, node: int) -> dict[int, float]:
-        """The stations that lean among that one and those that the fewest links lead to."""
-        reached = dict(islice(self._graph.reached(node).items(), leaning.NEIGHBOURS))
-        poses = _chained(self._measured, reached)
-        stood = (k for k in poses if self.stations[k].has_viewpoint and k not in self.copies)
-        return leaning.leans({k: poses[k] for k in stood})
+    def _leaning(self) -> Leaning:
+        measured = {pair: self._links[pair].pose for pair in self._accepted}
+        return Leaning(self.stations, measured, self.copies)
 
     @cached_property
     def _frames(self) -> Frames:
@@ -194,19 +184,8 @@ class Placing:
 
     @cached_property
     def _reference(self) -> int:
-        """By default the first station, unless it leans where those round it are level."""
-        if self.wanted_reference is not None:
-            return self.wanted_reference
-        first, *others = sorted(self.groups[0])
-        if first not in self._leans_near(first) or self.stations[first].scan.has_system:
-            return first
-        is_like = (
-            k for k in others if self.stations[k].scan.unit == self.stations[first].scan.unit
-        )
-        plumb = (
-            k for k in is_like if self.stations[k].has_viewpoint and k not in self._leans_near(k)
-        )
-        return next(plumb, first)
+        wanted = self.wanted_reference
+        return self._leaning.first_level(sorted(self.groups[0])) if wanted is None else wanted
 
     def _placement(self, node: int, solution: Solution, looped: bool) -> Placement:
         number, group = next((n, group) for n, group in enumerate(self.groups) if node in group)
@@ -274,12 +253,3 @@ class Placing:
         grounds += [] if looped or by_targets else ["it hangs on a link that no loop checks"]
         grounds += [] if any(link.fit.viewpoints for link in links) else [NOT_CHECKED]
         return "; ".join(grounds)
-
-
-def _chained(links: Mapping[Edge, Similarity], reached: Mapping[int, int]) -> dict[int, Similarity]:
-    """Poses in the first station's frame, given the station from which each is reached."""
-    first, *others = reached
-    poses = {first: IDENTITY}
-    for node in others:
-        poses[node] = poses[reached[node]] @ pose_along((reached[node], node), links)
-    return poses

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from cloudreg.geodesy import differential
-from cloudreg.geodesy.control.adjusting import ControlFit
 from cloudreg.geodesy.control.grid import GridScale
+from cloudreg.geodesy.control.solving import ControlFit
 from cloudreg.geodesy.helmert import CONVENTIONS, Helmert
 from cloudreg.io.saved.transforms import transform_fields
 from cloudreg.io.text.table import Table

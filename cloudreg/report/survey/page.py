@@ -106,7 +106,7 @@ def _steps(tie: Tie, left_out: Sequence[LeftOut], unchecked: list[str]) -> list[
         steps.append(
             Step(f"No loop checks {listing(unchecked)}: look at those sections with care.")
         )
-    if tie.fit and not tie.fit.checks:
+    if tie.fit and not (tie.fit.checks or tie.doubts):
         steps.append(Step("To test the tie to the control, keep a point out of it with --check."))
     return steps
 

@@ -59,8 +59,8 @@ class Outputs:
 
     @property
     def delivered(self) -> list[Path]:
-        """The moved files of the earlier result that stay, unless they are written again."""
-        if not (self.earlier and self.is_continued):
+        """The clouds of the earlier result that stay, unless they are written again."""
+        if not self.is_continued:
             return []
-        others = {*text_paths(self.folder.path), self.earlier.merged}
-        return [path for path in self.folder.own_files() if path not in others]
+        texts = text_paths(self.folder.path)
+        return [path for path in self.folder.own_files() if path not in texts]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from cloudreg.geodesy.control.adjusting import ControlFit
+from cloudreg.geodesy.control.solving import ControlFit
 from cloudreg.geodesy.network.outcome import Network
 from cloudreg.io import formats
 from cloudreg.io.names import listing, without_roots
@@ -142,7 +142,7 @@ def _committed(
     """Change the folder, and return notes on the clouds that are not part of its result."""
     folder, earlier, scans = outputs.folder, outputs.earlier, poses.stations.paths
     dear = earlier.irreplaceable(scans, poses.checksums.values()) if earlier else []
-    dear = [path for path in dear if not (outputs.is_continued and path in paths)]
+    dear = [path for path in dear if not (outputs.is_continued or folder.gate.is_input(path))]
     stale = set(folder.commit(paths, lacking, dear)) - set(text_paths(folder.path))
     whereabouts.note(folder.path, {path: poses.checksums[path] for path in scans})
 
