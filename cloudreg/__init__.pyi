@@ -18,6 +18,7 @@ from .kernel_types import Refined as Refined
 from .kernel_types import RobustFit as RobustFit
 from .kernel_types import Similarity as Similarity
 from .kernel_types import Status as Status
+from .outcomes import Alternative as Alternative
 from .outcomes import Link as Link
 from .outcomes import Pair as Pair
 from .outcomes import Placement as Placement

@@ -1,6 +1,6 @@
 """What registration and `adjust` return. Everything is in the files' own coordinates and units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from cloudreg_kernels.core.transforms import Similarity
 
 # The transform of a station that is not placed.
 NOWHERE = Similarity(np.float64(np.nan), np.full((3, 3), np.nan), np.full(3, np.nan))
+CONFIDENCE = 0.999  # the least probability that is accepted, unless another is given
 SPHERE, CHECKERBOARD = "sphere", "checkerboard"
 
 
@@ -39,6 +40,19 @@ class Target:
 
 
 @dataclass(frozen=True, eq=False)
+class Alternative:
+    """Another place where a cloud might stand.
+
+    Attributes:
+        transform: From the cloud into the same frame as the result's own.
+        probability: That this is the right place.
+    """
+
+    transform: Similarity
+    probability: float
+
+
+@dataclass(frozen=True, eq=False)
 class Pair:
     """The result of `register_pair`.
 
@@ -51,6 +65,8 @@ class Pair:
         covariance: Shape (7, 7), as for `refine`.
         voxel: The grid for matching, which leaves about 6,000 points of the median station.
         iterations: The steps of the last ICP.
+        probability: That this is the right place, as against every other and no overlap at all.
+        alternatives: Up to five other places, the likeliest first.
     """
 
     transform: Similarity
@@ -61,6 +77,8 @@ class Pair:
     covariance: np.ndarray
     voxel: float
     iterations: int
+    probability: float = field(default=np.nan, kw_only=True)
+    alternatives: list[Alternative] = field(default_factory=list, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +111,10 @@ class Placement:
         group: A number that linked stations share. The reference's group is 0.
         checked_by_loop: Whether it stays tied to the reference without any one link.
         reason: Why it is placed, or why not.
+        probability: That its likeliest place is the right one. It is NaN where the clouds had no
+            say: for a held station, and in `adjust`.
+        alternatives: Up to five other places, the likeliest first. If it is not placed, that is
+            every place that it might have.
     """
 
     name: str
@@ -102,6 +124,14 @@ class Placement:
     group: int
     checked_by_loop: bool
     reason: str
+    probability: float = np.nan
+    alternatives: list[Alternative] = field(default_factory=list)
+    _in_group: Similarity = field(default=NOWHERE, repr=False)
+
+    @property
+    def in_group(self) -> Similarity:
+        """Its pose in its group's frame: the survey's if it is placed, or else the first station's."""
+        return self.transform if self.placed else self._in_group
 
     @property
     def position_sigma(self) -> float:

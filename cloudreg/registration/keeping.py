@@ -8,8 +8,9 @@ from cloudreg.io.saved.store import Store
 from cloudreg.io.units import Unit
 from cloudreg.outcomes import Target
 from cloudreg.registration.bulk import Bulk
-from cloudreg.registration.pair.evidence import Balance, Constraint
+from cloudreg.registration.pair.evidence import Constraint
 from cloudreg.registration.pair.fits import PairFit
+from cloudreg.registration.station.patches import Patches
 from cloudreg.registration.station.reading.scan import Scan
 from cloudreg.registration.station.station import Station, Surfaces, Tables
 from cloudreg.registration.station.structure.plan import FloorPlan
@@ -34,8 +35,9 @@ _OF_STATIONS = (
     FloorPlan,
     Plan,
     Sightings,
+    Patches,
 )
-_OF_PAIRS = (PairFit, Similarity, Balance, Constraint, Measured)
+_OF_PAIRS = (PairFit, Similarity, Constraint, Measured)
 
 
 def store_in(output: Path) -> Store:

@@ -117,6 +117,11 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
         else own
         for node, own in enumerate(free.survey.stations)
     ]
+    frame = stations[free.reference].transform @ free.survey.stations[free.reference].transform.inverse()
+    stations = [
+        replace(own, alternatives=[replace(x, transform=frame @ x.transform) for x in own.alternatives])
+        for own in stations
+    ]
     scale = 1.0 if fixed else float(fit.transform.scale)
     survey = replace(free.survey, stations=stations, voxel=free.survey.voxel * scale)
     done = replace(free, survey=survey, solution=solution, unit=unit)

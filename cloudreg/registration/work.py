@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from cloudreg.batch import blas, cluster
-from cloudreg.batch.device import each_in_float64, feeding_threads
+from cloudreg.batch.device import alone, each_in_float64, feeding_threads
 from cloudreg.io.saved.store import Store
 from cloudreg.registration.bulk import Record, at_hand, with_bulk
 from cloudreg.registration.remote import Workers
@@ -21,6 +21,7 @@ Result = TypeVar("Result")
 Progress = Callable[[str, int, int], None]  # the stage, its items done, and all its items
 
 _MOST_AT_ONCE = 8  # each may hold a chunk of a file
+_WORTH_THREADS = 8  # short jobs
 _MOST_SENT = 256  # jobs under way on a cluster
 
 
@@ -80,6 +81,12 @@ class Work:
         if self.store and not found:
             self.store.keep_later(inputs, lambda: at_hand(record))
         return record
+
+    def quietly(self, job: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """The same as `each` for a short round, which shows no progress."""
+        if len(items) < _WORTH_THREADS and not self.workers:
+            return alone(lambda: [*map(job, items)])
+        return replace(self, progress=_silent).each("", job, items)
 
     def each(
         self, stage: str, job: Callable[[Item], Result], items: Sequence[Item]

@@ -30,7 +30,8 @@ _MODEL = "rigid, translation, or similarity for an unknown scale."
 _VOXEL = "The grid for matching, in the reference's unit. [default: from the data]"
 _CONTROL = "Known points, into whose frame the survey is put. They are matched to the targets."
 _TARGETS = "Targets as station,id,x,y,z, each in its station's frame. [default: those found]"
-_EDITS = "Corrections in TOML, as the report gives them: forbid, join and drop."
+_CONFIDENCE = "The least probability with which a station is placed."
+_EDITS = "Corrections in TOML, as the report gives them: forbid, near, join and drop."
 _HOLD = "An earlier poses.json, whose stations keep their matrices. The others join them."
 _MERGE = "Also write one LAS, LAZ, PLY, PCD or E57 cloud that records each point's station."
 
@@ -51,6 +52,7 @@ def register(
     control: Annotated[Path | None, typer.Option(metavar="FILE", help=_CONTROL)] = None,
     targets: Annotated[Path | None, typer.Option(metavar="FILE", help=_TARGETS)] = None,
     no_targets: Annotated[bool, typer.Option("--no-targets", help="Do not look for any.")] = False,
+    confidence: Annotated[float, typer.Option(metavar="P", help=_CONFIDENCE)] = 0.999,
     check: Check = None,
     control_columns: ControlColumns = None,
     control_crs: ControlCrs = None,
@@ -83,6 +85,7 @@ def register(
             control=control,
             targets=targets,
             no_targets=no_targets,
+            confidence=confidence,
             check=check,
             control_columns=control_columns,
             control_crs=control_crs,

@@ -13,7 +13,7 @@ from cloudreg.io.text.delimited import encoding_of
 from cloudreg_kernels.core.errors import CloudregError
 
 _MOST_BYTES, _MOST_SPOTS = 1 << 20, 100
-_KEYS = {"forbid": ("stations",), "join": ("stations", "points"), "drop": ("station", "target")}
+_KEYS = {"forbid": ("stations",), "near": ("stations",), "join": ("stations", "points"), "drop": ("station", "target")}
 
 
 class SpotJoin(NamedTuple):
@@ -29,6 +29,7 @@ class Edits:
 
     forbidden: list[tuple[int, int]] = field(default_factory=list)
     joins: list[SpotJoin] = field(default_factory=list)
+    near: list[tuple[int, int]] = field(default_factory=list)
     dropped: list[tuple[int, str]] = field(default_factory=list)  # a station and a target's id
 
 
@@ -39,7 +40,7 @@ def read_edits(path: Path, names: Sequence[str], files: Sequence[Path]) -> Edits
         if kind not in _KEYS:
             raise CloudregError(
                 f"{path}: has the unknown key {kind!r:.80}; an edit begins with [[forbid]], "
-                "[[join]] or [[drop]]"
+                "[[near]], [[join]] or [[drop]]"
             )
         for number, entry in enumerate(entries if isinstance(entries, list) else [entries], 1):
             try:
@@ -114,10 +115,10 @@ def _add(edits: Edits, kind: str, entry: Any, names: Sequence[str], files: Seque
     ends = [*map(station, entry["stations"])] if isinstance(entry["stations"], list) else []
     if len(ends) != 2 or ends[0] == ends[1]:
         raise CloudregError('needs two different stations, as ["s3", "s4"]')
-    if kind == "forbid":
-        edits.forbidden.append((ends[0], ends[1]))
-    else:
+    if kind == "join":
         edits.joins.append(SpotJoin((ends[0], ends[1]), _readings(entry["points"])))
+    else:
+        (edits.near if kind == "near" else edits.forbidden).append((ends[0], ends[1]))
 
 
 def _readings(given: Any) -> list[np.ndarray]:

@@ -26,13 +26,11 @@ def measure(
 ) -> Areas:
     """The areas under each pose, with turns and scale measured at a radius of 1.
 
-    The area of one door is taken off that of the walls, since it may have been opened.
-
     Args:
         slack: For each pose, a standard deviation for what the scans' noise does not explain.
     """
     voxel, radius = pair_voxel(source, target), np.float32(target.radius)
-    lengths = [limits.LEAST_SLACK, limits.CLEARANCE, limits.DOUBLED_WITHIN]
+    lengths = [limits.LEAST_SLACK, limits.CLEARANCE, 1]
 
     def some(poses: Similarity, wanted: np.int32, slack: np.ndarray) -> Areas:
         within = Tolerances(
@@ -43,9 +41,7 @@ def measure(
 
     areas = in_batches(some, poses, slack)
     motion, place = np.repeat([1, radius], [3, 4]), np.repeat([radius, 1], [3, 1])
-    door = limits.DOOR_AREA * max(source.scanner_height, target.scanner_height) ** 2
     return areas._replace(
-        walls=np.maximum(areas.walls - door, 0),
         resistance=areas.resistance * np.outer(motion, motion),
         moments=areas.moments * np.outer(place, place),
     )
@@ -59,12 +55,12 @@ class Constraint(NamedTuple):
     middle: np.ndarray  # (..., 3) of the agreeing surface
 
 
-def constraint(areas: Areas, model: Model) -> Constraint:
+def constraint(resistance: np.ndarray, moments: np.ndarray, model: Model) -> Constraint:
     """The principal motions of the source, and the area of agreeing surface that resists each.
 
     Each motion moves that surface by 1 RMS, so that a long site is not called loose.
     """
-    moments = areas.moments / (areas.moments[..., 3:, 3:] + 1e-9) + 1e-6 * np.eye(4)
+    moments = moments / (moments[..., 3:, 3:] + 1e-9) + 1e-6 * np.eye(4)
     # A motion moves the point x by v + w x x + k x, which is linear in (x, 1).
     moves = np.zeros((7, 3, 4))
     moves[:3, :, 3], moves[6, :, :3] = np.eye(3), np.eye(3)
@@ -73,41 +69,10 @@ def constraint(areas: Areas, model: Model) -> Constraint:
     movement = np.tensordot(moments, np.einsum("aij,bik->jkab", moves[free], moves[free]), 2)
     sizes, axes = np.linalg.eigh(movement)
     unit = axes / np.sqrt(np.maximum(sizes, 1e-9))[..., None, :]
-    resisting, motions = np.linalg.eigh(unit.mT @ areas.resistance[..., free, :][..., free] @ unit)
+    resisting, motions = np.linalg.eigh(unit.mT @ resistance[..., free, :][..., free] @ unit)
     return Constraint(
         np.maximum(resisting, 0), (unit @ motions).mT @ np.eye(7)[free], moments[..., 3, :3]
     )
-
-
-class Balance(NamedTuple):
-    """The areas that speak for a pose and against it. Those of several pairs add up."""
-
-    agreeing: float
-    detail: float  # the part of that which is on no large plane
-    against: float  # seen through or doubled
-    fixed: float  # such area that cannot have moved: what is high, and walls
-
-    @classmethod
-    def of(cls, areas: Areas, index: int) -> "Balance":
-        against = areas.seen_through[index] + areas.doubled[index]
-        detail = areas.by_plane[index, :, -1].sum()
-        fixed = areas.fixed[index] + areas.walls[index]
-        return cls(*map(float, (areas.agreeing[index], detail, against, fixed)))
-
-    def plus(self, other: "Balance") -> "Balance":
-        return Balance(*(ours + theirs for ours, theirs in zip(self, other)))
-
-    @property
-    def contradiction(self) -> float:
-        return self.against / self.agreeing if self.agreeing else np.inf
-
-    @property
-    def clashes(self) -> bool:
-        """Whether more speaks against the pose than things that moved could explain."""
-        return self.against > limits.MOST_AGAINST * self.detail + limits.CHANCE * self.agreeing
-
-
-NOTHING = Balance(0, 0, 0, 0)
 
 
 def overlap(pose: Similarity, source: Station, target: Station) -> float:
@@ -115,9 +80,3 @@ def overlap(pose: Similarity, source: Station, target: Station) -> float:
     points = pose.apply(source.sampled.points[:_OVERLAP_SAMPLES])
     near = target.surface.search.nearest(points, 1, 1.0)[:, 0] >= 0
     return float(np.average(near, weights=source.surfaces.value.areas[:_OVERLAP_SAMPLES]))
-
-
-def off_main_planes(areas: Areas) -> np.ndarray:
-    """The agreeing area that lies on none of the three planes that hold the most of it."""
-    largest = np.sort(areas.by_plane[..., :-1], axis=-1)[..., -3:].sum(-1)
-    return (areas.by_plane.sum(-1) - largest).sum(-1)

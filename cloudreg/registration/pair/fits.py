@@ -8,7 +8,7 @@ import numpy as np
 from cloudreg.registration import limits
 from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.alignment import FINE, ROUGH, align
-from cloudreg.registration.pair.evidence import Balance, Constraint, pair_voxel
+from cloudreg.registration.pair.evidence import Constraint, pair_voxel
 from cloudreg.registration.pair.poses import distance, distinct
 from cloudreg.registration.station.samples import SAMPLES
 from cloudreg.registration.station.station import Station
@@ -19,6 +19,7 @@ _MOST_ROUNDS = 3  # of ICP
 _AT_REST = 0.1  # voxels RMS that a round may move the pose
 _HOPELESS = 0.1  # contradicting area for each unit that agrees; more ICP would be wasted
 RANKING_SAMPLES, _RANKING_CONSTRAINT = 1024, 0.7  # square voxels
+LEAST_OVERLAP = 240.0  # square voxels
 _WEAK = 0.02  # share of the agreeing area that resists the weakest motion
 
 
@@ -31,33 +32,36 @@ class PairFit:
 
     pose: Similarity  # from the source into the target
     rmse: float  # between the matched surfaces
-    balance: Balance
-    off_main_planes: float  # the agreeing area that is on none of its three largest planes
-    seen_through: float  # the part of the area against it that lies in empty space
-    misfit: float  # the share of the agreeing area that is off by more than the noise
+    agreeing: float
+    seen_through: float  # the area that lies in the other scanner's empty space
+    doubled: float  # the area that lies just off a parallel surface
     constraint: Constraint
     voxel: float  # the pair's
     viewpoints: int  # how many of the two scanners' places are known
     iterations: int
-    targets: int = 0  # how many match beyond chance, and fix all that the clouds leave free
+    targets: int = 0  # how many match, and fix all that the clouds leave free
+    by_targets: float = 0.0  # the log-odds against so many matching by chance
 
     @property
     def contradiction(self) -> float:
-        return self.balance.contradiction
+        return (self.seen_through + self.doubled) / self.agreeing if self.agreeing else np.inf
+
+    @property
+    def has_overlap(self) -> bool:
+        """Whether enough agrees for ICP to measure the pose."""
+        return self.agreeing >= LEAST_OVERLAP * self.voxel**2
+
+    @property
+    def loose_motions(self) -> np.ndarray:
+        """The motions (m, 7) that the clouds do not resist."""
+        if not self.has_overlap:
+            return np.eye(7)[self.constraint.motions.any(0)]
+        return self.constraint.motions[self.constraint.areas < limits.BY_NOISE * self.agreeing]
 
     @property
     def is_weak(self) -> bool:
         """Whether so few surfaces hold some motion that ICP may stop well short in it."""
-        return bool(self.constraint.areas[0] < _WEAK * self.balance.agreeing)
-
-    @property
-    def cost(self) -> float:
-        """A rank for trying fits, which decides nothing.
-
-        Overlap earns little: like rooms overlap most.
-        """
-        looseness = self.voxel**2 / (10 * self.constraint.areas[0] + 50 * self.voxel**2)
-        return self.contradiction + self.misfit / 10 + looseness
+        return bool(self.constraint.areas[0] < _WEAK * self.agreeing)
 
 
 def fits(poses: Similarity, source: Station, target: Station, model: Model) -> list[PairFit]:
@@ -83,18 +87,14 @@ def measured(
     voxel = pair_voxel(source, target)
     slack = np.minimum(rmse, limits.MOST_SLACK * voxel)
     areas = evidence.measure(poses, slack, source, target, SAMPLES)
-    constraints, off_main_planes = (
-        evidence.constraint(areas, model),
-        evidence.off_main_planes(areas),
-    )
+    constraints = evidence.constraint(areas.resistance, areas.moments, model)
     return [
         PairFit(
             pose=poses[i],
             rmse=float(rmse[i]),
-            balance=Balance.of(areas, i),
-            off_main_planes=float(off_main_planes[i]),
+            agreeing=float(areas.agreeing[i]),
             seen_through=float(areas.seen_through[i]),
-            misfit=float(areas.misfit[i] / (areas.agreeing[i] + 1e-9)),
+            doubled=float(areas.doubled[i]),
             constraint=Constraint(*(part[i] for part in constraints)),
             voxel=voxel,
             viewpoints=source.has_viewpoint + target.has_viewpoint,
@@ -125,9 +125,8 @@ def shortlist(
     slack = np.full(len(poses.scale), ROUGH.narrowest * voxel / 5)
     areas = evidence.measure(poses, slack, source, target, RANKING_SAMPLES)
     contradiction = (areas.seen_through + areas.doubled) / (areas.agreeing + 1e-9)
-    looseness = (
-        _RANKING_CONSTRAINT * voxel**2 / (evidence.constraint(areas, rigid).areas[:, 0] + 1e-9)
-    )
+    weakest = evidence.constraint(areas.resistance, areas.moments, rigid).areas[:, 0]
+    looseness = _RANKING_CONSTRAINT * voxel**2 / (weakest + 1e-9)
     costs = np.nan_to_num(contradiction + looseness, nan=np.inf)
     order = np.argsort(costs)[: np.count_nonzero(costs <= costs.min() + worst)]
     return poses[order[distinct(poses[order], source.outline, voxel, most)]]

@@ -7,17 +7,14 @@ import numpy as np
 
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.control import layouts
-from cloudreg.io.cloud import move
 from cloudreg.registration import limits
-from cloudreg.registration.pair import evidence, verdict
+from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.evidence import pair_voxel
-from cloudreg.registration.pair.fits import RANKING_SAMPLES, PairFit, fits, measured
+from cloudreg.registration.pair.fits import LEAST_OVERLAP, RANKING_SAMPLES, PairFit, fits, measured
 from cloudreg.registration.pair.poses import distance, distinct, levelling, nearest_in_model
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import MODELS, Model
 from cloudreg_kernels.core.transforms import Similarity, stepped
-from cloudreg_kernels.scans.panorama import cell_of
 
 _MOST_FITTED, _MOST_TRIED = 256, 8
 _LEAN = np.radians(0.5)  # between the plumb lines that two floors give
@@ -52,33 +49,17 @@ def with_targets(
     against = areas.seen_through + areas.doubled
     for row, agreeing, contradicting in zip(order, areas.agreeing, against):
         pose = poses[row]
-        if len(matches[row]) < 2 or contradicting > _HOPELESS * agreeing + limits.STRAY_AREA:
+        if len(matches[row]) < 2 or contradicting > _HOPELESS * max(agreeing, 8 * voxel**2):
             continue
         near = [x for x in found if distance(x.pose, pose, source.outline) < voxel / 2]
         if any(fit.targets for fit in near):
             continue
-        if agreeing < 2 * limits.LEAST_OFF_MAIN_PLANES * voxel**2:  # too little for ICP
+        if agreeing < LEAST_OVERLAP * voxel**2:
             near = measured(pose[None], np.zeros(1), source, target, model, 0)
-        fit = min(near or fits(pose[None], source, target, model), key=lambda x: x.cost)
+        fit = min(near or fits(pose[None], source, target, model), key=lambda x: x.contradiction)
         if confirmed := _confirmed(fit, matches[row], source, target, model, pairs):
             found = [confirmed, *(other for other in found if other is not fit)]
     return found
-
-
-def missed(source: Station, matrix: np.ndarray, target: Station, work: Work) -> np.ndarray:
-    """Which of the source's targets a pose puts in plain view of a scanner that saw none there."""
-    places, found = move(matrix, source.targets.points), target.targets.points
-    if not (len(places) and len(found) and target.has_viewpoint) or target.is_blank:
-        return np.zeros(len(places), bool)
-    lacking = np.linalg.norm(places, axis=1) < np.linalg.norm(found, axis=1).max()
-    lacking &= np.linalg.norm(places[:, None] - found, axis=-1).min(1) > _NEAR * target.voxel
-    return lacking & work.run(_in_view, places, target) if lacking.any() else lacking
-
-
-def _in_view(places: np.ndarray, station: Station) -> np.ndarray:
-    arrays, ranges = station.tables.value.arrays, np.linalg.norm(places, axis=1)
-    assert arrays
-    return arrays.table.clear[cell_of(places.T)] > ranges - station.voxel
 
 
 def _gates(station: Station, voxel: float) -> np.ndarray:
@@ -128,12 +109,12 @@ def _confirmed(
     fit: PairFit, matches: np.ndarray, source: Station, target: Station, model: Model, pairs: int
 ) -> PairFit | None:
     """The fit, moved onto its targets where the clouds leave it free; None unless they fix it."""
-    loose, voxel = verdict.loose_motions(fit), fit.voxel
+    loose, voxel = fit.loose_motions, fit.voxel
     ours, theirs = fit.pose.apply(source.targets.points), target.targets.points
     gates = np.hypot(_gates(source, voxel)[matches[:, 0]], _gates(target, voxel)[matches[:, 1]])
     # Clouds that are compared by look-up are good to their own slack.
     slack = np.hypot(
-        max(fit.rmse / 2, limits.LEAST_SLACK * voxel) * verdict.has_overlap(fit), gates
+        max(fit.rmse / 2, limits.LEAST_SLACK * voxel) * fit.has_overlap, gates
     )
     while len(matches) >= 2:
         misses = theirs[matches[:, 1]] - ours[matches[:, 0]]
@@ -155,10 +136,11 @@ def _confirmed(
     )
     held = len(model.free) - len(loose)
     chance = _chance(theirs[matches[:, 1]], gates, slack, held, source, target, model)
-    if blur > limits.LOOSEST_ON_TARGETS * voxel or chance * pairs > limits.MOST_CHANCE:
+    if blur > limits.LOOSEST_ON_TARGETS * voxel or chance * pairs >= 1:
         return None
     step = differential.about(fit.pose.translation) @ (amounts @ loose)
-    return replace(fit, pose=stepped(fit.pose, step), targets=len(matches))
+    odds = float(-np.log(chance * pairs + 1e-300))
+    return replace(fit, pose=stepped(fit.pose, step), targets=len(matches), by_targets=odds)
 
 
 def _chance(

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cloudreg.geodesy.differential import concatenated
-from cloudreg.registration.pair import from_descriptors, from_structure, verdict
+from cloudreg.registration.pair import from_descriptors, from_structure
 from cloudreg.registration.pair.evidence import pair_voxel
 from cloudreg.registration.pair.fits import PairFit, fits, shortlist
 from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort
 from cloudreg.registration.pair.poses import nearest_in_model
 from cloudreg.registration.station.reading.scan import shared_voxel
-from cloudreg.registration.station.station import Station, mirrored
+from cloudreg.registration.station.station import Station
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 
@@ -55,18 +55,6 @@ def search(
     ]
     found = [poses for poses in found if len(poses.scale)]
     return fits(concatenated(found), source, target, model) if found else []
-
-
-def mirror_image(
-    source: Station, target: Station, model: Model, fixed_voxel: bool
-) -> PairFit | None:
-    """The best fit of the source's mirror image, if one is beyond doubt."""
-    image = mirrored(source, model.tilts)
-    if image.is_blank:
-        return None
-    found = search(image, target, model, replace(PLANS, matching=QUICK), fixed_voxel)
-    good = (fit for fit in found if not verdict.fault(fit) and verdict.is_beyond_doubt(fit))
-    return min(good, key=lambda fit: fit.cost, default=None)
 
 
 def _by_descriptors(

@@ -1,7 +1,7 @@
 """How much each sample counts against a pose that puts it where it cannot be.
 
-People and leaves are not flat, and count for nothing, nor do the mixed pixels behind an edge,
-nor far points that are too sparse to be told from those. Cars, chairs and doors are flat but low.
+People and leaves are not flat, and count for nothing, nor do the mixed pixels behind an edge.
+Far points count the less, the sparser they are. Cars, chairs and doors are flat but low.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ _UPRIGHT = 0.1  # the most that a wall's normal rises
 
 class Firmness(NamedTuple):
     weights: np.ndarray  # from 0 to 1
-    in_wall: np.ndarray  # whether a low sample's surface goes on above all that moves
+    is_fixed: np.ndarray  # whether its surface is, or goes on, above all that moves
 
 
 def firmness(sampled: Surface, surface: Surface, plan: FloorPlan | None, voxel: float) -> Firmness:
@@ -26,18 +26,19 @@ def firmness(sampled: Surface, surface: Surface, plan: FloorPlan | None, voxel: 
     bends = _bends(sampled, surface, _STEP * voxel)
     flat = bends <= max(np.radians(limits.MOST_BEND), limits.ROUGHEST_FLAT * np.median(bends))
     flat &= sampled.roughness <= limits.ROUGHEST_FLAT * np.median(sampled.roughness)
-    flat &= sampled.spacing <= max(limits.MOST_SPACING * voxel, 2 * np.median(sampled.spacing))
     if sampled.oriented:
         along_beam = np.abs(np.einsum("ij,ij->i", sampled.points, sampled.normals))
         flat &= along_beam > limits.LEAST_INCIDENCE * np.linalg.norm(sampled.points, axis=1)
+    dense = max(_STEP * voxel, 2 * np.median(sampled.spacing))
+    weights = flat * dense / np.maximum(sampled.spacing, dense)
     if plan is None or not sampled.oriented:
-        return Firmness(flat * 1.0, np.zeros_like(flat))
+        return Firmness(weights, np.zeros_like(flat))
     up = plan.levelling[2]
     rises = (limits.MOVABLE_HEIGHT - 1) * plan.scanner_height - sampled.points @ up
     in_wall = flat & (rises > 0) & (np.abs(sampled.normals @ up) < _UPRIGHT)
     feet = np.flatnonzero(in_wall)
     in_wall[feet] = _goes_on(sampled[feet], np.outer(rises[feet], up), surface, _STEP * voxel)
-    return Firmness(flat * np.where(rises > 0, limits.MOVABLE_WEIGHT, 1), in_wall)
+    return Firmness(weights, in_wall | (rises <= 0))
 
 
 def _goes_on(samples: Surface, steps: np.ndarray, surface: Surface, within: float) -> np.ndarray:
@@ -54,7 +55,8 @@ def _bends(sampled: Surface, surface: Surface, step: float) -> np.ndarray:
     first = np.cross(sampled.normals, np.eye(3)[np.abs(sampled.normals).argmin(1)])
     first /= np.linalg.norm(first, axis=1, keepdims=True)
     second = np.cross(sampled.normals, first)
-    aside = sampled.points + step * np.array([first, -first, second, -second])
-    normals = surface.normals[surface.search.nearest(aside, 1, 2 * step)[..., 0]]
+    steps = np.maximum(sampled.spacing, step)[:, None]
+    aside = sampled.points + steps * np.array([first, -first, second, -second])
+    normals = surface.normals[surface.search.nearest(aside, 1, 2 * steps.max())[..., 0]]
     cosines = np.sort(np.abs(np.einsum("kij,ij->ki", normals, sampled.normals)), axis=0)
     return np.arccos(np.minimum(cosines[1], 1))

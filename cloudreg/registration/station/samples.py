@@ -3,7 +3,6 @@
 import numpy as np
 
 from cloudreg.batch.padding import aligned_table
-from cloudreg.registration.station.firmness import Firmness
 from cloudreg.registration.station.surface import Surface
 from cloudreg_kernels.scans.lookup import Samples
 
@@ -32,11 +31,11 @@ def draw(surface: Surface, voxel: float) -> tuple[Surface, np.ndarray]:
 
 
 def for_kernels(
-    sampled: Surface, areas: np.ndarray, firmness: Firmness, planes: np.ndarray
+    sampled: Surface, areas: np.ndarray, firmness: np.ndarray, patches: np.ndarray
 ) -> Samples:
     def padded(values: np.ndarray) -> np.ndarray:
         table = aligned_table(values.astype(np.float32), SAMPLES)
         return np.ascontiguousarray(table.T)
 
-    parts = sampled.points, sampled.normals, sampled.roughness, areas, *firmness, planes
+    parts = sampled.points, sampled.normals, sampled.roughness, areas, firmness, patches
     return Samples(*map(padded, parts))

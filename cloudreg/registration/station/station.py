@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from cloudreg.registration.bulk import Bulk
-from cloudreg.registration.station.firmness import Firmness, firmness
+from cloudreg.registration.station.firmness import firmness
 from cloudreg.registration.station.ghosts import ranges_to_panes
 from cloudreg.registration.station.keypoints import Keypoints
 from cloudreg.registration.station.likeness import likeness
 from cloudreg.registration.station.panorama import clear_ranges
+from cloudreg.registration.station.patches import Patches, patches_of
 from cloudreg.registration.station.reading.scan import Scan
 from cloudreg.registration.station.samples import draw, for_kernels
 from cloudreg.registration.station.structure.level import find_up
@@ -22,10 +23,11 @@ from cloudreg.registration.station.table import table_of
 from cloudreg.registration.targets.sightings import Sightings
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.transforms import Similarity
-from cloudreg_kernels.scans.evidence import PLANES
-from cloudreg_kernels.scans.lookup import StationArrays
+from cloudreg_kernels.scans.lookup import Samples, StationArrays
 
 _NORMAL_RADIUS = 2.5  # voxels
+_PLANES = 15
+_MOVABLE = 0.25  # the weight of what is low, in the quick ranking of poses
 _LEVELLED = np.cos(np.radians(3))
 
 
@@ -66,6 +68,7 @@ class Station:
     levelling: np.ndarray | None = None  # the turn that makes its plumb line z, if it has floors
     scanner_height: float = 0.0  # over its floor, or 0 if that is not known
     has_ghosts: bool = False
+    patches: Patches = Patches(*[np.zeros(0)] * 7)
     targets: Sightings = field(default_factory=Sightings)
 
     @property
@@ -111,6 +114,12 @@ class Station:
         return self.tables.value.on_device
 
     @property
+    def samples(self) -> Samples:
+        arrays = self.tables.value.arrays
+        assert arrays
+        return arrays.samples
+
+    @property
     def plan(self) -> FloorPlan | None:
         return self.tables.value.plan
 
@@ -140,11 +149,11 @@ def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
 
     clear = clear_ranges(every.points, every.spacing) if oriented else None
     sampled, areas = draw(surface, voxel)
-    planes = largest_planes(sampled.points, sampled.normals, areas, voxel, PLANES - 1)
+    planes = largest_planes(sampled.points, sampled.normals, areas, voxel, _PLANES)
     table, ghosts = table_of(surface, clear), np.zeros(len(every), bool)
     if oriented:
         unused = np.zeros(len(sampled))
-        samples = for_kernels(sampled, areas, Firmness(unused, unused), unused)
+        samples = for_kernels(sampled, areas, unused, unused)
         panes = ranges_to_panes(every, sampled, samples, table, planes, voxel)
         if (ghosts := np.isfinite(panes)).any():
             shortened = np.where(ghosts, panes / np.linalg.norm(every.points, axis=1), 1)
@@ -154,8 +163,11 @@ def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
 
     up = find_up(sampled.normals, areas, planes, clear) if tilts else np.array([0.0, 0.0, 1.0])
     plan = None if up is None else FloorPlan.of(up, sampled.points, sampled.normals, areas, clear)
-    numbers = planes.numbers(sampled.points, sampled.normals, voxel) % PLANES
-    samples = for_kernels(sampled, areas, firmness(sampled, surface, plan, voxel), numbers)
+    firm = firmness(sampled, surface, plan, voxel)
+    on_planes = planes.numbers(sampled.points, sampled.normals, voxel)
+    patches, numbers = patches_of(sampled, firm, on_planes, voxel)
+    is_low = ~firm.is_fixed & firm.is_fixed.any()
+    samples = for_kernels(sampled, areas, firm.weights * np.where(is_low, _MOVABLE, 1), numbers)
     levelling = plan.levelling if plan else None
     return Station(
         scan,
@@ -170,6 +182,7 @@ def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
         levelling=levelling,
         scanner_height=plan.scanner_height if plan and oriented else 0.0,
         has_ghosts=bool(ghosts.any()),
+        patches=patches,
     )
 
 

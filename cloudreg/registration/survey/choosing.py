@@ -1,53 +1,64 @@
 """Which pairs of a survey to compare: all of them, up to a fixed number for each station."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from itertools import chain, combinations
+from itertools import chain, combinations, product
 
 import numpy as np
 from scipy.spatial import cKDTree
 
+from cloudreg.registration.layout.graph import Edge, edge
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.survey.graph import Edge, edge
-from cloudreg.registration.survey.linking.groups import Group
-from cloudreg.registration.survey.linking.walk import WALKED, steps_apart
 
 PAIRS_EACH = 24  # so up to 49 stations are each compared with all others
+WALKED = 8  # steps of the walk, within which all stations are compared
 MOST_UNORDERED = 200  # stations that are all compared if their names give no order
 _LOOKED_AT = 512  # of the stations most like one
+# Share of the stations that are linked with the next by name, and how many times the share that is
+# linked with one half the survey away. With less, the names are taken to say nothing.
+_LEAST_WALKED, _OVER_CHANCE = 0.4, 3.0
 
 
 class Choice:
     """The likely partners of each station: its neighbours in the walk, and those most like it.
 
     The first are where a link is expected. The second close long loops, and are the rivals that
-    a station could be mistaken for.
+    a station could be mistaken for. `homes` give each station's group, within which none is chosen.
     """
 
     def __init__(self, stations: Sequence[Station], walk: Sequence[int]) -> None:
         self._stations = stations
         self._nodes = [node for node, one in enumerate(stations) if not one.is_blank]
-        self.order = sorted(self._nodes, key=walk.__getitem__)
+        self._order = sorted(self._nodes, key=walk.__getitem__)
 
-    def pairs(self, groups: Sequence[Group]) -> list[Edge]:
-        """Pairs that no group holds together, the likeliest up to the survey's allowance."""
-        return self._allowed(untried(groups, ()), _open(self._likely(), groups, ()))
+    def untried(self, homes: np.ndarray, tried: Collection[Edge] = ()) -> Iterator[Edge]:
+        groups: dict[int, list[int]] = {}
+        for node in self._nodes:
+            groups.setdefault(homes[node], []).append(node)
+        every = (edge(*pair) for ends in combinations(groups.values(), 2) for pair in product(*ends))
+        return (pair for pair in every if pair not in tried)
 
-    def more_pairs(
-        self, lost: Collection[Group], groups: Sequence[Group], tried: Collection[Edge]
-    ) -> list[Edge]:
-        """Up to as many again, between a `lost` group and another of the groups."""
-        nodes = {node for group in lost for node in group.poses}
-        every = (edge(a, b) for a in sorted(nodes) for b in self._nodes)
-        likely = (pair for pair in self._likely() if not nodes.isdisjoint(pair))
-        return self._allowed(_open(every, groups, tried), _open(likely, groups, tried))
+    def pairs(self, homes: np.ndarray, lost: np.ndarray, tried: Collection[Edge] = ()) -> list[Edge]:
+        """The likeliest pairs with a `lost` station, up to the survey's allowance."""
+        alike = _nearest({node: self._stations[node].likeness for node in self._nodes})
+        likely = (x for x in chain(self._walked(), alike) if homes[x[0]] != homes[x[1]] and x not in tried)
+        return self._allowed(
+            *((x for x in some if lost[x[0]] or lost[x[1]]) for some in (self.untried(homes, tried), likely))
+        )
 
-    def nearby(self, groups: Sequence[Group], places: Mapping[int, np.ndarray]) -> list[Edge]:
+    def nearby(self, homes: np.ndarray, places: Mapping[int, np.ndarray]) -> list[Edge]:
         """The same among stations whose places in one frame are roughly known."""
-        lacking = set(self._nodes) - places.keys()
         known = {node: places[node] for node in self._nodes if node in places}
-        groups = [x.part(x.poses.keys() - lacking) for x in groups]
-        walked = (pair for pair in self._walked() if lacking.isdisjoint(pair))
-        return self._allowed(untried(groups, ()), _open(chain(walked, _nearest(known)), groups, ()))
+        every = (edge(*pair) for pair in combinations(known, 2))
+        likely = (x for x in chain(self._walked(), _nearest(known)) if known.keys() >= set(x))
+        return self._allowed(*((x for x in some if homes[x[0]] != homes[x[1]]) for some in (every, likely)))
+
+    def follows_the_names(self, links: Collection[Edge], tried: Collection[Edge]) -> bool:
+        """Whether stations are linked with the next by name, and far less with any other."""
+        near, far = (
+            np.mean([pair in links for pair in self._apart(steps) if pair in tried] or 0)
+            for steps in (1, len(self._order) // 2)
+        )
+        return bool(near > max(_LEAST_WALKED, _OVER_CHANCE * far))
 
     def _allowed(self, every: Iterable[Edge], likely: Iterable[Edge]) -> list[Edge]:
         """Every pair if the allowance covers them, and otherwise the first of the likely ones."""
@@ -55,29 +66,12 @@ class Choice:
         chosen = _distinct(every, allowed + 1)
         return sorted(chosen if len(chosen) <= allowed else _distinct(likely, allowed))
 
-    def _likely(self) -> Iterator[Edge]:
-        yield from self._walked()
-        yield from _nearest({node: self._stations[node].likeness for node in self._nodes})
-
     def _walked(self) -> Iterator[Edge]:
         # Those that are half the survey apart show what chance would give.
-        for steps in (*range(1, WALKED + 1), len(self.order) // 2):
-            yield from steps_apart(self.order, steps)
+        return chain(*map(self._apart, (*range(1, WALKED + 1), len(self._order) // 2)))
 
-
-def untried(groups: Sequence[Group], tried: Collection[Edge]) -> Iterator[Edge]:
-    """All the pairs that no group holds together, but for those."""
-    ends = combinations(filter(len, groups), 2)
-    every = (edge(a, b) for ours, theirs in ends for a in ours.poses for b in theirs.poses)
-    return (pair for pair in every if pair not in tried)
-
-
-def _open(
-    pairs: Iterable[Edge], groups: Sequence[Group], tried: Collection[Edge]
-) -> Iterator[Edge]:
-    """Those of the pairs that are `untried`."""
-    home = {node: group for group in groups for node in group.poses}
-    return (pair for pair in pairs if home[pair[0]] is not home[pair[1]] and pair not in tried)
+    def _apart(self, steps: int) -> list[Edge]:
+        return list(map(edge, self._order, self._order[steps:]))
 
 
 def _distinct(pairs: Iterable[Edge], most: int) -> set[Edge]:

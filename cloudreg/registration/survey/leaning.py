@@ -9,7 +9,7 @@ import numpy as np
 
 from cloudreg.geodesy.network.level import MOST_LEAN
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.survey.graph import Edge, Graph, chained
+from cloudreg.registration.layout.graph import Edge, Graph, chained
 from cloudreg_kernels.core.transforms import Similarity
 
 _NEIGHBOURS = 9  # stations that are compared: along a chain of links, the vertical drifts

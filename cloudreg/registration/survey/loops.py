@@ -3,69 +3,57 @@
 They do not prove a place right: like rooms that are laid on one another close every loop.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from cloudreg.registration.pair.fits import fits
+from cloudreg.registration.layout.comparisons import Comparison
+from cloudreg.registration.layout.probabilities import Outlook
+from cloudreg.registration.layout.score import Group, pairs_in_sight
+from cloudreg.registration.pair.fits import PairFit, fits
 from cloudreg.registration.pair.poses import distance
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.survey.graph import Edge, Graph, edges_of, pose_along
-from cloudreg.registration.survey.linking.groups import Candidate, tolerance
-from cloudreg.registration.survey.linking.joining import Joining
-from cloudreg.registration.work import Work
-from cloudreg_kernels.core.models import Model
+from cloudreg.registration.layout.graph import Edge, Graph, edges_of, pose_along
 from cloudreg_kernels.core.transforms import Similarity
 
-_LEAST_SHARED = 0.1  # of the smaller station
+_LEAST_SHARED = 0.06  # of the samples
 _LINKS_EACH, _LONGEST_DETOUR = 4, 3  # links that a station should have; links in a way round
 
 
 def loop_links(
-    joining: Joining, stations: Sequence[Station], model: Model, work: Work
-) -> list[Candidate]:
-    """Further links, refined from the poses that the tree implies.
+    outlook: Outlook, groups: Sequence[Group], tree: Sequence[Comparison], forbidden: Collection[Edge]
+) -> tuple[list[Comparison], list[Edge]]:
+    """Further links; and the pairs that fit well, but not where the layout puts them."""
+    comparisons, graph = outlook.comparisons, Graph(one.pair for one in tree)
+    linked = {one.pair: one for one in outlook.links(forbidden) if one.support}
+    seen = {x.pair: linked.get(x.pair, x) for own in groups for x in pairs_in_sight(own, comparisons)}
+    skipped = {*forbidden, *(one.pair for one in tree)}
+    likely = [x for x in seen if x not in skipped and seen[x].agreeing > _LEAST_SHARED]
+    likely.sort(key=lambda pair: -seen[pair].agreeing)
+    crossed = {pair: edges_of(graph.path(pair[1], pair[0])) for pair in likely}
+    chosen = _useful_pairs(crossed, graph)
 
-    One that stayed is `expected`.
-    """
-    implied = {
-        pair: np.linalg.solve(group.poses[pair[1]], group.poses[pair[0]])
-        for group in joining.groups
-        for pair in joining.rivals.comparisons.within(group)
-        if pair not in joining.tree and pair not in joining.forbidden
-    }
+    def refined(pair: Edge) -> list[PairFit]:
+        ends, pose = (comparisons.stations[k] for k in pair), Similarity.from_matrix(seen[pair].matrix)
+        return comparisons.work.remembered(fits, pose[None], *ends, comparisons.motions)
 
-    def shared(pair: Edge) -> float:
-        agreeing = joining.rivals.comparisons.balance(pair, implied[pair]).agreeing
-        return agreeing / (2 * min(stations[node].area for node in pair))
-
-    def loop_link(pair: Edge) -> Candidate:
-        (source, target), pose = (
-            (stations[node] for node in pair),
-            Similarity.from_matrix(implied[pair]),
-        )
-        [fit] = work.remembered(fits, pose[None], source, target, model)
-        lever = sum(np.linalg.norm(joining.tree[x].fit.pose.translation) for x in crossed[pair])
-        stayed = distance(fit.pose, pose, source.outline) < tolerance(source, float(lever))
-        return Candidate(pair, fit, bool(stayed))
-
-    shares = dict(zip(implied, work.each("looking for loops", shared, list(implied))))
-    likely = sorted((p for p in shares if shares[p] > _LEAST_SHARED), key=lambda p: -shares[p])
-    graph = joining.graph
-    crossed = {
-        p: [x for x in edges_of(graph.path(p[1], p[0])) if x in joining.tree] for p in likely
-    }
-    return work.each("closing loops", loop_link, _useful_pairs(crossed, Graph(joining.tree)))
+    new, astray = [pair for pair in chosen if pair not in linked], []
+    for one in comparisons.weighed(dict(zip(new, comparisons.work.each("closing loops", refined, new)))):
+        if not comparisons.are_one(one.pair[0], one.matrix[None], seen[one.pair].matrix)[0]:
+            astray += [one.pair] * (comparisons.alone(one) > 0)
+        elif comparisons.alone(one) > -comparisons.model.told and not len(one.fit.loose_motions):
+            linked[one.pair] = one
+    return _without_needless([linked[pair] for pair in chosen if pair in linked], tree), astray
 
 
-def without_needless(links: Sequence[Candidate], joining: Joining) -> list[Candidate]:
+def _without_needless(links: Sequence[Comparison], tree: Sequence[Comparison]) -> list[Comparison]:
     """The loop links, less the weak ones whose stations a short way of firm links joins already.
 
     Such a link checks nothing new, and its own error would show as a misclosure of the firm ones.
     """
     weak = {one.pair for one in links if one.fit.is_weak and not one.fit.targets}
     firm = [one.pair for one in links if one.pair not in weak]
-    firm += [pair for pair, one in joining.tree.items() if not one.fit.is_weak]
+    firm += [one.pair for one in tree if not one.fit.is_weak]
     graph = Graph(firm)
 
     def is_needless(pair: Edge) -> bool:

@@ -11,19 +11,19 @@ from cloudreg.geodesy.network.outcome import Network
 from cloudreg.geodesy.network.solving import Solution, solve
 from cloudreg.io.saved.results import BY_EDIT
 from cloudreg.io.units import Unit
-from cloudreg.outcomes import NOWHERE, Link, Placement, Survey
+from cloudreg.outcomes import NOWHERE, Alternative, Link, Placement, Survey
 from cloudreg.registration import limits
 from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.poses import IDENTITY
-from cloudreg.registration.pair.verdict import NOT_CHECKED, Verdict
+from cloudreg.registration.layout.explanations import NOT_CHECKED, Verdict
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey import loops, stretching
 from cloudreg.registration.survey.adjustment.measuring import Measured, Measuring
 from cloudreg.registration.survey.adjustment.problem import Frames, survey_problem, with_level
-from cloudreg.registration.survey.graph import Edge, Graph, chained
+from cloudreg.registration.layout.graph import Edge, Graph, chained
 from cloudreg.registration.survey.holding import Holding
 from cloudreg.registration.survey.leaning import Leaning
-from cloudreg.registration.survey.network import Linking
+from cloudreg.registration.survey.linking import Linking
 from cloudreg.registration.survey.rounding import Rounding
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
@@ -180,7 +180,8 @@ class Placing:
     @cached_property
     def _older(self) -> Collection[int]:
         """The stations that are tied to the reference without the joins of the edits."""
-        return self.linking.before_edits[self._reference]
+        homes = self.linking.before_edits
+        return set(np.flatnonzero(homes == homes[self._reference]).tolist())
 
     @cached_property
     def _reference(self) -> int:
@@ -197,9 +198,38 @@ class Placing:
         reason = self._reason(node, group, looped)
         if node in self.held:
             return self.held.placement(node, self.names[node], looped)
+        places = self.linking.outlook.places(node, self._reference)
+        others = self._alternatives(places[number == 0 :], node, self._reference)
+        frame = solution.placed(self._reference)[0]
         return Placement(
-            self.names[node], number == 0, transform, covariance, number, looped, reason
+            self.names[node],
+            number == 0,
+            transform,
+            covariance,
+            number,
+            looped,
+            reason,
+            places[0][0] if places else 0.0,
+            [replace(one, transform=frame @ one.transform) for one in others],
+            self._in_groups.get(node, IDENTITY),
         )
+
+    def _alternatives(self, places: Sequence[tuple[float, np.ndarray]], *pair: int) -> list[Alternative]:
+        return [
+            Alternative(self._frames.in_files(Similarity.from_matrix(matrix), *pair), probability)
+            for probability, matrix in places[:5]
+        ]
+
+    @cached_property
+    def _in_groups(self) -> dict[int, Similarity]:
+        """The poses within each group that is left out, adjusted by themselves."""
+        found = {}
+        for first in (min(group) for group in self.groups[1:] if len(group) > 1):
+            start = self.chained(first)
+            used = {pair: self._links[pair] for pair in self._accepted if pair[0] in start}
+            poses = survey_problem(self._frames, self.names, used, start, first, Holding()).least_squares()
+            found |= {node: poses[node] for node in start}
+        return found
 
     def _overlap(self, pair: Edge) -> float:
         ends = (self.stations[end] for end in pair)
@@ -209,6 +239,7 @@ class Placing:
         verdict, voxel = self.verdicts[pair], self._frames.voxel(pair[1])
         change = self._frames.step_in_files(link.pose, *pair)
         transform = self._frames.in_files(link.pose, *pair)
+        probability, others = self.linking.outlook.others(*pair, verdict.fit.pose.matrix)
         return Link(
             transform=transform,
             accepted=verdict.fault is None,
@@ -219,6 +250,8 @@ class Placing:
             + self._rounding.between(*pair, transform),
             voxel=voxel,
             iterations=verdict.fit.iterations,
+            probability=probability,
+            alternatives=self._alternatives(others, *pair),
             source=self.names[pair[0]],
             target=self.names[pair[1]],
             checked_by_loop=bool(np.isfinite(misclosure)),
@@ -236,7 +269,7 @@ class Placing:
             return "it has next to no surface at the survey's voxel: check its unit"
         outward = [p for p in self.verdicts if (p[0] in group) != (p[1] in group)]
         why = "no other station has a surface to match it with"
-        if best := min(outward, key=lambda pair: self.verdicts[pair].fit.cost, default=None):
+        if best := self.linking.tries.get(min(group), next(iter(outward), None)):
             why = f"{' on '.join(self.names[end] for end in best)}: {self.verdicts[best].fault}"
         if len(group) == 1:
             return why

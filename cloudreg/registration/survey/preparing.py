@@ -14,15 +14,18 @@ from cloudreg.io.names import station_names
 from cloudreg.io.saved.archive import digest
 from cloudreg.io.saved.edits import Edits
 from cloudreg.io.units import Unit
+from cloudreg.outcomes import CONFIDENCE
 from cloudreg.registration.copies import copies_among
 from cloudreg.registration.finding import with_found_targets, with_targets
 from cloudreg.registration.names import find_reference
-from cloudreg.registration.pair.scales import unit_lengths
+from cloudreg.registration.survey.scales import unit_lengths
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.station.reading.scan import Scan, check_voxel, open_scan, shared_voxel
 from cloudreg.registration.station.station import Station, described
 from cloudreg.registration.survey.holding import Holding
 from cloudreg.registration.survey.initial import in_voxels, initial_poses
+from cloudreg.registration.layout.graph import edge
+from cloudreg.registration.survey.linking import Wishes
 from cloudreg.registration.survey.network import LinkSearch
 from cloudreg.registration.survey.placing import Placing
 from cloudreg.registration.survey.warming import compiling
@@ -34,6 +37,7 @@ from cloudreg_kernels.core.models import Model, model_named
 from cloudreg_kernels.core.transforms import Similarity
 
 MOST_STATIONS = 2000
+MOST_CONFIDENCE = 0.99999  # layouts that are ten times less likely are not looked for
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Options:
     levelled: bool = False
     voxel: float | None = None
     no_targets: bool = False
+    confidence: float = CONFIDENCE
     listed: Observations | None = None  # targets that are used in place of a search
     diameters: tuple[float, ...] = ()
     unit: Unit = field(default_factory=Unit)  # of the files that state none
@@ -67,6 +72,11 @@ class Options:
             isinstance(self.voxel, Real) and 0 < self.voxel < np.inf
         ):
             raise CloudregError(f"voxel must be a positive length; got {self.voxel!r}")
+        if not (isinstance(self.confidence, Real) and 0.5 <= self.confidence <= MOST_CONFIDENCE):
+            raise CloudregError(
+                f"confidence must be a probability from 0.5 to {MOST_CONFIDENCE}, such as 0.99; "
+                f"got {self.confidence!r}"
+            )
         for name in ("levelled", "no_targets"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise CloudregError(f"{name} must be True or False; got {value!r}")
@@ -120,9 +130,10 @@ class Run:
         held, fixed_voxel = options.held.in_voxels(stations), options.voxel is not None
         # A copy hangs on its original alone, so that it closes no loop.
         others = [(k, x) for k in self.copies for x in range(len(stations)) if x != self.copies[k]]
-        edits = replace(options.edits, forbidden=[*options.edits.forbidden, *others])
-        search = LinkSearch(stations, self.names, model, fixed_voxel, self.work, edits, held)
-        linking = search.connect(in_voxels(self.initial, stations))
+        forbidden = {edge(*pair) for pair in (*options.edits.forbidden, *others)}
+        wishes = Wishes(self.names, options.confidence, self.reference, forbidden)
+        search = LinkSearch(stations, wishes, model, fixed_voxel, self.work, held)
+        linking = search.connect(in_voxels(self.initial, stations), options.edits)
         return Placing(
             stations,
             self.names,

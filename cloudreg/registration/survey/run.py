@@ -8,8 +8,8 @@ import numpy as np
 
 from cloudreg.batch.cluster import Client
 from cloudreg.io.files import PathLike
-from cloudreg.outcomes import NOWHERE, Pair, Survey
-from cloudreg.registration.pair.verdict import NO_POSE
+from cloudreg.outcomes import CONFIDENCE, NOWHERE, Pair, Survey
+from cloudreg.registration.layout.explanations import NO_POSE
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.station.reading.sources import CloudLike
 from cloudreg.registration.survey.initial import InitialPoses
@@ -28,6 +28,7 @@ def register(
     levelled: bool = False,
     voxel: float | None = None,
     no_targets: bool = False,
+    confidence: float = CONFIDENCE,
     client: Client | None = None,
 ) -> Survey:
     """Place every station in one frame, or say which could not be placed and why.
@@ -43,6 +44,7 @@ def register(
         levelled: Keep z as it is, and turn the stations about it alone.
         voxel: The grid for matching, in the reference's units. By default it comes from the data.
         no_targets: Do not look for spheres and checkerboards. Otherwise those found are used.
+        confidence: The least probability with which a station is placed.
         client: A `dask.distributed.Client`, whose workers then read the stations and keep them.
             They must see the files under the same paths.
 
@@ -62,7 +64,7 @@ def register(
     """
     if isinstance(clouds, str | os.PathLike) or not isinstance(clouds, Iterable):
         raise CloudregError("register takes a list of stations")
-    options = Options(reference, initial, model, levelled, voxel, no_targets)
+    options = Options(reference, initial, model, levelled, voxel, no_targets, confidence)
     return Run.of(list(clouds), options, Work().on(client)).linked().registration().survey
 
 
@@ -75,6 +77,7 @@ def register_pair(
     levelled: bool = False,
     voxel: float | None = None,
     no_targets: bool = False,
+    confidence: float = CONFIDENCE,
 ) -> Pair:
     """Find the transform that puts one cloud onto another, and say whether to trust it.
 
@@ -86,6 +89,7 @@ def register_pair(
         levelled: As for `register`.
         voxel: As for `register`.
         no_targets: As for `register`.
+        confidence: The least probability that is accepted.
 
     Returns:
         The best pose found. Use it only if it is `accepted`.
@@ -102,16 +106,15 @@ def register_pair(
         (True, '2 targets and the surfaces agree, and no other pose fits as well')
     """
     of_both = initial is None or isinstance(initial, str | os.PathLike | Survey)
-    options = Options(
-        0, initial if of_both else [np.eye(4), initial], model, levelled, voxel, no_targets
-    )
+    initial = initial if of_both else [np.eye(4), initial]  # type: ignore[assignment]
+    options = Options(0, initial, model, levelled, voxel, no_targets, confidence)
     clouds = [sources.one_station(cloud) for cloud in (target, source)]
     run = Run.of(clouds, options, Work(), labels=("target", "source"))
     survey = run.linked().registration().survey
     if not survey.links:
         unknown = np.full((7, 7), np.nan)
-        return Pair(NOWHERE, False, NO_POSE, 0.0, np.nan, unknown, survey.voxel, 0)
-    pair = Pair(*(getattr(survey.links[0], field.name) for field in fields(Pair)))
+        return Pair(NOWHERE, False, NO_POSE, 0.0, np.nan, unknown, survey.voxel, 0, probability=0.0)
+    pair = Pair(**{field.name: getattr(survey.links[0], field.name) for field in fields(Pair)})
     if not pair.accepted:
         return pair
     placed = survey.stations[1]

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cloudreg.registration.survey.adjustment.measuring import Measured
-from cloudreg.registration.survey.graph import Edge
+from cloudreg.registration.layout.graph import Edge
 
 _CLEARLY = 6.0  # standard deviations
 

@@ -7,12 +7,12 @@ import numpy as np
 from cloudreg.io.units import Unit
 from cloudreg.outcomes import Link
 from cloudreg.registration import limits
-from cloudreg.registration.pair.verdict import Verdict, has_overlap
+from cloudreg.registration.layout.explanations import Verdict
 from cloudreg.registration.station.reading.thinning import subsample
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.survey.adjustment.sharing import shared_sample
-from cloudreg.registration.survey.graph import Edge
+from cloudreg.registration.layout.graph import Edge
 from cloudreg.report import colours
 from cloudreg.report.delivery.parts import Section
 from cloudreg.report.survey.scene import Scene
@@ -50,7 +50,7 @@ def _measured(
     roughness = np.hypot(ours.roughness, theirs.roughness)
     usable &= roughness <= limits.ROUGHEST_FLAT * np.median(roughness if len(ours) else 0)
     gaps = _gaps(final.apply(ours.points), best.apply(ours.points), theirs, usable)
-    if not (has_overlap(verdict.fit) and (usable := np.isfinite(gaps)).any()):
+    if not (verdict.fit.has_overlap and (usable := np.isfinite(gaps)).any()):
         return np.nan, []
 
     # Sections go through smooth and dense places that face different ways, the widest gap first.

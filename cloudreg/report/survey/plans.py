@@ -9,7 +9,7 @@ import numpy as np
 
 from cloudreg.io.saved.edits import join_lines
 from cloudreg.registration.station.reading.thinning import subsample
-from cloudreg.registration.survey.linking.places import Place
+from cloudreg.registration.survey.linking import Place
 from cloudreg.registration.survey.placing import Registration
 from cloudreg.report import colours
 from cloudreg.report.delivery.grading import Grading

@@ -16,6 +16,7 @@ from cloudreg.io.outputs.gate import Gate
 from cloudreg.io.saved.edits import read_edits
 from cloudreg.io.saved.held import read_held
 from cloudreg.io.units import typed_length, unit_named
+from cloudreg.outcomes import CONFIDENCE
 from cloudreg.registration import tying
 from cloudreg.registration.carrying import carried_on
 from cloudreg.registration.correcting import registered
@@ -51,6 +52,7 @@ def register(
     control: PathLike | None = None,
     targets: PathLike | None = None,
     no_targets: bool = False,
+    confidence: float = CONFIDENCE,
     check: str | Sequence[str] | None = None,
     control_columns: str | None = None,
     control_crs: str | None = None,
@@ -87,6 +89,7 @@ def register(
         targets: A list of `station,id,x,y,z`, each in its station's own frame. By default, spheres
             and checkerboards are looked for.
         no_targets: Do not look for any.
+        confidence: The least probability with which a station is placed.
         check: The ids of control points that are tested but not used.
         control_columns: What the control's columns are, where it does not say: as "id,lat,lon,z".
         control_crs: The control's coordinate system, from which it is projected into `crs`.
@@ -96,7 +99,7 @@ def register(
         unit: "m", "mm", "ft" or "usft", for files that state none. Otherwise metres are assumed.
         tolerance: As "3mm", or a number in the survey's unit. A station, link, target or check
             point that is worse is a doubt.
-        edits: A TOML file of corrections: `[[forbid]]`, `[[join]]` and `[[drop]]`.
+        edits: A TOML file of corrections: `[[forbid]]`, `[[near]]`, `[[join]]` and `[[drop]]`.
         hold: An earlier `poses.json`. Its placed stations keep their matrices, and the others join
             them.
         crs: The coordinate system of what is written: "keep", "none", or one as "EPSG:25832".
@@ -128,7 +131,7 @@ def register(
         name: arguments.optional_path(name, given[name])
         for name in ("targets", "control", "edits", "hold")
     }
-    options = Options(reference, initial, model, levelled, voxel, no_targets, unit=unit_named(unit))
+    options = Options(reference, initial, model, levelled, voxel, no_targets, confidence, unit=unit_named(unit))
     if tolerance is not None:
         typed_length("--tolerance", tolerance, options.unit)
     reading = ControlOptions(control_columns, control_crs, grid_scale, upside_down or None)

@@ -1,4 +1,4 @@
-"""What two stations' clouds say of a pose between them, as areas of surface."""
+"""What two stations' clouds say of a pose between them, as areas and as votes."""
 
 from functools import partial
 from typing import NamedTuple
@@ -11,9 +11,9 @@ from cloudreg_kernels.core.batching import map_tiles
 from cloudreg_kernels.core.transforms import AnyArray, Similarity, matmul
 from cloudreg_kernels.numerics.fusion import stored
 from cloudreg_kernels.scans import lookup
-from cloudreg_kernels.scans.lookup import Partners, StationArrays, Ways
+from cloudreg_kernels.scans.lookup import LookupTable, Partners, Samples, StationArrays, Ways
 
-PLANES = 16  # numbers for large planes; the last stands for all that lies on none
+BITS = 10  # of each count in a vote; a patch has fewer samples than they hold
 _PARALLEL = 0.9  # a cosine
 
 
@@ -33,10 +33,6 @@ class Areas(NamedTuple):
     agreeing: AnyArray  # on the other's surface, within the tolerance
     seen_through: AnyArray  # where the other scanner saw empty space; weighted by firmness
     doubled: AnyArray  # parallel to the other's surface and just off it; weighted by firmness
-    fixed: AnyArray  # the part of those two that is wholly firm
-    walls: AnyArray  # the part of those two that is at the foot of a wall; not weighted
-    misfit: AnyArray  # the part of `agreeing` that needs more than the least slack
-    by_plane: AnyArray  # (p, 2, PLANES) the agreeing area on each large plane of each station
     resistance: AnyArray  # (p, 7, 7) J'AJ of the agreeing surface, for `lookup.derivatives`
     moments: AnyArray  # (p, 4, 4) the sum of area [x / radius, 1]' [x / radius, 1] over it
 
@@ -67,7 +63,6 @@ def measure(
     samples = ways.samples
     whole = jnp.stack([station.samples.area.sum() for station in (source, target)])[:, None, None]
     area = samples.area * (whole / samples.area.sum(-1, keepdims=True))
-    on_plane = (samples.plane == jnp.arange(PLANES, dtype=area.dtype)[:, None]).astype(area.dtype)
 
     def of_tile(tile: tuple[Similarity, Array]) -> Areas:
         poses, slack = tile
@@ -76,23 +71,55 @@ def measure(
         found = lookup.partners(lookup.both_ways(poses), ways)
         classes = _classes(found, ways, Tolerances(within.sigmas, *lengths))
         own = area * unit[::-1] ** 2  # the source's areas are in its own unit
-        bits = [jnp.where(x, 2.0**k, 0).astype(own.dtype) for k, x in enumerate(classes)]
+        bits = [jnp.where(x, 2.0**k, 0).astype(own.dtype) for k, x in enumerate(classes[:3])]
         kinds = stored(sum(bits[1:], bits[0])).astype(jnp.int32)  # so that all come from one loop
-        agrees, through, doubled, misfit = (jnp.where(kinds & 1 << k, own, 0) for k in range(4))
-        either, firmness = through + doubled, samples.firmness
-        parts = [through * firmness, doubled * firmness, either * (firmness == 1)]
-        totals = jnp.stack([*parts, either * samples.in_wall, misfit]).sum(-1).sum(1)
+        agrees, *against = (jnp.where(kinds & 1 << k, own, 0) for k in range(3))
+        totals = (jnp.stack(against) * samples.firmness).sum(-1).sum(1)
 
         points, normals = lookup.in_target(found, poses, ways)
         columns = [*lookup.derivatives(points, normals, radius), *(x / radius for x in points)]
         root = jnp.sqrt(agrees)
         rows = jnp.stack([*(column * root for column in columns), root], 2)
         there, back = matmul(rows, rows.mT)
-        sums, by_plane = there + back, matmul(agrees, on_plane.mT).swapaxes(0, 1)
-        return Areas._make([sums[:, 10, 10], *totals, by_plane, sums[:, :7, :7], sums[:, 7:, 7:]])
+        sums = there + back
+        return Areas._make([sums[:, 10, 10], *totals, sums[:, :7, :7], sums[:, 7:, 7:]])
 
     tile = lookup.poses_at_once(count, len(poses.scale))
     return map_tiles(of_tile, (poses, within.slack), tile, wanted)
+
+
+@jax.jit
+def votes(
+    poses: Similarity,
+    wanted: Array,
+    samples: Samples,
+    oriented: Array,
+    table: LookupTable,
+    within: Tolerances,
+) -> Array:
+    """What one station's table says of the patches of p others, each under its own pose.
+
+    Args:
+        samples: With a leading axis (p,), as `oriented` and the lengths of `within` have too.
+
+    Returns:
+        For each patch (p, n), three counts of its samples in `BITS` each, from the lowest: those
+        that agree, those of them that are not exact, and the firm ones that are contradicted.
+    """
+
+    def of_tile(tile: tuple[Similarity, Samples, Array, list[Array]]) -> Array:
+        poses, own, oriented, lengths = tile
+        rows = Samples(*(jnp.moveaxis(part, 0, -2)[..., None, :, :] for part in own))
+        ways = Ways(rows, oriented[None, :, None], [table])
+        tolerances = Tolerances(within.sigmas, *(length[:, None] for length in lengths))
+        agrees, through, doubled, misfit = _classes(lookup.partners(poses[None], ways), ways, tolerances)
+        flags = agrees, misfit, (through | doubled) & (rows.firmness > 0)
+        vote = sum((x & (rows.area > 0)).astype(jnp.int32) << BITS * k for k, x in enumerate(flags))
+        count = partial(jax.ops.segment_sum, num_segments=own.patch.shape[-1])
+        return jax.vmap(count)(jnp.squeeze(vote, 0), own.patch.astype(jnp.int32))
+
+    tile = lookup.poses_at_once(samples.area.shape[-1], len(oriented))
+    return map_tiles(of_tile, (poses, samples, oriented, list(within[1:])), tile, wanted)
 
 
 @jax.jit

@@ -45,8 +45,7 @@ class Samples(NamedTuple):
     noise: AnyArray  # (n,) the standard deviation of the surface there
     area: AnyArray  # (n,) that each stands for; 0 for padding
     firmness: AnyArray  # (n,) from 0 to 1: how surely it was there for the other scans too
-    in_wall: AnyArray  # (n,) 1 if it is too low to be wholly firm, but its surface goes on upwards
-    plane: AnyArray  # (n,) the number of the large plane that it lies on
+    patch: AnyArray  # (n,) the number of the patch that it belongs to
 
     def first(self, count: int) -> "Samples":
         return Samples(*(part[..., :count] for part in self))

@@ -8,10 +8,10 @@ import numpy as np
 from cloudreg.geodesy import differential
 from cloudreg.registration import limits
 from cloudreg.registration.pair.poses import IDENTITY, distance
-from cloudreg.registration.pair.verdict import Verdict, loose_motions
+from cloudreg.registration.layout.explanations import Verdict
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.adjustment import distances
-from cloudreg.registration.survey.graph import Edge, Graph
+from cloudreg.registration.layout.graph import Edge, Graph
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity, stepped
@@ -92,7 +92,7 @@ def _measured(
     back = distances.observe(pose.inverse(), target, source, points, slack * verdict.fit.voxel)
     equations, radius = forth.plus(back, differential.relative(IDENTITY, pose)[1]), source.radius
     # Noise in the normals seems to hold a direction that nothing holds. That is projected out.
-    loose = differential.about(pose.translation) @ loose_motions(verdict.fit).T
+    loose = differential.about(pose.translation) @ verdict.fit.loose_motions.T
     units = np.diag(np.repeat([1, 1 / radius], [3, 4]))[:, list(model.free)]
     normal = equations.normal
     spurious = np.linalg.pinv(loose.T @ normal @ loose, hermitian=True)

@@ -1,6 +1,5 @@
 """The surveyor's word that two stations share certain spots. The clouds refine it, or refuse."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,6 @@ from cloudreg.registration.pair.fits import PairFit
 from cloudreg.registration.pair.poses import levelling, nearest_in_model
 from cloudreg.registration.pair.search import PLANS, SHAPES, search
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.survey.graph import Edge, edge
-from cloudreg.registration.survey.linking.groups import Candidate
-from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
 
@@ -23,7 +19,7 @@ from cloudreg_kernels.core.transforms import Similarity
 class Spots(NamedTuple):
     """The same places in a pair's source and target, each (n, 3) and in its station's voxels."""
 
-    pair: Edge
+    pair: tuple[int, int]
     ours: np.ndarray
     theirs: np.ndarray
     reach: float  # the RMS distance within which a pose must bring them together
@@ -40,7 +36,7 @@ def spots_of(join: SpotJoin, source: Station, target: Station) -> Spots:
     reach = limits.SPOTS_WITHIN * max(source.voxel, target.voxel)
     order = slice(None, None, 1 if join.stations[0] > join.stations[1] else -1)
     ways = [
-        Spots(edge(*join.stations), source.from_file.apply(a), target.from_file.apply(b), reach)
+        Spots((max(join.stations), min(join.stations)), source.from_file.apply(a), target.from_file.apply(b), reach)
         for a, b in (reading[order] for reading in join.readings)
     ]
 
@@ -51,37 +47,16 @@ def spots_of(join: SpotJoin, source: Station, target: Station) -> Spots:
     return min(ways, key=unlike)
 
 
-def candidate(
-    spots: Spots,
-    known: Sequence[PairFit],
-    source: Station,
-    target: Station,
-    model: Model,
-    work: Work,
-) -> Candidate | None:
-    """The best fit of the clouds that suits the spots, even if it has a fault.
-
-    Args:
-        known: The pair's fits so far.
-    """
-
-    def best(fits: Sequence[PairFit]) -> Candidate | None:
-        found = (Candidate(spots.pair, own, expected=True) for own in fits if spots.suit(own.pose))
-        return min(found, key=lambda one: one.rank, default=None)
-
-    if (found := best(known)) and found.fault is None:
-        return found
+def proposals(spots: Spots, source: Station, target: Station, model: Model) -> list[PairFit]:
+    """The fits of the clouds that suit the spots."""
     if source.is_blank or target.is_blank:
-        return None
-    depth = PLANS if source.has_plan and target.has_plan else SHAPES
+        return []
     # Rough spots that lie close together give a poor heading, so a search helps.
-    fits = [*work.remembered(search, source, target, model, depth, False)]
+    fits = search(source, target, model, PLANS if source.has_plan and target.has_plan else SHAPES)
     for start in _poses(spots, source, target, model):
-        followed = work.remembered(
-            expected.follow, start, source, target, model, limits.INITIAL_WITHIN
-        )
-        fits += [own for own, _ in followed]
-    return best(work.run(from_targets.with_targets, fits, source, target, model, 1, True))
+        fits += expected.follow(start, limits.INITIAL_WITHIN, source, target, model)
+    fits = from_targets.with_targets(fits, source, target, model, 1, True)
+    return [one for one in fits if spots.suit(one.pose)]
 
 
 def _poses(spots: Spots, source: Station, target: Station, model: Model) -> list[Similarity]:

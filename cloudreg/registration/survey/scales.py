@@ -10,7 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from cloudreg.registration.pair import verdict
+from cloudreg.registration.layout.comparisons import best_of
+from cloudreg.registration.layout.model import NEGLIGIBLE
 from cloudreg.registration.pair.alignment import ROUGH, align
 from cloudreg.registration.pair.fits import PairFit, fits, shortlist
 from cloudreg.registration.pair.from_descriptors import QUICK, THOROUGH, Effort, proposals
@@ -56,7 +57,7 @@ def unit_lengths(
 
 
 def _scale(source: Station, target: Station, model: Model, work: Work) -> float | None:
-    """The scale of the first pose that has no fault. Each station is in its own voxels."""
+    """The scale of the first pose that is all but sure. Each station is in its own voxels."""
     if source.is_blank or target.is_blank:
         return None
     finest = [
@@ -69,8 +70,9 @@ def _scale(source: Station, target: Station, model: Model, work: Work) -> float 
         for station, sizes in zip((source, target), zip(*voxels)):
             work.each(_STAGE, station.keypoints, sorted(set(sizes)))
         found = work.each(_STAGE, partial(_fits, source, target, model, effort), voxels)
-        if good := [fit for some in found for fit in some if verdict.fault(fit) is None]:
-            return float(min(good, key=lambda fit: fit.cost).pose.scale)
+        odds, best = best_of([fit for some in found for fit in some], source, target, model)
+        if best and odds > NEGLIGIBLE / 2:
+            return float(best.fit.pose.scale)
     return None
 
 

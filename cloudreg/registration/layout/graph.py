@@ -75,3 +75,20 @@ def chained(links: Mapping[Edge, Similarity], reached: Mapping[int, int]) -> dic
     for node in others:
         poses[node] = poses[reached[node]] @ pose_along((reached[node], node), links)
     return poses
+
+
+def components(ends: np.ndarray, count: int) -> np.ndarray:
+    """A label for each of `count` nodes, which those share that edges (m, 2) connect."""
+    matrix = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), (count, count))
+    return csgraph.connected_components(matrix, directed=False)[1]
+
+
+def spanning(ends: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The rows of the heaviest spanning forest of the edges (m, 2) whose weights are positive."""
+    rows = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > 0)]
+    if len(rows) < 2:
+        return rows
+    # SciPy would add up the weights of edges with the same ends.
+    rows = rows[np.sort(np.unique(ends[rows] @ [1 << 32, 1], return_index=True)[1])]
+    ranks = sparse.csr_array((np.arange(len(rows)) + 1, tuple(ends[rows].T)), (ends.max() + 1,) * 2)
+    return rows[csgraph.minimum_spanning_tree(ranks).data.astype(int) - 1]

@@ -1,0 +1,212 @@
+"""Pairs of stations under poses, each weighed once: what it earns, and what it contradicts."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import dist
+from typing import NamedTuple
+
+import numpy as np
+
+from cloudreg.registration import limits
+from cloudreg.registration.layout.graph import Edge
+from cloudreg.registration.layout.model import NEGLIGIBLE, Parameters, Support, contradicted, support
+from cloudreg.registration.layout.priors import Priors
+from cloudreg.registration.layout.votes import Question, riders, votes
+from cloudreg.registration.pair.fits import PairFit
+from cloudreg.registration.station.station import Station
+from cloudreg.registration.work import Work
+from cloudreg_kernels.core.models import Model
+
+_AT_ONCE = 2048  # poses whose votes are in memory together
+_ROOT = 6**0.5  # of an outline's points, so that a distance between outlines is an RMS
+_TIE = 1000.0  # more than any link earns, so that held stations are the tree's first
+_WARP = 30.0  # times their residual, within which the poses of scans that warp are one
+
+
+@dataclass(eq=False)
+class Comparison:
+    """Only a pose that was searched for earns credit. One that a layout implies can only cost."""
+
+    pair: Edge
+    matrix: np.ndarray
+    against: tuple[int, ...] = (0, 0)  # the bits of each station's contradicted patches
+    agreeing: float = 0.0  # the share of the samples
+    support: Support | None = None  # if it was searched for
+    cost: float = 0.0  # by itself
+    credit: float = 0.0  # as a link of the tree, with `told`
+    told: float = 0.0  # what it earns for being the pose that was given
+    prior: float = 0.0  # as a link of any kind
+
+    @property
+    def fit(self) -> PairFit:
+        assert self.support
+        return self.support.fit
+
+    @property
+    def detail(self) -> float:
+        return self.support.detail if self.support else 0.0
+
+
+class Request(NamedTuple):
+    pair: Edge
+    matrix: np.ndarray
+    lever: float  # how far off the link is that implies it, since a chain drifts
+
+
+class Comparisons:
+    """
+    Args:
+        held: Poses that must stay, from each station's voxels into one frame.
+    """
+
+    def __init__(
+        self,
+        stations: Sequence[Station],
+        motions: Model,
+        work: Work,
+        priors: Priors | None = None,
+        held: Mapping[int, np.ndarray] | None = None,
+        model: Parameters | None = None,
+    ) -> None:
+        self.stations, self.held, self.model = stations, held or {}, model or Parameters()
+        self.motions, self.work, self.priors = motions, work, priors or Priors()
+        self.radii = np.array([station.radius for station in stations])
+        self.outlines = np.array([np.c_[x.outline, np.ones(len(x.outline))] for x in stations])
+        self._counts = [~own for own in riders(stations, self.priors.walk, work)]
+        self.searched: dict[Edge, list[Comparison]] = {}  # of each pair, from the best
+        # Of each pair: where a pose puts the source's outline, and within what another is the same.
+        self._known: defaultdict[Edge, list[tuple[list[float], float, Comparison]]] = defaultdict(list)
+        first, *others = sorted(self.held) or [0]
+        self.ties = [Comparison((k, first), np.eye(4), credit=_TIE) for k in others]
+        self.tell(self.priors)
+
+    def weighed(self, found: Mapping[Edge, Sequence[PairFit]]) -> list[Comparison]:
+        """The fits of a round of searches, each with what it earns and costs."""
+        every = [(pair, fit, fit.pose.matrix) for pair, fits in found.items() for fit in fits]
+        done = []
+        for start in range(0, len(every), _AT_ONCE):
+            some = every[start : start + _AT_ONCE]
+            questions = [Question(*self._ends(pair), matrix, fit.rmse) for pair, fit, matrix in some]
+            for (pair, fit, matrix), counts in zip(some, votes(questions, self.work)):
+                one = self._compared(pair, matrix, counts)
+                own = [x * self._counts[node] for node, x in zip(pair, counts)]
+                one.support = support(fit, own, self._ends(pair), self.motions)
+                one.cost = sum(map(self.cost, pair, one.against))
+                done.append(self._told(one))
+        return done
+
+    def add(self, found: Mapping[Edge, Sequence[PairFit]]) -> bool:
+        """Take those in as candidates, and say whether any new one could be a link."""
+        before, new = set(self.links), defaultdict(list)
+        for one in self.weighed(found):
+            new[one.pair].append(one)
+        for pair, more in new.items():
+            kept: list[Comparison] = []
+            for one in sorted([*self.searched.get(pair, ()), *more], key=self.rank):
+                if not any(dist(self._places(one), self._places(x)) < self._within(x) for x in kept):
+                    kept.append(one)
+            self.searched[pair] = kept
+        self._index()
+        return not before.issuperset(self.links)
+
+    def tell(self, priors: Priors) -> None:
+        self.priors = priors
+        for some in self.searched.values():
+            some[:] = sorted(map(self._told, some), key=self.rank)
+        self._index()
+
+    def withdraw(self, pair: Edge) -> None:
+        del self.searched[pair]
+        self._index()
+
+    def at(self, requests: Sequence[Request]) -> list[Comparison]:
+        """The comparison under each pose. Those that are not known yet are measured in one round."""
+        found, new = [], []
+        for pair, matrix, lever in requests:
+            places = (self.outlines[pair[0]] @ matrix[:3].T / _ROOT).ravel().tolist()
+            drift = limits.DRIFT * lever
+            for theirs, within, one in self._known[pair]:
+                if dist(places, theirs) < within + drift * bool(one.credit):
+                    break
+            else:
+                new.append(one := Comparison(pair, matrix))
+                self._known[pair].append((places, self._within(one) / 2, one))
+            found.append(one)
+        questions = [Question(*self._ends(one.pair), one.matrix) for one in new]
+        for one, counts in zip(new, votes(questions, self.work) if new else ()):
+            vars(one).update(vars(self._compared(one.pair, one.matrix, counts)))
+        return found
+
+    def cost(self, node: int, bits: int) -> float:
+        patches = self.stations[node].patches
+        packed = np.frombuffer(bits.to_bytes(len(patches.sizes) // 8 + 1, "little"), np.uint8)
+        rows = np.flatnonzero(np.unpackbits(packed, bitorder="little"))
+        return self.model.cost(patches, rows)
+
+    def alone(self, one: Comparison) -> float:
+        """The log-odds of a pose against no overlap at all, with no other station to go by."""
+        return one.credit + one.prior - one.cost - self.model.apart
+
+    def rank(self, one: Comparison) -> float:
+        """A key that sorts from the best. Among equals, the one with more to show comes first."""
+        return -self.alone(one) - 1e-3 * one.detail
+
+    def is_slight(self, one: Comparison) -> bool:
+        """Whether a link lacks so much that a longer search might find a better pose."""
+        is_unchecked = one.support and one.fit.viewpoints < 2 and not one.fit.targets
+        return bool(is_unchecked or self.alone(one) < self.model.most / 2)
+
+    def are_one(self, node: int, matrices: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """Whether each of the poses (m, 4, 4) puts a station where that one does."""
+        gaps = np.linalg.norm((matrices - matrix)[:, :3] @ self.outlines[node].T, axis=(1, 2))
+        lever = np.linalg.norm(matrix[:3, 3])
+        return gaps / _ROOT < limits.SAME_PLACE * self.stations[node].voxel + limits.DRIFT * lever
+
+    def _compared(self, pair: Edge, matrix: np.ndarray, counts: Sequence[np.ndarray]) -> Comparison:
+        flags = (contradicted(own) & self._counts[node] for node, own in zip(pair, counts))
+        bits = (int.from_bytes(np.packbits(x, bitorder="little").tobytes(), "little") for x in flags)
+        shares = (own[0].sum() / x.patches.sizes.sum() for own, x in zip(counts, self._ends(pair)))
+        return Comparison(pair, matrix, tuple(bits), float(sum(shares) / 2))
+
+    def _told(self, one: Comparison) -> Comparison:
+        assert one.support
+        one.told = self.priors.on_pose(one.pair, one.fit.pose, self.model)
+        one.credit = self.model.credit(one.support, one.cost, one.told)
+        shares_surface = one.credit > self.model.apart
+        one.prior = self.priors.on_neighbours(one.pair, self.model) * shares_surface
+        return one
+
+    def _index(self) -> None:
+        """List the poses that could be links, in the order in which the search is to try them."""
+        ranked = []
+        for pair, some in self.searched.items():
+            good = [x for x in some if x.credit > 0 and self.alone(x) > -3 * NEGLIGIBLE]
+            # A pose with a rival in its own pair waits, until larger groups may tell them apart.
+            odds = [max(self.alone(x), 0) for x in good]
+            ranked += [(self.rank(x) + max([0, *odds[:k], *odds[k + 1 :]]), x) for k, x in enumerate(good)]
+            implied = [own for own in self._known[pair] if not own[2].support]
+            self._known[pair] = [(self._places(x), self._within(x), x) for x in good] + implied
+        ranked.sort(key=lambda item: item[0])
+        self.links = np.array([one for _, one in ranked], object)
+        self.ends = np.array([one.pair for one in self.links], int).reshape(-1, 2)
+        self.turns = np.array([turn for turn, _ in ranked])
+        self.bounds = np.array([self.alone(x) + x.cost + self.model.walk for x in self.links])
+
+    def _places(self, one: Comparison) -> list[float]:
+        return (self.outlines[one.pair[0]] @ one.matrix[:3].T / _ROOT).ravel().tolist()
+
+    def _within(self, one: Comparison) -> float:
+        """The RMS distance within which another pose is the same. Scans that warp fit in many."""
+        rmse = min(one.fit.rmse, limits.MOST_SLACK * one.fit.voxel) if one.support else 0
+        return max(limits.SAME_PLACE * self.stations[one.pair[0]].voxel, _WARP * rmse)
+
+    def _ends(self, pair: Edge) -> tuple[Station, Station]:
+        return self.stations[pair[0]], self.stations[pair[1]]
+
+
+def best_of(fits: Sequence[PairFit], source: Station, target: Station, motions: Model) -> tuple[float, Comparison | None]:
+    """The log-odds of the best of two stations' fits against no overlap, and that fit."""
+    comparisons = Comparisons([target, source], motions, Work())
+    best = min(comparisons.weighed({(1, 0): fits}), key=comparisons.rank, default=None)
+    return comparisons.alone(best) if best else -np.inf, best

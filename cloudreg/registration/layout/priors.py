@@ -1,0 +1,30 @@
+"""What is known of the stations' places without their clouds."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from cloudreg.registration.layout.graph import Edge
+from cloudreg.registration.layout.model import Parameters
+from cloudreg.registration.pair.expected import Expected
+from cloudreg.registration.pair.from_spots import Spots
+from cloudreg_kernels.core.transforms import Similarity
+
+
+@dataclass(frozen=True)
+class Priors:
+    walk: Sequence[int] = ()  # each station's place in the order of the names
+    near: Collection[Edge] = ()  # pairs that the user says were neighbours
+    # From initial poses, and from the files' own frames.
+    expected: Mapping[Edge, Expected] = field(default_factory=dict)
+    spots: Sequence[Spots] = ()  # of the edits' joins
+
+    def on_neighbours(self, pair: Edge, model: Parameters) -> float:
+        """What two stations earn for sharing surface, under any pose."""
+        follow = len(self.walk) > 2 and abs(self.walk[pair[0]] - self.walk[pair[1]]) == 1
+        return model.told if pair in self.near else model.walk * follow
+
+    def on_pose(self, pair: Edge, pose: Similarity, model: Parameters) -> float:
+        """What a pose earns for being the one that was given."""
+        is_expected = pair in self.expected and self.expected[pair].suits(pose)
+        is_joined = any(one.pair == pair and one.suit(pose) for one in self.spots)
+        return max(model.told * is_expected, model.joined * is_joined)

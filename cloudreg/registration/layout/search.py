@@ -1,0 +1,152 @@
+"""The layout with the best score, and the other layouts that come near it.
+
+Groups are joined by what that gains, from several starts. Then each part of the result is cut off,
+and tried in every other place. What is better takes the layout's place, and the rest are its rivals.
+"""
+
+import heapq
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+
+from cloudreg.registration.layout.comparisons import Comparison, Comparisons
+from cloudreg.registration.layout.graph import components
+from cloudreg.registration.layout.model import NEGLIGIBLE
+from cloudreg.registration.layout.probabilities import Outlook, total
+from cloudreg.registration.layout.score import Group, Join, held_group, tried
+
+Layout = list[Group]
+
+_STARTS, _JITTER = 4, 4.0  # the later starts take joins in an order that is off by so much
+_FOLLOWED = 3  # other places of a part, from which the rest is joined anew
+_MOST_PASSES = 8
+
+
+def best_layout(comparisons: Comparisons) -> Outlook:
+    stations, held = comparisons.stations, comparisons.held
+    unmoved = np.broadcast_to(np.eye(4), (len(stations), 4, 4))
+    free = (node for node, one in enumerate(stations) if not (one.is_blank or node in held))
+    apart = [Group(np.array([node]), unmoved, comparisons.model.apart) for node in free]
+    apart += [held_group(comparisons)] if held else []
+    if not apart:
+        return Outlook([], comparisons)
+    rng, count = np.random.default_rng(0), len(comparisons.links)
+    starts = [
+        _completed(_completed(apart, comparisons, (), rng.exponential(_JITTER * (k > 0), count)), comparisons)
+        for k in range(_STARTS if len(apart) > 2 else 1)
+    ]
+    layout = max(starts, key=total)
+    for _ in range(_MOST_PASSES):
+        outlook = Outlook(layout, comparisons)
+        for side in list(_sides(layout, comparisons)):
+            for other in _otherwise(layout, side, comparisons):
+                if total(other) > total(layout) + 1e-6:
+                    layout = _completed(other, comparisons)
+                    break
+                if layout is outlook.layout:
+                    outlook.add(other)
+        if layout is outlook.layout:
+            break
+        starts.append(outlook.layout)
+    outlook = outlook if layout is outlook.layout else Outlook(layout, comparisons)
+    for other in starts:
+        outlook.add(other)
+    return outlook
+
+
+def ways(
+    group: Group,
+    others: Sequence[Group],
+    comparisons: Comparisons,
+    least: float,
+    barred: Collection[Comparison] = (),
+) -> list[Join]:
+    """The joins of a group to any of the others that gain over `least`, each at its own place."""
+    homes, joins = _homes([group, *others]), {}
+    ends = homes[comparisons.ends]
+    rows = (ends >= 0).all(1) & ((ends == 0).sum(1) == 1) & (comparisons.bounds > least)
+    corners = group.poses[group.nodes[0]] @ comparisons.outlines[group.nodes[0]].T
+    for link, (a, b) in zip(comparisons.links[rows], ends[rows].tolist()):
+        if link not in barred:
+            join = Join(link, *(others[k - 1] if k else group for k in (a, b)))
+            move = np.linalg.inv(join.move) if a else join.move
+            joins.setdefault((a + b, np.floor(move @ corners[:, :3] / 4 + 0.5).astype(int).tobytes()), join)
+    found: list[Join] = []
+    for join in tried(list(joins.values()), comparisons, least, barred):
+        if not any(join.link in better.compared for better in found):
+            found.append(join)
+    return found
+
+
+def _completed(
+    groups: Layout,
+    comparisons: Comparisons,
+    barred: Collection[Comparison] = (),
+    handicaps: np.ndarray | None = None,
+) -> Layout:
+    """The groups, joined while that gains, by the greatest gain less its link's handicap first.
+
+    A join gains less as its groups grow. So it is tried only when it might be the next.
+    """
+    groups, homes = list(groups), _homes(groups)
+    handicaps = np.zeros(len(comparisons.links)) if handicaps is None else handicaps
+    ends = homes[comparisons.ends]
+    rows = np.flatnonzero((ends[:, 0] != ends[:, 1]) & (comparisons.bounds > 0))
+    queue = sorted(zip((handicaps + comparisons.turns)[rows].tolist(), rows.tolist()))
+    waiting: dict[int, Join] = {}
+    while queue:
+        link = comparisons.links[row := heapq.heappop(queue)[1]]
+        source, target = (groups[homes[node]] for node in link.pair)
+        if source is target or link in barred:
+            continue
+        join = waiting.pop(row, None)
+        if not (join and join.source is source and join.target is target):
+            if not tried([join := Join(link, source, target)], comparisons, 0, barred):
+                continue
+            if queue and (key := handicaps[row] - join.gain) > queue[0][0] + 1:
+                waiting[row] = join
+                heapq.heappush(queue, (key, row))
+                continue
+        homes[source.nodes] = home = homes[target.nodes[0]]
+        groups[home] = join.joined()
+    return [groups[home] for home in np.unique(homes[homes >= 0])]
+
+
+def _sides(layout: Layout, comparisons: Comparisons) -> Iterator[np.ndarray]:
+    """Masks of each group, of each station, and of the smaller side of each link."""
+    count, held = len(comparisons.stations), list(comparisons.held)
+    for group in layout:
+        ends = group.ends[group.tree]
+        found = [group.has] * (len(layout) > 1)
+        for row, (node, _) in enumerate(ends):
+            labels = components(np.delete(ends, row, 0), count)
+            side = labels == labels[node]
+            found.append(side if 2 * side.sum() <= len(group) else group.has & ~side)
+        found += [np.arange(count) == node for node in np.flatnonzero(np.bincount(ends.ravel()) > 1)]
+        yield from (side for side in found if len(set(side[held])) < 2)
+
+
+def _otherwise(layout: Layout, side: np.ndarray, comparisons: Comparisons) -> Iterator[Layout]:
+    """Layouts in which those stations stand apart, or at another place."""
+    whole = next(group for group in layout if group.has[side.argmax()])
+    part, *more = whole.pieces(side, comparisons)
+    rest = whole.pieces(~side, comparisons)
+    others = [*more, *rest, *(group for group in layout if group is not whole)]
+    barred = set(whole.compared[(side[whole.ends].sum(1) == 1) & (whole.terms[:, 0] > 0)])
+    if rest:
+        yield [part, *others]
+    if rest and len(others) > 1:
+        yield _completed([part, *others], comparisons, barred)
+    # Where the rest falls to pieces, the part's new place may let it make up for their links.
+    least = min(whole.score - total([part, *more, *rest]), comparisons.model.most) - NEGLIGIBLE
+    for rank, join in enumerate(ways(part, others, comparisons, least, barred)):
+        moved = [join.joined(), *(x for x in others if x not in (join.source, join.target))]
+        yield _completed(moved, comparisons, barred) if rank < _FOLLOWED and rest else moved
+
+
+def _homes(groups: Sequence[Group]) -> np.ndarray:
+    """The number of each station's group, or -1."""
+    homes = np.full(len(groups[0].poses), -1)
+    for number, group in enumerate(groups):
+        homes[group.nodes] = number
+    return homes

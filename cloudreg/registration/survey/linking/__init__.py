@@ -1,1 +1,0 @@
-"""Deciding which poses link the stations, by comparing each with its rivals."""
