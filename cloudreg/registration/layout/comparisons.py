@@ -90,8 +90,7 @@ class Comparisons:
             questions = [Question(*self._ends(pair), matrix, fit.rmse) for pair, fit, matrix in some]
             for (pair, fit, matrix), counts in zip(some, votes(questions, self.work)):
                 one = self._compared(pair, matrix, counts)
-                own = [x * self._counts[node] for node, x in zip(pair, counts)]
-                one.support = support(fit, own, self._ends(pair), self.motions)
+                one.support = support(fit, counts, self._ends(pair), self.motions)
                 one.cost = sum(map(self.cost, pair, one.against))
                 done.append(self._told(one))
         return done
@@ -106,7 +105,9 @@ class Comparisons:
             for one in sorted([*self.searched.get(pair, ()), *more], key=self.rank):
                 if not any(dist(self._places(one), self._places(x)) < self._within(x) for x in kept):
                     kept.append(one)
-            self.searched[pair] = kept
+            for one, own in zip(kept, self.model.among([one.support for one in kept if one.support])):
+                one.support = own
+            self.searched[pair] = sorted(map(self._told, kept), key=self.rank)
         self._index()
         return not before.issuperset(self.links)
 
@@ -141,8 +142,7 @@ class Comparisons:
     def cost(self, node: int, bits: int) -> float:
         patches = self.stations[node].patches
         packed = np.frombuffer(bits.to_bytes(len(patches.sizes) // 8 + 1, "little"), np.uint8)
-        rows = np.flatnonzero(np.unpackbits(packed, bitorder="little"))
-        return self.model.cost(patches, rows)
+        return self.model.cost(patches, np.flatnonzero(np.unpackbits(packed, bitorder="little")))
 
     def alone(self, one: Comparison) -> float:
         """The log-odds of a pose against no overlap at all, with no other station to go by."""
@@ -151,6 +151,11 @@ class Comparisons:
     def rank(self, one: Comparison) -> float:
         """A key that sorts from the best. Among equals, the one with more to show comes first."""
         return -self.alone(one) - 1e-3 * one.detail
+
+    def repeats(self, pair: Edge) -> bool:
+        """Whether a pair's surfaces fit in more than one way, whatever those contradict."""
+        supports = (one.support for one in self.searched.get(pair, ()) if one.support)
+        return sum(self.model.agreement(own) > self.model.apart for own in supports) > 1
 
     def is_slight(self, one: Comparison) -> bool:
         """Whether a link lacks so much that a longer search might find a better pose."""
@@ -164,7 +169,9 @@ class Comparisons:
         return gaps / _ROOT < limits.SAME_PLACE * self.stations[node].voxel + limits.DRIFT * lever
 
     def _compared(self, pair: Edge, matrix: np.ndarray, counts: Sequence[np.ndarray]) -> Comparison:
-        flags = (contradicted(own) & self._counts[node] for node, own in zip(pair, counts))
+        for node, own in zip(pair, counts):
+            own *= self._counts[node]
+        flags = (contradicted(own, x.patches) for own, x in zip(counts, self._ends(pair)))
         bits = (int.from_bytes(np.packbits(x, bitorder="little").tobytes(), "little") for x in flags)
         shares = (own[0].sum() / x.patches.sizes.sum() for own, x in zip(counts, self._ends(pair)))
         return Comparison(pair, matrix, tuple(bits), float(sum(shares) / 2))
@@ -179,9 +186,9 @@ class Comparisons:
 
     def _index(self) -> None:
         """List the poses that could be links, in the order in which the search is to try them."""
-        ranked = []
+        ranked, least = [], max(self.model.apart - NEGLIGIBLE / 2, 0)
         for pair, some in self.searched.items():
-            good = [x for x in some if x.credit > 0 and self.alone(x) > -3 * NEGLIGIBLE]
+            good = [x for x in some if min(x.credit - least, self.alone(x) + 3 * NEGLIGIBLE) > 0]
             # A pose with a rival in its own pair waits, until larger groups may tell them apart.
             odds = [max(self.alone(x), 0) for x in good]
             ranked += [(self.rank(x) + max([0, *odds[:k], *odds[k + 1 :]]), x) for k, x in enumerate(good)]

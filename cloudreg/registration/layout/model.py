@@ -19,7 +19,7 @@ from cloudreg_kernels.core.models import Model
 
 NEGLIGIBLE = 14.0  # under the best score: one in a million
 _FULL = 4  # agreeing samples with which a patch counts in full
-_CROSSING, _FINEST = 0.5, 0.01  # voxels RMS: between surfaces that merely cross, and a scanner's
+_CROSSING, _FINEST = 0.5, 0.03  # voxels RMS: between surfaces that merely cross, and a scanner's
 
 
 class Support(NamedTuple):
@@ -30,6 +30,7 @@ class Support(NamedTuple):
     detail: float  # agree, on no large plane
     inexact: float  # agree, but not within the noise
     held: float  # resist the weakest motion
+    quarters: np.ndarray  # how far each patch of the source and then of the target is telling
 
     @property
     def sharpness(self) -> float:
@@ -39,15 +40,17 @@ class Support(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameters:
-    apart: float = 12.4  # the log-odds against the best of a search's poses being right, unseen
-    agreeing: float = 1.0  # for the root of the telling patches: neighbours are not independent
-    sharp: float = 0.82  # the same, for each unit of sharpness
-    inexact: float = 1.3  # against a sharp fit. A like place is alike to centimetres only.
+    apart: float = 10.6  # the log-odds against the best of a search's poses being right, unseen
+    agreeing: float = 0.76  # for the root of the telling patches: neighbours are not independent
+    sharp: float = 1.0  # the same, for each unit of sharpness
+    inexact: float = 1.56  # against a sharp fit. A like place is alike to centimetres only.
     hold: float = 20.0  # the most that each patch which resists the weakest motion can earn
-    most: float = 14.0  # the log-odds against a place that is just like this one, and is not seen
+    most: float = 32.0  # that a link earns beyond `apart`: a like place would agree as well
     moved: float = 3.5  # -log of the chance that a thing was moved
     rebuilt: float = 5.8  # the same for a wall, or for what is high
-    excused: float = 0.1  # of that cost, for each patch of detail that has stayed
+    busy: float = 12.0  # a station's cost at which any more counts half: much is going on there
+    usual: float = 0.1  # the cost that is usual in one place, for each patch of detail that agrees
+    unlike: float = 2.5  # times the cost beyond that, which a link loses of its credit
     walk: float = 2.5  # for two stations that follow one another by name and share surface
     told: float = 14.0  # for a pose or a neighbour that was given, and at most for targets
 
@@ -61,46 +64,63 @@ class Parameters:
         sharp = self.sharp * telling - self.inexact * inexact
         return float(self.agreeing * telling + support.sharpness * sharp)
 
-    def credit(self, support: Support, cost: float, told: float) -> float:
-        """What a pose earns as a link.
+    def among(self, rivals: Sequence[Support]) -> list[Support]:
+        """The same for all the distinct poses of one pair. What agrees under m of them earns 1/m."""
+        whole = [own._replace(telling=own.quarters.sum() / _FULL) for own in rivals]
+        fitting = [self.agreement(own) > self.apart for own in whole]
+        times = np.sum([own.quarters > 0 for own, fits in zip(whole, fitting) if fits], 0)
+        return [
+            own._replace(telling=np.sum(own.quarters / np.maximum(times + (not fits), 1)) / _FULL)
+            for own, fits in zip(whole, fitting)
+        ]
 
-        Args:
-            cost: Of what it contradicts. The more detail there is, the more of it has moved.
-        """
-        earned = min(max(self.agreement(support), 0), self.apart + self.most) + told
+    def credit(self, support: Support, cost: float, told: float) -> float:
+        """What a pose earns as a link, given the cost of what it contradicts."""
+        # Against a chance fit, only half the cost tells: that has as much to answer for.
+        by_chance = max(self.agreement(support), 0) + cost / 2
+        alike = self.apart + self.most - self.unlike * max(cost - self.usual * support.detail, 0)
+        earned = min(by_chance, alike) + told
         earned = min(earned, self.hold * support.held)
         if support.fit.targets:
             earned = max(earned, self.apart) + min(support.fit.by_targets, self.told)
-        return earned + min(self.excused * support.detail, 0.8 * cost) * (earned > self.apart)
+        return max(earned, 0)
 
     def cost(self, patches: Patches, rows: np.ndarray) -> float:
-        """That of a station's contradicted patches. Those of one thing pay as the root of their number."""
+        """That of a station's contradicted patches. The n of one thing pay as the root of n."""
         each = np.where(patches.is_fixed[rows], self.rebuilt, self.moved) * patches.firmness[rows]
-        return float(np.sqrt(np.bincount(patches.things[rows], each**2)).sum())
+        things = np.sqrt(np.bincount(patches.things[rows], each**2))
+        return float(self.busy * np.log1p(things.sum() / self.busy))
 
 
-def contradicted(votes: np.ndarray) -> np.ndarray:
+def _agreeing(votes: np.ndarray, patches: Patches) -> np.ndarray:
+    agreeing, _, against = votes
+    return np.minimum(agreeing / _FULL, 1) * (against == 0) * (4 * agreeing >= patches.sizes)
+
+
+def contradicted(votes: np.ndarray, patches: Patches) -> np.ndarray:
     """Which patches are, given their `votes`. One sample may be a stray."""
     agreeing, _, against = votes
-    return (against > 1) & (2 * against > agreeing)
+    return (against > 1) & (2 * against > agreeing) & (4 * against >= patches.sizes)
 
 
 def support(fit: PairFit, votes: Sequence[np.ndarray], ends: Sequence[Station], motions: Model) -> Support:
     """That of a fit, from the votes of its source and its target."""
-    telling, detail, rows = 0.0, 0.0, []
-    for (agreeing, _, against), station in zip(votes, ends):
-        patches = station.patches
-        weights = np.minimum(agreeing / _FULL, 1) * (against == 0) * (4 * agreeing >= patches.sizes)
-        loose, *planes = np.bincount(patches.planes + 1, weights)
-        telling, detail = telling + loose + sum(sorted(planes)[:-3]), detail + loose
+    telling, detail, rows = [], 0.0, []
+    for own, patches in zip(votes, (station.patches for station in ends)):
+        weights = _agreeing(own, patches)
+        by_plane = np.bincount(patches.planes + 1, weights)
+        telling.append(weights * ~np.isin(patches.planes, np.argsort(by_plane[1:])[-3:]))
+        detail += by_plane[0]
         rows.append(np.c_[patches.middles, patches.normals, np.sqrt(weights)][weights > 0])
     rows[0][:, :3], rows[0][:, 3:6] = fit.pose.apply(rows[0][:, :3]), rows[0][:, 3:6] @ fit.pose.rotation.T
     points, normals, roots = np.split(np.vstack(rows), [3, 6], axis=1)
     pulls = roots * np.c_[normals, np.cross(points, normals), np.sum(points * normals, 1)]
     places, count = roots * np.c_[points, np.ones(len(points))], np.sum(roots**2)
-    own = constraint(pulls.T @ pulls, places.T @ places, motions)
-    samples, inexact = sum(votes_[:2].sum(1) for votes_ in votes)
+    firm = constraint(pulls.T @ pulls, places.T @ places, motions)
+    samples, inexact = sum(own[:2].sum(1, float) for own in votes)
     if not fit.targets:  # so that the adjustment leaves the same motions free
-        fit = replace(fit, constraint=own._replace(areas=own.areas * fit.agreeing / max(count, 1)))
-    held = max(own.areas[0] - limits.BY_NOISE * count, 0)
-    return Support(fit, telling, detail, len(points) * inexact / max(samples, 1), held)
+        fit = replace(fit, constraint=firm._replace(areas=firm.areas * fit.agreeing / max(count, 1)))
+    held = max(firm.areas[0] - limits.BY_NOISE * count, 0)
+    quarters = np.uint8(_FULL * np.concatenate(telling))
+    inexact *= len(points) / max(samples, 1)
+    return Support(fit, quarters.sum() / _FULL, detail, inexact, held, quarters)

@@ -20,11 +20,15 @@ _MOST_HEIGHTS, _HEIGHT_BINS = 3, 4096
 
 
 def proposals(
-    source: FloorPlan, target: FloorPlan, voxel: float, turns: int, shifts: int
+    source: FloorPlan, target: FloorPlan, voxel: float, turns: int, shifts: int, reach: float = 1
 ) -> Similarity:
-    """Candidate poses: about `shifts` for each four of the best `turns`, at each likely height."""
+    """Candidate poses: about `shifts` for each four of the best `turns`, at each likely height.
+
+    Args:
+        reach: The largest shift, in times that at which most of the walls no longer meet.
+    """
     near, far = sorted((source.extent, target.extent))
-    cell = np.float32(max(2 * min(near + far, 4 * near), voxel) / SIDE)
+    cell = np.float32(max(2 * reach * min(near + far, 4 * near), voxel) / SIDE)
     found = [
         _best_places(source, target, some, cell, shifts)
         for some in _turns(source, target, turns).reshape(-1, TURNS_AT_ONCE)
@@ -49,8 +53,11 @@ def _turns(source: FloorPlan, target: FloorPlan, count: int) -> np.ndarray:
     for facing in (source.facing, target.facing):
         facing = facing if oriented else facing + np.roll(facing, BEARINGS // 2)
         # The root keeps one long wall from outvoting all the others.
-        spectra.append(np.fft.rfft(np.sqrt(gaussian_filter1d(facing, 2, mode="wrap"))))
+        root = np.sqrt(gaussian_filter1d(facing, 2, mode="wrap"))
+        # Round things face the scanner wherever it stands, so only sharp peaks count.
+        spectra.append(np.fft.rfft(root - gaussian_filter1d(root, 20, mode="wrap")))
     scores = np.fft.irfft(spectra[1] * spectra[0].conj())
+    scores[(scores.argmax() + BEARINGS // 2) % BEARINGS] = scores.max()  # the likeliest rival
     return np.exp(2j * np.pi * np.resize(_peaks(scores, BEARINGS // 36), count) / BEARINGS)
 
 

@@ -25,9 +25,11 @@ class Depth:
     matching: Effort | None  # of descriptors
     kept: int  # poses that are finished and measured
     worst: float = np.inf  # see `shortlist`
+    reach: float = 1.0  # see `from_structure.proposals`
 
 
 PLANS = Depth(turns=4, shifts=64, matching=None, kept=8, worst=0.04)
+FAR = Depth(turns=8, shifts=96, matching=None, kept=20, reach=1.5)
 SHAPES = Depth(turns=0, shifts=0, matching=QUICK, kept=8)
 DEEP = Depth(turns=12, shifts=128, matching=THOROUGH, kept=24)
 
@@ -42,10 +44,8 @@ def search(
     """
     found = []
     if source.plan and target.plan and depth.turns:
-        voxel = pair_voxel(source, target)
-        found.append(
-            from_structure.proposals(source.plan, target.plan, voxel, depth.turns, depth.shifts)
-        )
+        options = pair_voxel(source, target), depth.turns, depth.shifts, depth.reach
+        found.append(from_structure.proposals(source.plan, target.plan, *options))
     if depth.matching:
         found += _by_descriptors(source, target, model, depth.matching, fixed_voxel)
     found = [

@@ -7,6 +7,7 @@ import numpy as np
 from cloudreg.registration.station.firmness import Firmness
 from cloudreg.registration.station.surface import Surface
 
+_FLAT = 0.6  # share of a patch's samples; even on a box, those at its edges are not
 _PATCH, _THING = 4.0, 12.0  # voxels across: about a chair's seat and a desk, in a room
 
 
@@ -38,7 +39,7 @@ def patches_of(
         middles,
         mean(sampled.normals * signs[:, None]),
         np.int16(sizes),
-        firm / np.maximum(mean(firmness.weights > 0)[:, 0], 1e-6),
+        firm / np.maximum(mean(firmness.weights > 0)[:, 0], _FLAT),
         mean(firmness.is_fixed)[:, 0] > 0.5,
         np.int8(planes[first]),
         np.int16(_cubes(middles / (_THING * voxel), 0)[2]),

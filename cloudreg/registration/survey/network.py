@@ -19,7 +19,7 @@ from cloudreg.registration.pair import expected, from_spots, from_targets
 from cloudreg.registration.pair.expected import Expected
 from cloudreg.registration.pair.fits import PairFit
 from cloudreg.registration.pair.poses import nearest_in_model
-from cloudreg.registration.pair.search import DEEP, PLANS, SHAPES, Depth, search
+from cloudreg.registration.pair.search import DEEP, FAR, PLANS, SHAPES, Depth, search
 from cloudreg.registration.station.station import Station, mirrored
 from cloudreg.registration.survey.choosing import MOST_UNORDERED, Choice
 from cloudreg.registration.survey.linking import Linking, Wishes
@@ -164,6 +164,13 @@ class LinkSearch:
 
         for depth, most in _ROUNDS:
             if self._add("searching likely pairs", doubtful(depth, most), self._at(depth)):
+                self._decide()
+        # Where a site repeats, the plans prefer the poses that overlap most, and may miss the true one.
+        for _ in _ROUNDS:
+            tree = (x.pair for x in self._outlook.tree(self._homes * 0, ()) if (x.pair, FAR) not in tried)
+            some = [x for x in tree if x in compared and self._has_plans(x) and comparisons.repeats(x)]
+            tried.update((pair, FAR) for pair in some)
+            if self._add("searching where the site repeats", some, self._at(FAR)):
                 self._decide()
         # Buildings are symmetric, so a fair part of a mirror image fits too.
         some = [pair for pair in doubtful(None, 1) if comparisons.searched.get(pair)]
