@@ -105,7 +105,8 @@ class Comparisons:
             for one in sorted([*self.searched.get(pair, ()), *more], key=self.rank):
                 if not any(dist(self._places(one), self._places(x)) < self._within(x) for x in kept):
                     kept.append(one)
-            for one, own in zip(kept, self.model.among([one.support for one in kept if one.support])):
+            supports = [one.support for one in kept if one.support]
+            for one, own in zip(kept, self.model.among(supports, [one.cost for one in kept])):
                 one.support = own
             self.searched[pair] = sorted(map(self._told, kept), key=self.rank)
         self._index()

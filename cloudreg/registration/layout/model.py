@@ -64,15 +64,18 @@ class Parameters:
         sharp = self.sharp * telling - self.inexact * inexact
         return float(self.agreeing * telling + support.sharpness * sharp)
 
-    def among(self, rivals: Sequence[Support]) -> list[Support]:
-        """The same for all the distinct poses of one pair. What agrees under m of them earns 1/m."""
+    def among(self, rivals: Sequence[Support], costs: Sequence[float]) -> list[Support]:
+        """The same, as the distinct poses of one pair bear on each other.
+
+        A patch that agrees under m of them is no surprise, and counts 1/m. All the poses are held
+        to the best one's count, so that what they contradict decides, and not how far they overlap.
+        """
         whole = [own._replace(telling=own.quarters.sum() / _FULL) for own in rivals]
-        fitting = [self.agreement(own) > self.apart for own in whole]
-        times = np.sum([own.quarters > 0 for own, fits in zip(whole, fitting) if fits], 0)
-        return [
-            own._replace(telling=np.sum(own.quarters / np.maximum(times + (not fits), 1)) / _FULL)
-            for own, fits in zip(whole, fitting)
-        ]
+        fitting = [own.quarters for own in whole if self.agreement(own) > self.apart]
+        times = np.maximum(np.sum(np.array(fitting) > 0, 0), 1)
+        best = max(zip(whole, costs), key=lambda x: (self.credit(*x, 0) - x[1], x[0].detail))[0]
+        most = np.sum(best.quarters / times) / _FULL
+        return [own._replace(telling=min(own.telling, most)) for own in whole]
 
     def credit(self, support: Support, cost: float, told: float) -> float:
         """What a pose earns as a link, given the cost of what it contradicts."""

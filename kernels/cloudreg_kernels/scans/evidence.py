@@ -14,7 +14,7 @@ from cloudreg_kernels.scans import lookup
 from cloudreg_kernels.scans.lookup import LookupTable, Partners, Samples, StationArrays, Ways
 
 BITS = 10  # of each count in a vote; a patch has fewer samples than they hold
-_PARALLEL = 0.9  # a cosine
+_PARALLEL, _FLUSH = 0.9, 0.98  # cosines
 
 
 class Tolerances(NamedTuple):
@@ -143,5 +143,6 @@ def _classes(found: Partners, ways: Ways, within: Tolerances) -> Classes:
     off = jnp.where(ways.has_viewpoint, found.height, jnp.abs(found.height))
     # A wide patch of sparse points blurs edges, and its plane says little of what is near it.
     doubled = over & ~through & (off > 2 * tolerance) & (off < near) & (found.reach < 2 * near)
+    doubled &= found.cosine > _FLUSH  # thinning rounds a corner off, and turns its normal
     misfit = agrees & (found.height**2 > within.sigmas**2 * (found.variance + least**2))
     return Classes(agrees, through, doubled, misfit)
