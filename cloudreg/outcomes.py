@@ -111,8 +111,8 @@ class Placement:
         group: A number that linked stations share. The reference's group is 0.
         checked_by_loop: Whether it stays tied to the reference without any one link.
         reason: Why it is placed, or why not.
-        probability: That its likeliest place is the right one. It is NaN where the clouds had no
-            say: for a held station, and in `adjust`.
+        probability: That its likeliest place is the right one. A held station keeps the one
+            that it had. It is NaN in `adjust`.
         alternatives: Up to five other places, the likeliest first. If it is not placed, that is
             every place that it might have.
     """
@@ -130,7 +130,7 @@ class Placement:
 
     @property
     def in_group(self) -> Similarity:
-        """Its pose in its group's frame: the survey's if it is placed, or else the first station's."""
+        """Its pose in its group: in the survey's frame if placed, or else the first station's."""
         return self.transform if self.placed else self._in_group
 
     @property

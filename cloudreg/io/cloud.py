@@ -31,6 +31,7 @@ class Cloud:
         normals: Shape (n, 3), or None.
         dropped: How many points were left out, as beams with no return or as deleted.
         intensity: Shape (n,), in the file's own range, or None.
+        viewpoint: Shape (3,): where the sensor stood, in the cloud's coordinates. None if unknown.
     """
 
     points: np.ndarray
@@ -38,6 +39,7 @@ class Cloud:
     normals: np.ndarray | None = None
     dropped: int = 0
     intensity: np.ndarray | None = None
+    viewpoint: np.ndarray | None = None
 
     @classmethod
     def from_open3d(cls, cloud: Open3DCloud) -> "Cloud":

@@ -29,9 +29,8 @@ BY_NOISE = 0.003
 # Voxels RMS within which two poses are one, and how much more for each voxel between the places
 # where they were measured, since a chain of links drifts.
 SAME_PLACE, DRIFT = 0.5, 0.01
-# Voxels RMS that ICP may move a pose and leave it the expected one: an initial pose, the files'
-# own frames, and those of two scanners at one place, which agree only by a like set-up.
-INITIAL_WITHIN, ALIGNED_WITHIN, COINCIDENT_WITHIN = 3.0, 1.0, 0.1
+# Voxels RMS that ICP may move an initial pose, or the files' own frames, and leave it that pose.
+INITIAL_WITHIN, ALIGNED_WITHIN = 3.0, 1.0
 # Voxels RMS, of the larger station, by which the rough spots of an edit may miss each other.
 SPOTS_WITHIN = 4.0
 

@@ -117,9 +117,14 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
         else own
         for node, own in enumerate(free.survey.stations)
     ]
-    frame = stations[free.reference].transform @ free.survey.stations[free.reference].transform.inverse()
+    frame = (
+        stations[free.reference].transform
+        @ free.survey.stations[free.reference].transform.inverse()
+    )
     stations = [
-        replace(own, alternatives=[replace(x, transform=frame @ x.transform) for x in own.alternatives])
+        replace(
+            own, alternatives=[replace(x, transform=frame @ x.transform) for x in own.alternatives]
+        )
         for own in stations
     ]
     scale = 1.0 if fixed else float(fit.transform.scale)

@@ -14,6 +14,13 @@ def headline(survey: Survey) -> str:
     return "Both stations are placed" if count == 2 else f"All {count} stations are placed"
 
 
+def chance(probability: float) -> str:
+    """A probability, never rounded up to certainty nor down to none."""
+    if not 0.0001 <= probability <= 0.9999:
+        return "-" if np.isnan(probability) else "> 0.9999" if probability > 0.5 else "< 0.0001"
+    return f"{np.floor(probability * 1e4) / 1e4:.4f}"
+
+
 def unchecked(survey: Survey) -> list[str]:
     """The stations whose place rests on a single link, and on no targets."""
     on_targets = {s.name for s in survey.stations if BY_TARGETS in s.reason}

@@ -13,6 +13,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+from cloudreg.registration.survey.linking.groups import Candidate, Group
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
@@ -28,7 +29,6 @@ from cloudreg.registration.station.reading.scan import open_scan
 from cloudreg.registration.station.station import prepare
 from cloudreg.registration.survey import choosing, network
 from cloudreg.registration.survey.linking import walk
-from cloudreg.registration.survey.linking.groups import Candidate, Group
 from cloudreg.registration.work import Work
 from cloudreg.simulation.sites import scanner, site
 from cloudreg_kernels.core.models import MODELS

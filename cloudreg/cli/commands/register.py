@@ -116,19 +116,21 @@ def register(
 
 def _summarise(survey: "SavedSurvey") -> None:
     from cloudreg.io.units import figure
-    from cloudreg.report.wording import headline, matrix_rows, separate_groups
+    from cloudreg.report.wording import chance, headline, matrix_rows, separate_groups
 
     unit, (frame, *result) = survey._unit, survey._summary
     for line in (f"{headline(survey)}. {frame}", *result):
         say(line)
     say()
-    rows = [("station", "placed", "position ±", "rotation ±", "")]
+    rows = [("station", "placed", "position ±", "rotation ±", "probability", "")]
     for one in survey.stations:
         sigmas = (
             unit.text(one.position_sigma),
             figure(one.rotation_sigma) + ("°" if one.placed else ""),
         )
-        rows.append((one.name, "yes" if one.placed else "NO", *sigmas, one.reason))
+        rows.append(
+            (one.name, "yes" if one.placed else "NO", *sigmas, chance(one.probability), one.reason)
+        )
     table(rows)
     say()
     for group in separate_groups(survey):

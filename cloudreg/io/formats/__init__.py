@@ -3,7 +3,7 @@
 A format's module has `describe(source)`, `chunks(source, detail)`, `others(source)`, which
 names what a `Cloud` does not hold, and `write_moved(source, out, motion, crs_choice)`. It may have
 `write_new(out, pieces, extent, system)`, `stored_poses(path)`, `viewpoints(path)`,
-`system(path)` and `unit(source)`. Writers return notes for the user.
+`triangles(source)`, `system(path)` and `unit(source)`. Writers return notes for the user.
 """
 
 import importlib
@@ -11,6 +11,7 @@ import re
 import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from cloudreg.io.cloud import IN_DEGREES, Cloud, Detail, Source, joined, looks_like_degrees, valid
+from cloudreg.io.faces import points_on
 from cloudreg.io.files import PathLike, check_readable
 from cloudreg.io.motion import Motion
 from cloudreg.io.names import natural_key
@@ -53,7 +55,7 @@ def read(path: PathLike, *, scan: int | None = None, columns: str | None = None)
         columns: For text that does not say what its columns are, as "id,y,x,z".
 
     Returns:
-        The valid points, with their colours, normals and intensity if the file has them.
+        The valid points, with their colours, normals, intensity and viewpoint if the file has them.
 
     Raises:
         CloudregError: The file is missing, damaged or of an unknown format.
@@ -67,7 +69,8 @@ def read(path: PathLike, *, scan: int | None = None, columns: str | None = None)
     """
     if scan is not None and scan not in range(count := len(stored_poses(Path(path)))):
         raise CloudregError(f"{path}: has scans 0 to {count - 1}, and no scan {scan!r}")
-    return joined(chunks(Source(Path(path), scan, columns)))
+    source = Source(Path(path), scan, columns)
+    return replace(joined(chunks(source)), viewpoint=viewpoint(source))
 
 
 def chunks(path: Path | Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
@@ -100,6 +103,22 @@ def viewpoints(path: Path) -> list[np.ndarray]:
         if hasattr(module, "viewpoints"):
             return module.viewpoints(path)
     return [pose[:3, 3] for pose in stored_poses(path)]
+
+
+def viewpoint(source: Source) -> np.ndarray | None:
+    """That of one scan. The origin says nothing: writers put it where they do not know."""
+    every = viewpoints(source.path)
+    is_one = source.scan is not None or len(every) == 1
+    return every[source.scan or 0] if is_one and every[source.scan or 0].any() else None
+
+
+def surface(source: Source) -> np.ndarray | None:
+    """Points all over the faces of a mesh, or None if the file has none."""
+    with _opened(source) as (module, _):
+        if not (hasattr(module, "triangles") and len(triangles := module.triangles(source))):
+            return None
+        vertices = [chunk.points for chunk in module.chunks(source, Detail.POINTS)]
+        return points_on(np.concatenate(vertices), triangles)
 
 
 def system(path: Path) -> System | None:

@@ -38,6 +38,10 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     yield Cloud(points, colors if len(colors) else None, normals if len(normals) else None)
 
 
+def triangles(source: Source) -> np.ndarray:
+    return _read(source.path)[3]
+
+
 def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:
     points, colors, normals, triangles = _read(source.path)
     moved = motion.points(points)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from cloudreg.io.cloud import Cloud, Detail, Source
+from cloudreg.io.faces import NO_FACE, fans
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import SystemChoice
 from cloudreg.io.text import columns
@@ -33,6 +34,22 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
             yield run.cloud(detail, full_color=1)
     if not found:
         raise CloudregError("it is not an OBJ file: it has no vertex")
+
+
+def triangles(source: Source) -> np.ndarray:
+    def polygons() -> Iterator[list[int]]:
+        count = 0  # a negative number counts back from the latest vertex
+        for start, lines in _blocks(source.path):
+            for number, line in enumerate(lines, start + 1):
+                key, *words = line.split("#")[0].split() or [""]
+                count += key == "v"
+                try:
+                    corners = [int(np.int32(word.split("/")[0])) for word in words if key == "f"]
+                except (ValueError, OverflowError):
+                    raise CloudregError(f"line {number}: {NO_FACE}") from None
+                yield [k - 1 if k >= 0 else count + k for k in corners]
+
+    return fans(polygons())
 
 
 def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:

@@ -142,6 +142,9 @@ class ResultFolder:
             gate.note(path, self._purpose, [*was, self.checksum(path)])
         self._note(joined(old, written))
         self._change(new, stale, dear)
+        for emptied in {path.parent for path in stale} - {self.path}:
+            with suppress(OSError):
+                emptied.rmdir()
         with suppress(CloudregError):  # the longer receipt does as well
             self._note(written)
         with files.writing(self.path / MARK):

@@ -13,7 +13,12 @@ from cloudreg.io.text.delimited import encoding_of
 from cloudreg_kernels.core.errors import CloudregError
 
 _MOST_BYTES, _MOST_SPOTS = 1 << 20, 100
-_KEYS = {"forbid": ("stations",), "near": ("stations",), "join": ("stations", "points"), "drop": ("station", "target")}
+_KEYS = {
+    "forbid": ("stations",),
+    "near": ("stations",),
+    "join": ("stations", "points"),
+    "drop": ("station", "target"),
+}
 
 
 class SpotJoin(NamedTuple):

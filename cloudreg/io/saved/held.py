@@ -100,6 +100,7 @@ def _record(path: Path, name: str, entry: dict[str, Any]) -> StationRecord:
         reason=HELD,
         sha256=checksum if isinstance(checksum, str) else None,
         height_scale=height_scale,
+        probability=own if isinstance(own := entry.get("probability"), float) else None,
     )
 
 

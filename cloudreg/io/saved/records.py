@@ -24,6 +24,9 @@ def station(placement: Placement, file: str, sha256: str | None, scan: int = 0) 
         checked_by_loop=placement.checked_by_loop,
         reason=placement.reason,
         sha256=sha256,
+        probability=placement.probability,
+        alternatives=_places(placement.alternatives),
+        group_matrix=None if placement.placed else _if_known(placement.in_group.matrix),
     )
 
 
@@ -39,6 +42,8 @@ def link(measured: Link) -> dict[str, Any]:
         checked_by_loop=measured.checked_by_loop,
         misclosure=measured.misclosure,
         covariance=_if_known(measured.covariance),
+        probability=measured.probability,
+        alternatives=_places(measured.alternatives),
     )
     return asdict(record)
 
@@ -50,6 +55,10 @@ def targets(ids: Sequence[str], points: np.ndarray, sigmas: np.ndarray) -> list[
 def lengths(unit: Unit, tolerance: float | None) -> dict[str, Any]:
     """The keys that say what the lengths are in, and what they were held against."""
     return {"unit": unit.name if unit.is_stated else None, "tolerance": tolerance}
+
+
+def _places(alternatives: Sequence[Alternative]) -> list[dict[str, Any]]:
+    return [{"matrix": x.transform.matrix, "probability": x.probability} for x in alternatives]
 
 
 def _if_known(matrix: np.ndarray) -> np.ndarray | None:

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,9 @@ class StationRecord:
     reason: str
     sha256: str | None = None  # of the file
     height_scale: float = 1.0  # by which z is multiplied first, to be in the unit of x and y
+    probability: float | None = None
+    alternatives: list[dict[str, Any]] = field(default_factory=list)  # matrices and probabilities
+    group_matrix: np.ndarray | None = None  # if it is left out: into its group's first station
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,8 @@ class LinkRecord:
     checked_by_loop: bool
     misclosure: float
     covariance: np.ndarray | None
+    probability: float
+    alternatives: list[dict[str, Any]]
 
 
 def poses_text(

@@ -10,7 +10,13 @@ import numpy as np
 
 from cloudreg.registration import limits
 from cloudreg.registration.layout.graph import Edge
-from cloudreg.registration.layout.model import NEGLIGIBLE, Parameters, Support, contradicted, support
+from cloudreg.registration.layout.model import (
+    NEGLIGIBLE,
+    Parameters,
+    Support,
+    contradicted,
+    support,
+)
 from cloudreg.registration.layout.priors import Priors
 from cloudreg.registration.layout.votes import Question, riders, votes
 from cloudreg.registration.pair.fits import PairFit
@@ -76,7 +82,9 @@ class Comparisons:
         self._counts = [~own for own in riders(stations, self.priors.walk, work)]
         self.searched: dict[Edge, list[Comparison]] = {}  # of each pair, from the best
         # Of each pair: where a pose puts the source's outline, and within what another is the same.
-        self._known: defaultdict[Edge, list[tuple[list[float], float, Comparison]]] = defaultdict(list)
+        self._known: defaultdict[Edge, list[tuple[list[float], float, Comparison]]] = defaultdict(
+            list
+        )
         first, *others = sorted(self.held) or [0]
         self.ties = [Comparison((k, first), np.eye(4), credit=_TIE) for k in others]
         self.tell(self.priors)
@@ -87,7 +95,9 @@ class Comparisons:
         done = []
         for start in range(0, len(every), _AT_ONCE):
             some = every[start : start + _AT_ONCE]
-            questions = [Question(*self._ends(pair), matrix, fit.rmse) for pair, fit, matrix in some]
+            questions = [
+                Question(*self._ends(pair), matrix, fit.rmse) for pair, fit, matrix in some
+            ]
             for (pair, fit, matrix), counts in zip(some, votes(questions, self.work)):
                 one = self._compared(pair, matrix, counts)
                 one.support = support(fit, counts, self._ends(pair), self.motions)
@@ -103,7 +113,9 @@ class Comparisons:
         for pair, more in new.items():
             kept: list[Comparison] = []
             for one in sorted([*self.searched.get(pair, ()), *more], key=self.rank):
-                if not any(dist(self._places(one), self._places(x)) < self._within(x) for x in kept):
+                if not any(
+                    dist(self._places(one), self._places(x)) < self._within(x) for x in kept
+                ):
                     kept.append(one)
             supports = [one.support for one in kept if one.support]
             for one, own in zip(kept, self.model.among(supports, [one.cost for one in kept])):
@@ -160,7 +172,9 @@ class Comparisons:
 
     def is_slight(self, one: Comparison) -> bool:
         """Whether a link lacks so much that a longer search might find a better pose."""
-        is_unchecked = one.support and one.fit.viewpoints < 2 and not one.fit.targets
+        if one.told or one.fit.targets:
+            return one.cost > self.model.told / 2
+        is_unchecked = one.fit.viewpoints < 2
         return bool(is_unchecked or self.alone(one) < self.model.most / 2)
 
     def are_one(self, node: int, matrices: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -173,7 +187,9 @@ class Comparisons:
         for node, own in zip(pair, counts):
             own *= self._counts[node]
         flags = (contradicted(own, x.patches) for own, x in zip(counts, self._ends(pair)))
-        bits = (int.from_bytes(np.packbits(x, bitorder="little").tobytes(), "little") for x in flags)
+        bits = (
+            int.from_bytes(np.packbits(x, bitorder="little").tobytes(), "little") for x in flags
+        )
         shares = (own[0].sum() / x.patches.sizes.sum() for own, x in zip(counts, self._ends(pair)))
         return Comparison(pair, matrix, tuple(bits), float(sum(shares) / 2))
 
@@ -192,7 +208,9 @@ class Comparisons:
             good = [x for x in some if min(x.credit - least, self.alone(x) + 3 * NEGLIGIBLE) > 0]
             # A pose with a rival in its own pair waits, until larger groups may tell them apart.
             odds = [max(self.alone(x), 0) for x in good]
-            ranked += [(self.rank(x) + max([0, *odds[:k], *odds[k + 1 :]]), x) for k, x in enumerate(good)]
+            ranked += [
+                (self.rank(x) + max([0, *odds[:k], *odds[k + 1 :]]), x) for k, x in enumerate(good)
+            ]
             implied = [own for own in self._known[pair] if not own[2].support]
             self._known[pair] = [(self._places(x), self._within(x), x) for x in good] + implied
         ranked.sort(key=lambda item: item[0])
@@ -213,7 +231,9 @@ class Comparisons:
         return self.stations[pair[0]], self.stations[pair[1]]
 
 
-def best_of(fits: Sequence[PairFit], source: Station, target: Station, motions: Model) -> tuple[float, Comparison | None]:
+def best_of(
+    fits: Sequence[PairFit], source: Station, target: Station, motions: Model
+) -> tuple[float, Comparison | None]:
     """The log-odds of the best of two stations' fits against no overlap, and that fit."""
     comparisons = Comparisons([target, source], motions, Work())
     best = min(comparisons.weighed({(1, 0): fits}), key=comparisons.rank, default=None)

@@ -29,7 +29,9 @@ class Verdict:
     def reason(self) -> str:
         if self.fault:
             return self.fault
-        grounds = " where they were expected to" if self.expected else ", and no other pose fits as well"
+        grounds = (
+            " where they were expected to" if self.expected else ", and no other pose fits as well"
+        )
         targets = f"{self.fit.targets} targets and " if self.fit.targets else ""
         agree = f"{targets}the surfaces" if self.fit.has_overlap else f"{self.fit.targets} targets"
         return f"{agree} agree{grounds}" + ("" if self.fit.viewpoints else f"; {NOT_CHECKED}")
@@ -39,7 +41,10 @@ def fault(one: Comparison, comparisons: Comparisons, odds: float, told: float = 
     """Why a pose falls short of those log-odds even with no rival, if it were also `told`."""
     model, fit, support = comparisons.model, one.fit, one.support
     assert support
-    if model.credit(support, one.cost, max(told, one.told)) + one.prior - one.cost - model.apart >= odds:
+    if (
+        model.credit(support, one.cost, max(told, one.told)) + one.prior - one.cost - model.apart
+        >= odds
+    ):
         return None
     if not (fit.has_overlap or fit.targets):
         return f"too little overlap: {_SCAN_BETWEEN}"
@@ -47,6 +52,8 @@ def fault(one: Comparison, comparisons: Comparisons, odds: float, told: float = 
         return f"{_MISMATCH} surfaces lie where the other scanner saw empty space"
     if one.cost > model.most / 2 or fit.targets:
         return _INEXACT
+    if any(comparisons.stations[node].is_on_lines for node in one.pair):
+        return "the scan lines lie too far apart to give much of the surface a plane: scan more densely"
     if model.hold * support.held < model.apart + odds:
         return (
             f"the shared surfaces leave a direction free, {_free_motion(fit)}: "

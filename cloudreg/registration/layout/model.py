@@ -26,7 +26,9 @@ class Support(NamedTuple):
     """What speaks for a pose, in patches of both stations."""
 
     fit: PairFit
-    telling: float  # agree, off the three largest planes, which some pose fits between any two sites
+    telling: (
+        float  # agree, off the three largest planes, which some pose fits between any two sites
+    )
     detail: float  # agree, on no large plane
     inexact: float  # agree, but not within the noise
     held: float  # resist the weakest motion
@@ -106,7 +108,9 @@ def contradicted(votes: np.ndarray, patches: Patches) -> np.ndarray:
     return (against > 1) & (2 * against > agreeing) & (4 * against >= patches.sizes)
 
 
-def support(fit: PairFit, votes: Sequence[np.ndarray], ends: Sequence[Station], motions: Model) -> Support:
+def support(
+    fit: PairFit, votes: Sequence[np.ndarray], ends: Sequence[Station], motions: Model
+) -> Support:
     """That of a fit, from the votes of its source and its target."""
     telling, detail, rows = [], 0.0, []
     for own, patches in zip(votes, (station.patches for station in ends)):
@@ -115,14 +119,19 @@ def support(fit: PairFit, votes: Sequence[np.ndarray], ends: Sequence[Station], 
         telling.append(weights * ~np.isin(patches.planes, np.argsort(by_plane[1:])[-3:]))
         detail += by_plane[0]
         rows.append(np.c_[patches.middles, patches.normals, np.sqrt(weights)][weights > 0])
-    rows[0][:, :3], rows[0][:, 3:6] = fit.pose.apply(rows[0][:, :3]), rows[0][:, 3:6] @ fit.pose.rotation.T
+    rows[0][:, :3], rows[0][:, 3:6] = (
+        fit.pose.apply(rows[0][:, :3]),
+        rows[0][:, 3:6] @ fit.pose.rotation.T,
+    )
     points, normals, roots = np.split(np.vstack(rows), [3, 6], axis=1)
     pulls = roots * np.c_[normals, np.cross(points, normals), np.sum(points * normals, 1)]
     places, count = roots * np.c_[points, np.ones(len(points))], np.sum(roots**2)
     firm = constraint(pulls.T @ pulls, places.T @ places, motions)
     samples, inexact = sum(own[:2].sum(1, float) for own in votes)
     if not fit.targets:  # so that the adjustment leaves the same motions free
-        fit = replace(fit, constraint=firm._replace(areas=firm.areas * fit.agreeing / max(count, 1)))
+        fit = replace(
+            fit, constraint=firm._replace(areas=firm.areas * fit.agreeing / max(count, 1))
+        )
     held = max(firm.areas[0] - limits.BY_NOISE * count, 0)
     quarters = np.uint8(_FULL * np.concatenate(telling))
     inexact *= len(points) / max(samples, 1)

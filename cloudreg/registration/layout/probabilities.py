@@ -63,7 +63,10 @@ class Outlook:
         rows = np.flatnonzero(counts & is_placed)
         rows = rows[np.argsort(-weights[rows], kind="stable")]
         back = np.linalg.inv(moves[theirs[rows]] @ self.poses[anchor])
-        poses, shares = back @ moves[ours[rows]] @ self.poses[node], weights[rows] / (weights @ counts)
+        poses, shares = (
+            back @ moves[ours[rows]] @ self.poses[node],
+            weights[rows] / (weights @ counts),
+        )
         found: list[tuple[float, np.ndarray]] = []
         while len(poses) and len(found) < MOST_PLACES:
             same = self.comparisons.are_one(node, poses, poses[0])
@@ -71,14 +74,20 @@ class Outlook:
             poses, shares = poses[~same], shares[~same]
         return sorted(found, key=lambda place: -place[0])
 
-    def others(self, node: int, anchor: int, matrix: np.ndarray) -> tuple[float, list[tuple[float, np.ndarray]]]:
+    def others(
+        self, node: int, anchor: int, matrix: np.ndarray
+    ) -> tuple[float, list[tuple[float, np.ndarray]]]:
         """The probability of one such place, and the other places."""
         places = self.places(node, anchor)
         same = [self.comparisons.are_one(node, pose[None], matrix)[0] for _, pose in places]
         others = [place for place, is_same in zip(places, same) if not is_same]
-        return sum(place[0] for place, is_same in zip(places, same) if is_same), others[: MOST_PLACES - 1]
+        return sum(place[0] for place, is_same in zip(places, same) if is_same), others[
+            : MOST_PLACES - 1
+        ]
 
-    def sure_groups(self, confidence: float, first: int | None, forbidden: Collection[Edge]) -> np.ndarray:
+    def sure_groups(
+        self, confidence: float, first: int | None, forbidden: Collection[Edge]
+    ) -> np.ndarray:
         """A number for each station, which those share that hold together with that probability.
 
         Args:
@@ -103,7 +112,11 @@ class Outlook:
     def links(self, forbidden: Collection[Edge]) -> list[Comparison]:
         """Those of the best layout that are allowed, and could hold two stations together."""
         model = self.comparisons.model
-        return [x for x in self._links if x.credit > model.apart and not (x.support and x.pair in forbidden)]
+        return [
+            x
+            for x in self._links
+            if x.credit > model.apart and not (x.support and x.pair in forbidden)
+        ]
 
     @staticmethod
     def _links_of(layout: Iterable[Group]) -> list[Comparison]:

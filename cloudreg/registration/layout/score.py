@@ -53,8 +53,12 @@ class Group:
         inside = has[self.ends]
         kept, exposed = inside.all(1), np.unique(self.ends[inside & ~inside[:, ::-1]])
         nodes = self.nodes[has[self.nodes]]
-        against = {k: self.against[k] for k in np.setdiff1d(nodes, exposed).tolist() if k in self.against}
-        again = _paid(self.compared[kept & np.isin(self.ends, exposed).any(1)], against, comparisons)
+        against = {
+            k: self.against[k] for k in np.setdiff1d(nodes, exposed).tolist() if k in self.against
+        }
+        again = _paid(
+            self.compared[kept & np.isin(self.ends, exposed).any(1)], against, comparisons
+        )
         parts = (x[kept] for x in (self.compared, self.ends, self.terms))
         return Group(nodes, self.poses, self.apart, *parts, against | again)  # type: ignore[call-arg]
 
@@ -113,7 +117,9 @@ class Join:
     def joined(self) -> Group:
         a, b = self.source, self.target
         parts = (np.concatenate([vars(a)[k], vars(b)[k]]) for k in ("compared", "ends", "terms"))
-        both = Group(np.union1d(a.nodes, b.nodes), self.poses, a.apart, *parts, a.against | b.against)  # type: ignore[call-arg]
+        both = Group(
+            np.union1d(a.nodes, b.nodes), self.poses, a.apart, *parts, a.against | b.against
+        )  # type: ignore[call-arg]
         return both.with_pairs(list(self.compared), self.against)
 
     def take_in(self, found: Iterable[Comparison], comparisons: Comparisons) -> None:
@@ -126,7 +132,9 @@ class Join:
         known = {k: self.against.get(k) or before(k) for one in found for k in one.pair}
         self.against |= _paid(found, known, comparisons)
         self.gain = max(x.credit for x in self.compared) + sum(x.prior for x in self.compared)
-        self.gain -= self.source.apart + sum(cost - before(node)[1] for node, (_, cost) in self.against.items())
+        self.gain -= self.source.apart + sum(
+            cost - before(node)[1] for node, (_, cost) in self.against.items()
+        )
 
     def further_pairs(self, comparisons: Comparisons) -> Iterator[list[Request]]:
         """Those in sight, in growing blocks from the link outwards: most joins fail on a few."""
@@ -148,7 +156,10 @@ class Join:
 
 
 def tried(
-    joins: Sequence[Join], comparisons: Comparisons, least: float, barred: Collection[Comparison] = ()
+    joins: Sequence[Join],
+    comparisons: Comparisons,
+    least: float,
+    barred: Collection[Comparison] = (),
 ) -> list[Join]:
     """The joins that gain more than `least` and bring none of the `barred` back, from the best.
 
@@ -161,7 +172,9 @@ def tried(
     for join in joins:
         join.take_in([join.link], comparisons)
     going = {join: join.further_pairs(comparisons) for join in joins}
-    while going := {x: blocks for x, blocks in going.items() if is_alive(x, comparisons.model.walk)}:
+    while going := {
+        x: blocks for x, blocks in going.items() if is_alive(x, comparisons.model.walk)
+    }:
         asked = {join: next(blocks, []) for join, blocks in going.items()}
         answers = iter(comparisons.at([one for block in asked.values() for one in block]))
         for join, block in asked.items():
@@ -181,7 +194,9 @@ def _paid(found: Iterable[Comparison], known: Against, comparisons: Comparisons)
     return {node: (own, comparisons.cost(node, own)) for node, own in bits.items()}
 
 
-def _in_sight(a: np.ndarray, b: np.ndarray, poses: np.ndarray, comparisons: Comparisons) -> np.ndarray:
+def _in_sight(
+    a: np.ndarray, b: np.ndarray, poses: np.ndarray, comparisons: Comparisons
+) -> np.ndarray:
     """The pairs (m, 2) of those stations whose scans may meet, from the nearest."""
     distances = cdist(poses[a, :3, 3], poses[b, :3, 3])
     ours, theirs = (comparisons.radii[k] * np.linalg.norm(poses[k, :3, 0], axis=1) for k in (a, b))

@@ -32,7 +32,10 @@ def best_layout(comparisons: Comparisons) -> Outlook:
         return Outlook([], comparisons)
     rng, count = np.random.default_rng(0), len(comparisons.links)
     starts = [
-        _completed(_completed(apart, comparisons, (), rng.exponential(_JITTER * (k > 0), count)), comparisons)
+        _completed(
+            _completed(apart, comparisons, (), rng.exponential(_JITTER * (k > 0), count)),
+            comparisons,
+        )
         for k in range(_STARTS if len(apart) > 2 else 1)
     ]
     layout = max(starts, key=total)
@@ -70,7 +73,9 @@ def ways(
         if link not in barred:
             join = Join(link, *(others[k - 1] if k else group for k in (a, b)))
             move = np.linalg.inv(join.move) if a else join.move
-            joins.setdefault((a + b, np.floor(move @ corners[:, :3] / 4 + 0.5).astype(int).tobytes()), join)
+            joins.setdefault(
+                (a + b, np.floor(move @ corners[:, :3] / 4 + 0.5).astype(int).tobytes()), join
+            )
     found: list[Join] = []
     for join in tried(list(joins.values()), comparisons, least, barred):
         if not any(join.link in better.compared for better in found):
@@ -122,7 +127,9 @@ def _sides(layout: Layout, comparisons: Comparisons) -> Iterator[np.ndarray]:
             labels = components(np.delete(ends, row, 0), count)
             side = labels == labels[node]
             found.append(side if 2 * side.sum() <= len(group) else group.has & ~side)
-        found += [np.arange(count) == node for node in np.flatnonzero(np.bincount(ends.ravel()) > 1)]
+        found += [
+            np.arange(count) == node for node in np.flatnonzero(np.bincount(ends.ravel()) > 1)
+        ]
         yield from (side for side in found if len(set(side[held])) < 2)
 
 

@@ -79,14 +79,15 @@ def _counts(
 def riders(stations: Sequence[Station], walk: Sequence[int], work: Work) -> list[np.ndarray]:
     """Which patches of each station ride with the scanner, as a trolley or a car's roof does.
 
-    They are in the nearer half, and have the same coordinates in the scans before and after.
+    They have the same coordinates in the scans before and after, and lie in the nearer half. So
+    does the pattern of the beams, which is all that a patch with no firm plane shows.
     """
     found = [np.zeros(len(one.patches.sizes), bool) for one in stations]
     order = [k for k in np.argsort(walk) if stations[k].has_viewpoint and len(found[k])]
     pairs = list(pairwise(order))
     for node in order if pairs else ():
         ranges = np.linalg.norm(stations[node].patches.middles, axis=1)
-        found[node] = ranges < np.median(ranges)
+        found[node] = (ranges < np.median(ranges)) | (stations[node].patches.firmness < 0.5)
     questions = [Question(stations[a], stations[b], np.eye(4)) for a, b in pairs]
     for pair, counts in zip(pairs, votes(questions, work)):
         for node, (agreeing, _, against) in zip(pair, counts):

@@ -23,7 +23,8 @@ class Expected(NamedTuple):
     source: Station
 
     def suits(self, pose: Similarity) -> bool:
-        return bool(distance(pose, self.pose, self.source.outline) < self.within * self.source.voxel)
+        reach = self.within * self.source.voxel
+        return bool(reach and distance(pose, self.pose, self.source.outline) < reach)
 
 
 def rough_overlap(pose: Similarity, within: float, source: Station, target: Station) -> float:
@@ -49,9 +50,12 @@ def follow(
 
 
 def stored_pose(source: Station, target: Station) -> Expected:
-    """The pose that leaves the files as they are. At one place, only a like set-up gives that."""
+    """The pose that leaves the files as they are.
+
+    Scans that are each in their scanner's frame are no claim to a place, so none then suits it.
+    """
     units = replace(IDENTITY, scale=np.float64(source.scan.unit.metres / target.scan.unit.metres))
     pose = replace(target.from_file @ units @ source.from_file.inverse(), scale=np.float64(1))
     at_one_place = np.linalg.norm(pose.translation) < source.voxel
     coincident = source.has_viewpoint and target.has_viewpoint and at_one_place
-    return Expected(pose, limits.COINCIDENT_WITHIN if coincident else limits.ALIGNED_WITHIN, source)
+    return Expected(pose, 0.0 if coincident else limits.ALIGNED_WITHIN, source)

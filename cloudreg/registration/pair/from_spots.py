@@ -36,7 +36,12 @@ def spots_of(join: SpotJoin, source: Station, target: Station) -> Spots:
     reach = limits.SPOTS_WITHIN * max(source.voxel, target.voxel)
     order = slice(None, None, 1 if join.stations[0] > join.stations[1] else -1)
     ways = [
-        Spots((max(join.stations), min(join.stations)), source.from_file.apply(a), target.from_file.apply(b), reach)
+        Spots(
+            (max(join.stations), min(join.stations)),
+            source.from_file.apply(a),
+            target.from_file.apply(b),
+            reach,
+        )
         for a, b in (reading[order] for reading in join.readings)
     ]
 

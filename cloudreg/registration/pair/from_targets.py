@@ -113,9 +113,7 @@ def _confirmed(
     ours, theirs = fit.pose.apply(source.targets.points), target.targets.points
     gates = np.hypot(_gates(source, voxel)[matches[:, 0]], _gates(target, voxel)[matches[:, 1]])
     # Clouds that are compared by look-up are good to their own slack.
-    slack = np.hypot(
-        max(fit.rmse / 2, limits.LEAST_SLACK * voxel) * fit.has_overlap, gates
-    )
+    slack = np.hypot(max(fit.rmse / 2, limits.LEAST_SLACK * voxel) * fit.has_overlap, gates)
     while len(matches) >= 2:
         misses = theirs[matches[:, 1]] - ours[matches[:, 0]]
         moves = differential.design(ours[matches[:, 0]], MODELS["similarity"]) @ loose.T

@@ -11,6 +11,7 @@ from cloudreg.registration.station.firmness import firmness
 from cloudreg.registration.station.ghosts import ranges_to_panes
 from cloudreg.registration.station.keypoints import Keypoints
 from cloudreg.registration.station.likeness import likeness
+from cloudreg.registration.station.lines import MANY, across_lines
 from cloudreg.registration.station.panorama import clear_ranges
 from cloudreg.registration.station.patches import Patches, patches_of
 from cloudreg.registration.station.reading.scan import Scan
@@ -68,6 +69,7 @@ class Station:
     levelling: np.ndarray | None = None  # the turn that makes its plumb line z, if it has floors
     scanner_height: float = 0.0  # over its floor, or 0 if that is not known
     has_ghosts: bool = False
+    is_on_lines: bool = False  # whether much of it lies on scan lines that give no plane
     patches: Patches = Patches(*[np.zeros(0)] * 7)
     targets: Sightings = field(default_factory=Sightings)
 
@@ -140,6 +142,7 @@ def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
     from_file = Similarity(np.float64(1 / unit), np.eye(3), -scan.centre / unit)
     voxel, oriented = scan.voxel / unit, scan.has_viewpoint
     every = Surface.at_every_point(scan.points / unit, _NORMAL_RADIUS * voxel, oriented)
+    every = across_lines(every, voxel)
     rounding = scan.step / unit / np.sqrt(12)
     every = replace(every, roughness=np.maximum(every.roughness, rounding))
     surface = every.with_planes()
@@ -182,6 +185,7 @@ def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
         levelling=levelling,
         scanner_height=plan.scanner_height if plan and oriented else 0.0,
         has_ghosts=bool(ghosts.any()),
+        is_on_lines=bool(np.isnan(every.roughness).mean() > MANY),
         patches=patches,
     )
 

@@ -34,15 +34,24 @@ class Choice:
         groups: dict[int, list[int]] = {}
         for node in self._nodes:
             groups.setdefault(homes[node], []).append(node)
-        every = (edge(*pair) for ends in combinations(groups.values(), 2) for pair in product(*ends))
+        every = (
+            edge(*pair) for ends in combinations(groups.values(), 2) for pair in product(*ends)
+        )
         return (pair for pair in every if pair not in tried)
 
-    def pairs(self, homes: np.ndarray, lost: np.ndarray, tried: Collection[Edge] = ()) -> list[Edge]:
+    def pairs(
+        self, homes: np.ndarray, lost: np.ndarray, tried: Collection[Edge] = ()
+    ) -> list[Edge]:
         """The likeliest pairs with a `lost` station, up to the survey's allowance."""
         alike = _nearest({node: self._stations[node].likeness for node in self._nodes})
-        likely = (x for x in chain(self._walked(), alike) if homes[x[0]] != homes[x[1]] and x not in tried)
+        likely = (
+            x for x in chain(self._walked(), alike) if homes[x[0]] != homes[x[1]] and x not in tried
+        )
         return self._allowed(
-            *((x for x in some if lost[x[0]] or lost[x[1]]) for some in (self.untried(homes, tried), likely))
+            *(
+                (x for x in some if lost[x[0]] or lost[x[1]])
+                for some in (self.untried(homes, tried), likely)
+            )
         )
 
     def nearby(self, homes: np.ndarray, places: Mapping[int, np.ndarray]) -> list[Edge]:
@@ -50,7 +59,9 @@ class Choice:
         known = {node: places[node] for node in self._nodes if node in places}
         every = (edge(*pair) for pair in combinations(known, 2))
         likely = (x for x in chain(self._walked(), _nearest(known)) if known.keys() >= set(x))
-        return self._allowed(*((x for x in some if homes[x[0]] != homes[x[1]]) for some in (every, likely)))
+        return self._allowed(
+            *((x for x in some if homes[x[0]] != homes[x[1]]) for some in (every, likely))
+        )
 
     def follows_the_names(self, links: Collection[Edge], tried: Collection[Edge]) -> bool:
         """Whether stations are linked with the next by name, and far less with any other."""

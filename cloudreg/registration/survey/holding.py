@@ -72,4 +72,6 @@ class Holding:
         matrix, covariance = np.asarray(own.matrix), np.asarray(own.covariance)
         transform = Similarity(scale, matrix[:3, :3] / scale, matrix[:3, 3])
         checked = looped or own.checked_by_loop
-        return Placement(name, True, transform, covariance, 0, checked, own.reason)
+        return Placement(
+            name, True, transform, covariance, 0, checked, own.reason, own.probability or np.nan
+        )

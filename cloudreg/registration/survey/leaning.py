@@ -8,8 +8,8 @@ from itertools import islice
 import numpy as np
 
 from cloudreg.geodesy.network.level import MOST_LEAN
-from cloudreg.registration.station.station import Station
 from cloudreg.registration.layout.graph import Edge, Graph, chained
+from cloudreg.registration.station.station import Station
 from cloudreg_kernels.core.transforms import Similarity
 
 _NEIGHBOURS = 9  # stations that are compared: along a chain of links, the vertical drifts

@@ -99,7 +99,11 @@ def _seen_from(link: Comparison, group: Group) -> tuple[int, int, np.ndarray]:
 
 
 def _refusal(
-    group: Group, joins: Sequence[Join], tries: Sequence[Comparison], outlook: Outlook, wishes: Wishes
+    group: Group,
+    joins: Sequence[Join],
+    tries: Sequence[Comparison],
+    outlook: Outlook,
+    wishes: Wishes,
 ) -> tuple[Comparison, str]:
     """A group's best try at a link, and why that is not accepted."""
     comparisons = outlook.comparisons
@@ -158,7 +162,10 @@ def _on_held(outlook: Outlook, astray: Sequence[Edge], wishes: Wishes) -> list[s
     nodes = {node for pair in astray if held.keys() >= set(pair) for node in pair}
     for group in outlook.layout:
         for one in group.compared[np.isin(group.ends, list(held)).all(1)]:
-            if sum(map(comparisons.cost, one.pair, one.against)) > comparisons.model.most + comparisons.model.apart * one.agreeing * 4:
+            if (
+                sum(map(comparisons.cost, one.pair, one.against))
+                > comparisons.model.most + comparisons.model.apart * one.agreeing * 4
+            ):
                 nodes.update(one.pair)
     names = [wishes.names[node] for node in sorted(nodes)]
     return [f"the clouds contradict the held poses of {listing(names)}"] * bool(names)

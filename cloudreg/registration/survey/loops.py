@@ -5,15 +5,13 @@ They do not prove a place right: like rooms that are laid on one another close e
 
 from collections.abc import Collection, Mapping, Sequence
 
-import numpy as np
-
 from cloudreg.registration.layout.comparisons import Comparison
+from cloudreg.registration.layout.graph import Edge, Graph, edges_of, pose_along
 from cloudreg.registration.layout.probabilities import Outlook
 from cloudreg.registration.layout.score import Group, pairs_in_sight
 from cloudreg.registration.pair.fits import PairFit, fits
 from cloudreg.registration.pair.poses import distance
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.layout.graph import Edge, Graph, edges_of, pose_along
 from cloudreg_kernels.core.transforms import Similarity
 
 _LEAST_SHARED = 0.06  # of the samples
@@ -21,12 +19,17 @@ _LINKS_EACH, _LONGEST_DETOUR = 4, 3  # links that a station should have; links i
 
 
 def loop_links(
-    outlook: Outlook, groups: Sequence[Group], tree: Sequence[Comparison], forbidden: Collection[Edge]
+    outlook: Outlook,
+    groups: Sequence[Group],
+    tree: Sequence[Comparison],
+    forbidden: Collection[Edge],
 ) -> tuple[list[Comparison], list[Edge]]:
     """Further links; and the pairs that fit well, but not where the layout puts them."""
     comparisons, graph = outlook.comparisons, Graph(one.pair for one in tree)
     linked = {one.pair: one for one in outlook.links(forbidden) if one.support}
-    seen = {x.pair: linked.get(x.pair, x) for own in groups for x in pairs_in_sight(own, comparisons)}
+    seen = {
+        x.pair: linked.get(x.pair, x) for own in groups for x in pairs_in_sight(own, comparisons)
+    }
     skipped = {*forbidden, *(one.pair for one in tree)}
     likely = [x for x in seen if x not in skipped and seen[x].agreeing > _LEAST_SHARED]
     likely.sort(key=lambda pair: -seen[pair].agreeing)
@@ -34,11 +37,16 @@ def loop_links(
     chosen = _useful_pairs(crossed, graph)
 
     def refined(pair: Edge) -> list[PairFit]:
-        ends, pose = (comparisons.stations[k] for k in pair), Similarity.from_matrix(seen[pair].matrix)
+        ends, pose = (
+            (comparisons.stations[k] for k in pair),
+            Similarity.from_matrix(seen[pair].matrix),
+        )
         return comparisons.work.remembered(fits, pose[None], *ends, comparisons.motions)
 
     new, astray = [pair for pair in chosen if pair not in linked], []
-    for one in comparisons.weighed(dict(zip(new, comparisons.work.each("closing loops", refined, new)))):
+    for one in comparisons.weighed(
+        dict(zip(new, comparisons.work.each("closing loops", refined, new)))
+    ):
         if not comparisons.are_one(one.pair[0], one.matrix[None], seen[one.pair].matrix)[0]:
             astray += [one.pair] * (comparisons.alone(one) > 0)
         elif comparisons.alone(one) > -comparisons.model.told and not len(one.fit.loose_motions):

@@ -77,18 +77,27 @@ class LinkSearch:
         self._work.progress("choosing the layout", 0, 1)
         self._outlook = alone(lambda: best_layout(self._comparisons))
         wishes = self._wishes
-        self._homes = self._outlook.sure_groups(wishes.confidence, wishes.reference, wishes.forbidden)
+        self._homes = self._outlook.sure_groups(
+            wishes.confidence, wishes.reference, wishes.forbidden
+        )
         self._work.progress("choosing the layout", 1, 1)
 
-    def _add(self, stage: str, pairs: Sequence[Edge], attempt: Callable[[Edge], list[PairFit]]) -> bool:
+    def _add(
+        self, stage: str, pairs: Sequence[Edge], attempt: Callable[[Edge], list[PairFit]]
+    ) -> bool:
         return self._comparisons.add(dict(zip(pairs, self._work.each(stage, attempt, pairs))))
 
     def _follow(self, initial: Mapping[int, Similarity]) -> dict[Edge, list[PairFit]]:
         """Try the poses that are given. Returns the fits that ICP moved far, which need rivals."""
         stage, stations = "trying the given poses", self._stations
         places = {k: x.scan.centre * x.scan.unit.metres for k, x in enumerate(stations)}
-        given = {x: expected.stored_pose(*self._ends(x)) for x in self._choice.nearby(self._homes, places)}
-        for a, b in self._choice.nearby(self._homes, {k: x.translation for k, x in initial.items()}):
+        given = {
+            x: expected.stored_pose(*self._ends(x))
+            for x in self._choice.nearby(self._homes, places)
+        }
+        for a, b in self._choice.nearby(
+            self._homes, {k: x.translation for k, x in initial.items()}
+        ):
             pose = nearest_in_model(self._model, initial[b].inverse() @ initial[a])
             given[a, b] = Expected(pose, limits.INITIAL_WITHIN, stations[a])
         self._comparisons.tell(replace(self._comparisons.priors, expected=given))
@@ -102,7 +111,9 @@ class LinkSearch:
         pairs = {edge(*x) for x in ends[spanning(ends, shares)].tolist()}
         pairs = sorted(pairs.union(_best_of_each(likely, self._homes, _FOLLOWED)))
         found = dict(zip(pairs, self._work.each(stage, run(expected.follow, self._model), pairs)))
-        if self._comparisons.add({x: [y for y in found[x] if given[x].suits(y.pose)] for x in found}):
+        if self._comparisons.add(
+            {x: [y for y in found[x] if given[x].suits(y.pose)] for x in found}
+        ):
             self._decide()
         return {x: [y for y in found[x] if not given[x].suits(y.pose)] for x in found}
 
@@ -151,14 +162,19 @@ class LinkSearch:
         def rank(pair: Edge) -> float:
             known = comparisons.searched.get(pair)
             walked = comparisons.priors.on_neighbours(pair, comparisons.model) > 0
-            return min(comparisons.rank(known[0]) if known else np.inf, NEGLIGIBLE) - NEGLIGIBLE * walked
+            return (
+                min(comparisons.rank(known[0]) if known else np.inf, NEGLIGIBLE)
+                - NEGLIGIBLE * walked
+            )
 
         def doubtful(depth: Depth | None, most: int) -> list[Edge]:
             is_new = depth is not SHAPES
-            untried = (x for x in pairs if (x, depth) not in tried and (is_new or self._has_plans(x)))
+            untried = (
+                x for x in pairs if (x, depth) not in tried and (is_new or self._has_plans(x))
+            )
             chosen = _best_of_each(sorted(untried, key=rank), self._homes, most, self._lost())
             weak = (x.pair for x in self._outlook.tree(self._homes, ()) if comparisons.is_slight(x))
-            chosen += [x for x in weak if is_new and x in compared and (x, depth) not in tried]
+            chosen += [x for x in weak if is_new and (x, depth) not in tried]
             tried.update((pair, depth) for pair in chosen)
             return sorted(set(chosen))
 
@@ -167,16 +183,27 @@ class LinkSearch:
                 self._decide()
         # Where a site repeats, the plans prefer the poses that overlap most, and may miss the true one.
         for _ in _ROUNDS:
-            tree = (x.pair for x in self._outlook.tree(self._homes * 0, ()) if (x.pair, FAR) not in tried)
-            some = [x for x in tree if x in compared and self._has_plans(x) and comparisons.repeats(x)]
+            tree = (
+                x.pair
+                for x in self._outlook.tree(self._homes * 0, ())
+                if (x.pair, FAR) not in tried
+            )
+            some = [
+                x for x in tree if x in compared and self._has_plans(x) and comparisons.repeats(x)
+            ]
             tried.update((pair, FAR) for pair in some)
             if self._add("searching where the site repeats", some, self._at(FAR)):
                 self._decide()
         # Buildings are symmetric, so a fair part of a mirror image fits too.
         some = [pair for pair in doubtful(None, 1) if comparisons.searched.get(pair)]
-        for pair, (odds, detail) in zip(some, self._work.each("trying mirror images", self._mirror, some)):
+        for pair, (odds, detail) in zip(
+            some, self._work.each("trying mirror images", self._mirror, some)
+        ):
             best = comparisons.searched[pair][0]
-            if odds > max(comparisons.alone(best) - best.prior, self._wishes.odds) and detail > 2 * best.detail:
+            if (
+                odds > max(comparisons.alone(best) - best.prior, self._wishes.odds)
+                and detail > 2 * best.detail
+            ):
                 self._mirrored[pair] = best
                 comparisons.withdraw(pair)
         if self._mirrored:
@@ -186,7 +213,11 @@ class LinkSearch:
         """The stations that more search may help: not of the largest group, nor of one that is tied."""
         homes, settled = self._homes, {np.bincount(self._homes).argmax()}
         for link in self._outlook.links(()):
-            if homes[link.pair[0]] != homes[link.pair[1]] and not self._comparisons.is_slight(link):
+            if (
+                link.support
+                and homes[link.pair[0]] != homes[link.pair[1]]
+                and not self._comparisons.is_slight(link)
+            ):
                 settled.update(homes[list(link.pair)])
         return ~np.isin(homes, list(settled))
 
@@ -196,10 +227,14 @@ class LinkSearch:
 
     def _by_spots(self, pair: Edge) -> list[PairFit]:
         ends, own = self._ends(pair), (x for x in self._comparisons.priors.spots if x.pair == pair)
-        return [fit for x in own for fit in self._work.run(from_spots.proposals, x, *ends, self._model)]
+        return [
+            fit for x in own for fit in self._work.run(from_spots.proposals, x, *ends, self._model)
+        ]
 
     def _mirror(self, pair: Edge) -> tuple[float, float]:
-        return self._work.remembered(_mirror_image, *self._ends(pair), self._model, self._fixed_voxel)
+        return self._work.remembered(
+            _mirror_image, *self._ends(pair), self._model, self._fixed_voxel
+        )
 
     def _has_plans(self, pair: Edge) -> bool:
         return all(station.has_plan for station in self._ends(pair))
@@ -221,7 +256,9 @@ def _best_of_each(
     return chosen
 
 
-def _mirror_image(source: Station, target: Station, model: Model, fixed_voxel: bool) -> tuple[float, float]:
+def _mirror_image(
+    source: Station, target: Station, model: Model, fixed_voxel: bool
+) -> tuple[float, float]:
     """The log-odds and the detail of the best fit of the source's mirror image."""
     image, depth = mirrored(source, model.tilts), replace(PLANS, matching=SHAPES.matching)
     fits = [] if image.is_blank else search(image, target, model, depth, fixed_voxel)

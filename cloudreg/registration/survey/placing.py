@@ -13,14 +13,14 @@ from cloudreg.io.saved.results import BY_EDIT
 from cloudreg.io.units import Unit
 from cloudreg.outcomes import NOWHERE, Alternative, Link, Placement, Survey
 from cloudreg.registration import limits
+from cloudreg.registration.layout.explanations import NOT_CHECKED, Verdict
+from cloudreg.registration.layout.graph import Edge, Graph, chained
 from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.poses import IDENTITY
-from cloudreg.registration.layout.explanations import NOT_CHECKED, Verdict
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey import loops, stretching
 from cloudreg.registration.survey.adjustment.measuring import Measured, Measuring
 from cloudreg.registration.survey.adjustment.problem import Frames, survey_problem, with_level
-from cloudreg.registration.layout.graph import Edge, Graph, chained
 from cloudreg.registration.survey.holding import Holding
 from cloudreg.registration.survey.leaning import Leaning
 from cloudreg.registration.survey.linking import Linking
@@ -214,7 +214,9 @@ class Placing:
             self._in_groups.get(node, IDENTITY),
         )
 
-    def _alternatives(self, places: Sequence[tuple[float, np.ndarray]], *pair: int) -> list[Alternative]:
+    def _alternatives(
+        self, places: Sequence[tuple[float, np.ndarray]], *pair: int
+    ) -> list[Alternative]:
         return [
             Alternative(self._frames.in_files(Similarity.from_matrix(matrix), *pair), probability)
             for probability, matrix in places[:5]
@@ -227,7 +229,9 @@ class Placing:
         for first in (min(group) for group in self.groups[1:] if len(group) > 1):
             start = self.chained(first)
             used = {pair: self._links[pair] for pair in self._accepted if pair[0] in start}
-            poses = survey_problem(self._frames, self.names, used, start, first, Holding()).least_squares()
+            poses = survey_problem(
+                self._frames, self.names, used, start, first, Holding()
+            ).least_squares()
             found |= {node: poses[node] for node in start}
         return found
 

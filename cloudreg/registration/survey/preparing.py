@@ -17,17 +17,17 @@ from cloudreg.io.units import Unit
 from cloudreg.outcomes import CONFIDENCE
 from cloudreg.registration.copies import copies_among
 from cloudreg.registration.finding import with_found_targets, with_targets
+from cloudreg.registration.layout.graph import edge
 from cloudreg.registration.names import find_reference
-from cloudreg.registration.survey.scales import unit_lengths
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.station.reading.scan import Scan, check_voxel, open_scan, shared_voxel
 from cloudreg.registration.station.station import Station, described
 from cloudreg.registration.survey.holding import Holding
 from cloudreg.registration.survey.initial import in_voxels, initial_poses
-from cloudreg.registration.layout.graph import edge
 from cloudreg.registration.survey.linking import Wishes
 from cloudreg.registration.survey.network import LinkSearch
 from cloudreg.registration.survey.placing import Placing
+from cloudreg.registration.survey.scales import unit_lengths
 from cloudreg.registration.survey.warming import compiling
 from cloudreg.registration.targets.search import Sizes
 from cloudreg.registration.targets.sightings import Sightings

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cloudreg.registration.survey.adjustment.measuring import Measured
 from cloudreg.registration.layout.graph import Edge
+from cloudreg.registration.survey.adjustment.measuring import Measured
 
 _CLEARLY = 6.0  # standard deviations
 

@@ -9,14 +9,15 @@ import numpy as np
 
 from cloudreg.batch.device import in_background
 from cloudreg.registration.bulk import Bulk
+from cloudreg.registration.layout.votes import Question, votes
 from cloudreg.registration.pair import evidence, from_structure
 from cloudreg.registration.pair.alignment import FINE, ROUGH, align
 from cloudreg.registration.pair.fits import RANKING_SAMPLES
 from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.station.reading.scan import Scan
-from cloudreg.registration.station.samples import SAMPLES
 from cloudreg.registration.station.station import prepare
 from cloudreg.registration.survey.adjustment.distances import observe
+from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import MODELS
 
 _first_time = threading.Lock()  # taken once in a process, and never given back
@@ -48,8 +49,9 @@ def _steps() -> Iterator[object]:
         yield align(IDENTITY[None], room, room, MODELS["rigid"], stage)
     yield from map(
         partial(evidence.measure, IDENTITY[None], np.ones(1), room, room),
-        (RANKING_SAMPLES, SAMPLES),
+        (RANKING_SAMPLES, FINE.samples),
     )
+    yield votes([Question(room, room, np.eye(4))], Work())
     if plan := room.plan:
         yield from_structure.proposals(plan, plan, 1.0, from_structure.TURNS_AT_ONCE, 1)
     yield observe(IDENTITY, room, room, 1)

@@ -19,6 +19,7 @@ from cloudreg.report import colours
 from cloudreg.report.delivery.grading import LINK, STATION, Graded, Grading, Step, millimetres
 from cloudreg.report.delivery.parts import Panel
 from cloudreg.report.survey.overlaps import Overlap
+from cloudreg.report.wording import chance
 from cloudreg_kernels.core.models import MODELS
 
 KEYS = ("stations", "links", "tried")
@@ -102,6 +103,7 @@ class Linked:
             ("Median gap of its links", unit.text(self._figures[node, 1])),
             ("Looks levelled", self._level(node)),
             ("Scanner's place known", "yes" if station.has_viewpoint else "no"),
+            ("Probability", chance(own.probability)),
             ("Placed because", own.reason),
         ]
         links = self._links_of[node]
@@ -121,6 +123,7 @@ class Linked:
             ("Gap", unit.text(one.gap)),
             ("Noise of the surfaces", unit.text(link.rmse)),
             ("Loop misclosure", unit.text(link.misclosure) if link.checked_by_loop else "no loop"),
+            ("Probability", chance(link.probability)),
             ("Overlap", f"{link.overlap:.0%}"),
         ]
         return Panel(
@@ -140,18 +143,30 @@ class Linked:
         )
         is_scaled = any(own.placed and own.transform.scale != 1 for own in stations)
         rows = [["station", "placed", "reason", "gap [mm]", "precision [mm]"]]
-        rows[0] += ["position ± [mm]", "rotation ± [°]", "links", *["scale"] * is_scaled]
+        rows[0] += [
+            "position ± [mm]",
+            "rotation ± [°]",
+            "links",
+            *["scale"] * is_scaled,
+            "probability",
+        ]
         for node in order:
             own = stations[node]
             lengths = millimetres(unit, *self._figures[node, ::-1], own.position_sigma)
             rows.append([own.name, "yes" if own.placed else "NO", own.reason, *lengths])
             rows[-1] += [figure(own.rotation_sigma), str(len(self._links_of[node]))]
             rows[-1] += [f"{own.transform.scale:.7g}" if own.placed else "-"] * is_scaled
+            rows[-1] += [chance(own.probability)]
         for held in self.absent:
             own = Placement(held.name, True, NOWHERE, np.asarray(held.covariance), 0, False, "")
             lengths = millimetres(unit, np.nan, np.nan, own.position_sigma)
             rows.append([own.name, "yes", f"{held.reason}; its file was not found", *lengths])
-            rows[-1] += [figure(own.rotation_sigma), "-", *["-"] * is_scaled]
+            rows[-1] += [
+                figure(own.rotation_sigma),
+                "-",
+                *["-"] * is_scaled,
+                chance(held.probability or np.nan),
+            ]
         is_bad = [not stations[node].placed or grading.fails(self.size_of(node)) for node in order]
         return Table(
             "Stations",

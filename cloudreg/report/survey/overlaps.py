@@ -8,11 +8,11 @@ from cloudreg.io.units import Unit
 from cloudreg.outcomes import Link
 from cloudreg.registration import limits
 from cloudreg.registration.layout.explanations import Verdict
+from cloudreg.registration.layout.graph import Edge
 from cloudreg.registration.station.reading.thinning import subsample
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.station.surface import Surface
 from cloudreg.registration.survey.adjustment.sharing import shared_sample
-from cloudreg.registration.layout.graph import Edge
 from cloudreg.report import colours
 from cloudreg.report.delivery.parts import Section
 from cloudreg.report.survey.scene import Scene

@@ -17,9 +17,12 @@ from cloudreg.report.delivery.plan import Line, Mark, Plan, Sheet
 from cloudreg.report.delivery.points import Points
 from cloudreg.report.survey.linked import Linked, link_id, link_name
 from cloudreg.report.survey.scene import Scene
+from cloudreg.report.wording import chance
+from cloudreg_kernels.core.transforms import Similarity
 
 _WALLS, _LEFT_OUT = "#6b747e", "#d55e00"
 _MOST_DRAWN = 120  # places, in the whole page
+_MOST_OF_A_GROUP = 12  # stations that are drawn at each of its places
 
 
 class Option(NamedTuple):
@@ -32,6 +35,7 @@ class LeftOut(NamedTuple):
     names: list[str]  # of a group's stations
     reason: str
     options: list[Option]
+    plan: Plan | None  # of a group of several, in its own frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,14 +67,15 @@ class Plans:
 
     def left_out(self) -> list[LeftOut]:
         stations, found = self.done.survey.stations, dict[int, LeftOut]()
-        for own in stations:
-            if not own.placed:
-                found.setdefault(own.group, LeftOut([], own.reason, [])).names.append(own.name)
-        for place in self.done.linking.places[:_MOST_DRAWN]:
-            if stations[place.station].placed:  # the reference is not in the largest group
-                place = Place(place.beside, place.station, place.pose.inverse(), place.obstacle)
-            if stations[place.beside].placed:
-                found[stations[place.station].group].options.append(self._option(place))
+        for number in sorted({own.group for own in stations} - {0}):
+            nodes = [node for node, own in enumerate(stations) if own.group == number]
+            places = (x for x in self.done.linking.places[:_MOST_DRAWN] if x.station in nodes)
+            found[number] = LeftOut(
+                [stations[node].name for node in nodes],
+                stations[nodes[0]].reason,
+                [self._option(place, nodes) for place in places if stations[place.beside].placed],
+                self._group(number, nodes) if len(nodes) > 1 else None,
+            )
         return list(found.values())
 
     @cached_property
@@ -127,18 +132,61 @@ class Plans:
             self.grading.fails(self.linked.size_of(node)),
         )
 
-    def _option(self, place: Place) -> Option:
+    def _together(self, nodes: Sequence[int], node: int, pose: Similarity) -> dict[int, Similarity]:
+        """The poses of a group's stations in the scene, given that of one, from the nearest."""
+        stations = self.done.survey.stations
+        own = {k: stations[k].in_group @ self.scene.stations[k].from_file.inverse() for k in nodes}
+        own = {k: own[node].inverse() @ own[k] for k in nodes}
+        return {
+            k: pose @ own[k] for k in sorted(own, key=lambda k: np.linalg.norm(own[k].translation))
+        }
+
+    def _walls_of(self, poses: dict[int, Similarity]) -> np.ndarray:
+        return subsample(np.vstack([self.scene.walls(*item) for item in poses.items()]), 100_000)
+
+    def _left_out_marks(self, sheet: Sheet, poses: dict[int, Similarity]) -> list[Mark]:
+        stations = self.done.survey.stations
+        return [
+            Mark(sheet.on_page(x.translation), stations[k].name, "station", _LEFT_OUT)
+            for k, x in poses.items()
+        ]
+
+    def _group(self, number: int, nodes: Sequence[int]) -> Plan:
+        first, name = self.scene.stations[nodes[0]], self.done.survey.stations[nodes[0]].name
+        turn = np.eye(3) if first.levelling is None else first.levelling
+        poses = self._together(
+            nodes, nodes[0], Similarity(np.float64(self.scene.voxel), turn, np.zeros(3))
+        )
+        walls, places = self._walls_of(poses), np.array([x.translation for x in poses.values()])
+        box = np.quantile(np.vstack([walls, places]), [0.01, 0.99], axis=0)
+        sheet = Sheet.round(np.vstack([places, box])[:, :2])
+        title = f"Group {number} by itself, in the frame of {name}"
+        picture = sheet.picture(walls, _LEFT_OUT, sharpness=1, dot=2)
+        return Plan(
+            title,
+            sheet,
+            self.done.unit,
+            self._left_out_marks(sheet, poses),
+            (),
+            [picture],
+            turn.T[:2, :2],
+        )
+
+    def _option(self, place: Place, nodes: Sequence[int]) -> Option:
         scene, stations = self.scene, self.done.survey.stations
         storey = next(k for k, nodes in enumerate(scene.storeys) if place.beside in nodes)
         pose = scene.poses[place.beside] @ place.pose
-        walls, own = self._walls[storey], scene.walls(place.station, pose)
+        poses = dict([*self._together(nodes, place.station, pose).items()][:_MOST_OF_A_GROUP])
+        walls, own = self._walls[storey], self._walls_of(poses)
         whole = self._sheet(scene.storeys[storey], walls)
         near = np.quantile(own[:, :2], [0.02, 0.98], axis=0) if len(own) else whole.low
         corners = whole.low + whole.size * [[0.1], [0.9]]
-        sheet = Sheet.round(np.vstack([corners, near, pose.translation[:2]]))
+        sheet = Sheet.round(
+            np.vstack([corners, near, *(x.translation[:2] for x in poses.values())])
+        )
         names = [stations[node].name for node in (place.station, place.beside)]
         marks = [
-            Mark(sheet.on_page(pose.translation), names[0], "station", _LEFT_OUT),
+            *self._left_out_marks(sheet, poses),
             Mark(sheet.on_page(scene.poses[place.beside].translation), names[1], "station"),
         ]
         pictures = [
@@ -146,6 +194,7 @@ class Plans:
             sheet.picture(own, _LEFT_OUT, sharpness=1, dot=2),
         ]
         title = f"Beside {names[1]}" + f", on storey {storey + 1}" * (len(scene.storeys) > 1)
+        title += f": probability {chance(place.probability)}"
         plan = Plan(title, sheet, self.done.unit, marks, (), pictures, self._axes)
 
         # Three spots round the scanner, each in both files' coordinates.

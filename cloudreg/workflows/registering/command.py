@@ -131,7 +131,9 @@ def register(
         name: arguments.optional_path(name, given[name])
         for name in ("targets", "control", "edits", "hold")
     }
-    options = Options(reference, initial, model, levelled, voxel, no_targets, confidence, unit=unit_named(unit))
+    options = Options(
+        reference, initial, model, levelled, voxel, no_targets, confidence, unit=unit_named(unit)
+    )
     if tolerance is not None:
         typed_length("--tolerance", tolerance, options.unit)
     reading = ControlOptions(control_columns, control_crs, grid_scale, upside_down or None)

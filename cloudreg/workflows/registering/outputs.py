@@ -12,6 +12,8 @@ from cloudreg.workflows.registering.earlier import Earlier
 from cloudreg.workflows.registering.inputs import Stations
 from cloudreg_kernels.core.errors import CloudregError
 
+GROUP = "group-"  # and its number: the folder of a group that is left out
+
 
 def text_paths(folder: Path) -> list[Path]:
     """`poses.json`, the report, `points.csv`, and the tables."""
@@ -63,4 +65,5 @@ class Outputs:
         if not self.is_continued:
             return []
         texts = text_paths(self.folder.path)
-        return [path for path in self.folder.own_files() if path not in texts]
+        apart = set(self.folder.path.glob(f"{GROUP}*/*"))  # held stations are in no such group
+        return [path for path in self.folder.own_files() if path not in texts and path not in apart]

@@ -20,6 +20,7 @@ from cloudreg.report.delivery.parts import Record, csv_paths
 from cloudreg.report.network.tables import points_text
 from cloudreg.report.survey.page import KEYS, survey_report
 from cloudreg.workflows.registering.clouds import Writing, Written
+from cloudreg.workflows.registering.groups import written_apart
 from cloudreg.workflows.registering.outputs import Outputs, text_paths
 from cloudreg.workflows.registering.poses import Poses
 from cloudreg_kernels.core.errors import CloudregError
@@ -69,7 +70,8 @@ def saved(
         f"{path} is NOT written, though the poses are: {error}"
         for path, error in written.failures.items()
     ]
-    clouds = list(dict.fromkeys([*written.paths, *written.kept, *outputs.delivered]))
+    apart, on_groups = written_apart(poses, outputs, work)
+    clouds = list(dict.fromkeys([*written.paths, *written.kept, *outputs.delivered, *apart]))
 
     named = [*poses.checksums, *written.failures]
     tie = replace(
@@ -82,7 +84,7 @@ def saved(
     record = Record("register", poses.checksums, given, system.name if system else None)
     report = survey_report(tie, poses.contents, poses.frame, tolerance, record, work)
     poses_file, page, points, *_ = text_paths(folder.path)
-    texts, notes = {page: report.page}, [*poses.tie.notes, *written.notes]
+    texts, notes = {page: report.page}, [*poses.tie.notes, *written.notes, *on_groups]
     if poses.targets.ids and outputs.points:
         texts[points] = points_text(poses.targets)
     elif poses.targets.ids:

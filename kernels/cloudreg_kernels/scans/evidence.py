@@ -112,7 +112,9 @@ def votes(
         rows = Samples(*(jnp.moveaxis(part, 0, -2)[..., None, :, :] for part in own))
         ways = Ways(rows, oriented[None, :, None], [table])
         tolerances = Tolerances(within.sigmas, *(length[:, None] for length in lengths))
-        agrees, through, doubled, misfit = _classes(lookup.partners(poses[None], ways), ways, tolerances)
+        agrees, through, doubled, misfit = _classes(
+            lookup.partners(poses[None], ways), ways, tolerances
+        )
         flags = agrees, misfit, (through | doubled) & (rows.firmness > 0)
         vote = sum((x & (rows.area > 0)).astype(jnp.int32) << BITS * k for k, x in enumerate(flags))
         count = partial(jax.ops.segment_sum, num_segments=own.patch.shape[-1])

@@ -3,8 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from cloudreg.io.cloud import Cloud, Detail, Source, bounds, floats_suffice
 from cloudreg.io.directions import not_turned
+from cloudreg.io.faces import fans
 from cloudreg.io.formats.ply.header import Header, read_header
 from cloudreg.io.formats.ply.new import write_new
 from cloudreg.io.formats.records import vertices
@@ -13,7 +16,7 @@ from cloudreg.io.motion import Motion
 from cloudreg.io.returns import NoReturns
 from cloudreg.io.systems import SystemChoice
 
-__all__ = ["chunks", "describe", "others", "write_moved", "write_new"]
+__all__ = ["chunks", "describe", "others", "triangles", "write_moved", "write_new"]
 
 _OF_MESHES = ("face", "edge", "tristrips")
 
@@ -38,6 +41,15 @@ def others(source: Source) -> list[str]:
 def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     no_returns = _no_returns(source)
     return (vertices.cloud_of(rows, detail, no_returns) for rows in _vertices(source))
+
+
+def triangles(source: Source) -> np.ndarray:
+    with source.path.open("rb") as stream:
+        header = read_header(stream)
+        face = next((own for own in header.elements if own.name == "face" and own.count), None)
+        lists = [k for k, own in enumerate(face.properties if face else ()) if own.length_kind]
+        every = read_rows(stream, header.elements, header.byte_order) if lists else ()
+        return fans(own for rows in every if rows.element is face for own in rows.lists(lists[0]))
 
 
 def write_moved(source: Source, out: Path, motion: Motion, crs_choice: SystemChoice) -> list[str]:

@@ -8,6 +8,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from cloudreg.io.faces import NO_FACE
 from cloudreg.io.formats.records.elements import Element
 from cloudreg.io.text.delimited import bounded_lines
 from cloudreg.io.text.rows import numbers_in_cells, numbers_in_lines
@@ -28,6 +29,9 @@ class BinaryRows:
     def values(self, places: list[int]) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             return np.stack([self.records[str(i)].astype(float) for i in places], axis=1)
+
+    def lists(self, place: int) -> list[list[int]]:
+        return self.records[str(place)].astype(int).tolist()
 
     def encoded(self, columns: dict[int, np.ndarray]) -> bytes:
         """The rows as bytes, with `columns` in place of those properties, each in its own type."""
@@ -58,6 +62,14 @@ class TextRows:
         if self.element.has_lists:  # a property's column then differs from row to row
             return numbers_in_cells(cells(), len(places), self._name, cloud=True)
         return numbers_in_lines(self.lines, places, " ", cells(), self._name)
+
+    def lists(self, place: int) -> Iterator[list[int]]:
+        for row, words in enumerate(map(bytes.split, self.lines)):
+            start = self.starts(row, words)[place]
+            own = words[start + 1 : start + 1 + int(words[start])]
+            if not all(word.isdigit() and len(word) < 12 for word in own):
+                raise CloudregError(f"{self._name(row)}: {NO_FACE}")
+            yield [*map(int, own)]
 
     def encoded(self, columns: dict[int, np.ndarray]) -> bytes:
         if not columns:

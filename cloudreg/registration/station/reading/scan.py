@@ -93,7 +93,9 @@ def open_scan(
         )
     median = np.median(subsample(sample, 20_000), axis=0)
     voxel, least = (voxel_for(sample - median, n) for n in (COARSE_POINTS, MOST_COARSE_POINTS))
-    viewpoint = find_viewpoint(sample - median, sources.stated_viewpoint(cloud) - median, voxel)
+    stated = sources.stated_viewpoint(label, cloud)
+    guess = -median if stated is None else stated - median
+    viewpoint = find_viewpoint(sample - median, guess, voxel, stated is not None)
     if viewpoint is None:
         centre, thinned = median, thin(points, FINE_VOXEL * voxel, centre=median)
     else:

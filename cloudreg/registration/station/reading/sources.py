@@ -105,11 +105,15 @@ def stored_pose(cloud: Any) -> np.ndarray:
     )
 
 
-def stated_viewpoint(cloud: Any) -> np.ndarray:
-    """Where the file says that its scanner stood; otherwise the origin."""
-    if isinstance(cloud, Source):
-        return formats.viewpoints(cloud.path)[cloud.scan or 0]
-    return np.zeros(3)
+def stated_viewpoint(label: str, cloud: Any) -> np.ndarray | None:
+    """Where the file or the user says that the sensor stood."""
+    if is_path(cloud):
+        return formats.viewpoint(_source(cloud))
+    if not isinstance(cloud, Cloud) or cloud.viewpoint is None:
+        return None
+    if (place := host_array(label, cloud.viewpoint)).shape != (3,) or not np.isfinite(place).all():
+        raise CloudregError(f"{label}: its viewpoint must be three finite coordinates")
+    return place.astype(float)
 
 
 def stored_start(clouds: Sequence[Any]) -> list[Any] | None:
@@ -129,7 +133,9 @@ def _source(path: Any) -> Source:
 
 def _of_file(path: Any, detail: Detail) -> Iterator[Cloud]:
     source = replace(_source(path), in_one_unit=True)
-    for number, chunk in enumerate(formats.chunks(source, detail)):
+    on_faces = formats.surface(source)
+    chunks = formats.chunks(source, detail) if on_faces is None else [Cloud(on_faces)]
+    for number, chunk in enumerate(chunks):
         if number == 0:
             formats.check_lengths(source, chunk)
         yield chunk

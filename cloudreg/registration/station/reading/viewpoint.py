@@ -23,14 +23,17 @@ _FEW = 30_000  # points that are usually enough to bear a stated place out
 _ELSEWHERE = 0.05  # of the median range: more than the density can be wrong by
 
 
-def find_viewpoint(points: np.ndarray, stated: np.ndarray, voxel: float) -> np.ndarray | None:
+def find_viewpoint(
+    points: np.ndarray, stated: np.ndarray, voxel: float, is_given: bool
+) -> np.ndarray | None:
     """The `stated` place if the points bear it out, or else the one that they show, or None.
 
     Args:
         points: An even sample (n, 3) of the distinct points, near the origin.
+        is_given: Whether the stated place is more than a guess. A camera's narrow view then does.
     """
     thinned = thin(points, voxel / 4)
-    plausible = _could_be_seen_from(stated, thinned, voxel)
+    plausible = _could_be_seen_from(stated, thinned, voxel, 0 if is_given else limits.LEAST_VIEW)
     if plausible and len(points) > 3 * _FEW:  # enough more to be worth a first look
         density = _Density.of(subsample(points, _FEW))
         if density and density.is_from(stated):
@@ -42,7 +45,9 @@ def find_viewpoint(points: np.ndarray, stated: np.ndarray, voxel: float) -> np.n
     return stated if plausible else None
 
 
-def _could_be_seen_from(place: np.ndarray, points: np.ndarray, voxel: float) -> bool:
+def _could_be_seen_from(
+    place: np.ndarray, points: np.ndarray, voxel: float, view: float = limits.LEAST_VIEW
+) -> bool:
     """Whether the points fill a fair part of the view from there, and few hide others."""
     rays = points - place
     cells, ranges = cell_of(rays.T, _SIDE), np.linalg.norm(rays, axis=1)
@@ -51,7 +56,7 @@ def _could_be_seen_from(place: np.ndarray, points: np.ndarray, voxel: float) -> 
     # A point is hidden if there are nearer ones on every side; an edge has them on one.
     cover = maximum_filter(nearest.reshape(_SIDE, _SIDE), 3).ravel()
     hidden = np.mean(ranges > 1.1 * cover[cells] + 2 * voxel) if len(points) else 1.0
-    return bool(np.isfinite(nearest).mean() > limits.LEAST_VIEW and hidden < limits.MOST_HIDDEN)
+    return bool(np.isfinite(nearest).mean() > view and hidden < limits.MOST_HIDDEN)
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import numpy as np
 
 from cloudreg.geodesy import differential
 from cloudreg.registration import limits
-from cloudreg.registration.pair.poses import IDENTITY, distance
 from cloudreg.registration.layout.explanations import Verdict
+from cloudreg.registration.layout.graph import Edge, Graph
+from cloudreg.registration.pair.poses import IDENTITY, distance
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.adjustment import distances
-from cloudreg.registration.layout.graph import Edge, Graph
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity, stepped

@@ -15,10 +15,10 @@ from cloudreg.geodesy.network.observations import LISTED
 from cloudreg.geodesy.network.solving import Problem
 from cloudreg.geodesy.network.start import Group
 from cloudreg.registration import limits
+from cloudreg.registration.layout.graph import Edge
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.adjustment import naming
 from cloudreg.registration.survey.adjustment.measuring import Measured
-from cloudreg.registration.layout.graph import Edge
 from cloudreg.registration.survey.holding import Holding
 from cloudreg_kernels.core.models import MODELS, Model
 from cloudreg_kernels.core.transforms import Similarity
