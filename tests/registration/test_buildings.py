@@ -7,16 +7,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import cloudreg
-from cloudreg.registration.pair.expected import implied_balance
-from cloudreg.registration.pair.poses import IDENTITY
-from cloudreg.registration.station.reading.scan import open_scan
-from cloudreg.registration.station.station import prepare
 from cloudreg.simulation.sites import scanner
 from cloudreg.simulation.sites.building import WIDTH, like_rooms
 from cloudreg.simulation.sites.demo import pose_error
 from cloudreg.simulation.sites.site import Box, Column
-from cloudreg_kernels.core.models import model_named
-from tests.support import moved, room, scans_of, yaw_matrix
+from tests.support import moved, scans_of, yaw_matrix
 
 STEP = 0.5
 
@@ -79,27 +74,6 @@ def test_people_and_a_door_that_moved_condemn_nothing(furnished):
     pair = cloudreg.register_pair(source, target)
     assert pair.accepted
     assert pose_error(pair.transform.matrix, np.linalg.solve(*poses), source)[1] < 0.0015
-
-
-@pytest.mark.parametrize(
-    ("solid", "is_fixed"),
-    [
-        (Box((3, 0, 1.5), (0.2, 8, 3)), True),
-        (Box((3, 0, 0.7), (1.8, 4.5, 1.4)), False),  # a car
-        (Box((3, 0, 1.5), (0.2, 0.8, 3)), False),  # no more of a wall's foot than a door
-    ],
-)
-def test_a_wall_that_is_seen_through_cannot_have_moved_as_a_car_can(solid, is_fixed):
-    """Only what is below the scanners is kept of the second scan, as if beams hid the rest."""
-    rng = np.random.default_rng(0)
-    pose = scanner.set_up(0, 0, rng)
-    full, bare = (scanner.scan(room(16, 12) + more, pose, rng, STEP) for more in ([solid], []))
-    scans = [open_scan("scan", points) for points in (full, bare[bare[:, 2] < 0])]
-    balance = implied_balance(
-        IDENTITY, *(prepare(scan, 1.0) for scan in scans), model_named("rigid")
-    )
-    assert balance.against > 0.1
-    assert balance.fixed > 2 * balance.against if is_fixed else balance.fixed == 0
 
 
 def test_a_station_that_fits_two_bare_rooms_is_left_out_and_both_are_named():

@@ -9,7 +9,7 @@ import numpy as np
 from cloudreg.io.names import unrooted
 from cloudreg.io.saved.results import LinkRecord, StationRecord
 from cloudreg.io.units import Unit
-from cloudreg.outcomes import Link, Placement
+from cloudreg.outcomes import Alternative, Link, Placement
 
 
 def station(placement: Placement, file: str, sha256: str | None, scan: int = 0) -> StationRecord:

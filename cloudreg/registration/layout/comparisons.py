@@ -38,20 +38,20 @@ class Comparison:
     matrix: np.ndarray
     against: tuple[int, ...] = (0, 0)  # the bits of each station's contradicted patches
     agreeing: float = 0.0  # the share of the samples
-    support: Support | None = None  # if it was searched for
+    searched: Support | None = None
     cost: float = 0.0  # by itself
     credit: float = 0.0  # as a link of the tree, with `told`
     told: float = 0.0  # what it earns for being the pose that was given
     prior: float = 0.0  # as a link of any kind
 
     @property
-    def fit(self) -> PairFit:
-        assert self.support
-        return self.support.fit
+    def support(self) -> Support:
+        assert self.searched
+        return self.searched
 
     @property
-    def detail(self) -> float:
-        return self.support.detail if self.support else 0.0
+    def fit(self) -> PairFit:
+        return self.support.fit
 
 
 class Request(NamedTuple):
@@ -61,7 +61,8 @@ class Request(NamedTuple):
 
 
 class Comparisons:
-    """
+    """All that a survey has compared. `links` are the poses that a layout may be built from.
+
     Args:
         held: Poses that must stay, from each station's voxels into one frame.
     """
@@ -100,7 +101,7 @@ class Comparisons:
             ]
             for (pair, fit, matrix), counts in zip(some, votes(questions, self.work)):
                 one = self._compared(pair, matrix, counts)
-                one.support = support(fit, counts, self._ends(pair), self.motions)
+                one.searched = support(fit, counts, self._ends(pair), self.motions)
                 one.cost = sum(map(self.cost, pair, one.against))
                 done.append(self._told(one))
         return done
@@ -117,9 +118,9 @@ class Comparisons:
                     dist(self._places(one), self._places(x)) < self._within(x) for x in kept
                 ):
                     kept.append(one)
-            supports = [one.support for one in kept if one.support]
+            supports = [one.support for one in kept]
             for one, own in zip(kept, self.model.among(supports, [one.cost for one in kept])):
-                one.support = own
+                one.searched = own
             self.searched[pair] = sorted(map(self._told, kept), key=self.rank)
         self._index()
         return not before.issuperset(self.links)
@@ -130,12 +131,15 @@ class Comparisons:
             some[:] = sorted(map(self._told, some), key=self.rank)
         self._index()
 
-    def withdraw(self, pair: Edge) -> None:
-        del self.searched[pair]
+    def withdraw(self, pair: Edge) -> Comparison:
+        """Take all of a pair's poses out, and return the best."""
+        best, *_ = self.searched.pop(pair)
+        del self._known[pair]
         self._index()
+        return best
 
     def at(self, requests: Sequence[Request]) -> list[Comparison]:
-        """The comparison under each pose. Those that are not known yet are measured in one round."""
+        """The comparison under each pose. Those that are not known yet are one round."""
         found, new = [], []
         for pair, matrix, lever in requests:
             places = (self.outlines[pair[0]] @ matrix[:3].T / _ROOT).ravel().tolist()
@@ -163,18 +167,18 @@ class Comparisons:
 
     def rank(self, one: Comparison) -> float:
         """A key that sorts from the best. Among equals, the one with more to show comes first."""
-        return -self.alone(one) - 1e-3 * one.detail
+        return -self.alone(one) - 1e-3 * one.support.detail
 
     def repeats(self, pair: Edge) -> bool:
         """Whether a pair's surfaces fit in more than one way, whatever those contradict."""
-        supports = (one.support for one in self.searched.get(pair, ()) if one.support)
+        supports = (one.support for one in self.searched.get(pair, ()))
         return sum(self.model.agreement(own) > self.model.apart for own in supports) > 1
 
     def is_slight(self, one: Comparison) -> bool:
         """Whether a link lacks so much that a longer search might find a better pose."""
         if one.told or one.fit.targets:
             return one.cost > self.model.told / 2
-        is_unchecked = one.fit.viewpoints < 2
+        is_unchecked = one.fit.viewpoints < 2 and self.alone(one) < self.model.most
         return bool(is_unchecked or self.alone(one) < self.model.most / 2)
 
     def are_one(self, node: int, matrices: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -194,7 +198,6 @@ class Comparisons:
         return Comparison(pair, matrix, tuple(bits), float(sum(shares) / 2))
 
     def _told(self, one: Comparison) -> Comparison:
-        assert one.support
         one.told = self.priors.on_pose(one.pair, one.fit.pose, self.model)
         one.credit = self.model.credit(one.support, one.cost, one.told)
         shares_surface = one.credit > self.model.apart
@@ -211,7 +214,7 @@ class Comparisons:
             ranked += [
                 (self.rank(x) + max([0, *odds[:k], *odds[k + 1 :]]), x) for k, x in enumerate(good)
             ]
-            implied = [own for own in self._known[pair] if not own[2].support]
+            implied = [own for own in self._known[pair] if not own[2].searched]
             self._known[pair] = [(self._places(x), self._within(x), x) for x in good] + implied
         ranked.sort(key=lambda item: item[0])
         self.links = np.array([one for _, one in ranked], object)
@@ -224,7 +227,7 @@ class Comparisons:
 
     def _within(self, one: Comparison) -> float:
         """The RMS distance within which another pose is the same. Scans that warp fit in many."""
-        rmse = min(one.fit.rmse, limits.MOST_SLACK * one.fit.voxel) if one.support else 0
+        rmse = min(one.fit.rmse, limits.MOST_SLACK * one.fit.voxel) if one.searched else 0
         return max(limits.SAME_PLACE * self.stations[one.pair[0]].voxel, _WARP * rmse)
 
     def _ends(self, pair: Edge) -> tuple[Station, Station]:

@@ -15,6 +15,7 @@ NOT_CHECKED = "empty space was not checked, since no scanner's place is known"
 FORBIDDEN = "the edits forbid this link"
 CLASH = "it fits by itself, but not with the stations that overlap these two"
 _SCAN_BETWEEN = "scan another station between the two"
+_LITTLE = "little agrees but a floor and two walls, and those fit between any two sites"
 _MISMATCH = "the scans do not match: at the best pose,"
 _INEXACT = f"{_MISMATCH} shared surfaces lie farther apart than the noise explains"
 
@@ -40,7 +41,6 @@ class Verdict:
 def fault(one: Comparison, comparisons: Comparisons, odds: float, told: float = 0.0) -> str | None:
     """Why a pose falls short of those log-odds even with no rival, if it were also `told`."""
     model, fit, support = comparisons.model, one.fit, one.support
-    assert support
     if (
         model.credit(support, one.cost, max(told, one.told)) + one.prior - one.cost - model.apart
         >= odds
@@ -53,7 +53,7 @@ def fault(one: Comparison, comparisons: Comparisons, odds: float, told: float = 
     if one.cost > model.most / 2 or fit.targets:
         return _INEXACT
     if any(comparisons.stations[node].is_on_lines for node in one.pair):
-        return "the scan lines lie too far apart to give much of the surface a plane: scan more densely"
+        return "the scan lines lie too far apart to give the surfaces a plane: scan more densely"
     if model.hold * support.held < model.apart + odds:
         return (
             f"the shared surfaces leave a direction free, {_free_motion(fit)}: "
@@ -61,7 +61,7 @@ def fault(one: Comparison, comparisons: Comparisons, odds: float, told: float = 
         )
     if model.agreement(support._replace(inexact=0)) > model.apart + odds + one.cost:
         return _INEXACT
-    return f"little agrees but a floor and two walls, and those fit between any two sites: {_SCAN_BETWEEN}"
+    return f"{_LITTLE}: {_SCAN_BETWEEN}"
 
 
 def rivalry(

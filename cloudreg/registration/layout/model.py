@@ -19,6 +19,7 @@ from cloudreg_kernels.core.models import Model
 
 NEGLIGIBLE = 14.0  # under the best score: one in a million
 _FULL = 4  # agreeing samples with which a patch counts in full
+_REPEATED = 0.7  # what agrees under m poses counts m to the minus this
 _CROSSING, _FINEST = 0.5, 0.03  # voxels RMS: between surfaces that merely cross, and a scanner's
 
 
@@ -26,9 +27,7 @@ class Support(NamedTuple):
     """What speaks for a pose, in patches of both stations."""
 
     fit: PairFit
-    telling: (
-        float  # agree, off the three largest planes, which some pose fits between any two sites
-    )
+    telling: float  # agree, off three planes: some pose fits those between any two sites
     detail: float  # agree, on no large plane
     inexact: float  # agree, but not within the noise
     held: float  # resist the weakest motion
@@ -69,17 +68,17 @@ class Parameters:
     def among(self, rivals: Sequence[Support], costs: Sequence[float]) -> list[Support]:
         """The same, as the distinct poses of one pair bear on each other.
 
-        A patch that agrees under m of them is no surprise, and counts 1/m. All the poses are held
+        A patch that agrees under m of them is no surprise, and counts less. All the poses are held
         to the best one's count, so that what they contradict decides, and not how far they overlap.
         """
         whole = [own._replace(telling=own.quarters.sum() / _FULL) for own in rivals]
         fitting = [own.quarters for own in whole if self.agreement(own) > self.apart]
         times = np.maximum(np.sum(np.array(fitting) > 0, 0), 1)
-        best = max(zip(whole, costs), key=lambda x: (self.credit(*x, 0) - x[1], x[0].detail))[0]
-        most = np.sum(best.quarters / times) / _FULL
+        best, _ = max(zip(whole, costs), key=lambda x: (self.credit(*x) - x[1], x[0].detail))
+        most = np.sum(best.quarters / times**_REPEATED) / _FULL
         return [own._replace(telling=min(own.telling, most)) for own in whole]
 
-    def credit(self, support: Support, cost: float, told: float) -> float:
+    def credit(self, support: Support, cost: float, told: float = 0.0) -> float:
         """What a pose earns as a link, given the cost of what it contradicts."""
         # Against a chance fit, only half the cost tells: that has as much to answer for.
         by_chance = max(self.agreement(support), 0) + cost / 2
@@ -119,20 +118,17 @@ def support(
         telling.append(weights * ~np.isin(patches.planes, np.argsort(by_plane[1:])[-3:]))
         detail += by_plane[0]
         rows.append(np.c_[patches.middles, patches.normals, np.sqrt(weights)][weights > 0])
-    rows[0][:, :3], rows[0][:, 3:6] = (
-        fit.pose.apply(rows[0][:, :3]),
-        rows[0][:, 3:6] @ fit.pose.rotation.T,
-    )
+    rows[0][:, :3] = fit.pose.apply(rows[0][:, :3])
+    rows[0][:, 3:6] = rows[0][:, 3:6] @ fit.pose.rotation.T
     points, normals, roots = np.split(np.vstack(rows), [3, 6], axis=1)
     pulls = roots * np.c_[normals, np.cross(points, normals), np.sum(points * normals, 1)]
     places, count = roots * np.c_[points, np.ones(len(points))], np.sum(roots**2)
     firm = constraint(pulls.T @ pulls, places.T @ places, motions)
-    samples, inexact = sum(own[:2].sum(1, float) for own in votes)
+    samples, inexact, _ = np.hstack(votes).sum(1, float)
     if not fit.targets:  # so that the adjustment leaves the same motions free
-        fit = replace(
-            fit, constraint=firm._replace(areas=firm.areas * fit.agreeing / max(count, 1))
-        )
+        areas = firm.areas * fit.agreeing / max(count, 1)
+        fit = replace(fit, constraint=firm._replace(areas=areas))
     held = max(firm.areas[0] - limits.BY_NOISE * count, 0)
-    quarters = np.uint8(_FULL * np.concatenate(telling))
+    quarters = (_FULL * np.concatenate(telling)).astype(np.uint8)
     inexact *= len(points) / max(samples, 1)
     return Support(fit, quarters.sum() / _FULL, detail, inexact, held, quarters)

@@ -21,7 +21,7 @@ def total(groups: Iterable[Group]) -> float:
 
 
 class Outlook:
-    """The best layout and its rivals. A rival is kept as the rigid pieces of the best that it moves."""
+    """The best layout, and its rivals as the rigid pieces of the best that each moves."""
 
     def __init__(self, layout: list[Group], comparisons: Comparisons) -> None:
         self.layout, self.comparisons = layout, comparisons
@@ -88,7 +88,7 @@ class Outlook:
     def sure_groups(
         self, confidence: float, first: int | None, forbidden: Collection[Edge]
     ) -> np.ndarray:
-        """A number for each station, which those share that hold together with that probability.
+        """A number for each station, shared by those that hold together with that probability.
 
         Args:
             first: The station that its group's probabilities are against. Otherwise it is the lowest.
@@ -102,20 +102,20 @@ class Outlook:
             homes[labels == labels[anchor]] = anchor
         return homes
 
-    def tree(self, homes: np.ndarray, forbidden: Collection[Edge]) -> list[Comparison]:
+    def tree(self, homes: np.ndarray, forbidden: Collection[Edge] = ()) -> list[Comparison]:
         """The best links that span those groups, but for the ties among held stations."""
         links = [x for x in self.links(forbidden) if homes[x.pair[0]] == homes[x.pair[1]]]
-        links.sort(key=lambda one: (bool(one.support), self.comparisons.rank(one)))
+        links.sort(key=lambda one: self.comparisons.rank(one) if one.searched else -np.inf)
         ends = np.array([one.pair for one in links], int).reshape(-1, 2)
-        return [links[k] for k in spanning(ends, np.arange(len(links), 0, -1)) if links[k].support]
+        return [links[k] for k in spanning(ends, np.arange(len(links), 0, -1)) if links[k].searched]
 
-    def links(self, forbidden: Collection[Edge]) -> list[Comparison]:
+    def links(self, forbidden: Collection[Edge] = ()) -> list[Comparison]:
         """Those of the best layout that are allowed, and could hold two stations together."""
         model = self.comparisons.model
         return [
             x
             for x in self._links
-            if x.credit > model.apart and not (x.support and x.pair in forbidden)
+            if x.credit > model.apart and not (x.searched and x.pair in forbidden)
         ]
 
     @staticmethod
@@ -124,7 +124,7 @@ class Outlook:
 
     @cached_property
     def _table(self) -> tuple[np.ndarray, ...]:
-        """Weights (r,), and pieces (r, n) that number the rows of homes and moves. The best is first."""
+        """Weights (r,), from the best; and pieces (r, n), which are rows of homes and moves."""
         weights, pieces, homes, moves = zip(*self._rivals.values())
         starts = np.cumsum([0, *map(len, homes)], dtype=np.int32)[:-1, None]
         return np.array(weights), pieces + starts, np.concatenate(homes), np.concatenate(moves)

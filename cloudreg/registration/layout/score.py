@@ -53,14 +53,11 @@ class Group:
         inside = has[self.ends]
         kept, exposed = inside.all(1), np.unique(self.ends[inside & ~inside[:, ::-1]])
         nodes = self.nodes[has[self.nodes]]
-        against = {
-            k: self.against[k] for k in np.setdiff1d(nodes, exposed).tolist() if k in self.against
-        }
-        again = _paid(
-            self.compared[kept & np.isin(self.ends, exposed).any(1)], against, comparisons
-        )
-        parts = (x[kept] for x in (self.compared, self.ends, self.terms))
-        return Group(nodes, self.poses, self.apart, *parts, against | again)  # type: ignore[call-arg]
+        against = {k: self.against[k] for k in self.against.keys() & {*nodes} - {*exposed}}
+        again = self.compared[kept & np.isin(self.ends, exposed).any(1)]
+        against |= _paid(again, against, comparisons)
+        compared, ends, terms = self.compared[kept], self.ends[kept], self.terms[kept]
+        return Group(nodes, self.poses, self.apart, compared, ends, terms, against)
 
     def pieces(self, has: np.ndarray, comparisons: Comparisons) -> list["Group"]:
         """The same, in the pieces that its links then hold together."""
@@ -72,7 +69,7 @@ class Group:
         more = [one for one in more if one.credit or any(one.against)]
         return replace(
             self,
-            compared=np.append(self.compared, more),
+            compared=np.append(self.compared, np.array(more, object)),
             ends=np.vstack([self.ends, *(one.pair for one in more)]),
             terms=np.vstack([self.terms, *((one.credit, one.prior) for one in more)]),
             against=self.against | against,
@@ -116,10 +113,9 @@ class Join:
 
     def joined(self) -> Group:
         a, b = self.source, self.target
-        parts = (np.concatenate([vars(a)[k], vars(b)[k]]) for k in ("compared", "ends", "terms"))
-        both = Group(
-            np.union1d(a.nodes, b.nodes), self.poses, a.apart, *parts, a.against | b.against
-        )  # type: ignore[call-arg]
+        nodes, compared = np.union1d(a.nodes, b.nodes), np.append(a.compared, b.compared)
+        ends, terms = np.vstack([a.ends, b.ends]), np.vstack([a.terms, b.terms])
+        both = Group(nodes, self.poses, a.apart, compared, ends, terms, a.against | b.against)
         return both.with_pairs(list(self.compared), self.against)
 
     def take_in(self, found: Iterable[Comparison], comparisons: Comparisons) -> None:
@@ -131,10 +127,9 @@ class Join:
 
         known = {k: self.against.get(k) or before(k) for one in found for k in one.pair}
         self.against |= _paid(found, known, comparisons)
-        self.gain = max(x.credit for x in self.compared) + sum(x.prior for x in self.compared)
-        self.gain -= self.source.apart + sum(
-            cost - before(node)[1] for node, (_, cost) in self.against.items()
-        )
+        earned = max(x.credit for x in self.compared) + sum(x.prior for x in self.compared)
+        paid = sum(cost - before(node)[1] for node, (_, cost) in self.against.items())
+        self.gain = earned - self.source.apart - paid
 
     def further_pairs(self, comparisons: Comparisons) -> Iterator[list[Request]]:
         """Those in sight, in growing blocks from the link outwards: most joins fail on a few."""
@@ -144,8 +139,8 @@ class Join:
             for x in (self.source, self.target)
         )
         for most in (3, 8, len(self.poses)):
-            pairs = _in_sight(ours[:most], theirs[:most], self.poses, comparisons)
-            pairs = [x for x in map(tuple, np.sort(pairs)[:, ::-1].tolist()) if x not in done]
+            seen = _in_sight(ours[:most], theirs[:most], self.poses, comparisons)
+            pairs = [x for x in map(tuple, np.sort(seen)[:, ::-1].tolist()) if x not in done]
             done.update(pairs)
             start = 0
             while start < len(pairs):
@@ -166,15 +161,13 @@ def tried(
     All go through their pairs side by side, so that each round is one batch.
     """
 
-    def is_alive(join: Join, hope: float) -> bool:
+    def is_alive(join: Join, hope: float = comparisons.model.walk) -> bool:
         return join.gain + hope > least and not any(x in barred for x in join.compared)
 
     for join in joins:
         join.take_in([join.link], comparisons)
     going = {join: join.further_pairs(comparisons) for join in joins}
-    while going := {
-        x: blocks for x, blocks in going.items() if is_alive(x, comparisons.model.walk)
-    }:
+    while going := {join: blocks for join, blocks in going.items() if is_alive(join)}:
         asked = {join: next(blocks, []) for join, blocks in going.items()}
         answers = iter(comparisons.at([one for block in asked.values() for one in block]))
         for join, block in asked.items():

@@ -1,7 +1,7 @@
 """The layout with the best score, and the other layouts that come near it.
 
 Groups are joined by what that gains, from several starts. Then each part of the result is cut off,
-and tried in every other place. What is better takes the layout's place, and the rest are its rivals.
+and tried in every other place. A better layout takes over, and the rest are its rivals.
 """
 
 import heapq
@@ -65,13 +65,14 @@ def ways(
     barred: Collection[Comparison] = (),
 ) -> list[Join]:
     """The joins of a group to any of the others that gain over `least`, each at its own place."""
-    homes, joins = _homes([group, *others]), {}
+    groups, joins = [group, *others], dict[tuple[int, bytes], Join]()
+    homes = _homes(groups)
     ends = homes[comparisons.ends]
     rows = (ends >= 0).all(1) & ((ends == 0).sum(1) == 1) & (comparisons.bounds > least)
     corners = group.poses[group.nodes[0]] @ comparisons.outlines[group.nodes[0]].T
     for link, (a, b) in zip(comparisons.links[rows], ends[rows].tolist()):
         if link not in barred:
-            join = Join(link, *(others[k - 1] if k else group for k in (a, b)))
+            join = Join(link, groups[a], groups[b])
             move = np.linalg.inv(join.move) if a else join.move
             joins.setdefault(
                 (a + b, np.floor(move @ corners[:, :3] / 4 + 0.5).astype(int).tobytes()), join

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,7 @@ def votes(questions: Sequence[Question], work: Work) -> list[tuple[np.ndarray, n
         back = np.linalg.inv(matrix)
         asked[target].append((2 * number, source, matrix, lengths))
         asked[source].append((2 * number + 1, target, back, lengths * np.linalg.norm(back[:3, 0])))
-    batches = [
+    batches: list[tuple[Any, ...]] = [
         (station, *zip(*rows[start : start + _AT_ONCE]))
         for station, rows in asked.items()
         for start in range(0, len(rows), _AT_ONCE)
@@ -61,7 +61,7 @@ def _counts(
         return table
 
     assert station.side
-    poses = np.resize(np.float32(matrices), (_AT_ONCE, 4, 4))
+    poses = np.array(matrices, np.float32)[np.arange(_AT_ONCE) % len(others)]
     scales = np.linalg.norm(poses[:, :3, 0], axis=1)
     packed = in_float64(
         evidence.votes,
@@ -72,22 +72,25 @@ def _counts(
         station.side.table,
         evidence.Tolerances(np.float32(limits.AGREEMENT), *padded(lengths).T),
     )
-    shifts, mask = evidence.BITS * np.int32([[0], [1], [2]]), (1 << evidence.BITS) - 1
+    shifts, mask = evidence.BITS * np.arange(3, dtype=np.int32)[:, None], (1 << evidence.BITS) - 1
     return [row[: len(x.patches.sizes)] >> shifts & mask for row, x in zip(packed, others)]
 
 
 def riders(stations: Sequence[Station], walk: Sequence[int], work: Work) -> list[np.ndarray]:
     """Which patches of each station ride with the scanner, as a trolley or a car's roof does.
 
-    They have the same coordinates in the scans before and after, and lie in the nearer half. So
-    does the pattern of the beams, which is all that a patch with no firm plane shows.
+    They have the same coordinates in the scans before and after, and are not among the farthest.
+    So has the pattern of the beams, which is all that a patch with no firm plane shows. Level
+    ground has them too, under one tripod, so the three largest planes never ride.
     """
     found = [np.zeros(len(one.patches.sizes), bool) for one in stations]
     order = [k for k in np.argsort(walk) if stations[k].has_viewpoint and len(found[k])]
     pairs = list(pairwise(order))
     for node in order if pairs else ():
-        ranges = np.linalg.norm(stations[node].patches.middles, axis=1)
-        found[node] = (ranges < np.median(ranges)) | (stations[node].patches.firmness < 0.5)
+        own = stations[node].patches
+        ranges = np.linalg.norm(own.middles, axis=1)
+        found[node] = (ranges < np.quantile(ranges, 0.75)) | (own.firmness < 0.99)
+        found[node] &= ~np.isin(own.planes, range(3))
     questions = [Question(stations[a], stations[b], np.eye(4)) for a, b in pairs]
     for pair, counts in zip(pairs, votes(questions, work)):
         for node, (agreeing, _, against) in zip(pair, counts):

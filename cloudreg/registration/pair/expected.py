@@ -24,7 +24,7 @@ class Expected(NamedTuple):
 
     def suits(self, pose: Similarity) -> bool:
         reach = self.within * self.source.voxel
-        return bool(reach and distance(pose, self.pose, self.source.outline) < reach)
+        return bool(distance(pose, self.pose, self.source.outline) < reach)
 
 
 def rough_overlap(pose: Similarity, within: float, source: Station, target: Station) -> float:
@@ -49,13 +49,10 @@ def follow(
     return fits(starts, source, target, model)
 
 
-def stored_pose(source: Station, target: Station) -> Expected:
-    """The pose that leaves the files as they are.
-
-    Scans that are each in their scanner's frame are no claim to a place, so none then suits it.
-    """
+def stored_pose(source: Station, target: Station) -> Expected | None:
+    """The pose that leaves the files as they are. None if each is in its scanner's frame."""
     units = replace(IDENTITY, scale=np.float64(source.scan.unit.metres / target.scan.unit.metres))
     pose = replace(target.from_file @ units @ source.from_file.inverse(), scale=np.float64(1))
     at_one_place = np.linalg.norm(pose.translation) < source.voxel
     coincident = source.has_viewpoint and target.has_viewpoint and at_one_place
-    return Expected(pose, 0.0 if coincident else limits.ALIGNED_WITHIN, source)
+    return None if coincident else Expected(pose, limits.ALIGNED_WITHIN, source)

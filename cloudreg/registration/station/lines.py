@@ -13,7 +13,7 @@ _STEP, _RADIUS = 2.0, 20.0  # voxels: so thinned, a point's neighbours reach the
 
 
 def across_lines(every: Surface, voxel: float) -> Surface:
-    """The surface, with planes from farther round where a point's neighbours are all on its line."""
+    """The surface, with planes from farther round where a point's neighbours lie on a line."""
     lacking = np.isnan(every.roughness)
     if not MANY < lacking.mean() < 1:
         return every

@@ -14,11 +14,14 @@ _PATCH, _THING = 4.0, 12.0  # voxels across: about a chair's seat and a desk, in
 class Patches(NamedTuple):
     middles: np.ndarray  # (n, 3)
     normals: np.ndarray  # (n, 3) the means of the samples'
-    sizes: np.ndarray  # (n,) in samples
     firmness: np.ndarray  # (n,) from 0 to 1
     is_fixed: np.ndarray  # (n,) whether it is high, or part of a wall
+    sizes: np.ndarray  # (n,) in samples
     planes: np.ndarray  # (n,) the number of the large plane that it lies on, or -1
     things: np.ndarray  # (n,) a number that it shares with those that would move with it
+
+
+NO_PATCHES = Patches(*[np.zeros(0)] * 7)
 
 
 def patches_of(
@@ -32,19 +35,15 @@ def patches_of(
     sizes = np.bincount(numbers)
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return np.float32([np.bincount(numbers, own) / sizes for own in np.atleast_2d(values.T)]).T
+        return (np.bincount(numbers, values) / sizes).astype(np.float32)
 
-    middles, firm = mean(sampled.points), mean(firmness.weights)[:, 0]
-    patches = Patches(
-        middles,
-        mean(sampled.normals * signs[:, None]),
-        np.int16(sizes),
-        firm / np.maximum(mean(firmness.weights > 0)[:, 0], _FLAT),
-        mean(firmness.is_fixed)[:, 0] > 0.5,
-        np.int8(planes[first]),
-        np.int16(_cubes(middles / (_THING * voxel), 0)[2]),
+    middles, normals = (
+        np.stack([*map(mean, x.T)], 1) for x in (sampled.points, sampled.normals * signs[:, None])
     )
-    return patches, numbers
+    firm = mean(firmness.weights) / np.maximum(mean(firmness.weights > 0), _FLAT)
+    things = _cubes(middles / (_THING * voxel), 0)[2]
+    numbered = (x.astype(np.int16) for x in (sizes, planes[first], things))
+    return Patches(middles, normals, firm, mean(firmness.is_fixed) > 0.5, *numbered), numbers
 
 
 def _cubes(points: np.ndarray, kinds: np.ndarray | int) -> tuple[np.ndarray, ...]:

@@ -13,7 +13,7 @@ from cloudreg.registration.station.keypoints import Keypoints
 from cloudreg.registration.station.likeness import likeness
 from cloudreg.registration.station.lines import MANY, across_lines
 from cloudreg.registration.station.panorama import clear_ranges
-from cloudreg.registration.station.patches import Patches, patches_of
+from cloudreg.registration.station.patches import NO_PATCHES, Patches, patches_of
 from cloudreg.registration.station.reading.scan import Scan
 from cloudreg.registration.station.samples import draw, for_kernels
 from cloudreg.registration.station.structure.level import find_up
@@ -70,7 +70,7 @@ class Station:
     scanner_height: float = 0.0  # over its floor, or 0 if that is not known
     has_ghosts: bool = False
     is_on_lines: bool = False  # whether much of it lies on scan lines that give no plane
-    patches: Patches = Patches(*[np.zeros(0)] * 7)
+    patches: Patches = NO_PATCHES
     targets: Sightings = field(default_factory=Sightings)
 
     @property

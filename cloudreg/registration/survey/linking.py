@@ -68,8 +68,13 @@ class Linking(NamedTuple):
         for group in groups[1:]:
             others = [other for other in groups if other is not group]
             joins = ways(group, others, comparisons, -NEGLIGIBLE)
-            tries = [x[0] for pair, x in comparisons.searched.items() if x and _leaves(pair, group)]
-            tries.sort(key=comparisons.rank)
+            tries = [
+                x
+                for pair, some in comparisons.searched.items()
+                if _leaves(pair, group)
+                for x in some
+            ]
+            tries.sort(key=lambda one: one.cost / 2 - comparisons.model.agreement(one.support))
             if pair := next((pair for pair in mirrored if _leaves(pair, group)), None):
                 verdicts[pair], best[group.nodes[0]] = Verdict(mirrored[pair].fit, MIRRORED), pair
             elif joins or tries:
@@ -82,9 +87,9 @@ class Linking(NamedTuple):
             verdicts[link.pair] = Verdict(link.fit, None, link.told > 0 or link not in tree)
         doubts = [*doubts, *_on_held(outlook, astray, wishes)]
         for spots in comparisons.priors.spots:
-            if why := _against(spots, outlook, homes, wishes):
+            if cause := _against(spots, outlook, homes, wishes):
                 both = " and ".join(wishes.names[node] for node in spots.pair[::-1])
-                doubts.append(f"the clouds contradict the join of {both}: {why}")
+                doubts.append(f"the clouds contradict the join of {both}: {cause}")
         return cls(outlook, dict(sorted(verdicts.items())), best, before_edits, places, doubts)
 
 
@@ -126,7 +131,7 @@ def _places(
     outlook: Outlook,
     wishes: Wishes,
 ) -> list[Place]:
-    """The group's places in the main one. Those that no edit could choose come only if all are so."""
+    """The group's places in the main one. If no edit could choose any, the best two."""
     comparisons, found = outlook.comparisons, []
     gains = {join.link: join.gain for join in joins if _leaves(join.link.pair, main)}
     for link in gains or [one for one in tries if _leaves(one.pair, main)][:1]:

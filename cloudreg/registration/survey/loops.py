@@ -26,7 +26,7 @@ def loop_links(
 ) -> tuple[list[Comparison], list[Edge]]:
     """Further links; and the pairs that fit well, but not where the layout puts them."""
     comparisons, graph = outlook.comparisons, Graph(one.pair for one in tree)
-    linked = {one.pair: one for one in outlook.links(forbidden) if one.support}
+    linked = {one.pair: one for one in outlook.links(forbidden) if one.searched}
     seen = {
         x.pair: linked.get(x.pair, x) for own in groups for x in pairs_in_sight(own, comparisons)
     }

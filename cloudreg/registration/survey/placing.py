@@ -225,7 +225,7 @@ class Placing:
     @cached_property
     def _in_groups(self) -> dict[int, Similarity]:
         """The poses within each group that is left out, adjusted by themselves."""
-        found = {}
+        found: dict[int, Similarity] = {}
         for first in (min(group) for group in self.groups[1:] if len(group) > 1):
             start = self.chained(first)
             used = {pair: self._links[pair] for pair in self._accepted if pair[0] in start}

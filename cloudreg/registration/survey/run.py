@@ -106,8 +106,8 @@ def register_pair(
         (True, '2 targets and the surfaces agree, and no other pose fits as well')
     """
     of_both = initial is None or isinstance(initial, str | os.PathLike | Survey)
-    initial = initial if of_both else [np.eye(4), initial]  # type: ignore[assignment]
-    options = Options(0, initial, model, levelled, voxel, no_targets, confidence)
+    poses = initial if of_both else [np.eye(4), initial]
+    options = Options(0, poses, model, levelled, voxel, no_targets, confidence)
     clouds = [sources.one_station(cloud) for cloud in (target, source)]
     run = Run.of(clouds, options, Work(), labels=("target", "source"))
     survey = run.linked().registration().survey

@@ -78,6 +78,7 @@ class _Density:
         spreads, axes = np.linalg.eigh((patches - middles).mT @ (patches - middles))
         # At an edge, a patch is bent or lopsided, and its size says little of the density.
         whole = spreads[:, 0] < 0.02 * spreads[:, 1]
+        whole &= spreads[:, 1] > 0.1 * spreads[:, 2]  # nor does a piece of one scan line
         whole &= np.linalg.norm(middles[:, 0], axis=1) < 0.25 * distances[:, -1]
         if np.count_nonzero(whole) < _PROBES / 10:
             return None
