@@ -20,7 +20,7 @@ ROUGHEST_FLAT, MOST_BEND = 2.5, 8.0
 # Cosine between a beam and its surface's normal. Mixed pixels form sheets along their beams.
 LEAST_INCIDENCE = 0.1
 # Scanner heights over the floor. What is lower, as cars, chairs and doors are, may have moved.
-MOVABLE_HEIGHT = 1.4
+MOVABLE_HEIGHT = 1.55
 # Share of the agreeing surface that seems to resist any motion, from the noise in its normals.
 BY_NOISE = 0.003
 

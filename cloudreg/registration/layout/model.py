@@ -20,6 +20,9 @@ from cloudreg_kernels.core.models import Model
 NEGLIGIBLE = 14.0  # under the best score: one in a million
 _FULL = 4  # agreeing samples with which a patch counts in full
 _REPEATED = 0.7  # what agrees under m poses counts m to the minus this
+# With more patches of detail than this, an inexact fit is that of a sensor that warps: up to this
+# share of the samples.
+_PLENTY, _WARPED = 100.0, 0.3
 _CROSSING, _FINEST = 0.5, 0.03  # voxels RMS: between surfaces that merely cross, and a scanner's
 
 
@@ -32,6 +35,7 @@ class Support(NamedTuple):
     inexact: float  # agree, but not within the noise
     held: float  # resist the weakest motion
     quarters: np.ndarray  # how far each patch of the source and then of the target is telling
+    unique: float = 1.0  # the share of the pair's best agreement that its other poses lack
 
     @property
     def sharpness(self) -> float:
@@ -41,17 +45,18 @@ class Support(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameters:
-    apart: float = 10.6  # the log-odds against the best of a search's poses being right, unseen
-    agreeing: float = 0.76  # for the root of the telling patches: neighbours are not independent
-    sharp: float = 1.0  # the same, for each unit of sharpness
-    inexact: float = 1.56  # against a sharp fit. A like place is alike to centimetres only.
-    hold: float = 20.0  # the most that each patch which resists the weakest motion can earn
+    apart: float = 11.9  # the log-odds against the best of a search's poses being right, unseen
+    agreeing: float = 0.85  # for the root of the telling patches: neighbours are not independent
+    sharp: float = 1.2  # the same, for each unit of sharpness
+    inexact: float = 1.86  # against a sharp fit. A like place is alike to centimetres only.
+    hold: float = 40.0  # the most that each patch which resists the weakest motion can earn
     most: float = 32.0  # that a link earns beyond `apart`: a like place would agree as well
     moved: float = 3.5  # -log of the chance that a thing was moved
     rebuilt: float = 5.8  # the same for a wall, or for what is high
     busy: float = 12.0  # a station's cost at which any more counts half: much is going on there
-    usual: float = 0.1  # the cost that is usual in one place, for each patch of detail that agrees
+    usual: float = 0.18  # the cost that is usual in one place, for each patch of detail that agrees
     unlike: float = 2.5  # times the cost beyond that, which a link loses of its credit
+    steep: float = 1.0
     walk: float = 2.5  # for two stations that follow one another by name and share surface
     told: float = 14.0  # for a pose or a neighbour that was given, and at most for targets
 
@@ -71,17 +76,19 @@ class Parameters:
         A patch that agrees under m of them is no surprise, and counts less. All the poses are held
         to the best one's count, so that what they contradict decides, and not how far they overlap.
         """
-        whole = [own._replace(telling=own.quarters.sum() / _FULL) for own in rivals]
+        whole = [own._replace(telling=own.quarters.sum() / _FULL, unique=1) for own in rivals]
         fitting = [own.quarters for own in whole if self.agreement(own) > self.apart]
         times = np.maximum(np.sum(np.array(fitting) > 0, 0), 1)
         best, _ = max(zip(whole, costs), key=lambda x: (self.credit(*x) - x[1], x[0].detail))
         most = np.sum(best.quarters / times**_REPEATED) / _FULL
-        return [own._replace(telling=min(own.telling, most)) for own in whole]
+        unique = most / max(best.telling, 1)
+        return [own._replace(telling=min(own.telling, most), unique=unique) for own in whole]
 
     def credit(self, support: Support, cost: float, told: float = 0.0) -> float:
         """What a pose earns as a link, given the cost of what it contradicts."""
         # Against a chance fit, only half the cost tells: that has as much to answer for.
         by_chance = max(self.agreement(support), 0) + cost / 2
+        by_chance += self.steep * support.unique**2 * max(by_chance - cost - self.apart - 7, 0)
         alike = self.apart + self.most - self.unlike * max(cost - self.usual * support.detail, 0)
         earned = min(by_chance, alike) + told
         earned = min(earned, self.hold * support.held)
@@ -90,15 +97,16 @@ class Parameters:
         return max(earned, 0)
 
     def cost(self, patches: Patches, rows: np.ndarray) -> float:
-        """That of a station's contradicted patches. The n of one thing pay as the root of n."""
+        """That of a station's contradicted patches. The n of one thing pay as the fourth root of n."""
         each = np.where(patches.is_fixed[rows], self.rebuilt, self.moved) * patches.firmness[rows]
-        things = np.sqrt(np.bincount(patches.things[rows], each**2))
+        things = np.bincount(patches.things[rows], each**4) ** 0.25
         return float(self.busy * np.log1p(things.sum() / self.busy))
 
 
 def _agreeing(votes: np.ndarray, patches: Patches) -> np.ndarray:
     agreeing, _, against = votes
-    return np.minimum(agreeing / _FULL, 1) * (against == 0) * (4 * agreeing >= patches.sizes)
+    whole = (against == 0) & (4 * agreeing >= patches.sizes)
+    return np.minimum(agreeing / _FULL, 1) * whole * patches.has_plane
 
 
 def contradicted(votes: np.ndarray, patches: Patches) -> np.ndarray:
@@ -125,10 +133,11 @@ def support(
     places, count = roots * np.c_[points, np.ones(len(points))], np.sum(roots**2)
     firm = constraint(pulls.T @ pulls, places.T @ places, motions)
     samples, inexact, _ = np.hstack(votes).sum(1, float)
+    held = max(firm.areas[0] - limits.BY_NOISE * count, 0)
     if not fit.targets:  # so that the adjustment leaves the same motions free
         areas = firm.areas * fit.agreeing / max(count, 1)
         fit = replace(fit, constraint=firm._replace(areas=areas))
-    held = max(firm.areas[0] - limits.BY_NOISE * count, 0)
     quarters = (_FULL * np.concatenate(telling)).astype(np.uint8)
-    inexact *= len(points) / max(samples, 1)
+    share = inexact / max(samples, 1)
+    inexact = share * len(points) * max(min(_PLENTY / (detail + 1), 1), (share / _WARPED) ** 2)
     return Support(fit, quarters.sum() / _FULL, detail, inexact, held, quarters)

@@ -19,26 +19,28 @@ _UPRIGHT = 0.1  # the most that a wall's normal rises
 class Firmness(NamedTuple):
     weights: np.ndarray  # from 0 to 1
     is_fixed: np.ndarray  # whether its surface is, or goes on, above all that moves
+    has_plane: np.ndarray  # False where a few far points straddle an edge, and their normal is any
 
 
 def firmness(sampled: Surface, surface: Surface, plan: FloorPlan | None, voxel: float) -> Firmness:
     """How surely each of the `sampled` points of the surface was there for the other scans too."""
     bends = _bends(sampled, surface, _STEP * voxel)
     flat = bends <= max(np.radians(limits.MOST_BEND), limits.ROUGHEST_FLAT * np.median(bends))
-    flat &= sampled.roughness <= limits.ROUGHEST_FLAT * np.median(sampled.roughness)
+    smooth = sampled.roughness <= limits.ROUGHEST_FLAT * np.median(sampled.roughness)
     if sampled.oriented:
         along_beam = np.abs(np.einsum("ij,ij->i", sampled.points, sampled.normals))
         flat &= along_beam > limits.LEAST_INCIDENCE * np.linalg.norm(sampled.points, axis=1)
     dense = max(_STEP * voxel, 2 * np.median(sampled.spacing))
-    weights = flat * dense / np.maximum(sampled.spacing, dense)
+    weights = (flat & smooth) * dense / np.maximum(sampled.spacing, dense)
+    has_plane = smooth | (sampled.spacing < dense)
     if plan is None or not sampled.oriented:
-        return Firmness(weights, np.zeros_like(flat))
+        return Firmness(weights, np.zeros_like(flat), has_plane)
     up = plan.levelling[2]
     rises = (limits.MOVABLE_HEIGHT - 1) * plan.scanner_height - sampled.points @ up
     in_wall = flat & (rises > 0) & (np.abs(sampled.normals @ up) < _UPRIGHT)
     feet = np.flatnonzero(in_wall)
     in_wall[feet] = _goes_on(sampled[feet], np.outer(rises[feet], up), surface, _STEP * voxel)
-    return Firmness(weights, in_wall | (rises <= 0))
+    return Firmness(weights, in_wall | (rises <= 0), has_plane)
 
 
 def _goes_on(samples: Surface, steps: np.ndarray, surface: Surface, within: float) -> np.ndarray:

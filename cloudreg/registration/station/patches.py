@@ -16,12 +16,13 @@ class Patches(NamedTuple):
     normals: np.ndarray  # (n, 3) the means of the samples'
     firmness: np.ndarray  # (n,) from 0 to 1
     is_fixed: np.ndarray  # (n,) whether it is high, or part of a wall
+    has_plane: np.ndarray  # (n,)
     sizes: np.ndarray  # (n,) in samples
     planes: np.ndarray  # (n,) the number of the large plane that it lies on, or -1
     things: np.ndarray  # (n,) a number that it shares with those that would move with it
 
 
-NO_PATCHES = Patches(*[np.zeros(0)] * 7)
+NO_PATCHES = Patches(*[np.zeros(0)] * 8)
 
 
 def patches_of(
@@ -43,7 +44,7 @@ def patches_of(
     firm = mean(firmness.weights) / np.maximum(mean(firmness.weights > 0), _FLAT)
     things = _cubes(middles / (_THING * voxel), 0)[2]
     numbered = (x.astype(np.int16) for x in (sizes, planes[first], things))
-    return Patches(middles, normals, firm, mean(firmness.is_fixed) > 0.5, *numbered), numbers
+    return Patches(middles, normals, firm, *(mean(x) > 0.5 for x in firmness[1:]), *numbered), numbers
 
 
 def _cubes(points: np.ndarray, kinds: np.ndarray | int) -> tuple[np.ndarray, ...]:
