@@ -89,8 +89,8 @@ class Parameters:
         # Against a chance fit, only half the cost tells: that has as much to answer for.
         by_chance = max(self.agreement(support), 0) + cost / 2
         by_chance += self.steep * support.unique**2 * max(by_chance - cost - self.apart - 7, 0)
-        alike = self.apart + self.most - self.unlike * max(cost - self.usual * support.detail, 0)
-        earned = min(by_chance, alike) + told
+        unusual = max(cost - self.usual * support.detail, 0)
+        earned = min(by_chance, self.apart + self.most) - self.unlike * unusual + told
         earned = min(earned, self.hold * support.held)
         if support.fit.targets:
             earned = max(earned, self.apart) + min(support.fit.by_targets, self.told)
