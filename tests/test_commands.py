@@ -52,9 +52,8 @@ def test_the_tutorial_runs_from_top_to_bottom(cli):
     for line in re.findall(r"^\$ cloudreg (.*)", page, re.M):
         run = cli(*expanded(shlex.split(line)))
         assert run.status == 0, run.err
-    assert {"report.html", "poses.json", "yard.laz", "s1.e57"} <= {
-        p.name for p in Path("out").iterdir()
-    }
+    assert {"report.html", "poses.json", "yard.laz"} <= {p.name for p in Path("out").iterdir()}
+    assert Path("s1.e57").is_file()
 
 
 @pytest.mark.parametrize("line", COMMANDS)
