@@ -56,7 +56,6 @@ class Parameters:
     busy: float = 12.0  # a station's cost at which any more counts half: much is going on there
     usual: float = 0.18  # the cost that is usual in one place, for each patch of detail that agrees
     unlike: float = 2.5  # times the cost beyond that, which a link loses of its credit
-    steep: float = 1.0
     walk: float = 2.5  # for two stations that follow one another by name and share surface
     told: float = 14.0  # for a pose or a neighbour that was given, and at most for targets
 
@@ -79,16 +78,23 @@ class Parameters:
         whole = [own._replace(telling=own.quarters.sum() / _FULL, unique=1) for own in rivals]
         fitting = [own.quarters for own in whole if self.agreement(own) > self.apart]
         times = np.maximum(np.sum(np.array(fitting) > 0, 0), 1)
-        best, _ = max(zip(whole, costs), key=lambda x: (self.credit(*x) - x[1], x[0].detail))
-        most = np.sum(best.quarters / times**_REPEATED) / _FULL
-        unique = most / max(best.telling, 1)
-        return [own._replace(telling=min(own.telling, most), unique=unique) for own in whole]
+        counts = (np.sum(own.quarters / times**_REPEATED) / _FULL for own in whole)
+        less = [
+            own._replace(telling=x, unique=x / max(own.telling, 1)) for own, x in zip(whole, counts)
+        ]
+        best, _ = max(zip(less, costs), key=lambda x: (self.credit(*x) - x[1], x[0].detail))
+        return [
+            own._replace(telling=min(own.telling, best.telling), unique=best.unique)
+            for own in whole
+        ]
 
     def credit(self, support: Support, cost: float, told: float = 0.0) -> float:
         """What a pose earns as a link, given the cost of what it contradicts."""
         # Against a chance fit, only half the cost tells: that has as much to answer for.
         by_chance = max(self.agreement(support), 0) + cost / 2
-        by_chance += self.steep * support.unique**2 * max(by_chance - cost - self.apart - 7, 0)
+        # Chance fits do not reach far beyond sure, unless the site repeats. Without this, a like
+        # room would beat a true view through a door by its overlap alone.
+        by_chance += support.unique**2 * max(by_chance - cost - self.apart - NEGLIGIBLE / 2, 0)
         unusual = max(cost - self.usual * support.detail, 0)
         earned = min(by_chance, self.apart + self.most) - self.unlike * unusual + told
         earned = min(earned, self.hold * support.held)

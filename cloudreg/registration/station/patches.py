@@ -44,7 +44,9 @@ def patches_of(
     firm = mean(firmness.weights) / np.maximum(mean(firmness.weights > 0), _FLAT)
     things = _cubes(middles / (_THING * voxel), 0)[2]
     numbered = (x.astype(np.int16) for x in (sizes, planes[first], things))
-    return Patches(middles, normals, firm, *(mean(x) > 0.5 for x in firmness[1:]), *numbered), numbers
+    return Patches(
+        middles, normals, firm, *(mean(x) > 0.5 for x in firmness[1:]), *numbered
+    ), numbers
 
 
 def _cubes(points: np.ndarray, kinds: np.ndarray | int) -> tuple[np.ndarray, ...]:
