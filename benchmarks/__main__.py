@@ -22,6 +22,8 @@ SUITES = (
     "apply",
     "sites",
     "pairs",
+    "calibration",
+    "draws",
     "buildings",
     "reading",
     "scale",

@@ -81,7 +81,7 @@ class Outlook:
         places = self.places(node, anchor)
         same = [self.comparisons.are_one(node, pose[None], matrix)[0] for _, pose in places]
         others = [place for place, is_same in zip(places, same) if not is_same]
-        return sum(place[0] for place, is_same in zip(places, same) if is_same), others[
+        return sum((own[0] for own, is_same in zip(places, same) if is_same), 0.0), others[
             : MOST_PLACES - 1
         ]
 

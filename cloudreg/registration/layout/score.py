@@ -8,7 +8,7 @@ Credit that was summed over all pairs would reward laying like rooms on one anot
 is contradicted pays once, however many scanners saw through it. Poses here are 4x4 matrices.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -81,9 +81,10 @@ def pairs_in_sight(group: Group, comparisons: Comparisons) -> list[Comparison]:
     return comparisons.at(_requests(pairs[pairs[:, 0] > pairs[:, 1]], group.poses, None))
 
 
-def held_group(comparisons: Comparisons) -> Group:
-    poses = [comparisons.held.get(node, np.eye(4)) for node in range(len(comparisons.stations))]
-    group = Group(np.array(sorted(comparisons.held)), np.array(poses), comparisons.model.apart)
+def group_at(poses: Mapping[int, np.ndarray], comparisons: Comparisons) -> Group:
+    """The stations at those poses. Any that are held must be among them."""
+    every = [poses.get(node, np.eye(4)) for node in range(len(comparisons.stations))]
+    group = Group(np.array(sorted(poses)), np.array(every), comparisons.model.apart)
     found = pairs_in_sight(group, comparisons) + comparisons.ties
     return group.with_pairs(found, _paid(found, {}, comparisons))
 

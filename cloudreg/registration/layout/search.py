@@ -13,7 +13,7 @@ from cloudreg.registration.layout.comparisons import Comparison, Comparisons
 from cloudreg.registration.layout.graph import components
 from cloudreg.registration.layout.model import NEGLIGIBLE
 from cloudreg.registration.layout.probabilities import Outlook, total
-from cloudreg.registration.layout.score import Group, Join, held_group, tried
+from cloudreg.registration.layout.score import Group, Join, group_at, tried
 
 Layout = list[Group]
 
@@ -27,7 +27,7 @@ def best_layout(comparisons: Comparisons) -> Outlook:
     unmoved = np.broadcast_to(np.eye(4), (len(stations), 4, 4))
     free = (node for node, one in enumerate(stations) if not (one.is_blank or node in held))
     apart = [Group(np.array([node]), unmoved, comparisons.model.apart) for node in free]
-    apart += [held_group(comparisons)] if held else []
+    apart += [group_at(held, comparisons)] if held else []
     if not apart:
         return Outlook([], comparisons)
     rng, count = np.random.default_rng(0), len(comparisons.links)

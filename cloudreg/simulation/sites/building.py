@@ -1,4 +1,4 @@
-"""A floor of like rooms along a corridor, which is what misleads registration most."""
+"""What misleads registration most: like rooms along a corridor, and a nearly symmetric hall."""
 
 from dataclasses import dataclass
 
@@ -54,6 +54,29 @@ def like_rooms(rng: np.random.Generator, count: int, pieces: int) -> Building:
         return middles + rng.uniform(-spread, spread, middles.shape)
 
     return Building(site, places(1.6, -1.0, 0.3), places(1.1, 0.1, 0.05), places(1.6, 2.5, 0.3))
+
+
+def hall(rng: np.random.Generator) -> tuple[Site, np.ndarray]:
+    """A hall that a half turn lays on itself to within centimetres, and places (4, 2) to scan from.
+
+    Its piers, beams and benches come in pairs. Only a few chairs do not.
+    """
+    half, height = np.array([8.0, 5.0]), 4.0
+    site: Site = [_between((-9, -6, z), (9, 6, z + 1)) for z in (-1, height)]
+    for side in (1, -1):
+
+        def built(x: float, y: float, z: float, *size: float, side: int = side) -> Box:
+            off = rng.normal(0, 0.02, 2)
+            return Box((side * x + off[0], side * y + off[1], z), (size[0], size[1], size[2]))
+
+        site += [built(half[0] + 0.5, 0, 2, 1, 12, 4), built(0, half[1] + 0.5, 2, 18, 1, 4)]
+        for x in (-6, -2, 2, 6):
+            site += [built(x, half[1], 2, 0.5, 0.7, 4), built(x + 1.3, 4.4, 0.25, 1.4, 0.5, 0.5)]
+        site += [built(x, 0, height, 0.4, 10, 0.9) for x in (2, 6)]
+    for x, y in rng.uniform(1 - half, half - 1, (5, 2)):
+        site.append(Box((x, y, 0.45), (0.5, 0.5, 0.9), rng.uniform(0, 90)))
+    places = np.array([(-4, -2), (-3, 2), (4, 2), (3, -2)])
+    return site, places + rng.uniform(-0.8, 0.8, places.shape)
 
 
 def _between(low: tuple[float, float, float], high: tuple[float, float, float]) -> Box:

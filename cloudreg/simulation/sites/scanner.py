@@ -35,14 +35,27 @@ def scan_with_intensity(
     return Cloud(points, intensity=rng.normal(0.5, _INTENSITY_NOISE, len(points)) + shades)
 
 
+def sweep(site: Site, pose: np.ndarray, rng: np.random.Generator, noise: float) -> np.ndarray:
+    """One turn of a lidar with 16 beams, 2° apart, and that `noise` in its ranges."""
+    return _measured(site, pose, rng, 0.2, np.arange(-15, 16, 2), noise)[0]
+
+
 def _measured(
-    site: Site, pose: np.ndarray, rng: np.random.Generator, step: float
+    site: Site,
+    pose: np.ndarray,
+    rng: np.random.Generator,
+    step: float,
+    lines: np.ndarray | None = None,
+    noise: float = RANGE_NOISE,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points with noise, and without."""
-    azimuth, elevation = np.radians(np.mgrid[0:360:step, _LOWEST:90:step]).reshape(2, -1)
+    lines = np.arange(_LOWEST, 90, step) if lines is None else lines
+    azimuth, elevation = np.radians(
+        np.meshgrid(np.arange(0, 360, step), lines, indexing="ij")
+    ).reshape(2, -1)
     level = np.cos(elevation)
     rays = np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], axis=1)
     ranges = first_hits(site, pose[:3, 3], rays @ pose[:3, :3].T, _REACH)
     returned = ranges < _REACH
     rays, ranges = rays[returned], ranges[returned, None]
-    return rays * rng.normal(ranges, RANGE_NOISE), rays * ranges
+    return rays * rng.normal(ranges, noise), rays * ranges

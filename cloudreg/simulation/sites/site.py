@@ -170,5 +170,17 @@ def district(rng: np.random.Generator, columns: int, rows: int) -> tuple[Site, n
     return site, crossings + rng.uniform(-1, 1, crossings.shape)
 
 
+def street(rng: np.random.Generator) -> Site:
+    """A straight street along x, with houses, parked cars and lamp posts."""
+    site: Site = [Box((0, 0, -0.5), (200, 60, 1))]
+    for side in (1, -1):
+        for x in np.arange(-45, 50, 18) + rng.uniform(-2, 2, 6):
+            site.append(Box((x, side * rng.uniform(14, 17), 5), (rng.uniform(8, 13), 10, 10)))
+        for car, post in rng.uniform(-30, 30, (4, 2)):
+            site.append(Box((car, side * 4.5, 0.75), (4.3, 1.8, 1.5), rng.normal(0, 3)))
+            site.append(Column((post, side * 7, 0), 0.15, 6))
+    return site
+
+
 def _entry(enters: np.ndarray, leaves: np.ndarray) -> np.ndarray:
     return np.where((enters > 0) & (enters <= leaves), enters, np.inf)
