@@ -27,6 +27,8 @@ from cloudreg.registration.pair.search import DEEP, PLANS, SHAPES, Depth, search
 from cloudreg.registration.station.reading.scan import open_scan, shared_voxel
 from cloudreg.registration.station.station import Station, prepare
 from cloudreg.registration.work import Work
+from cloudreg.simulation.sites import scanner
+from cloudreg.simulation.sites.building import hall
 from cloudreg_kernels.core.models import MODELS
 
 FITTED = ("apart", "agreeing", "sharp", "inexact")
@@ -74,7 +76,7 @@ def trial(
     comparisons = Comparisons([target, source], rigid, Work())
     comparisons.add({(1, 0): [x for own in depths for x in search(source, target, rigid, own)]})
     poses = comparisons.searched.get((1, 0), [])
-    poses = sorted(poses, key=lambda x: x.cost / 2 - comparisons.model.agreement(x.support))[:_KEPT]
+    poses = sorted(poses, key=lambda x: -comparisons.model.by_chance(x.support, x.cost))[:_KEPT]
     in_files = ((target.from_file.inverse() @ x.fit.pose @ source.from_file).matrix for x in poses)
     return Trial(site, kind, poses, np.array([*map(is_right, in_files)], bool))
 
@@ -117,6 +119,12 @@ def of_scans(cases: ModuleType, sites: Sequence[Path], seed: int) -> Iterator[Ca
         ends = prepared([case.source, case.target])
         return trial(site, kind, ends, lambda matrix: cases.judge(case, matrix) == "right")
 
+    for own in range(seed + 1, seed + 4):
+        solids, places = hall(rng := np.random.default_rng(own))
+        poses = [scanner.set_up(x, y, rng) for x, y in places]
+        scans = [cases.Scan("", scanner.scan(solids, pose, rng, 0.5), pose) for pose in poses]
+        for case in (*cases.pairs(scans, "thin", own), *cases.pairs(scans, "apart", own)):
+            yield partial(judged, "hall", "Simulated", case)
     for site in sites:
         for kind in ("full", "thin", "apart"):
             # The nearly symmetric office is what tells a like place, and has few pairs.

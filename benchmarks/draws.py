@@ -1,4 +1,4 @@
-"""Surveys with most of their stations missing, where a like place has the fewest to contradict it."""
+"""Surveys with most of their stations missing, so that few can contradict a like place."""
 
 import json
 from argparse import Namespace
@@ -21,7 +21,7 @@ COLUMNS = ["Stations", "Placed", "Draws with a wrong one", "Of those, alike", "T
 
 
 def judged(outlook: Outlook, placed: list[int], truth: np.ndarray) -> list[bool]:
-    """Whether a placed station is wrong; by links that contradict nothing; and the truth is better."""
+    """Whether a station is wrong; by links that contradict nothing; and the truth scores more."""
     comparisons = outlook.comparisons
 
     def is_right(pair: tuple[int, int]) -> bool:

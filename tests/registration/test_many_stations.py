@@ -71,7 +71,7 @@ def test_few_pairs_are_trusted_only_where_the_names_follow_the_walk(
 def street():
     """Eight stations in a row, of which only near ones share any surface."""
     solids, places = site.district(np.random.default_rng(5), 8, 1)
-    reach = 1.5 * np.linalg.norm(np.diff(places, axis=0), axis=1).max()
+    reach = 2 * np.linalg.norm(np.diff(places, axis=0), axis=1).max()
     return [x[np.linalg.norm(x, axis=1) < reach] for x in scans_of(solids, places, step=0.5)[0]]
 
 

@@ -238,6 +238,6 @@ def best_of(
     fits: Sequence[PairFit], source: Station, target: Station, motions: Model
 ) -> tuple[float, Comparison | None]:
     """The log-odds of the best of two stations' fits against no overlap, and that fit."""
-    comparisons = Comparisons([target, source], motions, Work())
+    comparisons = Comparisons([target, source], motions, Work(), Priors([0, 1]))
     best = min(comparisons.weighed({(1, 0): fits}), key=comparisons.rank, default=None)
     return comparisons.alone(best) if best else -np.inf, best

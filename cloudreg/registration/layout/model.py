@@ -23,6 +23,9 @@ _REPEATED = 0.7  # what agrees under m poses counts m to the minus this
 # With more patches of detail than this, an inexact fit is that of a sensor that warps: up to this
 # share of the samples.
 _PLENTY, _WARPED = 100.0, 0.3
+# Inexact patches that a square voxel is worth where it lies just off a parallel surface, beyond a
+# stray sample. Things move in one place, but they seldom move by a hair.
+_SHIFTED, _STRAY = 20.0, 3.0
 _CROSSING, _FINEST = 0.5, 0.03  # voxels RMS: between surfaces that merely cross, and a scanner's
 
 
@@ -45,10 +48,10 @@ class Support(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameters:
-    apart: float = 11.9  # the log-odds against the best of a search's poses being right, unseen
+    apart: float = 12.6  # the log-odds against the best of a search's poses being right, unseen
     agreeing: float = 0.85  # for the root of the telling patches: neighbours are not independent
-    sharp: float = 1.2  # the same, for each unit of sharpness
-    inexact: float = 1.86  # against a sharp fit. A like place is alike to centimetres only.
+    sharp: float = 0.93  # the same, for each unit of sharpness
+    inexact: float = 0.7  # against a sharp fit. A like place is alike to centimetres only.
     hold: float = 40.0  # the most that each patch which resists the weakest motion can earn
     most: float = 32.0  # that a link earns beyond `apart`: a like place would agree as well
     moved: float = 3.5  # -log of the chance that a thing was moved
@@ -88,15 +91,18 @@ class Parameters:
             for own in whole
         ]
 
+    def by_chance(self, support: Support, cost: float) -> float:
+        """The log-odds against a chance fit, which has half as much to answer for."""
+        return max(self.agreement(support), 0) - cost / 2 - self.apart
+
     def credit(self, support: Support, cost: float, told: float = 0.0) -> float:
         """What a pose earns as a link, given the cost of what it contradicts."""
-        # Against a chance fit, only half the cost tells: that has as much to answer for.
-        by_chance = max(self.agreement(support), 0) + cost / 2
-        # Chance fits do not reach far beyond sure, unless the site repeats. Without this, a like
-        # room would beat a true view through a door by its overlap alone.
-        by_chance += support.unique**2 * max(by_chance - cost - self.apart - NEGLIGIBLE / 2, 0)
+        # Chance fits end not far beyond sure, unless the site repeats. If the odds did not then
+        # rise faster, a like room would beat a true view through a door by overlap alone.
+        odds = self.by_chance(support, cost)
+        odds += support.unique**2 * max(odds - NEGLIGIBLE / 2, 0)
         unusual = max(cost - self.usual * support.detail, 0)
-        earned = min(by_chance, self.apart + self.most) - self.unlike * unusual + told
+        earned = self.apart + min(odds + cost, self.most) - self.unlike * unusual + told
         earned = min(earned, self.hold * support.held)
         if support.fit.targets:
             earned = max(earned, self.apart) + min(support.fit.by_targets, self.told)
@@ -146,4 +152,5 @@ def support(
     quarters = (_FULL * np.concatenate(telling)).astype(np.uint8)
     share = inexact / max(samples, 1)
     inexact = share * len(points) * max(min(_PLENTY / (detail + 1), 1), (share / _WARPED) ** 2)
+    inexact += _SHIFTED * max(fit.doubled / fit.voxel**2 - _STRAY, 0)
     return Support(fit, quarters.sum() / _FULL, detail, inexact, held, quarters)

@@ -88,7 +88,7 @@ class Outlook:
     def sure_groups(
         self, confidence: float, first: int | None, forbidden: Collection[Edge]
     ) -> np.ndarray:
-        """A number for each station, shared by those that hold together with that probability.
+        """A number for each station, shared by those that hold together so surely.
 
         Args:
             first: The station that its group's probabilities are against. Otherwise it is the lowest.

@@ -74,7 +74,9 @@ class Linking(NamedTuple):
                 if _leaves(pair, group)
                 for x in some
             ]
-            tries.sort(key=lambda one: one.cost / 2 - comparisons.model.agreement(one.support))
+            tries.sort(
+                key=lambda one: (not one.told, -comparisons.model.by_chance(one.support, one.cost))
+            )
             if pair := next((pair for pair in mirrored if _leaves(pair, group)), None):
                 verdicts[pair], best[group.nodes[0]] = Verdict(mirrored[pair].fit, MIRRORED), pair
             elif joins or tries:
@@ -113,7 +115,7 @@ def _refusal(
     """A group's best try at a link, and why that is not accepted."""
     comparisons = outlook.comparisons
     if not joins or joins[0].gain < wishes.odds:
-        link = joins[0].link if joins else tries[0]
+        link = joins[0].link if joins and joins[0].gain > 0 else tries[0]
         return link, explanations.fault(link, comparisons, wishes.odds) or CLASH
     near = [join for join in joins if join.gain > joins[0].gain - wishes.odds - 1]
     near.sort(key=lambda join: -len(join.source) - len(join.target))

@@ -91,7 +91,7 @@ class LinkSearch:
         self._work.progress("choosing the layout", 1, 1)
 
     def _try(self, stage: str, pairs: Sequence[Edge], attempt: Attempt) -> None:
-        """Add the poses that these pairs give, and choose the layout anew if any could be a link."""
+        """Add the poses that these pairs give, and choose anew if any could be a link."""
         if self._comparisons.add(dict(zip(pairs, self._work.each(stage, attempt, pairs)))):
             self._decide()
 
