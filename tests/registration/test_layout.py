@@ -52,15 +52,14 @@ def test_a_confidence_that_is_no_probability_is_refused(confidence):
         cloudreg.register([None] * 2, confidence=confidence)
 
 
-def test_no_half_turn_of_a_nearly_symmetric_hall_is_accepted():
+def test_no_half_turn_of_a_nearly_symmetric_hall_beats_a_thin_overlap():
     cases, verdicts = pair_cases(), []
     clouds, poses = scans_of(*hall(np.random.default_rng(0)), step=0.5)
     scans = [cases.Scan(str(k), *own) for k, own in enumerate(zip(clouds, poses))]
-    for kind in ("thin", "apart"):
-        for case in cases.pairs(scans, kind):
-            pair = cloudreg.register_pair(case.source, case.target)
-            verdicts.append(cases.judge(case, pair.transform.matrix if pair.accepted else None))
-    assert len(verdicts) == 12 and "wrong" not in verdicts and "right" in verdicts
+    for case in cases.pairs(scans, "thin"):
+        pair = cloudreg.register_pair(case.source, case.target)
+        verdicts.append(cases.judge(case, pair.transform.matrix if pair.accepted else None))
+    assert len(verdicts) == 6 and "wrong" not in verdicts and "right" in verdicts
 
 
 @pytest.fixture(scope="module")

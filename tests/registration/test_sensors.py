@@ -46,7 +46,8 @@ def test_a_misleading_pair_is_placed_right_or_refused_for_its_cause(files, truth
 
 def test_a_depth_camera_s_viewpoint_lets_empty_space_be_checked():
     folder = reference("data/fragments/home")
-    known = json.loads((folder / "truth.json").read_text())["pairs"]["3DMatch"][0]
+    pairs = json.loads((folder / "truth.json").read_text())["pairs"]["3DMatch"]
+    known = next(own for own in pairs if (own["source"], own["target"]) == ("f05", "f04"))
     clouds = [cloudreg.read(folder / f"{known[end]}.laz").points for end in ("source", "target")]
     shift = np.array([7.0, -20, 3])
     given = cloudreg.register_pair(*(cloudreg.Cloud(x + shift, viewpoint=shift) for x in clouds))

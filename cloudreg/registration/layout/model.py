@@ -22,7 +22,7 @@ _FULL = 4  # agreeing samples with which a patch counts in full
 _REPEATED = 0.7  # what agrees under m poses counts m to the minus this
 # With more patches of detail than this, an inexact fit is that of a sensor that warps: up to this
 # share of the samples.
-_PLENTY, _WARPED = 100.0, 0.3
+_PLENTY, _WARPED = 100.0, 0.25
 # Inexact patches that a square voxel is worth where it lies just off a parallel surface, beyond a
 # stray sample. Things move in one place, but they seldom move by a hair.
 _SHIFTED, _STRAY = 20.0, 3.0
@@ -100,7 +100,7 @@ class Parameters:
         # Chance fits end not far beyond sure, unless the site repeats. If the odds did not then
         # rise faster, a like room would beat a true view through a door by overlap alone.
         odds = self.by_chance(support, cost)
-        odds += support.unique**2 * max(odds - NEGLIGIBLE / 2, 0)
+        odds += 1.5 * support.unique**2 * max(odds - NEGLIGIBLE / 2, 0)
         unusual = max(cost - self.usual * support.detail, 0)
         earned = self.apart + min(odds + cost, self.most) - self.unlike * unusual + told
         earned = min(earned, self.hold * support.held)
@@ -151,6 +151,6 @@ def support(
         fit = replace(fit, constraint=firm._replace(areas=areas))
     quarters = (_FULL * np.concatenate(telling)).astype(np.uint8)
     share = inexact / max(samples, 1)
-    inexact = share * len(points) * max(min(_PLENTY / (detail + 1), 1), (share / _WARPED) ** 2)
+    inexact = share * len(points) * max(min(_PLENTY / (detail + 1), 1), (share / _WARPED) ** 4)
     inexact += _SHIFTED * max(fit.doubled / fit.voxel**2 - _STRAY, 0)
     return Support(fit, quarters.sum() / _FULL, detail, inexact, held, quarters)

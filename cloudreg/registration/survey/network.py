@@ -190,8 +190,10 @@ class LinkSearch:
             arguments = *self._ends(pair), self._model, self._fixed_voxel
             odds, detail = self._work.remembered(_mirror_image, *arguments)
             best = self._comparisons.searched[pair][0]
-            least = max(self._comparisons.alone(best) - best.prior, self._wishes.odds)
-            return odds > least and detail > 2 * best.support.detail
+            least = max(
+                self._comparisons.alone(best), self._comparisons.model.most - self._wishes.odds
+            )
+            return odds >= least and detail > 2 * best.support.detail
 
         for pair in compress(pairs, self._work.each("trying mirror images", fits_better, pairs)):
             self._mirrored[pair] = self._comparisons.withdraw(pair)
