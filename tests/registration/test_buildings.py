@@ -56,8 +56,10 @@ def test_stations_that_were_moved_away_from_their_scanners_are_placed_too(furnis
 
 def test_two_like_rooms_alone_are_told_apart_by_their_furniture(furnished):
     building = furnished[0]
-    clouds, _ = scans_of(building.site, building.in_rooms[:2], step=STEP)
-    pair = cloudreg.register_pair(*clouds)
+    clouds, poses = scans_of(building.site, building.in_rooms[:2], step=STEP)
+    assert not cloudreg.register_pair(*clouds).accepted
+    stacked = np.linalg.solve(poses[1], yaw_matrix(0, (WIDTH, 0, 0)) @ poses[0])
+    pair = cloudreg.register_pair(*clouds, initial=stacked)
     assert not pair.accepted and "where the other scanner saw empty space" in pair.reason
 
 

@@ -62,9 +62,15 @@ def test_few_pairs_are_trusted_only_where_the_names_follow_the_walk(
     monkeypatch.setattr(choosing, "WALKED", 1)
     for number in range(len(street)):
         las.write_points(tmp_path / f"s{number}.las", street[number * stride % len(street)], 1e-4)
-    survey = workflows.register(tmp_path, output=tmp_path / "out", poses_only=True, no_targets=True)
+    totals = {}
+    options = {
+        "poses_only": True,
+        "progress": lambda stage, _, total: totals.update({stage: total}),
+    }
+    survey = workflows.register(tmp_path, output=tmp_path / "out", no_targets=True, **options)
     assert ("do not follow the walk" in str(survey.doubts)) == is_doubted
-    assert is_doubted or all(station.placed for station in survey.stations)
+    compared = totals["comparing pairs"] + totals.get("comparing more pairs", 0)
+    assert is_doubted or compared == (2 * 8 if stride == 1 else 8 * 7 // 2)
 
 
 @pytest.fixture(scope="module")

@@ -19,10 +19,11 @@ from cloudreg_kernels.core.models import Model
 
 NEGLIGIBLE = 14.0  # under the best score: one in a million
 _FULL = 4  # agreeing samples with which a patch counts in full
+_STEEPER = 1.5
 _REPEATED = 0.7  # what agrees under m poses counts m to the minus this
 # With more patches of detail than this, an inexact fit is that of a sensor that warps: up to this
 # share of the samples.
-_PLENTY, _WARPED = 100.0, 0.25
+_PLENTY, _WARPED = 100.0, 0.24
 # Inexact patches that a square voxel is worth where it lies just off a parallel surface, beyond a
 # stray sample. Things move in one place, but they seldom move by a hair.
 _SHIFTED, _STRAY = 20.0, 3.0
@@ -97,22 +98,29 @@ class Parameters:
 
     def credit(self, support: Support, cost: float, told: float = 0.0) -> float:
         """What a pose earns as a link, given the cost of what it contradicts."""
-        # Chance fits end not far beyond sure, unless the site repeats. If the odds did not then
-        # rise faster, a like room would beat a true view through a door by overlap alone.
-        odds = self.by_chance(support, cost)
-        odds += 1.5 * support.unique**2 * max(odds - NEGLIGIBLE / 2, 0)
-        unusual = max(cost - self.usual * support.detail, 0)
-        earned = self.apart + min(odds + cost, self.most) - self.unlike * unusual + told
-        earned = min(earned, self.hold * support.held)
-        if support.fit.targets:
-            earned = max(earned, self.apart) + min(support.fit.by_targets, self.told)
-        return max(earned, 0)
+        unusual = self.unlike * max(cost - self.usual * support.detail, 0)
+
+        def earned(odds: float, unique: float) -> float:
+            # Chance fits end not far beyond sure, unless the site repeats. Without a steeper rise,
+            # a like room would beat a true view through a door by its overlap alone.
+            odds += _STEEPER * unique**2 * max(odds - NEGLIGIBLE / 2, 0)
+            return self.apart + min(odds + cost, self.most) - unusual + told
+
+        by_clouds = earned(self.by_chance(support, cost), support.unique)
+        by_clouds = max(min(by_clouds, self.hold * support.held), 0)
+        if not support.fit.targets:
+            return by_clouds
+        odds = support.fit.by_targets
+        beyond = np.clip(odds - NEGLIGIBLE / 2, 0, self.told)  # a like place has no like targets
+        return max(by_clouds, earned(odds - cost, 1)) + beyond
 
     def cost(self, patches: Patches, rows: np.ndarray) -> float:
-        """That of a station's contradicted patches. The n of one thing pay as the fourth root of n."""
-        each = np.where(patches.is_fixed[rows], self.rebuilt, self.moved) * patches.firmness[rows]
-        things = np.bincount(patches.things[rows], each**4) ** 0.25
-        return float(self.busy * np.log1p(things.sum() / self.busy))
+        """That of a station's contradicted patches. The n of one thing pay as n ** (1 / 4)."""
+        is_fixed, things = patches.is_fixed[rows], patches.things[rows]
+        each = (np.where(is_fixed, self.rebuilt, self.moved) * patches.firmness[rows]) ** 4
+        every, fixed = (np.sum(np.bincount(things, own) ** 0.25) for own in (each, each * is_fixed))
+        # However busy a place is, whole walls do not come and go.
+        return float(self.busy * np.log1p(every / self.busy) + max(fixed / 2 - self.busy, 0))
 
 
 def _agreeing(votes: np.ndarray, patches: Patches) -> np.ndarray:
@@ -151,6 +159,6 @@ def support(
         fit = replace(fit, constraint=firm._replace(areas=areas))
     quarters = (_FULL * np.concatenate(telling)).astype(np.uint8)
     share = inexact / max(samples, 1)
-    inexact = share * len(points) * max(min(_PLENTY / (detail + 1), 1), (share / _WARPED) ** 4)
+    inexact = share * len(points) * max(min(_PLENTY / (detail + 1), 1), (share / _WARPED) ** 6)
     inexact += _SHIFTED * max(fit.doubled / fit.voxel**2 - _STRAY, 0)
     return Support(fit, quarters.sum() / _FULL, detail, inexact, held, quarters)

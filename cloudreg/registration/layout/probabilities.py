@@ -91,7 +91,7 @@ class Outlook:
         """A number for each station, shared by those that hold together so surely.
 
         Args:
-            first: The station that its group's probabilities are against. Otherwise it is the lowest.
+            first: The station that its group's probabilities are against, if not the lowest.
         """
         ends = np.array([link.pair for link in self.links(forbidden)], int).reshape(-1, 2)
         homes = np.full(len(self.poses), -1)

@@ -115,7 +115,7 @@ def _refusal(
     """A group's best try at a link, and why that is not accepted."""
     comparisons = outlook.comparisons
     if not joins or joins[0].gain < wishes.odds:
-        link = joins[0].link if joins and joins[0].gain > 0 else tries[0]
+        link = joins[0].link if joins and joins[0].gain > 0 and not tries[0].told else tries[0]
         return link, explanations.fault(link, comparisons, wishes.odds) or CLASH
     near = [join for join in joins if join.gain > joins[0].gain - wishes.odds - 1]
     near.sort(key=lambda join: -len(join.source) - len(join.target))
@@ -169,10 +169,7 @@ def _on_held(outlook: Outlook, astray: Sequence[Edge], wishes: Wishes) -> list[s
     nodes = {node for pair in astray if held.keys() >= set(pair) for node in pair}
     for group in outlook.layout:
         for one in group.compared[np.isin(group.ends, list(held)).all(1)]:
-            if (
-                sum(map(comparisons.cost, one.pair, one.against))
-                > comparisons.model.most + comparisons.model.apart * one.agreeing * 4
-            ):
+            if sum(map(comparisons.cost, one.pair, one.against)) > comparisons.model.most:
                 nodes.update(one.pair)
     names = [wishes.names[node] for node in sorted(nodes)]
     return [f"the clouds contradict the held poses of {listing(names)}"] * bool(names)

@@ -55,7 +55,7 @@ def loop_links(
 
 
 def _without_needless(links: Sequence[Comparison], tree: Sequence[Comparison]) -> list[Comparison]:
-    """The loop links, less the weak ones whose stations a short way of firm links joins already.
+    """The loop links, less the weak ones whose stations a short way of firmer links joins already.
 
     Such a link checks nothing new, and its own error would show as a misclosure of the firm ones.
     """
@@ -69,7 +69,13 @@ def _without_needless(links: Sequence[Comparison], tree: Sequence[Comparison]) -
         is_checked = all(graph.path(b, a, without=(a, b)) for a, b in way)
         return 0 < len(way) <= _LONGEST_DETOUR and is_checked
 
-    return [one for one in links if not (one.pair in weak and is_needless(one.pair))]
+    kept = []
+    for one in sorted(links, key=lambda one: -one.fit.constraint.areas[0] / one.fit.agreeing):
+        if one.pair not in weak or not is_needless(one.pair):
+            kept.append(one)
+            if one.pair in weak:
+                graph.add(one.pair)
+    return kept
 
 
 def misclosures(poses: Mapping[Edge, Similarity], stations: Sequence[Station]) -> dict[Edge, float]:
