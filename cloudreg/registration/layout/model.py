@@ -80,17 +80,18 @@ class Parameters:
         to the best one's count, so that what they contradict decides, and not how far they overlap.
         """
         whole = [own._replace(telling=own.quarters.sum() / _FULL, unique=1) for own in rivals]
-        fitting = [own.quarters for own in whole if self.agreement(own) > self.apart]
-        times = np.maximum(np.sum(np.array(fitting) > 0, 0), 1)
-        counts = (np.sum(own.quarters / times**_REPEATED) / _FULL for own in whole)
-        less = [
-            own._replace(telling=x, unique=x / max(own.telling, 1)) for own, x in zip(whole, counts)
-        ]
-        best, _ = max(zip(less, costs), key=lambda x: (self.credit(*x) - x[1], x[0].detail))
-        return [
-            own._replace(telling=min(own.telling, best.telling), unique=best.unique)
-            for own in whole
-        ]
+        fitting = [x for x in zip(whole, costs) if self.agreement(x[0]) > self.apart]
+        if not fitting:
+            return whole
+        times = np.maximum(np.sum([own.quarters > 0 for own, _ in fitting], 0), 1)
+
+        def less(own: Support) -> Support:
+            telling = np.sum(own.quarters / times**_REPEATED) / _FULL
+            return own._replace(telling=telling, unique=telling / own.telling)
+
+        lessened = ((less(own), cost) for own, cost in fitting)
+        best, _ = max(lessened, key=lambda x: (self.credit(*x) - x[1], x[0].detail))
+        return [x._replace(telling=min(x.telling, best.telling), unique=best.unique) for x in whole]
 
     def by_chance(self, support: Support, cost: float) -> float:
         """The log-odds against a chance fit, which has half as much to answer for."""

@@ -10,6 +10,7 @@ from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.alignment import FINE, ROUGH, align
 from cloudreg.registration.pair.evidence import Constraint, pair_voxel
 from cloudreg.registration.pair.poses import distance, distinct
+from cloudreg.registration.station.samples import SAMPLES
 from cloudreg.registration.station.station import Station
 from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.transforms import Similarity
@@ -85,7 +86,7 @@ def measured(
     """The poses as they are, with the evidence on them."""
     voxel = pair_voxel(source, target)
     slack = np.minimum(rmse, limits.MOST_SLACK * voxel)
-    areas = evidence.measure(poses, slack, source, target, FINE.samples)
+    areas = evidence.measure(poses, slack, source, target, SAMPLES)
     constraints = evidence.constraint(areas.resistance, areas.moments, model)
     return [
         PairFit(

@@ -13,6 +13,8 @@ from cloudreg.registration.station.structure.plan import FloorPlan
 from cloudreg.registration.station.surface import Surface
 
 _STEP = 0.5  # voxels, over which a surface's bend is measured
+_UNDER = 0.8  # of the way from the scanner to a ceiling: there a wall is high in any case
+_COARSE = np.radians(0.8)  # between beams. With more, single lines pass for surfaces.
 _UPRIGHT = 0.1  # the most that a wall's normal rises
 
 
@@ -27,16 +29,25 @@ def firmness(sampled: Surface, surface: Surface, plan: FloorPlan | None, voxel: 
     bends = _bends(sampled, surface, _STEP * voxel)
     flat = bends <= max(np.radians(limits.MOST_BEND), limits.ROUGHEST_FLAT * np.median(bends))
     smooth = sampled.roughness <= limits.ROUGHEST_FLAT * np.median(sampled.roughness)
+    share = 1.0
     if sampled.oriented:
+        ranges = np.linalg.norm(sampled.points, axis=1)
         along_beam = np.abs(np.einsum("ij,ij->i", sampled.points, sampled.normals))
-        flat &= along_beam > limits.LEAST_INCIDENCE * np.linalg.norm(sampled.points, axis=1)
+        flat &= along_beam > limits.LEAST_INCIDENCE * ranges
+        share = min(_COARSE / np.quantile(sampled.spacing / ranges, 0.1), 1) ** 4
     dense = max(_STEP * voxel, 2 * np.median(sampled.spacing))
-    weights = (flat & smooth) * dense / np.maximum(sampled.spacing, dense)
+    weights = (flat & smooth) * share * dense / np.maximum(sampled.spacing, dense)
     has_plane = smooth | (sampled.spacing < dense)
     if plan is None or not sampled.oriented:
         return Firmness(weights, np.zeros_like(flat), has_plane)
     up = plan.levelling[2]
-    rises = (limits.MOVABLE_HEIGHT - 1) * plan.scanner_height - sampled.points @ up
+    ceiling = (
+        np.median(x)
+        if len(x := plan.heights[(plan.flat_areas < 0) & (plan.heights > 0)])
+        else np.inf
+    )
+    high = min((limits.MOVABLE_HEIGHT - 1) * plan.scanner_height, _UNDER * ceiling)
+    rises = high - sampled.points @ up
     in_wall = flat & (rises > 0) & (np.abs(sampled.normals @ up) < _UPRIGHT)
     feet = np.flatnonzero(in_wall)
     in_wall[feet] = _goes_on(sampled[feet], np.outer(rises[feet], up), surface, _STEP * voxel)

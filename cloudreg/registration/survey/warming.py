@@ -15,6 +15,7 @@ from cloudreg.registration.pair.alignment import FINE, ROUGH, align
 from cloudreg.registration.pair.fits import RANKING_SAMPLES
 from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.station.reading.scan import Scan
+from cloudreg.registration.station.samples import SAMPLES
 from cloudreg.registration.station.station import prepare
 from cloudreg.registration.survey.adjustment.distances import observe
 from cloudreg.registration.work import Work
@@ -49,7 +50,7 @@ def _steps() -> Iterator[object]:
         yield align(IDENTITY[None], room, room, MODELS["rigid"], stage)
     yield from map(
         partial(evidence.measure, IDENTITY[None], np.ones(1), room, room),
-        (RANKING_SAMPLES, FINE.samples),
+        (RANKING_SAMPLES, SAMPLES),
     )
     yield votes([Question(room, room, np.eye(4))], Work())
     if plan := room.plan:
