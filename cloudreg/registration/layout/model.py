@@ -99,15 +99,15 @@ class Parameters:
 
     def credit(self, support: Support, cost: float, told: float = 0.0) -> float:
         """What a pose earns as a link, given the cost of what it contradicts."""
-        unusual = self.unlike * max(cost - self.usual * support.detail, 0)
 
         def earned(odds: float, unique: float) -> float:
             # Chance fits end not far beyond sure, unless the site repeats. Without a steeper rise,
             # a like room would beat a true view through a door by its overlap alone.
             odds += _STEEPER * unique**2 * max(odds - NEGLIGIBLE / 2, 0)
-            return self.apart + min(odds + cost, self.most) - unusual + told
+            return self.apart + min(odds + cost, self.most) + told
 
-        by_clouds = earned(self.by_chance(support, cost), support.unique)
+        unusual = self.unlike * max(cost - self.usual * support.detail, 0)
+        by_clouds = earned(self.by_chance(support, cost), support.unique) - unusual
         by_clouds = max(min(by_clouds, self.hold * support.held), 0)
         if not support.fit.targets:
             return by_clouds
