@@ -1,7 +1,7 @@
 """What it is worth that two scans agree or contradict each other, in natural log-likelihood.
 
 The measure is against "these scans share nothing". `python -m benchmarks calibration` fits the
-first four parameters, and shows what the others do.
+first four parameters. The others were set on the `buildings` and `draws` benchmarks.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from cloudreg_kernels.core.models import Model
 
 NEGLIGIBLE = 14.0  # under the best score: one in a million
 _FULL = 4  # agreeing samples with which a patch counts in full
-_STEEPER = 1.5
+_STEEPER = 1.5  # how much more each unit of log-odds counts, once a fit is surely no chance
 _REPEATED = 0.7  # what agrees under m poses counts m to the minus this
 # With more patches of detail than this, an inexact fit is that of a sensor that warps: up to this
 # share of the samples.

@@ -64,19 +64,16 @@ class Linking(NamedTuple):
             for whole in outlook.layout
             for home in np.unique(homes[whole.nodes])
         ]
+
+        def closeness(one: Comparison) -> tuple[bool, float]:
+            return not one.told, -comparisons.model.by_chance(one.support, one.cost)
+
         groups.sort(key=lambda x: (wishes.reference not in x.nodes, -len(x), x.nodes[0]))
         for group in groups[1:]:
             others = [other for other in groups if other is not group]
             joins = ways(group, others, comparisons, -NEGLIGIBLE)
-            tries = [
-                x
-                for pair, some in comparisons.searched.items()
-                if _leaves(pair, group)
-                for x in some
-            ]
-            tries.sort(
-                key=lambda one: (not one.told, -comparisons.model.by_chance(one.support, one.cost))
-            )
+            pairs = (pair for pair in comparisons.searched if _leaves(pair, group))
+            tries = sorted((x for pair in pairs for x in comparisons.searched[pair]), key=closeness)
             if pair := next((pair for pair in mirrored if _leaves(pair, group)), None):
                 verdicts[pair], best[group.nodes[0]] = Verdict(mirrored[pair].fit, MIRRORED), pair
             elif joins or tries:
