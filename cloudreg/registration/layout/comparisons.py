@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from math import dist
 from typing import NamedTuple
 
@@ -78,6 +79,7 @@ class Comparisons:
     ) -> None:
         self.stations, self.held, self.model = stations, held or {}, model or Parameters()
         self.motions, self.work, self.priors = motions, work, priors or Priors()
+        self.cost = lru_cache(1 << 16)(self._cost)  # of a station, from its patches' bits
         self.radii = np.array([station.radius for station in stations])
         self.outlines = np.array([np.c_[x.outline, np.ones(len(x.outline))] for x in stations])
         self._counts = [~own for own in riders(stations, self.priors.walk, work)]
@@ -156,7 +158,7 @@ class Comparisons:
             vars(one).update(vars(self._compared(one.pair, one.matrix, counts)))
         return found
 
-    def cost(self, node: int, bits: int) -> float:
+    def _cost(self, node: int, bits: int) -> float:
         patches = self.stations[node].patches
         packed = np.frombuffer(bits.to_bytes(len(patches.sizes) // 8 + 1, "little"), np.uint8)
         return self.model.cost(patches, np.flatnonzero(np.unpackbits(packed, bitorder="little")))

@@ -5,7 +5,7 @@ and tried in every other place. A better layout takes over, and the rest are its
 """
 
 import heapq
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 
 import numpy as np
 
@@ -20,6 +20,8 @@ Layout = list[Group]
 _STARTS, _JITTER = 4, 4.0  # the later starts take joins in an order that is off by so much
 _FOLLOWED = 3  # other places of a part, from which the rest is joined anew
 _MOST_PASSES = 8
+_SMALL = 8  # stations of a piece that may find a new place by any of its links
+_CELL = 2.0  # voxels
 
 
 def best_layout(comparisons: Comparisons) -> Outlook:
@@ -65,18 +67,14 @@ def ways(
     barred: Collection[Comparison] = (),
 ) -> list[Join]:
     """The joins of a group to any of the others that gain over `least`, each at its own place."""
-    groups, joins = [group, *others], dict[tuple[int, bytes], Join]()
+    groups, joins = [group, *others], dict[Hashable, Join]()
     homes = _homes(groups)
     ends = homes[comparisons.ends]
     rows = (ends >= 0).all(1) & ((ends == 0).sum(1) == 1) & (comparisons.bounds > least)
-    corners = group.poses[group.nodes[0]] @ comparisons.outlines[group.nodes[0]].T
     for link, (a, b) in zip(comparisons.links[rows], ends[rows].tolist()):
         if link not in barred:
             join = Join(link, groups[a], groups[b])
-            move = np.linalg.inv(join.move) if a else join.move
-            joins.setdefault(
-                (a + b, np.floor(move @ corners[:, :3] / 4 + 0.5).astype(int).tobytes()), join
-            )
+            joins.setdefault(_place(join, comparisons), join)
     found: list[Join] = []
     for join in tried(list(joins.values()), comparisons, least, barred):
         if not any(join.link in better.compared for better in found):
@@ -89,17 +87,22 @@ def _completed(
     comparisons: Comparisons,
     barred: Collection[Comparison] = (),
     handicaps: np.ndarray | None = None,
+    around: np.ndarray | None = None,
 ) -> Layout:
     """The groups, joined while that gains, by the greatest gain less its link's handicap first.
 
     A join gains less as its groups grow. So it is tried only when it might be the next.
+
+    Args:
+        around: A mask of the stations whose links are worth trying, if not all are.
     """
     groups, homes = list(groups), _homes(groups)
     handicaps = np.zeros(len(comparisons.links)) if handicaps is None else handicaps
     ends = homes[comparisons.ends]
-    rows = np.flatnonzero((ends[:, 0] != ends[:, 1]) & (comparisons.bounds > 0))
+    is_open = (ends[:, 0] != ends[:, 1]) & (comparisons.bounds > 0)
+    rows = np.flatnonzero(is_open if around is None else is_open & around[comparisons.ends].any(1))
     queue = sorted(zip((handicaps + comparisons.turns)[rows].tolist(), rows.tolist()))
-    waiting: dict[int, Join] = {}
+    waiting, failed = dict[int, Join](), set[Hashable]()
     while queue:
         link = comparisons.links[row := heapq.heappop(queue)[1]]
         source, target = (groups[homes[node]] for node in link.pair)
@@ -107,7 +110,9 @@ def _completed(
             continue
         join = waiting.pop(row, None)
         if not (join and join.source is source and join.target is target):
-            if not tried([join := Join(link, source, target)], comparisons, 0, barred):
+            place = _place(join := Join(link, source, target), comparisons)
+            if place in failed or not tried([join], comparisons, 0, barred):
+                failed.add(place)
                 continue
             if queue and (key := handicaps[row] - join.gain) > queue[0][0] + 1:
                 waiting[row] = join
@@ -141,15 +146,31 @@ def _otherwise(layout: Layout, side: np.ndarray, comparisons: Comparisons) -> It
     rest = whole.pieces(~side, comparisons)
     others = [*more, *rest, *(group for group in layout if group is not whole)]
     barred = set(whole.compared[(side[whole.ends].sum(1) == 1) & (whole.terms[:, 0] > 0)])
+    # Far from the cut, a join that failed before would fail again.
+    around = np.zeros_like(side)
+    for piece in (part, *more, *rest):
+        around[piece.nodes] = len(piece) <= _SMALL
+    around[whole.ends[(side[whole.ends].sum(1) == 1) & (whole.terms[:, 0] > 0)]] = True
     if rest:
         yield [part, *others]
-    if rest and len(others) > 1:
-        yield _completed([part, *others], comparisons, barred)
+    # With the rest in one piece, the part's own ways are all that is new, unless it stood in a way.
+    if rest and len(others) > 1 and (len(more) + len(rest) > 1 or len(part) <= _SMALL):
+        yield _completed([part, *others], comparisons, barred, around=around)
     # Where the rest falls to pieces, the part's new place may let it make up for their links.
     least = min(whole.score - total([part, *more, *rest]), comparisons.model.most) - NEGLIGIBLE
     for rank, join in enumerate(ways(part, others, comparisons, least, barred)):
         moved = [join.joined(), *(x for x in others if x not in (join.source, join.target))]
-        yield _completed(moved, comparisons, barred) if rank < _FOLLOWED and rest else moved
+        is_followed = rank < _FOLLOWED and rest and len(moved) > 1
+        yield _completed(moved, comparisons, barred, around=around) if is_followed else moved
+
+
+def _place(join: Join, comparisons: Comparisons) -> Hashable:
+    """A key that is the same for most joins that put two groups together in one way."""
+    small, large = sorted((join.source, join.target), key=lambda x: (len(x), x.nodes[0]))
+    node, move = small.nodes[0], join.move if small is join.source else np.linalg.inv(join.move)
+    corners = move @ small.poses[node] @ comparisons.outlines[node].T
+    ends = (node, len(small), large.nodes[0], len(large))
+    return ends, np.rint(corners / _CELL).astype(int).tobytes()
 
 
 def _homes(groups: Sequence[Group]) -> np.ndarray:
