@@ -34,7 +34,7 @@ def firmness(sampled: Surface, surface: Surface, plan: FloorPlan | None, voxel: 
         ranges = np.linalg.norm(sampled.points, axis=1)
         along_beam = np.abs(np.einsum("ij,ij->i", sampled.points, sampled.normals))
         flat &= along_beam > limits.LEAST_INCIDENCE * ranges
-        share = min(_COARSE / np.quantile(sampled.spacing / ranges, 0.1), 1) ** 4
+        share = coarseness(sampled) ** -4
     dense = max(_STEP * voxel, 2 * np.median(sampled.spacing))
     weights = (flat & smooth) * share * dense / np.maximum(sampled.spacing, dense)
     has_plane = smooth | (sampled.spacing < dense)
@@ -52,6 +52,12 @@ def firmness(sampled: Surface, surface: Surface, plan: FloorPlan | None, voxel: 
     feet = np.flatnonzero(in_wall)
     in_wall[feet] = _goes_on(sampled[feet], np.outer(rises[feet], up), surface, _STEP * voxel)
     return Firmness(weights, in_wall | (rises <= 0), has_plane)
+
+
+def coarseness(surface: Surface) -> float:
+    """How many times too far apart a scanner's beams are, and at least 1."""
+    angles = surface.spacing / np.maximum(np.linalg.norm(surface.points, axis=1), 1e-9)
+    return max(float(np.quantile(angles, 0.1)) / _COARSE, 1)
 
 
 def _goes_on(samples: Surface, steps: np.ndarray, surface: Surface, within: float) -> np.ndarray:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from cloudreg.registration.bulk import Bulk
-from cloudreg.registration.station.firmness import firmness
+from cloudreg.registration.station.firmness import coarseness, firmness
 from cloudreg.registration.station.ghosts import ranges_to_panes
 from cloudreg.registration.station.keypoints import Keypoints
 from cloudreg.registration.station.likeness import likeness
@@ -150,8 +150,10 @@ def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
         surfaces = Surfaces(surface, surface, np.zeros(0), np.empty((0, 3)))
         return Station(scan, from_file, voxel, Bulk(surfaces), Bulk(Tables(None, None)))
 
-    clear = clear_ranges(every.points, every.spacing) if oriented else None
     sampled, areas = draw(surface, voxel)
+    # A plane's reach is bounded, so it understates the gaps between a coarse scan's points.
+    gaps = every.spacing * coarseness(sampled) ** 3
+    clear = clear_ranges(every.points, gaps) if oriented else None
     planes = largest_planes(sampled.points, sampled.normals, areas, voxel, _PLANES)
     table, ghosts = table_of(surface, clear), np.zeros(len(every), bool)
     if oriented:
@@ -160,7 +162,7 @@ def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
         panes = ranges_to_panes(every, sampled, samples, table, planes, voxel)
         if (ghosts := np.isfinite(panes)).any():
             shortened = np.where(ghosts, panes / np.linalg.norm(every.points, axis=1), 1)
-            clear = clear_ranges(every.points * shortened[:, None], every.spacing * shortened)
+            clear = clear_ranges(every.points * shortened[:, None], gaps * shortened)
             surface = every[np.flatnonzero(~ghosts)].with_planes()
             (sampled, areas), table = draw(surface, voxel), table_of(surface, clear)
 
