@@ -163,7 +163,7 @@ def tried(
     """
 
     def is_alive(join: Join, hope: float = comparisons.model.walk) -> bool:
-        return join.gain + hope > least and not any(x in barred for x in join.compared)
+        return join.gain + hope > least and join.compared.keys().isdisjoint(barred)
 
     for join in joins:
         join.take_in([join.link], comparisons)

@@ -21,6 +21,7 @@ _STARTS, _JITTER = 4, 4.0  # the later starts take joins in an order that is off
 _FOLLOWED = 3  # other places of a part, from which the rest is joined anew
 _MOST_PASSES = 8
 _SMALL = 8  # stations of a piece that may find a new place by any of its links
+_THOROUGH = 50  # stations of a survey in which more than those pieces are joined anew
 _CELL = 2.0  # voxels
 
 
@@ -148,13 +149,14 @@ def _otherwise(layout: Layout, side: np.ndarray, comparisons: Comparisons) -> It
     barred = set(whole.compared[(side[whole.ends].sum(1) == 1) & (whole.terms[:, 0] > 0)])
     # Far from the cut, a join that failed before would fail again.
     around = np.zeros_like(side)
-    for piece in (part, *more, *rest):
+    for piece in (*more, *rest):
         around[piece.nodes] = len(piece) <= _SMALL
-    around[whole.ends[(side[whole.ends].sum(1) == 1) & (whole.terms[:, 0] > 0)]] = True
+    if len(side) <= _THOROUGH:  # the part may have stood in the way of its neighbours' joins
+        around[whole.ends[(side[whole.ends].sum(1) == 1) & (whole.terms[:, 0] > 0)]] = True
+        around[part.nodes] |= len(part) <= _SMALL
     if rest:
         yield [part, *others]
-    # With the rest in one piece, the part's own ways are all that is new, unless it stood in a way.
-    if rest and len(others) > 1 and (len(more) + len(rest) > 1 or len(part) <= _SMALL):
+    if rest and len(others) > 1:
         yield _completed([part, *others], comparisons, barred, around=around)
     # Where the rest falls to pieces, the part's new place may let it make up for their links.
     least = min(whole.score - total([part, *more, *rest]), comparisons.model.most) - NEGLIGIBLE
