@@ -19,7 +19,7 @@ def registered(scans: Path, out: Path) -> Finished:
 
 
 def row(jobs: ModuleType, name: str, seed: int, *size: int) -> list[str]:
-    with reference.job(name, seed, *size) as scans:
+    with reference.job(name, seed, *size, step=0.2) as scans:
         done = registered(scans, out := scans / "out")
         *counts, error = jobs.judge(scans, out / "poses.json").values()
         found = out / "points.csv"  # these jobs have no targets

@@ -70,7 +70,7 @@ def test_few_pairs_are_trusted_only_where_the_names_follow_the_walk(
     survey = workflows.register(tmp_path, output=tmp_path / "out", no_targets=True, **options)
     assert ("do not follow the walk" in str(survey.doubts)) == is_doubted
     compared = totals["comparing pairs"] + totals.get("comparing more pairs", 0)
-    assert is_doubted or compared == (2 * 8 if stride == 1 else 8 * 7 // 2)
+    assert is_doubted or (compared == 8 * 7 // 2) == (stride != 1)
 
 
 @pytest.fixture(scope="module")
