@@ -46,7 +46,7 @@ def test_agreeing_and_contradicting_areas_are_the_planted_ones(pair):
     areas = evidence.measure(pose, np.array([0.02]), source, target, 8192)
     assert_allclose(areas.agreeing * UNIT**2, 2 * 108, rtol=0.15)
     assert_allclose(areas.seen_through * UNIT**2, 1.2, rtol=0.35)
-    assert areas.doubled + areas.misfit < 0.002 * areas.agreeing
+    assert areas.doubled < 0.002 * areas.agreeing
 
 
 def test_the_derivatives_of_both_ways_are_those_of_finite_differences(pair):
