@@ -12,6 +12,7 @@ import numpy as np
 from cloudreg.registration import limits
 from cloudreg.registration.layout.graph import Edge
 from cloudreg.registration.layout.model import (
+    FULL,
     NEGLIGIBLE,
     Parameters,
     Support,
@@ -25,6 +26,7 @@ from cloudreg.registration.station.station import Station
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 
+MOST_CLOSED = 49
 _AT_ONCE = 2048  # poses whose votes are in memory together
 _ROOT = 6**0.5  # of an outline's points, so that a distance between outlines is an RMS
 _TIE = 1000.0  # more than any link earns, so that held stations are the tree's first
@@ -53,6 +55,10 @@ class Comparison:
     @property
     def fit(self) -> PairFit:
         return self.support.fit
+
+    def is_expected(self, priors: Priors) -> bool:
+        """Whether more than the clouds leads to it, so that no like place can have made it."""
+        return bool(not self.searched or self.told or self.fit.targets or priors.lead_to(self.pair))
 
 
 class Request(NamedTuple):
@@ -123,8 +129,9 @@ class Comparisons:
             supports = [one.support for one in kept]
             for one, own in zip(kept, self.model.among(supports, [one.cost for one in kept])):
                 one.searched = own
-            self.searched[pair] = sorted(map(self._told, kept), key=self.rank)
-        self._index()
+            self.searched[pair] = kept
+        self._count_rare()
+        self.tell(self.priors)
         return not before.issuperset(self.links)
 
     def tell(self, priors: Priors) -> None:
@@ -199,9 +206,27 @@ class Comparisons:
         shares = (own[0].sum() / x.patches.sizes.sum() for own, x in zip(counts, self._ends(pair)))
         return Comparison(pair, matrix, tuple(bits), float(sum(shares) / 2))
 
+    def _count_rare(self) -> None:
+        """Of a pair's poses that fit, at most the best is true, and none that is contradicted."""
+        model, starts = self.model, np.cumsum([0, *(len(x.patches.sizes) for x in self.stations)])
+        times, found = np.zeros(starts[-1], int), []
+        for pair, some in self.searched.items():
+            rows = np.concatenate([np.arange(starts[k], starts[k + 1]) for k in pair])
+            odds = [model.credit(x.support, x.cost) - x.cost for x in some]
+            for one, own in zip(some, odds):
+                is_false = (own < max(odds) or own < model.apart) and model.fits(one.support)
+                times[rows] += is_false & (one.support.quarters > 0)
+                found.append((one, rows, is_false))
+        for one, rows, is_false in found:
+            rare = one.support.quarters[times[rows] == is_false].sum() / FULL
+            one.searched = one.support._replace(rare=rare)
+
     def _told(self, one: Comparison) -> Comparison:
         one.told = self.priors.on_pose(one.pair, one.fit.pose, self.model)
         one.credit = self.model.credit(one.support, one.cost, one.told)
+        if len(self.stations) > MOST_CLOSED and not one.is_expected(self.priors):
+            most = self.model.by_rarity(one.support.rare)
+            one.credit = min(one.credit, self.model.apart + most) * (most > NEGLIGIBLE / 2)
         shares_surface = one.credit > self.model.apart
         one.prior = self.priors.on_neighbours(one.pair, self.model) * shares_surface
         return one

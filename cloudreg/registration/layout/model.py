@@ -18,7 +18,7 @@ from cloudreg.registration.station.station import Station
 from cloudreg_kernels.core.models import Model
 
 NEGLIGIBLE = 14.0  # under the best score: one in a million
-_FULL = 4  # agreeing samples with which a patch counts in full
+FULL = 4  # agreeing samples with which a patch counts in full
 _STEEPER = 1.5  # how much more each unit of log-odds counts, once a fit is surely no chance
 _REPEATED = 0.7  # what agrees under m poses counts m to the minus this
 # With more patches of detail than this, an inexact fit is that of a sensor that warps: up to this
@@ -40,6 +40,7 @@ class Support(NamedTuple):
     held: float  # resist the weakest motion
     quarters: np.ndarray  # how far each patch of the source and then of the target is telling
     unique: float = 1.0  # the share of the pair's best agreement that its other poses lack
+    rare: float = 0.0  # are telling, and agree under no pose of the survey that must be false
 
     @property
     def sharpness(self) -> float:
@@ -60,6 +61,7 @@ class Parameters:
     busy: float = 12.0  # a station's cost at which any more counts half: much is going on there
     usual: float = 0.18  # the cost that is usual in one place, for each patch of detail that agrees
     unlike: float = 2.5  # times the cost beyond that, which a link loses of its credit
+    rare: float = 1.9  # against a like place, for the root of the patches that no false pose has
     walk: float = 2.5  # for two stations that follow one another by name and share surface
     told: float = 14.0  # for a pose or a neighbour that was given, and at most for targets
 
@@ -73,20 +75,28 @@ class Parameters:
         sharp = self.sharp * telling - self.inexact * inexact
         return float(self.agreeing * telling + support.sharpness * sharp)
 
+    def fits(self, support: Support) -> bool:
+        """Whether more agrees than would by chance, whatever other poses there are."""
+        return self.agreement(support._replace(telling=support.quarters.sum() / FULL)) > self.apart
+
+    def by_rarity(self, rare: float, unusual: float = 0.0) -> float:
+        """The log-odds against a like place, given the cost beyond what is usual in the survey."""
+        return float(self.moved + self.rare * (np.sqrt(rare) - unusual))
+
     def among(self, rivals: Sequence[Support], costs: Sequence[float]) -> list[Support]:
         """The same, as the distinct poses of one pair bear on each other.
 
         A patch that agrees under m of them is no surprise, and counts less. All the poses are held
         to the best one's count, so that what they contradict decides, and not how far they overlap.
         """
-        whole = [own._replace(telling=own.quarters.sum() / _FULL, unique=1) for own in rivals]
-        fitting = [x for x in zip(whole, costs) if self.agreement(x[0]) > self.apart]
+        whole = [own._replace(telling=own.quarters.sum() / FULL, unique=1) for own in rivals]
+        fitting = [x for x in zip(whole, costs) if self.fits(x[0])]
         if not fitting:
             return whole
         times = np.maximum(np.sum([own.quarters > 0 for own, _ in fitting], 0), 1)
 
         def less(own: Support) -> Support:
-            telling = np.sum(own.quarters / times**_REPEATED) / _FULL
+            telling = np.sum(own.quarters / times**_REPEATED) / FULL
             return own._replace(telling=telling, unique=telling / own.telling)
 
         lessened = ((less(own), cost) for own, cost in fitting)
@@ -127,7 +137,7 @@ class Parameters:
 def _agreeing(votes: np.ndarray, patches: Patches) -> np.ndarray:
     agreeing, _, against = votes
     whole = (against == 0) & (4 * agreeing >= patches.sizes)
-    return np.minimum(agreeing / _FULL, 1) * whole * patches.has_plane
+    return np.minimum(agreeing / FULL, 1) * whole * patches.has_plane
 
 
 def contradicted(votes: np.ndarray, patches: Patches) -> np.ndarray:
@@ -158,8 +168,8 @@ def support(
     if not fit.targets:  # so that the adjustment leaves the same motions free
         areas = firm.areas * fit.agreeing / max(count, 1)
         fit = replace(fit, constraint=firm._replace(areas=areas))
-    quarters = (_FULL * np.concatenate(telling)).astype(np.uint8)
+    quarters = (FULL * np.concatenate(telling)).astype(np.uint8)
     share = inexact / max(samples, 1)
     inexact = share * len(points) * max(min(_PLENTY / (detail + 1), 1), (share / _WARPED) ** 6)
     inexact += _SHIFTED * max(fit.doubled / fit.voxel**2 - _STRAY, 0)
-    return Support(fit, quarters.sum() / _FULL, detail, inexact, held, quarters)
+    return Support(fit, quarters.sum() / FULL, detail, inexact, held, quarters)

@@ -1,10 +1,13 @@
 """What is known of the stations' places without their clouds."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from cloudreg.registration.layout.graph import Edge
 from cloudreg.registration.layout.model import Parameters
+from cloudreg.registration.names import WALKED
 from cloudreg.registration.pair.expected import Expected
 from cloudreg.registration.pair.from_spots import Spots
 from cloudreg_kernels.core.transforms import Similarity
@@ -20,11 +23,24 @@ class Priors:
 
     def on_neighbours(self, pair: Edge, model: Parameters) -> float:
         """What two stations earn for sharing surface, under any pose."""
-        follow = len(self.walk) > 2 and abs(self.walk[pair[0]] - self.walk[pair[1]]) == 1
+        follow = len(self.walk) > 2 and self._steps(pair) == 1
         return model.told if pair in self.near else model.walk * follow
+
+    def lead_to(self, pair: Edge) -> bool:
+        """Whether there is a reason to look for the one station near the other."""
+        return self._steps(pair) <= WALKED or pair in self.near
+
+    def given(self, links: Collection[Edge]) -> "Priors":
+        """The same, but with no walk unless most of its steps are among those links."""
+        steps = np.count_nonzero(np.diff(np.sort(self.walk)) == 1)
+        linked = sum(self._steps(pair) == 1 for pair in links)
+        return self if 2 * linked > steps + 2 else replace(self, walk=())
 
     def on_pose(self, pair: Edge, pose: Similarity, model: Parameters) -> float:
         """What a pose earns for being the one that was given."""
         is_expected = pair in self.expected and self.expected[pair].suits(pose)
         is_joined = any(one.pair == pair and one.suit(pose) for one in self.spots)
         return max(model.told * is_expected, model.joined * is_joined)
+
+    def _steps(self, pair: Edge) -> float:
+        return abs(self.walk[pair[0]] - self.walk[pair[1]]) if self.walk else np.inf

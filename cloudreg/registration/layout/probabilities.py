@@ -33,7 +33,8 @@ class Outlook:
         self._rivals: dict[int, tuple[float, np.ndarray, np.ndarray, np.ndarray]] = {}
         self.add(layout)
 
-    def add(self, layout: Sequence[Group]) -> None:
+    def add(self, layout: Sequence[Group], behind: float = np.inf) -> None:
+        """Take a rival in. It counts as no more than `behind` under the best score."""
         links = frozenset(self._links_of(layout))
         if hash(links) in self._rivals:
             return
@@ -44,7 +45,7 @@ class Outlook:
         for number, group in enumerate(layout):
             own = group.has[firsts]
             homes[own], moves[own] = number, group.poses[firsts[own]] @ moves[own]
-        weight = np.exp(min(total(layout) - total(self.layout), 0))
+        weight = np.exp(-np.clip(total(self.layout) - total(layout), 0, max(behind, 0)))
         self._rivals[hash(links)] = weight, pieces, homes, moves
 
     def probabilities(self, anchor: int) -> np.ndarray:

@@ -43,10 +43,26 @@ class Group:
         """The rows of its links."""
         return spanning(self.ends, self.terms[:, 0])
 
+    @property
+    def cost(self) -> float:
+        return sum(own for _, own in self.against.values())
+
     @cached_property
     def score(self) -> float:
-        cost = sum(own for _, own in self.against.values())
-        return (self.terms[self.tree, 0] - self.apart).sum() + self.terms[:, 1].sum() - cost
+        return (self.terms[self.tree, 0] - self.apart).sum() + self.terms[:, 1].sum() - self.cost
+
+    def cuts(self) -> list[np.ndarray]:
+        """For each link of the tree, a mask (n,) of its smaller side."""
+        ends, sides = self.ends[self.tree], []
+        for row, (node, _) in enumerate(ends):
+            labels = components(np.delete(ends, row, 0), len(self.poses))
+            side = labels == labels[node]
+            sides.append(side if 2 * side.sum() <= len(self) else self.has & ~side)
+        return sides
+
+    def links_across(self, side: np.ndarray) -> np.ndarray:
+        """Those that earn credit, between the stations of a mask (n,) and the others."""
+        return self.compared[(side[self.ends].sum(1) == 1) & (self.terms[:, 0] > 0)]
 
     def part(self, has: np.ndarray, comparisons: Comparisons) -> "Group":
         """Those of its stations that a mask (n,) keeps."""
@@ -82,10 +98,10 @@ def pairs_in_sight(group: Group, comparisons: Comparisons) -> list[Comparison]:
 
 
 def group_at(poses: Mapping[int, np.ndarray], comparisons: Comparisons) -> Group:
-    """The stations at those poses. Any that are held must be among them."""
+    """The stations at those poses. Those that are held must be all among them, or none."""
     every = [poses.get(node, np.eye(4)) for node in range(len(comparisons.stations))]
     group = Group(np.array(sorted(poses)), np.array(every), comparisons.model.apart)
-    found = pairs_in_sight(group, comparisons) + comparisons.ties
+    found = pairs_in_sight(group, comparisons) + [x for x in comparisons.ties if x.pair[0] in poses]
     return group.with_pairs(found, _paid(found, {}, comparisons))
 
 

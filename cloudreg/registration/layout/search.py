@@ -10,7 +10,6 @@ from collections.abc import Collection, Hashable, Iterator, Sequence
 import numpy as np
 
 from cloudreg.registration.layout.comparisons import Comparison, Comparisons
-from cloudreg.registration.layout.graph import components
 from cloudreg.registration.layout.model import NEGLIGIBLE
 from cloudreg.registration.layout.probabilities import Outlook, total
 from cloudreg.registration.layout.score import Group, Join, group_at, tried
@@ -25,7 +24,8 @@ _THOROUGH = 50  # stations of a survey in which more than those pieces are joine
 _CELL = 2.0  # voxels
 
 
-def best_layout(comparisons: Comparisons) -> Outlook:
+def best_layout(comparisons: Comparisons, last: Sequence[Group] = ()) -> Outlook:
+    """That of all that is compared so far. The `last` round's layout is one more start."""
     stations, held = comparisons.stations, comparisons.held
     unmoved = np.broadcast_to(np.eye(4), (len(stations), 4, 4))
     free = (node for node, one in enumerate(stations) if not (one.is_blank or node in held))
@@ -41,9 +41,12 @@ def best_layout(comparisons: Comparisons) -> Outlook:
         )
         for k in range(_STARTS if len(apart) > 2 else 1)
     ]
+    again = (group_at({k: own.poses[k] for k in own.nodes}, comparisons) for own in last)
+    if kept := [piece for own in again for piece in own.pieces(own.has, comparisons)]:
+        starts.append(_completed(kept, comparisons))
     layout = max(starts, key=total)
     for _ in range(_MOST_PASSES):
-        outlook = Outlook(layout, comparisons)
+        outlook = _with_like_places(layout, comparisons)
         for side in list(_sides(layout, comparisons)):
             for other in _otherwise(layout, side, comparisons):
                 if total(other) > total(layout) + 1e-6:
@@ -54,7 +57,7 @@ def best_layout(comparisons: Comparisons) -> Outlook:
         if layout is outlook.layout:
             break
         starts.append(outlook.layout)
-    outlook = outlook if layout is outlook.layout else Outlook(layout, comparisons)
+    outlook = outlook if layout is outlook.layout else _with_like_places(layout, comparisons)
     for other in starts:
         outlook.add(other)
     return outlook
@@ -124,19 +127,32 @@ def _completed(
     return [groups[home] for home in np.unique(homes[homes >= 0])]
 
 
+def _with_like_places(layout: Layout, comparisons: Comparisons) -> Outlook:
+    """The outlook in which each link that nothing leads to may be to a place that looks the same.
+
+    That place need not be in the data. It shows only by what differs, where little else does.
+    """
+    outlook, model = Outlook(layout, comparisons), comparisons.model
+    priors = comparisons.priors.given({link.pair for link in outlook.links()})
+    cuts = [(whole, side) for whole in layout for side in whole.cuts()]
+    parts = [[whole.part(has, comparisons) for has in (side, ~side)] for whole, side in cuts]
+    costs = [whole.cost - a.cost - b.cost for (whole, _), (a, b) in zip(cuts, parts)]
+    for row, (whole, side) in enumerate(cuts):
+        if not any(link.is_expected(priors) for link in whole.links_across(side)):
+            usual = 2 * np.median(costs[:row] + costs[row + 1 :] or costs)
+            rare = max(link.support.rare for link in whole.links_across(side))
+            odds = model.by_rarity(rare, max(costs[row] - usual, 0))
+            outlook.add([*parts[row], *(x for x in layout if x is not whole)], odds)
+    return outlook
+
+
 def _sides(layout: Layout, comparisons: Comparisons) -> Iterator[np.ndarray]:
     """Masks of each group, of each station, and of the smaller side of each link."""
     count, held = len(comparisons.stations), list(comparisons.held)
     for group in layout:
-        ends = group.ends[group.tree]
-        found = [group.has] * (len(layout) > 1)
-        for row, (node, _) in enumerate(ends):
-            labels = components(np.delete(ends, row, 0), count)
-            side = labels == labels[node]
-            found.append(side if 2 * side.sum() <= len(group) else group.has & ~side)
-        found += [
-            np.arange(count) == node for node in np.flatnonzero(np.bincount(ends.ravel()) > 1)
-        ]
+        hubs = np.flatnonzero(np.bincount(group.ends[group.tree].ravel()) > 1)
+        found = [group.has] * (len(layout) > 1) + group.cuts()
+        found += [np.arange(count) == node for node in hubs]
         yield from (side for side in found if len(set(side[held])) < 2)
 
 
@@ -146,13 +162,13 @@ def _otherwise(layout: Layout, side: np.ndarray, comparisons: Comparisons) -> It
     part, *more = whole.pieces(side, comparisons)
     rest = whole.pieces(~side, comparisons)
     others = [*more, *rest, *(group for group in layout if group is not whole)]
-    barred = set(whole.compared[(side[whole.ends].sum(1) == 1) & (whole.terms[:, 0] > 0)])
+    barred = set(whole.links_across(side))
     # Far from the cut, a join that failed before would fail again.
     around = np.zeros_like(side)
     for piece in (*more, *rest):
         around[piece.nodes] = len(piece) <= _SMALL
     if len(side) <= _THOROUGH:  # the part may have stood in the way of its neighbours' joins
-        around[whole.ends[(side[whole.ends].sum(1) == 1) & (whole.terms[:, 0] > 0)]] = True
+        around[[node for link in barred for node in link.pair]] = True
         around[part.nodes] |= len(part) <= _SMALL
     if rest:
         yield [part, *others]

@@ -7,15 +7,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from cloudreg.registration.layout.graph import Edge, edge
+from cloudreg.registration.names import WALKED
 from cloudreg.registration.station.station import Station
 
 PAIRS_EACH = 24  # so up to 49 stations are each compared with all others
-WALKED = 8  # steps of the walk, within which all stations are compared
 MOST_UNORDERED = 200  # stations that are all compared if their names give no order
 _LOOKED_AT = 512  # of the stations most like one
-# Share of the stations that are linked with the next by name, and how many times the share that is
-# linked with one half the survey away. With less, the names are taken to say nothing.
-_LEAST_WALKED, _OVER_CHANCE = 0.4, 3.0
 
 
 class Choice:
@@ -42,47 +39,34 @@ class Choice:
     def pairs(
         self, homes: np.ndarray, lost: np.ndarray, tried: Collection[Edge] = ()
     ) -> list[Edge]:
-        """The likeliest pairs with a `lost` station, up to the survey's allowance."""
+        """The likeliest pairs with a `lost` station, up to the allowance of those."""
         alike = _nearest({node: self._stations[node].likeness for node in self._nodes})
         likely = (
             x for x in chain(self._walked(), alike) if homes[x[0]] != homes[x[1]] and x not in tried
         )
-        return self._allowed(
-            *(
-                (x for x in some if lost[x[0]] or lost[x[1]])
-                for some in (self.untried(homes, tried), likely)
-            )
-        )
+        some = (self.untried(homes, tried), likely)
+        every, likely = ((x for x in own if lost[x[0]] or lost[x[1]]) for own in some)
+        return _allowed(every, likely, np.count_nonzero(lost))
 
     def nearby(self, homes: np.ndarray, places: Mapping[int, np.ndarray]) -> list[Edge]:
         """The same among stations whose places in one frame are roughly known."""
         known = {node: places[node] for node in self._nodes if node in places}
         every = (edge(*pair) for pair in combinations(known, 2))
         likely = (x for x in chain(self._walked(), _nearest(known)) if known.keys() >= set(x))
-        return self._allowed(
-            *((x for x in some if homes[x[0]] != homes[x[1]]) for some in (every, likely))
-        )
-
-    def follows_the_names(self, links: Collection[Edge], tried: Collection[Edge]) -> bool:
-        """Whether stations are linked with the next by name, and far less with any other."""
-        near, far = (
-            np.mean([pair in links for pair in self._apart(steps) if pair in tried] or 0)
-            for steps in (1, len(self._order) // 2)
-        )
-        return bool(near > max(_LEAST_WALKED, _OVER_CHANCE * far))
-
-    def _allowed(self, every: Iterable[Edge], likely: Iterable[Edge]) -> list[Edge]:
-        """Every pair if the allowance covers them, and otherwise the first of the likely ones."""
-        allowed = PAIRS_EACH * len(self._nodes)
-        chosen = _distinct(every, allowed + 1)
-        return sorted(chosen if len(chosen) <= allowed else _distinct(likely, allowed))
+        every, likely = ((x for x in own if homes[x[0]] != homes[x[1]]) for own in (every, likely))
+        return _allowed(every, likely, len(self._nodes))
 
     def _walked(self) -> Iterator[Edge]:
-        # Those that are half the survey apart show what chance would give.
-        return chain(*map(self._apart, (*range(1, WALKED + 1), len(self._order) // 2)))
+        return chain(*map(self._apart, range(1, WALKED + 1)))
 
     def _apart(self, steps: int) -> list[Edge]:
         return list(map(edge, self._order, self._order[steps:]))
+
+
+def _allowed(every: Iterable[Edge], likely: Iterable[Edge], stations: int) -> list[Edge]:
+    """Every pair if the allowance of so many covers them, or else the first of the likely ones."""
+    chosen = _distinct(every, (allowed := PAIRS_EACH * stations) + 1)
+    return sorted(chosen if len(chosen) <= allowed else _distinct(likely, allowed))
 
 
 def _distinct(pairs: Iterable[Edge], most: int) -> set[Edge]:

@@ -14,6 +14,7 @@ from cloudreg.registration.layout.comparisons import Comparison, Comparisons, be
 from cloudreg.registration.layout.graph import Edge, edge, spanning
 from cloudreg.registration.layout.model import NEGLIGIBLE
 from cloudreg.registration.layout.priors import Priors
+from cloudreg.registration.layout.probabilities import Outlook
 from cloudreg.registration.layout.search import best_layout
 from cloudreg.registration.names import walk_order
 from cloudreg.registration.pair import expected, from_spots, from_targets
@@ -62,7 +63,7 @@ class LinkSearch:
         self._choice = Choice(stations, walk)
         self._doubts: list[str] = []
         self._mirrored: dict[Edge, Comparison] = {}
-        self._decide()
+        self._decide(first=True)
 
     def connect(self, initial: Mapping[int, Similarity], edits: Edits) -> Linking:
         self._follow(initial)
@@ -81,9 +82,10 @@ class LinkSearch:
             )
         )
 
-    def _decide(self) -> None:
+    def _decide(self, first: bool = False) -> None:
         self._work.progress("choosing the layout", 0, 1)
-        self._outlook = alone(lambda: best_layout(self._comparisons))
+        last = [] if first else self._outlook.layout
+        self._outlook: Outlook = alone(lambda: best_layout(self._comparisons, last))
         wishes = self._wishes
         self._homes = self._outlook.sure_groups(
             wishes.confidence, wishes.reference, wishes.forbidden
@@ -92,7 +94,8 @@ class LinkSearch:
 
     def _try(self, stage: str, pairs: Sequence[Edge], attempt: Attempt) -> None:
         """Add the poses that these pairs give, and choose anew if any could be a link."""
-        if self._comparisons.add(dict(zip(pairs, self._work.each(stage, attempt, pairs)))):
+        found = dict(zip(pairs, self._work.each(stage, attempt, pairs)))
+        if any(found.values()) and self._comparisons.add(found):
             self._decide()
 
     def _follow(self, initial: Mapping[int, Similarity]) -> None:
@@ -140,7 +143,10 @@ class LinkSearch:
         self._try("comparing pairs", pairs, quickly)
         if any(choice.untried(before, tried := set(pairs))):
             more = choice.pairs(self._homes, self._lost(), tried)
-            if not choice.follows_the_names({x.pair for x in self._outlook.links()}, tried):
+            priors = self._comparisons.priors.given({x.pair for x in self._outlook.links()})
+            if not priors.walk:
+                self._comparisons.tell(priors)
+                self._decide()
                 # A station may then have been compared with like places, and not with its own.
                 if len(before) <= MOST_UNORDERED:
                     more = sorted(choice.untried(before, tried))
