@@ -96,7 +96,21 @@ def test_no_two_stations_get_one_name():
 
 
 def test_the_walk_follows_the_numbers_in_the_names():
-    assert walk_order(["Scan10", "scan2", "scan001", "scan9", "hall", "0"]) == [5, 3, 2, 4, 1, 0]
+    walk = walk_order(["Scan10", "scan2", "scan001", "scan9", "hall", "0"])
+    assert np.argsort(walk).tolist() == [5, 4, 2, 1, 3, 0]
+
+
+@pytest.mark.parametrize(
+    ("names", "follow"),
+    [
+        ("s1 s2 s5 s6", [True, False, True]),
+        ("s10 s20 s30 s50", [True, True, False]),
+        ("0930.laz 1012.laz 1147.laz", [True, True]),
+        ("a1 a2 b1 b3", [True, True, False]),
+    ],
+)
+def test_stations_do_not_follow_one_another_where_numbers_are_missing(names, follow):
+    assert (np.diff(walk_order(names.split())) == 1).tolist() == follow
 
 
 @pytest.mark.parametrize(

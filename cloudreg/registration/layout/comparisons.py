@@ -46,6 +46,14 @@ class Comparison:
     credit: float = 0.0  # as a link of the tree, with `told`
     told: float = 0.0  # what it earns for being the pose that was given
     prior: float = 0.0  # as a link of any kind
+    # What it makes up for of its cost, as a link beyond the tree. Where much moves, the costs grow
+    # with the stations in sight, and would outweigh the one link that the tree has for each.
+    spared: float = 0.0
+
+    @property
+    def terms(self) -> tuple[float, float]:
+        """What it earns only in the tree, and what it earns in any case."""
+        return self.credit - self.spared, self.prior + self.spared
 
     @property
     def support(self) -> Support:
@@ -212,23 +220,26 @@ class Comparisons:
         times, found = np.zeros(starts[-1], int), []
         for pair, some in self.searched.items():
             rows = np.concatenate([np.arange(starts[k], starts[k + 1]) for k in pair])
-            odds = [model.credit(x.support, x.cost) - x.cost for x in some]
-            for one, own in zip(some, odds):
-                is_false = (own < max(odds) or own < model.apart) and model.fits(one.support)
+            odds = {x: model.credit(x.support, x.cost) - x.cost for x in some}
+            best = max(some, key=odds.__getitem__)
+            for one in some:
+                is_false = (one is not best or odds[one] < model.apart) and model.fits(one.support)
                 times[rows] += is_false & (one.support.quarters > 0)
-                found.append((one, rows, is_false))
-        for one, rows, is_false in found:
-            rare = one.support.quarters[times[rows] == is_false].sum() / FULL
-            one.searched = one.support._replace(rare=rare)
+                found.append((one, best, rows, is_false))
+        for one, best, rows, is_false in found:
+            is_rare = (times[rows] == is_false) & ((one is best) | (best.support.quarters == 0))
+            one.searched = one.support._replace(rare=one.support.quarters[is_rare].sum() / FULL)
 
     def _told(self, one: Comparison) -> Comparison:
-        one.told = self.priors.on_pose(one.pair, one.fit.pose, self.model)
-        one.credit = self.model.credit(one.support, one.cost, one.told)
+        model = self.model
+        one.told = self.priors.on_pose(one.pair, one.fit.pose, model)
+        one.credit = model.credit(one.support, one.cost, one.told)
         if len(self.stations) > MOST_CLOSED and not one.is_expected(self.priors):
-            most = self.model.by_rarity(one.support.rare)
-            one.credit = min(one.credit, self.model.apart + most) * (most > NEGLIGIBLE / 2)
-        shares_surface = one.credit > self.model.apart
-        one.prior = self.priors.on_neighbours(one.pair, self.model) * shares_surface
+            most = model.by_rarity(one.support)
+            one.credit = min(one.credit, model.apart + most) * (most > NEGLIGIBLE / 2)
+        beyond = max(one.credit - model.apart, 0)
+        one.prior = self.priors.on_neighbours(one.pair, model) * (beyond > 0)
+        one.spared = min(one.cost * one.support.rarity**2, beyond) / 2
         return one
 
     def _index(self) -> None:

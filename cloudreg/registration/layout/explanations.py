@@ -15,6 +15,7 @@ NOT_CHECKED = "empty space was not checked, since no scanner's place is known"
 FORBIDDEN = "the edits forbid this link"
 CLASH = "it fits by itself, but not with the stations that overlap these two"
 _SCAN_BETWEEN = "scan another station between the two"
+_NAME_A_NEIGHBOUR = f"name its neighbour, or {_SCAN_BETWEEN}"
 _LITTLE = "little agrees but a floor and two walls, and those fit between any two sites"
 _MISMATCH = "the scans do not match: at the best pose,"
 _INEXACT = f"{_MISMATCH} shared surfaces lie farther apart than the noise explains"
@@ -77,7 +78,7 @@ def rivalry(
         return f"{names[node]} stands at ({numbers}) in {names[beside]}, turned {heading}°"
 
     if len(places) < 2:
-        return f"{place(*places[0])}, but another layout fits as well: {_SCAN_BETWEEN}"
+        return f"{place(*places[0])}, but a like place may fit as well: {_NAME_A_NEIGHBOUR}"
     return f"another pose fits as well: either {place(*places[0])}, or {place(*places[1])}"
 
 

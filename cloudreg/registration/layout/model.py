@@ -43,6 +43,11 @@ class Support(NamedTuple):
     rare: float = 0.0  # are telling, and agree under no pose of the survey that must be false
 
     @property
+    def rarity(self) -> float:
+        """The share of its telling patches that is rare."""
+        return self.rare * FULL / max(int(self.quarters.sum()), 1)
+
+    @property
     def sharpness(self) -> float:
         """How much closer the surfaces lie than by chance, as a logarithm."""
         return float(np.log(_CROSSING / max(self.fit.rmse / self.fit.voxel, _FINEST)))
@@ -79,9 +84,9 @@ class Parameters:
         """Whether more agrees than would by chance, whatever other poses there are."""
         return self.agreement(support._replace(telling=support.quarters.sum() / FULL)) > self.apart
 
-    def by_rarity(self, rare: float, unusual: float = 0.0) -> float:
+    def by_rarity(self, support: Support, unusual: float = 0.0) -> float:
         """The log-odds against a like place, given the cost beyond what is usual in the survey."""
-        return float(self.moved + self.rare * (np.sqrt(rare) - unusual))
+        return float(self.moved + self.rare * (np.sqrt(support.rare * support.rarity) - unusual))
 
     def among(self, rivals: Sequence[Support], costs: Sequence[float]) -> list[Support]:
         """The same, as the distinct poses of one pair bear on each other.

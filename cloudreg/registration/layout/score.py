@@ -28,7 +28,7 @@ class Group:
     apart: float  # what each link has to make up for
     compared: np.ndarray = field(default_factory=lambda: np.empty(0, object))  # its pairs in sight
     ends: np.ndarray = field(default_factory=lambda: np.empty((0, 2), int))  # of each of those
-    terms: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # its credit and its prior
+    terms: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # and its `terms`
     against: Against = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -87,7 +87,7 @@ class Group:
             self,
             compared=np.append(self.compared, np.array(more, object)),
             ends=np.vstack([self.ends, *(one.pair for one in more)]),
-            terms=np.vstack([self.terms, *((one.credit, one.prior) for one in more)]),
+            terms=np.vstack([self.terms, *(one.terms for one in more)]),
             against=self.against | against,
         )
 
@@ -144,7 +144,8 @@ class Join:
 
         known = {k: self.against.get(k) or before(k) for one in found for k in one.pair}
         self.against |= _paid(found, known, comparisons)
-        earned = max(x.credit for x in self.compared) + sum(x.prior for x in self.compared)
+        in_tree, anyway = zip(*(one.terms for one in self.compared))
+        earned = max(in_tree) + sum(anyway)
         paid = sum(cost - before(node)[1] for node, (_, cost) in self.against.items())
         self.gain = earned - self.source.apart - paid
 

@@ -140,8 +140,8 @@ def _with_like_places(layout: Layout, comparisons: Comparisons) -> Outlook:
     for row, (whole, side) in enumerate(cuts):
         if not any(link.is_expected(priors) for link in whole.links_across(side)):
             usual = 2 * np.median(costs[:row] + costs[row + 1 :] or costs)
-            rare = max(link.support.rare for link in whole.links_across(side))
-            odds = model.by_rarity(rare, max(costs[row] - usual, 0))
+            unusual = max(costs[row] - usual, 0)
+            odds = max(model.by_rarity(x.support, unusual) for x in whole.links_across(side))
             outlook.add([*parts[row], *(x for x in layout if x is not whole)], odds)
     return outlook
 

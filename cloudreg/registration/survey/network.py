@@ -15,6 +15,7 @@ from cloudreg.registration.layout.graph import Edge, edge, spanning
 from cloudreg.registration.layout.model import NEGLIGIBLE
 from cloudreg.registration.layout.priors import Priors
 from cloudreg.registration.layout.probabilities import Outlook
+from cloudreg.registration.layout.score import Group
 from cloudreg.registration.layout.search import best_layout
 from cloudreg.registration.names import walk_order
 from cloudreg.registration.pair import expected, from_spots, from_targets
@@ -63,7 +64,8 @@ class LinkSearch:
         self._choice = Choice(stations, walk)
         self._doubts: list[str] = []
         self._mirrored: dict[Edge, Comparison] = {}
-        self._decide(first=True)
+        self._layout: list[Group] = []
+        self._decide()
 
     def connect(self, initial: Mapping[int, Similarity], edits: Edits) -> Linking:
         self._follow(initial)
@@ -82,10 +84,10 @@ class LinkSearch:
             )
         )
 
-    def _decide(self, first: bool = False) -> None:
+    def _decide(self) -> None:
         self._work.progress("choosing the layout", 0, 1)
-        last = [] if first else self._outlook.layout
-        self._outlook: Outlook = alone(lambda: best_layout(self._comparisons, last))
+        self._outlook: Outlook = alone(lambda: best_layout(self._comparisons, self._layout))
+        self._layout, self._is_outdated = self._outlook.layout, False
         wishes = self._wishes
         self._homes = self._outlook.sure_groups(
             wishes.confidence, wishes.reference, wishes.forbidden
@@ -95,8 +97,10 @@ class LinkSearch:
     def _try(self, stage: str, pairs: Sequence[Edge], attempt: Attempt) -> None:
         """Add the poses that these pairs give, and choose anew if any could be a link."""
         found = dict(zip(pairs, self._work.each(stage, attempt, pairs)))
-        if any(found.values()) and self._comparisons.add(found):
-            self._decide()
+        if any(found.values()):
+            self._is_outdated = True  # even a false pose shows what repeats
+            if self._comparisons.add(found):
+                self._decide()
 
     def _follow(self, initial: Mapping[int, Similarity]) -> None:
         """Try the poses that are given. One that ICP moves far is left to the search."""
@@ -203,7 +207,7 @@ class LinkSearch:
 
         for pair in compress(pairs, self._work.each("trying mirror images", fits_better, pairs)):
             self._mirrored[pair] = self._comparisons.withdraw(pair)
-        if self._mirrored:
+        if self._mirrored or self._is_outdated:
             self._decide()
 
     def _lost(self) -> np.ndarray:
