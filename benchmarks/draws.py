@@ -46,7 +46,8 @@ def row(name: str, seed: int) -> list[str]:
     for draw in range(DRAWS):
         kept = rng.permutation(len(truth))[: rng.integers(2, 2 * len(truth) // 3 + 1)]
         kept = kept if draw % 2 else np.sort(kept)  # every other has its names shuffled
-        some = replace(run, stations=[run.stations[k] for k in kept], names=run.names[: len(kept)])
+        names = [run.names[k] for k in np.sort(kept)]
+        some = replace(run, stations=[run.stations[k] for k in kept], names=names)
         placed = sorted((placing := some.linked()).groups[0])
         found = judged(placing.linking.outlook, placed, truth[kept])
         sums.update(dict(zip(COLUMNS, [len(kept), len(placed), *map(int, found)])))

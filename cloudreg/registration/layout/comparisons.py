@@ -26,7 +26,9 @@ from cloudreg.registration.station.station import Station
 from cloudreg.registration.work import Work
 from cloudreg_kernels.core.models import Model
 
-MOST_CLOSED = 49
+# Stations of a survey in which every pair is compared. In a larger one a link's rivals may not
+# have been, so one that nothing leads to earns only for what is rare.
+MOST_COMPARED = 49
 _AT_ONCE = 2048  # poses whose votes are in memory together
 _ROOT = 6**0.5  # of an outline's points, so that a distance between outlines is an RMS
 _TIE = 1000.0  # more than any link earns, so that held stations are the tree's first
@@ -234,8 +236,8 @@ class Comparisons:
         model = self.model
         one.told = self.priors.on_pose(one.pair, one.fit.pose, model)
         one.credit = model.credit(one.support, one.cost, one.told)
-        if len(self.stations) > MOST_CLOSED and not one.is_expected(self.priors):
-            most = model.by_rarity(one.support)
+        if len(self.stations) > MOST_COMPARED and not one.is_expected(self.priors):
+            most = model.by_rarity([one.support], missing=1)
             one.credit = min(one.credit, model.apart + most) * (most > NEGLIGIBLE / 2)
         beyond = max(one.credit - model.apart, 0)
         one.prior = self.priors.on_neighbours(one.pair, model) * (beyond > 0)

@@ -66,7 +66,8 @@ class Parameters:
     busy: float = 12.0  # a station's cost at which any more counts half: much is going on there
     usual: float = 0.18  # the cost that is usual in one place, for each patch of detail that agrees
     unlike: float = 2.5  # times the cost beyond that, which a link loses of its credit
-    rare: float = 1.9  # against a like place, for the root of the patches that no false pose has
+    rare: float = 1.6  # against a like place, for the root of the patches that no false pose has
+    differs: float = 6.5  # for a like place, times the cost beyond what is usual
     walk: float = 2.5  # for two stations that follow one another by name and share surface
     told: float = 14.0  # for a pose or a neighbour that was given, and at most for targets
 
@@ -84,15 +85,22 @@ class Parameters:
         """Whether more agrees than would by chance, whatever other poses there are."""
         return self.agreement(support._replace(telling=support.quarters.sum() / FULL)) > self.apart
 
-    def by_rarity(self, support: Support, unusual: float = 0.0) -> float:
-        """The log-odds against a like place, given the cost beyond what is usual in the survey."""
-        return float(self.moved + self.rare * (np.sqrt(support.rare * support.rarity) - unusual))
+    def by_rarity(self, links: Sequence[Support], missing: float, cost: float = 0.0) -> float:
+        """The log-odds against links being to a like place that the data do not show.
+
+        Args:
+            missing: The share of the walk that is, where what repeats may well repeat once more.
+            cost: For each link.
+        """
+        rare = sum(own.rare * own.rarity**missing for own in links)
+        usual = self.usual * np.mean([own.detail * own.rarity**2 for own in links])
+        return float(self.rare * np.sqrt(rare) - self.differs * max(cost - usual, 0))
 
     def among(self, rivals: Sequence[Support], costs: Sequence[float]) -> list[Support]:
         """The same, as the distinct poses of one pair bear on each other.
 
-        A patch that agrees under m of them is no surprise, and counts less. All the poses are held
-        to the best one's count, so that what they contradict decides, and not how far they overlap.
+        A patch that agrees under m of them is no surprise, and counts less. All are held to the
+        count of the sure one that contradicts least, so that how far they overlap does not decide.
         """
         whole = [own._replace(telling=own.quarters.sum() / FULL, unique=1) for own in rivals]
         fitting = [x for x in zip(whole, costs) if self.fits(x[0])]
@@ -104,8 +112,11 @@ class Parameters:
             telling = np.sum(own.quarters / times**_REPEATED) / FULL
             return own._replace(telling=telling, unique=telling / own.telling)
 
-        lessened = ((less(own), cost) for own, cost in fitting)
-        best, _ = max(lessened, key=lambda x: (self.credit(*x) - x[1], x[0].detail))
+        def merit(own: Support, cost: float) -> tuple[float, ...]:
+            odds = self.credit(own, cost) - cost - self.apart
+            return min(odds, NEGLIGIBLE / 2), -cost, odds, own.detail
+
+        best, _ = max(((less(own), cost) for own, cost in fitting), key=lambda x: merit(*x))
         return [x._replace(telling=min(x.telling, best.telling), unique=best.unique) for x in whole]
 
     def by_chance(self, support: Support, cost: float) -> float:

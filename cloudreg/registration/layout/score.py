@@ -51,12 +51,13 @@ class Group:
     def score(self) -> float:
         return (self.terms[self.tree, 0] - self.apart).sum() + self.terms[:, 1].sum() - self.cost
 
-    def cuts(self) -> list[np.ndarray]:
-        """For each link of the tree, a mask (n,) of its smaller side."""
-        ends, sides = self.ends[self.tree], []
-        for row, (node, _) in enumerate(ends):
-            labels = components(np.delete(ends, row, 0), len(self.poses))
-            side = labels == labels[node]
+    def cuts(self, uncut: Collection[Comparison] = ()) -> list[np.ndarray]:
+        """For each link of a best tree that parts none of those links, its smaller side (n,)."""
+        is_uncut = np.array([one in uncut for one in self.compared], bool)
+        tree, sides = spanning(self.ends, self.terms[:, 0] + 1e6 * is_uncut), []
+        for row in tree[~is_uncut[tree]]:
+            labels = components(self.ends[tree[tree != row]], len(self.poses))
+            side = labels == labels[self.ends[row, 0]]
             sides.append(side if 2 * side.sum() <= len(self) else self.has & ~side)
         return sides
 

@@ -134,15 +134,14 @@ def _with_like_places(layout: Layout, comparisons: Comparisons) -> Outlook:
     """
     outlook, model = Outlook(layout, comparisons), comparisons.model
     priors = comparisons.priors.given({link.pair for link in outlook.links()})
-    cuts = [(whole, side) for whole in layout for side in whole.cuts()]
-    parts = [[whole.part(has, comparisons) for has in (side, ~side)] for whole, side in cuts]
-    costs = [whole.cost - a.cost - b.cost for (whole, _), (a, b) in zip(cuts, parts)]
-    for row, (whole, side) in enumerate(cuts):
-        if not any(link.is_expected(priors) for link in whole.links_across(side)):
-            usual = 2 * np.median(costs[:row] + costs[row + 1 :] or costs)
-            unusual = max(costs[row] - usual, 0)
-            odds = max(model.by_rarity(x.support, unusual) for x in whole.links_across(side))
-            outlook.add([*parts[row], *(x for x in layout if x is not whole)], odds)
+    expected = {link for link in outlook.links() if link.is_expected(priors)}
+    for whole in layout:
+        for side in whole.cuts(expected):
+            links = [link.support for link in whole.links_across(side)]
+            parts = [whole.part(has, comparisons) for has in (side, ~side)]
+            cost = (whole.cost - sum(part.cost for part in parts)) / len(links)
+            odds = model.by_rarity(links, priors.missing, cost)
+            outlook.add([*parts, *(x for x in layout if x is not whole)], odds)
     return outlook
 
 

@@ -6,11 +6,12 @@ from itertools import chain, combinations, product
 import numpy as np
 from scipy.spatial import cKDTree
 
+from cloudreg.registration.layout.comparisons import MOST_COMPARED
 from cloudreg.registration.layout.graph import Edge, edge
 from cloudreg.registration.names import WALKED
 from cloudreg.registration.station.station import Station
 
-PAIRS_EACH = 24  # so up to 49 stations are each compared with all others
+PAIRS_EACH = MOST_COMPARED // 2
 MOST_UNORDERED = 200  # stations that are all compared if their names give no order
 _LOOKED_AT = 512  # of the stations most like one
 

@@ -148,7 +148,7 @@ class LinkSearch:
         if any(choice.untried(before, tried := set(pairs))):
             more = choice.pairs(self._homes, self._lost(), tried)
             priors = self._comparisons.priors.given({x.pair for x in self._outlook.links()})
-            if not priors.walk:
+            if not priors.is_walked:
                 self._comparisons.tell(priors)
                 self._decide()
                 # A station may then have been compared with like places, and not with its own.
