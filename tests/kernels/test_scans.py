@@ -77,6 +77,18 @@ def test_a_panorama_knows_the_range_where_points_surround_a_cell_and_nothing_els
     assert list(nearest[panorama.cell_of(probes.T)]) == list(len(points) + np.arange(5))
 
 
+@pytest.mark.parametrize("edge", np.linspace(20, 21, 6))
+def test_space_is_not_empty_behind_a_wall_that_gave_no_returns(edge):
+    """The wall is at 20 m, but lost over its last 0.6°. Beside it the beams reach 40 m."""
+    yaw, pitch = np.mgrid[0:40:0.2, -10:10:0.2].reshape(2, -1)
+    rays = Rotation.from_euler("yz", np.c_[pitch, yaw], degrees=True).apply([1, 0, 0])
+    ranges, is_lost = np.where(yaw < edge, 20, 40), (yaw > edge - 0.6) & (yaw < edge)
+    clear = clear_ranges((rays * ranges[:, None])[~is_lost], 0.0035 * ranges[~is_lost])
+    found = clear[panorama.cell_of(rays.T)]
+    assert found[is_lost].max() < 20.01
+    assert_allclose(found[(abs(yaw - 30) < 6) & (abs(pitch) < 6)], 40, rtol=1e-5)
+
+
 @pytest.mark.parametrize("shape", [(512, 512), (1024, 3, 1), (40, 33, 50)])
 def test_an_empty_cell_takes_the_value_that_is_fewest_steps_away(shape, rng):
     places = np.indices(shape).reshape(len(shape), -1).T

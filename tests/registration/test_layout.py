@@ -54,12 +54,41 @@ def test_a_confidence_that_is_no_probability_is_refused(confidence):
 
 def test_no_half_turn_of_a_nearly_symmetric_hall_beats_a_thin_overlap():
     cases, verdicts = pair_cases(), []
-    clouds, poses = scans_of(*hall(np.random.default_rng(0)), step=0.5)
+    solids, places = hall(rng := np.random.default_rng(0))
+    clouds, poses = scans_of(solids, places, rng, step=0.5)
     scans = [cases.Scan(str(k), *own) for k, own in enumerate(zip(clouds, poses))]
     for case in cases.pairs(scans, "thin"):
         pair = cloudreg.register_pair(case.source, case.target)
         verdicts.append(cases.judge(case, pair.transform.matrix if pair.accepted else None))
     assert len(verdicts) == 6 and "wrong" not in verdicts and "right" in verdicts
+
+
+def test_many_stations_of_a_busy_site_hold_together():
+    """Each scan has cars of its own, and every other scanner sees through them."""
+    rng = np.random.default_rng(0)
+    yard, places = site.yard(rng), 3 * np.c_[np.cos(range(9)), np.sin(range(9))]
+    clouds, poses = [], []
+    for place in places:
+        turns = rng.uniform(0, 7, 5)
+        spots = rng.uniform(6, 10, (5, 1)) * np.c_[np.cos(turns), np.sin(turns)]
+        cars = [site.Box((*spot, 0.7), (4, 1.7, 1.4), rng.uniform(0, 180)) for spot in spots]
+        (cloud,), (pose,) = scans_of([*yard, *cars], [place], rng, step=0.6)
+        clouds.append(cloud), poses.append(pose)
+    survey = cloudreg.register(clouds, reference=0, no_targets=True)
+    assert all(station.placed for station in survey.stations)
+    for station, cloud, pose in zip(survey.stations, clouds, poses):
+        truth = np.linalg.solve(poses[0], pose)
+        assert pose_error(station.transform.matrix, truth, cloud)[1] < 0.005
+
+
+def test_two_rooms_that_differ_in_a_crate_are_not_taken_for_one():
+    """The stations between the two are missing, so none shows that there are two."""
+    building = like_rooms(np.random.default_rng(0), 4, pieces=0)
+    crate = site.Box((2 * WIDTH + 3, 3.5, 0.4), (0.8, 0.8, 0.8))
+    clouds, poses = scans_of([*building.site, crate], building.in_rooms[1:3], step=0.5)
+    clouds = [x[moved(pose, x)[:, 1] > 0.14] for x, pose in zip(clouds, poses)]
+    survey = cloudreg.register(clouds)
+    assert not survey.stations[1].placed and "a like place" in survey.stations[1].reason
 
 
 @pytest.fixture(scope="module")

@@ -113,10 +113,10 @@ class Parameters:
             return own._replace(telling=telling, unique=telling / own.telling)
 
         def merit(own: Support, cost: float) -> tuple[float, ...]:
-            odds = self.credit(own, cost) - cost - self.apart
-            return min(odds, NEGLIGIBLE / 2), -cost, odds, own.detail
+            is_sure = self.credit(own, cost) - cost - self.apart > NEGLIGIBLE / 2
+            return is_sure, -cost * is_sure, self.credit(less(own), cost) - cost, own.detail
 
-        best, _ = max(((less(own), cost) for own, cost in fitting), key=lambda x: merit(*x))
+        best = less(max(fitting, key=lambda x: merit(*x))[0])
         return [x._replace(telling=min(x.telling, best.telling), unique=best.unique) for x in whole]
 
     def by_chance(self, support: Support, cost: float) -> float:

@@ -47,7 +47,7 @@ class Choice:
         )
         some = (self.untried(homes, tried), likely)
         every, likely = ((x for x in own if lost[x[0]] or lost[x[1]]) for own in some)
-        return _allowed(every, likely, np.count_nonzero(lost))
+        return _allowed(every, likely, int(lost.sum()))
 
     def nearby(self, homes: np.ndarray, places: Mapping[int, np.ndarray]) -> list[Edge]:
         """The same among stations whose places in one frame are roughly known."""

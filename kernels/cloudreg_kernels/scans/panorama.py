@@ -56,14 +56,18 @@ def clear_ranges(points: AnyArray, spacing: Array, count: Array) -> Array:
     for _ in range(_LEVELS):
         pyramid.append((_least_around(images[0]), of_any))
         images, of_any = _halved(images[1:]), _halved(of_any)
-    clear, known = jnp.full((1, 1), jnp.inf, ranges.dtype), jnp.zeros((1, 1), bool)
+    clear, across = jnp.full((1, 1), jnp.inf, ranges.dtype), jnp.zeros((1, 1), ranges.dtype)
     for nearest, of_any in reversed(pyramid):
         # Close the gaps between points, and then draw back from the edges of what is left.
-        gaps = jnp.where(_least_around(of_any) < jnp.inf, 1, 0).astype(ranges.dtype)
+        around = _least_around(of_any)
+        gaps = jnp.where(around < jnp.inf, 1, 0).astype(ranges.dtype)
         inside, times = _least_around(gaps, 2) > 0, len(nearest) // len(clear)
-        clear, known = (x.repeat(times, 0).repeat(times, 1) for x in (clear, known))
-        clear, known = jnp.minimum(clear, nearest), known | (inside & (nearest < jnp.inf))
-    return jnp.where(known, clear, 0).ravel()
+        # A wall gives no return where beams graze it. So a gap is as near as its nearer side.
+        in_gaps = _least_around(jnp.where(of_any < jnp.inf, jnp.inf, _least_around(around)))
+        clear, across = (x.repeat(times, 0).repeat(times, 1) for x in (clear, across))
+        clear = jnp.minimum(clear, nearest)
+        across = jnp.where(inside & (nearest < jnp.inf), in_gaps, across)
+    return jnp.minimum(clear, across).ravel()
 
 
 @jax.jit
