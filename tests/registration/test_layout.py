@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cloudreg
-from cloudreg.simulation.sites import site
+from cloudreg.simulation.sites import scanner, site
 from cloudreg.simulation.sites.building import WIDTH, hall, like_rooms
 from cloudreg.simulation.sites.demo import pose_error
 from tests.support import moved, pair_cases, room, scans_of, write_las, yard_scans, yaw_matrix
@@ -64,16 +64,16 @@ def test_no_half_turn_of_a_nearly_symmetric_hall_beats_a_thin_overlap():
 
 
 def test_many_stations_of_a_busy_site_hold_together():
-    """Each scan has cars of its own, and every other scanner sees through them."""
+    """During each scan two more of the cars are away, so each station adds to all others' costs."""
     rng = np.random.default_rng(0)
-    yard, places = site.yard(rng), 3 * np.c_[np.cos(range(9)), np.sin(range(9))]
-    clouds, poses = [], []
-    for place in places:
-        turns = rng.uniform(0, 7, 5)
-        spots = rng.uniform(6, 10, (5, 1)) * np.c_[np.cos(turns), np.sin(turns)]
-        cars = [site.Box((*spot, 0.7), (4, 1.7, 1.4), rng.uniform(0, 180)) for spot in spots]
-        (cloud,), (pose,) = scans_of([*yard, *cars], [place], rng, step=0.6)
-        clouds.append(cloud), poses.append(pose)
+    yard, turns = site.yard(rng), rng.permutation(16) * np.pi / 8
+    spots = rng.uniform(7, 14, (16, 1)) * np.c_[np.cos(turns), np.sin(turns)]
+    cars = [site.Box((*spot, 0.7), (2, 1.2, 1.4), rng.uniform(0, 180)) for spot in spots]
+    poses = [scanner.set_up(3 * np.cos(k), 3 * np.sin(k), rng) for k in range(8)]
+    clouds = [
+        scanner.scan([*yard, *cars[: 2 * k], *cars[2 * k + 2 :]], pose, rng, 0.6)
+        for k, pose in enumerate(poses)
+    ]
     survey = cloudreg.register(clouds, reference=0, no_targets=True)
     assert all(station.placed for station in survey.stations)
     for station, cloud, pose in zip(survey.stations, clouds, poses):

@@ -31,6 +31,7 @@ from cloudreg_kernels.core.models import Model
 MOST_COMPARED = 49
 _AT_ONCE = 2048  # poses whose votes are in memory together
 _ROOT = 6**0.5  # of an outline's points, so that a distance between outlines is an RMS
+_SPARING = 6  # a station's links are spared no more in all than so many: its cost levels off too
 _TIE = 1000.0  # more than any link earns, so that held stations are the tree's first
 _WARP = 30.0  # times their residual, within which the poses of scans that warp are one
 
@@ -104,6 +105,7 @@ class Comparisons:
         self._known: defaultdict[Edge, list[tuple[list[float], float, Comparison]]] = defaultdict(
             list
         )
+        self._partners = np.zeros(len(stations), int)  # with which each station has a likely link
         first, *others = sorted(self.held) or [0]
         self.ties = [Comparison((k, first), np.eye(4), credit=_TIE) for k in others]
         self.tell(self.priors)
@@ -219,11 +221,12 @@ class Comparisons:
     def _count_rare(self) -> None:
         """Of a pair's poses that fit, at most the best is true, and none that is contradicted."""
         model, starts = self.model, np.cumsum([0, *(len(x.patches.sizes) for x in self.stations)])
-        times, found = np.zeros(starts[-1], int), []
+        times, found, self._partners = np.zeros(starts[-1], int), [], 0 * self._partners
         for pair, some in self.searched.items():
             rows = np.concatenate([np.arange(starts[k], starts[k + 1]) for k in pair])
             odds = {x: model.credit(x.support, x.cost) - x.cost for x in some}
             best = max(some, key=odds.__getitem__)
+            self._partners[list(pair)] += odds[best] > model.apart
             for one in some:
                 is_false = (one is not best or odds[one] < model.apart) and model.fits(one.support)
                 times[rows] += is_false & (one.support.quarters > 0)
@@ -241,7 +244,8 @@ class Comparisons:
             one.credit = min(one.credit, model.apart + most) * (most > NEGLIGIBLE / 2)
         beyond = max(one.credit - model.apart, 0)
         one.prior = self.priors.on_neighbours(one.pair, model) * (beyond > 0)
-        one.spared = min(one.cost * one.support.rarity**2, beyond) / 2
+        share = _SPARING / max(*self._partners[list(one.pair)], _SPARING)
+        one.spared = min(share * one.cost * one.support.rarity**2, beyond) / 2
         return one
 
     def _index(self) -> None:
