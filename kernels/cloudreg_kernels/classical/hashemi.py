@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from cloudreg_kernels.classical.pair import Answer, PointSets, rounding_floor
+from cloudreg_kernels.core.sharding import varying_like
 from cloudreg_kernels.core.transforms import matmul, quaternion_matrix
 
 _RANK = 31
@@ -106,6 +107,7 @@ def _eliminate(matrix: Array) -> Array:
         a = jnp.where(here[:, None], pivot_row, a - a[:, column, None] * pivot_row)
         return (a, jnp.where(here, column.astype(leads.dtype), leads)), None
 
-    (reduced, leads), _ = lax.scan(step, (matrix, jnp.full(rows, -1, jnp.int32)), length=_RANK)
+    no_leads = varying_like(jnp.full(rows, -1, jnp.int32), matrix)
+    (reduced, leads), _ = lax.scan(step, (matrix, no_leads), length=_RANK)
     chosen = leads == np.array(_LEADING, np.int32)[:, None]
     return matmul(chosen.astype(matrix.dtype), reduced[:, columns - 2 :])

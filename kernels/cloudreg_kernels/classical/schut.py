@@ -14,6 +14,7 @@ from cloudreg_kernels.classical.pair import (
     rounding_floor,
 )
 from cloudreg_kernels.core import vec3
+from cloudreg_kernels.core.sharding import varying_like
 from cloudreg_kernels.core.transforms import matmul, quaternion_matrix, small_rotation
 
 _MOST_ITERATIONS = 500
@@ -40,7 +41,7 @@ def iterative(pair: PointSets) -> Answer:
     rotation, last, _ = lax.while_loop(
         lambda state: (state[1] > noise) & (state[2] < _MOST_ITERATIONS),
         step,
-        (start.rotation, jnp.asarray(jnp.inf, m.dtype), jnp.int32(0)),
+        varying_like((start.rotation, jnp.asarray(jnp.inf, m.dtype), jnp.int32(0)), m),
     )
     return Answer(horn.as_least_squares(rotation, m), start.regular, converged=last <= noise)
 

@@ -10,7 +10,7 @@ from cloudreg_kernels.closed_form import solver
 from cloudreg_kernels.closed_form.rotations import SOLVERS
 from cloudreg_kernels.closed_form.solver import Fit
 from cloudreg_kernels.core import problems
-from cloudreg_kernels.core.batching import Budget, cores, solve_each, tile_size
+from cloudreg_kernels.core.batching import Budget, cores, each_problem
 from cloudreg_kernels.core.errors import CloudregError, check_choice
 from cloudreg_kernels.core.models import MODELS, Model
 from cloudreg_kernels.core.transforms import ArrayLike, Similarity
@@ -82,12 +82,9 @@ def check_size(method: str, inputs: problems.Inputs) -> None:
 
 @partial(jax.jit, static_argnums=(1, 2, 3))
 def _fit(inputs: problems.Inputs, model: Model, method: str, scale: str) -> Fit:
-    flat, batch = problems.flatten(inputs)
     solve: Callable[..., Fit] = solver.solve
     budget = Budget(_BYTES_A_POINT, problems=_CLOSED_FORM_TILE)
     if method not in SOLVERS:
         solve, bulk = classical.solve, classical.METHODS[method].bulk
         budget = Budget(_BYTES_A_POINT * bulk, problems=_CLASSICAL_TILE_PER_CORE * cores() // bulk)
-    tile = tile_size(budget, flat["source"].shape[1])
-    result = solve_each(lambda p: solve(**p, model=model, method=method, scale=scale), flat, tile)
-    return problems.unflatten(result, batch, inputs)
+    return each_problem(lambda p: solve(**p, model=model, method=method, scale=scale), inputs, budget)

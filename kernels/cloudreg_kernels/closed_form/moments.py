@@ -104,7 +104,7 @@ def sum_over_points(
 def _sum_over_points_jvp(terms: _Terms, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Differentiate the looped form, since the unrolled one would take far longer to compile."""
     sums, changes = jax.jvp(partial(_in_a_loop, terms), primals, tangents)
-    return sums, stored_change(changes, sums[0])
+    return sums, stored_change(changes)
 
 
 def _in_a_loop(

@@ -7,8 +7,8 @@ from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
 from cloudreg_kernels.closed_form.moments import (
     Moments,
@@ -169,8 +169,8 @@ def _solved_jvp(
             return _pose(sums, as_best(pose.rotation, stiffness, m), model, scale)
         return _pose(sums, _level_rotation(m, model)[0], model, scale)
 
-    fixed = np.zeros(status.shape, jax.dtypes.float0), jnp.zeros_like(stiffness)
-    change = jax.jvp(follow, (sums,), stored_change(tangents, stiffness))[1]
+    fixed = zero_from_primal((status, stiffness))
+    change = jax.jvp(follow, (sums,), stored_change(tangents))[1]
     return (pose, status, stiffness), (change, *fixed)
 
 

@@ -28,6 +28,7 @@ from cloudreg_kernels.core.batching import (
 )
 from cloudreg_kernels.core.errors import CloudregError, check_choice
 from cloudreg_kernels.core.models import Model, model_named
+from cloudreg_kernels.core.sharding import over_batch, varying_like
 from cloudreg_kernels.core.status import Status, has_transform
 from cloudreg_kernels.core.transforms import ArrayLike, NumpyOrJax, Similarity
 
@@ -125,8 +126,7 @@ def _seed_word(seed: Any) -> Array:
 
 @partial(jax.jit, static_argnums=2)
 def _ransac(inputs: problems.Inputs, settings: Settings, model: Model) -> RobustFit:
-    flat, batch = problems.flatten(inputs)
-    return problems.unflatten(_estimate(flat, lax.stop_gradient(settings), model), batch, inputs)
+    return over_batch(partial(_estimate, model=model), inputs, lax.stop_gradient(settings))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -211,6 +211,6 @@ def _refit(start: Array, matches: Matches, model: Model) -> tuple[_Fitted, Array
     nothing = Similarity(zero, jnp.zeros((len(zero), 3, 3), one.dtype), start[:, :3])
     unfitted, first = _Fitted(Fit(nothing, zero, matches.size), start, squares), squares <= limit
     _, fitted, inliers, chosen = lax.while_loop(
-        moving, step, (jnp.int32(0), unfitted, first, first)
+        moving, step, (jnp.int32(0), varying_like(unfitted, start), first, first)
     )
     return fitted, inliers, jnp.all(inliers == chosen, -1)

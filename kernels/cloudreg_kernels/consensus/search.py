@@ -15,6 +15,7 @@ from cloudreg_kernels.consensus.matches import Matches, points_at, pose_of, squa
 from cloudreg_kernels.consensus.samples import screened_samples
 from cloudreg_kernels.core.batching import on_cpu
 from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.sharding import varying_like
 from cloudreg_kernels.numerics.fusion import in_one_loop
 
 # Hypotheses a round, and tries for each. The opening round settles problems with up to about
@@ -56,6 +57,7 @@ def search(matches: Matches, sound: Array, model: Model, settings: Settings) -> 
     nothing = jnp.full((size, 12), jnp.nan, dtype)
     zero = jnp.zeros(size, jnp.int32)
     state = Search(nothing, zero.astype(dtype), zero, zero, zero.astype(jnp.uint32))
+    state = varying_like(state, matches)
     advance = partial(_round, model=model, settings=settings)
     state = jax.vmap(partial(advance, shape=_OPENING_ROUND))(matches, state)
     at_once = 1 if on_cpu() else min(size, _GPU_PROBLEMS_AT_ONCE)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cloudreg_kernels.core.problems import Inputs
+from cloudreg_kernels.core.sharding import over_batch, varying_like
 from cloudreg_kernels.core.status import Status, has_transform
 
 Result = TypeVar("Result")
@@ -85,7 +87,7 @@ def map_tiles(
 
     shapes = jax.eval_shape(lambda: kernel(cut(0)))
     blank = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[1:]), s.dtype), shapes)
-    return lax.fori_loop(0, steps if wanted is None else -(-wanted // tile), step, blank)
+    return lax.fori_loop(0, steps if wanted is None else -(-wanted // tile), step, varying_like(blank, inputs))
 
 
 def solve_each(kernel: Callable[[Any], Any], inputs: Any, tile: int) -> Any:
@@ -109,6 +111,15 @@ def solve_each(kernel: Callable[[Any], Any], inputs: Any, tile: int) -> Any:
         return result, jax.tree.map(masked, linear(*jax.tree.map(masked, tangents)))
 
     return run(inputs)
+
+
+def each_problem(kernel: Callable[[Inputs], Any], inputs: Inputs, budget: Budget) -> Any:
+    """`solve_each` for a checked batch of any shape, on whatever devices it lies."""
+
+    def in_tiles(flat: Inputs) -> Any:
+        return solve_each(kernel, flat, tile_size(budget, flat["source"].shape[1]))
+
+    return over_batch(in_tiles, inputs)
 
 
 def select(condition: Array, chosen: Result, other: Result) -> Result:

@@ -7,12 +7,12 @@ from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
 from cloudreg_kernels.closed_form.moments import moments, offsets
-from cloudreg_kernels.core import problems, vec3
-from cloudreg_kernels.core.batching import Budget, first_status, nan_unless, solve_each, tile_size
+from cloudreg_kernels.core import batching, problems, vec3
+from cloudreg_kernels.core.batching import Budget, first_status, nan_unless
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.status import Status, has_transform
 from cloudreg_kernels.core.transforms import NumpyOrJax, Transform
@@ -74,9 +74,8 @@ def each_problem(kernel: Callable[[problems.Inputs], Any], inputs: problems.Inpu
 
     It always gets weights and one batch axis, and returns a `status`.
     """
-    flat, batch = problems.flatten({"weights": jnp.ones((), inputs["source"].dtype)} | inputs)
-    tile = tile_size(_BUDGET, flat["source"].shape[1])
-    return problems.unflatten(solve_each(kernel, flat, tile), batch, inputs)
+    weighted = {"weights": jnp.ones((), inputs["source"].dtype)} | inputs
+    return batching.each_problem(kernel, weighted, _BUDGET)
 
 
 @dataclass(frozen=True)
@@ -153,7 +152,7 @@ class Adjustment:
                 return gauss_newton.differentiable(problem, solution)
 
             solution, change = jax.jvp(follow, primals, tangents)
-            return (solution, status), (change, np.zeros(status.shape, jax.dtypes.float0))
+            return (solution, status), (change, zero_from_primal(status))
 
         return found(self.inputs)
 

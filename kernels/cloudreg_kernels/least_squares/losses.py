@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from cloudreg_kernels.core.errors import check_choice
+from cloudreg_kernels.core.sharding import varying_like
 
 _MOST_COUNTED = 32  # squares that are ranked by comparing each with all
 
@@ -98,7 +99,7 @@ def majority_bound(squares: Array, counted: Array, min_points: int) -> tuple[Arr
 
     # It ends as soon as one square is left between the bounds, which takes a third of the bits.
     first = jnp.zeros(n.shape, bits.dtype), jnp.asarray(1 << width - 2, bits.dtype), 0 * n, n + 1
-    least = lax.while_loop(is_open, settle_bit, first)[0]
+    least = lax.while_loop(is_open, settle_bit, varying_like(first, bits))[0]
     return jnp.min(jnp.where(bits >= least, squares, jnp.inf), -1, keepdims=True), rank
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from cloudreg_kernels.core.sharding import varying_like
 from cloudreg_kernels.core.status import Status, has_transform
 from cloudreg_kernels.least_squares.chart import Pose
 from cloudreg_kernels.least_squares.gauss_newton import Problem
@@ -62,7 +63,7 @@ def from_points(
     shapes = jax.eval_shape(fit_to, target, weights)
     nothing, status = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
     first = _Trimming(nothing, status, weights, status == 0, jnp.int32(0))
-    last = lax.while_loop(lambda s: s.going.any() & (s.count <= _TRIMMED_STEPS), trim, first)
+    last = lax.while_loop(lambda s: s.going.any() & (s.count <= _TRIMMED_STEPS), trim, varying_like(first, target))
     return last.transform, last.status
 
 

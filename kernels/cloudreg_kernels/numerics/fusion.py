@@ -12,6 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from cloudreg_kernels.core.sharding import varying_like
 
 Tree = TypeVar("Tree")
 
@@ -76,7 +80,7 @@ def as_reduction(formula: Callable[..., Tree], *arguments: Any) -> Tree:
 
     slots = [_RAW, *inputs, *zeros[len(inputs) :]]
     twice = [jnp.broadcast_to(jnp.asarray(slot)[..., None], (*shape, 2)) for slot in slots]
-    results = lax.optimization_barrier(lax.reduce(twice, [_EMPTY, *zeros], join, (len(shape),)))
+    results = lax.optimization_barrier(_reduced(twice, [_EMPTY, *zeros], join))
     return jax.tree.unflatten(layout, [a.astype(kind.dtype) for a, kind in zip(results[1:], kinds)])
 
 
@@ -92,19 +96,33 @@ def _stored_together_jvp(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[T
 
 
 def stored(values: Tree) -> Tree:
-    """Numeric arrays that are computed once and kept, whatever reads them later.
-
-    Use it too on a value that cancels or decides a branch: two copies of a formula may be
-    rounded differently, and then disagree.
-    """
-    return jax.tree.map(_stored, values)
+    """Numeric arrays that a CPU computes once and keeps, whatever reads them later."""
+    return jax.tree.map(partial(_stored_p.bind, is_linear=False), values)
 
 
-@jax.custom_jvp
-def _stored(x: Array) -> Array:
+def stored_change(tangents: Tree) -> Tree:
+    """`stored` for tangents. It holds in the reverse pass too."""
+    return jax.tree.map(partial(_stored_p.bind, is_linear=True), tangents)
+
+
+def _divided_by_one(x: Array, is_linear: bool) -> Array:
     # JAX 0.10 drops barriers before it fuses, but never repeats a division. The inner barrier
     # hides the divisor until then; afterwards the code generator sees 1, and emits nothing.
-    return lax.optimization_barrier(lax.div(x, _hidden_ones(x)))
+    quotient = lax.div(x, lax.optimization_barrier(lax.full_like(x, 1)))
+    return quotient if is_linear else lax.optimization_barrier(quotient)
+
+
+# A primitive is the one thing whose lowering depends on the platform at no cost in tracing.
+_stored_p = Primitive("stored")
+_stored_p.def_impl(lambda x, is_linear: x)
+_stored_p.def_abstract_eval(lambda x, is_linear: x)
+mlir.register_lowering(_stored_p, lambda _, x, is_linear: [x])
+mlir.register_lowering(_stored_p, mlir.lower_fun(_divided_by_one, multiple_results=False), "cpu")
+batching.defvectorized(_stored_p)
+ad.defjvp(_stored_p, lambda change, _, is_linear: stored_change(change) if is_linear else change)
+ad.primitive_transposes[_stored_p] = lambda change, _, is_linear: [
+    stored_change(ad.instantiate_zeros(change))
+]
 
 
 def apart(flag: Array, function: Callable[..., Tree], *arguments: Any) -> Tree:
@@ -113,23 +131,16 @@ def apart(flag: Array, function: Callable[..., Tree], *arguments: Any) -> Tree:
     Args:
         flag: Any boolean that the compiler does not know.
     """
-    return lax.cond(flag, function, function, *arguments)
+
+    def branching(*arguments: Any) -> Tree:
+        return lax.cond(flag, function, function, *arguments)
+
+    return lax.platform_dependent(*arguments, cpu=branching, default=function)
 
 
-def stored_change(tangents: Tree, like: Array) -> Tree:
-    """`stored` for tangents. It is linear, so it holds in the reverse pass too."""
-    return jax.tree.map(lambda tangent: lax.div(tangent, _hidden_ones(like)), tangents)
-
-
-def _hidden_ones(like: Array) -> Array:
-    ones = lax.full_like(like, 1)
-    ones = lax.select(lax.eq(like, ones), ones, ones)  # so that `vmap` gives it the full shape too
-    return lax.optimization_barrier(ones)
-
-
-@_stored.defjvp
-def _stored_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _stored(*primals), tangents[0]
+def _reduced(arrays: list[Array], first: list[Any], join: Callable[..., Any]) -> list[Array]:
+    """One reduction of them all, over the last axis."""
+    return lax.reduce(varying_like(arrays, arrays), first, join, [arrays[0].ndim - 1])
 
 
 def sum_and_least(terms: Array, values: Array) -> tuple[Array, Array]:
@@ -138,9 +149,7 @@ def sum_and_least(terms: Array, values: Array) -> tuple[Array, Array]:
     XLA would compile three or four for each.
     """
     first = [np.zeros((), terms.dtype), np.array(np.inf, values.dtype)]
-    total, least = lax.reduce(
-        [terms, values], first, lambda a, b: [a[0] + b[0], lax.min(a[1], b[1])], [terms.ndim - 1]
-    )
+    total, least = _reduced([terms, values], first, lambda a, b: [a[0] + b[0], lax.min(a[1], b[1])])
     return total, least
 
 
@@ -154,7 +163,7 @@ def sum_together(terms: Sequence[Array]) -> list[Array]:
         rest = sum_together([term[..., whole:] for term in terms])
         return [a + b for a, b in zip(sum_together(sum_together(blocks)), rest)]
     zeros = [np.zeros((), term.dtype) for term in terms]
-    return lax.reduce(list(terms), zeros, lambda a, b: list(map(lax.add, a, b)), (len(batch),))
+    return _reduced(list(terms), zeros, lambda a, b: list(map(lax.add, a, b)))
 
 
 @sum_together.defjvp
