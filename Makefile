@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test docs fuzz bench
+.PHONY: demo test docs fuzz bench gpu h100 test-newest
 
 demo: .venv/has-base
 	$(BIN)/cloudreg demo demo
@@ -21,6 +21,19 @@ fuzz: .venv/has-test
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# It installs nothing, so that it works with no network.
+gpu:
+	PYTHONPATH=.:kernels $(or $(wildcard $(BIN)/python),$(PYTHON)) -m benchmarks.gpu $(ARGS)
+
+h100: build/h100/ready
+	PYTHONPATH=.:kernels JAX_PLATFORMS=cpu build/h100/bin/python -m benchmarks.h100
+
+# The CUDA libraries take 6 GB, and would make JAX look for a card in every other command.
+build/h100/ready:
+	$(PYTHON) -m venv build/h100
+	build/h100/bin/python -m pip install --quiet 'jax[cuda12]==0.10.2' lazy-loader
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

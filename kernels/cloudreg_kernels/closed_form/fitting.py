@@ -87,4 +87,6 @@ def _fit(inputs: problems.Inputs, model: Model, method: str, scale: str) -> Fit:
     if method not in SOLVERS:
         solve, bulk = classical.solve, classical.METHODS[method].bulk
         budget = Budget(_BYTES_A_POINT * bulk, problems=_CLASSICAL_TILE_PER_CORE * cores() // bulk)
-    return each_problem(lambda p: solve(**p, model=model, method=method, scale=scale), inputs, budget)
+    return each_problem(
+        lambda p: solve(**p, model=model, method=method, scale=scale), inputs, budget
+    )

@@ -1,6 +1,6 @@
 """Weighted centroids and second moments of two point sets, in one pass over them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -10,7 +10,14 @@ from jax import Array, lax
 
 from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.vec3 import Mat, Vec
-from cloudreg_kernels.numerics.fusion import stored_change, stored_together, sum_together
+from cloudreg_kernels.numerics.fusion import (
+    boundary,
+    columns_less,
+    entries,
+    stored_change,
+    stored_together,
+    sum_together,
+)
 
 # Sums over so few points are written out, which leaves the batch as the loop that vectorises.
 _UNROLLED = 8
@@ -55,7 +62,7 @@ def moments_about(
     coordinates lose nothing to cancellation.
     """
     source_pivot, target_pivot = pivots
-    sums = sum_over_points(_terms, source, target, weights, (source_pivot, target_pivot))
+    sums = sum_over_points(_terms, (source, target), pivots, weights, None)
     if weights is None:
         count = total = jnp.full_like(sums[0], source.shape[-2])
     else:
@@ -74,8 +81,7 @@ def moments_about(
     )
 
 
-def _terms(x: Vec, y: Vec, w: Array | None, pivots: tuple[Vec, Vec]) -> list[Array]:
-    x, y = offsets(x, pivots[0], w), offsets(y, pivots[1], w)
+def _terms(x: Vec, y: Vec, w: Array | None, _: None) -> list[Array]:
     both = [*x, *y]
     weighted = both if w is None else [w * a for a in both]
     # A sum for each square makes every step of the loop one multiply-add.
@@ -86,31 +92,39 @@ def _terms(x: Vec, y: Vec, w: Array | None, pivots: tuple[Vec, Vec]) -> list[Arr
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def sum_over_points(
-    terms: _Terms, source: Array, target: Array, weights: Array | None, shared: Any
+    terms: _Terms, sets: Sequence[Array], origins: Sequence[Vec], weights: Array | None, shared: Any
 ) -> list[Array]:
-    """The sums of `terms(x, y, w, shared)`, whose first three end with an axis of points."""
-    n = source.shape[-2]
+    """The sums of `terms(x, y, w, shared)`, for the offsets of both sets from their origins."""
+    n = sets[0].shape[-2]
     if n > _UNROLLED:
-        return _in_a_loop(terms, source, target, weights, shared)
+        return _in_a_loop(terms, sets, origins, weights, shared)
 
-    def of_point(i: int) -> list[Array]:
-        x, y = ([points[..., i : i + 1, k] for k in range(3)] for points in (source, target))
-        return jax.jit(terms)(x, y, None if weights is None else weights[..., i : i + 1], shared)
+    @jax.jit
+    def of_point(both: Sequence[Vec], w: Array | None, origins: Sequence[Vec], shared: Any) -> Any:
+        x, y = (_finite(vec3.subtract(*own), w) for own in zip(both, origins))
+        return terms(x, y, w, shared)
 
-    return [reduce(lax.add, column)[..., 0] for column in zip(*map(of_point, range(n)))]
+    x, y = (entries(points, 2) for points in sets)
+    each = (
+        of_point((x[3 * i : 3 * i + 3], y[3 * i : 3 * i + 3]), w, origins, shared)
+        for i, w in enumerate([None] * n if weights is None else entries(weights, 1))
+    )
+    return [reduce(lax.add, column) for column in zip(*each)]
 
 
 @sum_over_points.defjvp
 def _sum_over_points_jvp(terms: _Terms, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Differentiate the looped form, since the unrolled one would take far longer to compile."""
-    sums, changes = jax.jvp(partial(_in_a_loop, terms), primals, tangents)
-    return sums, stored_change(changes)
+    again = boundary(primals[0]), *primals[1:]  # so that the offsets are not kept in between
+    changes = jax.jvp(partial(_in_a_loop, terms), again, tangents)[1]
+    return _in_a_loop(terms, *primals), stored_change(changes)
 
 
 def _in_a_loop(
-    terms: _Terms, source: Array, target: Array, weights: Array | None, shared: Any
+    terms: _Terms, sets: Sequence[Array], origins: Sequence[Vec], weights: Array | None, shared: Any
 ) -> list[Array]:
-    return sum_together(terms(vec3.split(source), vec3.split(target), weights, shared))
+    x, y = (offsets(points, origin, weights) for points, origin in zip(sets, origins))
+    return sum_together(terms(x, y, weights, vec3.for_points(shared)))
 
 
 def centred(
@@ -118,8 +132,8 @@ def centred(
 ) -> tuple[Array, Array, Array, Array, Moments]:
     """Both sets (..., n, 3) about their centroids, the two centroids (..., 3), and the moments."""
     sums = moments(source, target, weights)
-    x = vec3.join(offsets(vec3.split(source), sums.source_mean, weights))
-    y = vec3.join(offsets(vec3.split(target), sums.target_mean, weights))
+    x = vec3.join(offsets(source, sums.source_mean, weights))
+    y = vec3.join(offsets(target, sums.target_mean, weights))
     return x, y, vec3.join(sums.source_mean), vec3.join(sums.target_mean), sums
 
 
@@ -130,17 +144,20 @@ def pivot(points: Array, weights: Array | None) -> Vec:
     """
     points = lax.stop_gradient(points)
     if weights is None and points.shape[-2] > _UNROLLED:
-        a, b, c, d = (points[..., k : k + 1, :] for k in range(4))
-        points = ((a + b) + (c + d)) / 4
-    elif weights is not None:
+        a, b, c, d = (points[..., k, :] for k in range(4))
+        return vec3.split(boundary(((a + b) + (c + d)) / 4))
+    if weights is not None:
         index = lax.argmax(weights, weights.ndim - 1, jnp.int32)[..., None, None]
         points = jnp.take_along_axis(points, index, -2, mode="promise_in_bounds")
-    return vec3.split(points[..., 0, :])
+    return entries(points, 2)[:3]
 
 
-def offsets(points: Vec, origin: Vec, weights: Array | None) -> Vec:
+def offsets(points: Array, origin: Vec, weights: Array | None) -> Vec:
     """points - origin, with zero for a coordinate that is not finite and has no weight."""
-    shifted = [a - b[..., None] for a, b in zip(points, origin)]
+    return _finite(columns_less(points, origin), weights)
+
+
+def _finite(points: Vec, weights: Array | None) -> Vec:
     if weights is None:
-        return shifted
-    return [jnp.where((weights != 0) | jnp.isfinite(a), a, 0) for a in shifted]
+        return points
+    return [jnp.where((weights != 0) | jnp.isfinite(a), a, 0) for a in points]

@@ -13,7 +13,6 @@ from jax.custom_derivatives import zero_from_primal
 from cloudreg_kernels.closed_form.moments import (
     Moments,
     moments_about,
-    offsets,
     pivots_of,
     sum_over_points,
     unstored_moments,
@@ -25,7 +24,13 @@ from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.status import Status, has_transform
 from cloudreg_kernels.core.transforms import NumpyOrJax, Similarity, Transform
 from cloudreg_kernels.core.vec3 import Mat, Vec
-from cloudreg_kernels.numerics.fusion import in_one_loop, stored, stored_change, stored_together
+from cloudreg_kernels.numerics.fusion import (
+    boundary,
+    in_one_loop,
+    stored,
+    stored_change,
+    stored_together,
+)
 
 _LEAST_FROM_MOMENTS = 1e-6  # of the mean square that was summed
 
@@ -114,7 +119,8 @@ def _with_mean_square(model: Model, scale: str) -> Callable[..., tuple[_Pose, Ar
 
 
 def _result(pose: _Pose, mean_square: Array, status: Array) -> Fit:
-    transform = Similarity(pose.scale, vec3.join_matrix(pose.rotation), vec3.join(pose.translation))
+    scale, rotation, translation = boundary(pose[:3])
+    transform = Similarity(scale, vec3.join_matrix(rotation), vec3.join(translation))
     return Fit(transform, vec3.safe_sqrt(mean_square), status)
 
 
@@ -122,13 +128,13 @@ def _mean_square(
     source: Array, target: Array, weights: Array | None, pose: _Pose, total: Array
 ) -> Array:
     """From the residuals themselves: the moments would give only half the digits of a good fit."""
-    along = sum_over_points(_squared_residuals, source, target, weights, pose)
+    means = pose.source_mean, pose.target_mean
+    linear = [[pose.scale * entry for entry in row] for row in pose.rotation]
+    along = sum_over_points(_squared_residuals, (source, target), means, weights, linear)
     return (along[0] + along[1] + along[2]) / total
 
 
-def _squared_residuals(x: Vec, y: Vec, w: Array | None, pose: _Pose) -> list[Array]:
-    linear = [[(pose.scale * entry)[..., None] for entry in row] for row in pose.rotation]
-    x, y = offsets(x, pose.source_mean, w), offsets(y, pose.target_mean, w)
+def _squared_residuals(x: Vec, y: Vec, w: Array | None, linear: Mat) -> list[Array]:
     r = [a - row[0] * x[0] - row[1] * x[1] - row[2] * x[2] for a, row in zip(y, linear)]
     return [(a if w is None else w * a) * a for a in r]
 

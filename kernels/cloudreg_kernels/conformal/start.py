@@ -24,7 +24,7 @@ def straight_and_bent(
     about one of its points, what is left between them is the similarity v -> R (v - c) / n.
     Both maps take the source (..., n, 3) less `centre` to the target less `image`.
     """
-    x, y = (offsets(vec3.split(a), b, weights) for a, b in ((source, centre), (target, image)))
+    x, y = (offsets(a, b, weights) for a, b in ((source, centre), (target, image)))
     nearest = jnp.argmin(jnp.where(weights > 0, vec3.dot(x, x), jnp.inf), -1)[..., None, None]
     sets = jnp.stack([source, target])
     pivots = jnp.take_along_axis(sets, nearest[None], -2, mode="clip")

@@ -87,7 +87,9 @@ def map_tiles(
 
     shapes = jax.eval_shape(lambda: kernel(cut(0)))
     blank = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[1:]), s.dtype), shapes)
-    return lax.fori_loop(0, steps if wanted is None else -(-wanted // tile), step, varying_like(blank, inputs))
+    return lax.fori_loop(
+        0, steps if wanted is None else -(-wanted // tile), step, varying_like(blank, inputs)
+    )
 
 
 def solve_each(kernel: Callable[[Any], Any], inputs: Any, tile: int) -> Any:

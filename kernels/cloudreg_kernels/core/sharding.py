@@ -17,16 +17,19 @@ _Axes = tuple[Any, ...]  # for each axis of an array, the mesh's that it is spli
 
 
 def over_batch(kernel: Callable[..., Tree], inputs: problems.Inputs, *shared: Any) -> Tree:
-    """`kernel(flat, *shared)`, where `flat` has a device's part of the checked batch on one axis."""
+    """`kernel(flat, *shared)`, where `flat` is a device's part of a checked batch, on one axis."""
 
     def local(inputs: problems.Inputs, shared: Any) -> Tree:
         flat, batch = problems.flatten(inputs)
         flat, shared = varying_like((flat, shared), (flat, shared))
         return problems.unflatten(kernel(flat, *shared), batch, inputs)
 
-    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in inputs.values())]
+    meshes = [
+        jax.sharding.get_abstract_mesh(),
+        *(jax.typeof(x).sharding.mesh for x in inputs.values()),
+    ]
     mesh = next((own for own in meshes if not own.empty), meshes[0])
-    if mesh.size < 2 or not any(axes := _batch_axes(inputs, mesh)) and not mesh.explicit_axes:
+    if mesh.size < 2 or not (any(axes := _batch_axes(inputs, mesh)) or mesh.explicit_axes):
         return local(inputs, shared)
     specs = {name: jax.P(*_own_axes(name, array, axes)) for name, array in inputs.items()}
     if mesh.explicit_axes:
@@ -55,7 +58,7 @@ def _varying(value: Any) -> frozenset[str]:
 
 
 def _batch_axes(inputs: problems.Inputs, mesh: Any) -> _Axes:
-    """Those that the inputs' types state. An automatic mesh states none, and splits the first that it can."""
+    """Those that the inputs' types state. With an automatic mesh, the first that divides evenly."""
     batch = problems.batch_shape(inputs)[0]
     axes: list[Any] = [None] * len(batch)
     for name, array in reversed(inputs.items()):
@@ -76,7 +79,9 @@ def _batch_axes(inputs: problems.Inputs, mesh: Any) -> _Axes:
 def _own_axes(name: str, array: Any, axes: _Axes) -> _Axes:
     """An input's share of the batch's: it may lack the first axes, and broadcast along others."""
     sizes = array.shape[: _leading(name, array)]
-    return tuple(own if size > 1 else None for size, own in zip(sizes, axes[len(axes) - len(sizes) :]))
+    return tuple(
+        own if size > 1 else None for size, own in zip(sizes, axes[len(axes) - len(sizes) :])
+    )
 
 
 def _leading(name: str, array: Any) -> int:

@@ -251,8 +251,8 @@ def _images(chart: Chart, pose: Pose, x: Vec, y: Vec) -> tuple[Vec, Vec]:
 def _centred(source: Array, target: Array, weights: Array) -> tuple[Vec, Vec, Vec, Vec, Array]:
     """Both sets about their centroids, the two centroids, and the target's radius."""
     sums = moments(source, target, weights)
-    x = offsets(vec3.split(source), sums.source_mean, weights)
-    y = offsets(vec3.split(target), sums.target_mean, weights)
+    x = offsets(source, sums.source_mean, weights)
+    y = offsets(target, sums.target_mean, weights)
     spread = lax.stop_gradient(sums.target_spread)
     radius = jnp.sqrt(jnp.where(spread > 0, spread, 1))
     return x, y, sums.source_mean, sums.target_mean, radius

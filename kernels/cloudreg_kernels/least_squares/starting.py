@@ -63,7 +63,9 @@ def from_points(
     shapes = jax.eval_shape(fit_to, target, weights)
     nothing, status = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
     first = _Trimming(nothing, status, weights, status == 0, jnp.int32(0))
-    last = lax.while_loop(lambda s: s.going.any() & (s.count <= _TRIMMED_STEPS), trim, varying_like(first, target))
+    last = lax.while_loop(
+        lambda s: s.going.any() & (s.count <= _TRIMMED_STEPS), trim, varying_like(first, target)
+    )
     return last.transform, last.status
 
 

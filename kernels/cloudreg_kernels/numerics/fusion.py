@@ -4,6 +4,7 @@ On a CPU, XLA emits one loop per output and repeats in each whatever cheap arith
 it. For a long formula with many outputs, that multiplies the work.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -125,6 +126,11 @@ ad.primitive_transposes[_stored_p] = lambda change, _, is_linear: [
 ]
 
 
+def boundary(values: Tree) -> Tree:
+    """Arrays at which one launch of a GPU ends and the next begins."""
+    return lax.platform_dependent(values, cpu=lambda same: same, default=lax.optimization_barrier)
+
+
 def apart(flag: Array, function: Callable[..., Tree], *arguments: Any) -> Tree:
     """`function(*arguments)`, with nothing fused into it or out of it, as `stored` cannot ensure.
 
@@ -136,6 +142,32 @@ def apart(flag: Array, function: Callable[..., Tree], *arguments: Any) -> Tree:
         return lax.cond(flag, function, function, *arguments)
 
     return lax.platform_dependent(*arguments, cpu=branching, default=function)
+
+
+def columns_less(points: Array, origin: Sequence[Array]) -> list[Array]:
+    """The three columns (..., n) of points (..., n, 3), each less its origin (...,)."""
+
+    def each_alone(points: Array, origin: Sequence[Array]) -> list[Array]:
+        return [points[..., k] - own[..., None] for k, own in enumerate(origin)]
+
+    def together(points: Array, origin: Sequence[Array]) -> list[Array]:
+        # Only so does a GPU's compiler read the points once, in the loop that sums them.
+        return _every(
+            3, lax.collapse(points - jnp.stack(origin, -1)[..., None, :], points.ndim - 2)
+        )
+
+    return lax.platform_dependent(points, origin, cpu=each_alone, default=together)
+
+
+def entries(array: Array, axes: int) -> list[Array]:
+    """An array for each entry of its last few axes, in the shape of the others."""
+    batch, count = array.shape[: array.ndim - axes], math.prod(array.shape[array.ndim - axes :])
+    return [own.reshape(batch) for own in _every(count, array.ravel())]
+
+
+def _every(step: int, array: Array) -> list[Array]:
+    """Strided slices, since a GPU's compiler does not fuse across the reshape of a plain one."""
+    return [lax.slice_in_dim(array, min(k, array.shape[-1]), None, step, -1) for k in range(step)]
 
 
 def _reduced(arrays: list[Array], first: list[Any], join: Callable[..., Any]) -> list[Array]:
