@@ -81,13 +81,13 @@ def test_many_stations_of_a_busy_site_hold_together():
         assert pose_error(station.transform.matrix, truth, cloud)[1] < 0.005
 
 
-def test_two_rooms_that_differ_in_a_crate_are_not_taken_for_one():
+def test_two_rooms_that_differ_in_a_crate_are_not_taken_for_one(cli):
     """The stations between the two are missing, so none shows that there are two."""
     building = like_rooms(np.random.default_rng(0), 4, pieces=0)
     crate = site.Box((2 * WIDTH + 3, 3.5, 0.4), (0.8, 0.8, 0.8))
     clouds, poses = scans_of([*building.site, crate], building.in_rooms[1:3], step=0.5)
     clouds = [x[moved(pose, x)[:, 1] > 0.14] for x, pose in zip(clouds, poses)]
-    survey = cloudreg.register(clouds)
+    survey = cloudreg.register(write(clouds, ["s3", "s7"]))
     assert not survey.stations[1].placed and "a like place" in survey.stations[1].reason
 
 

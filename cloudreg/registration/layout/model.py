@@ -68,6 +68,7 @@ class Parameters:
     unlike: float = 2.5  # times the cost beyond that, which a link loses of its credit
     rare: float = 1.6  # against a like place, for the root of the patches that no false pose has
     differs: float = 6.5  # for a like place, times the cost beyond what is usual
+    whole: float = 3.5  # against a like place that was not scanned, if no number is missing
     walk: float = 2.5  # for two stations that follow one another by name and share surface
     told: float = 14.0  # for a pose or a neighbour that was given, and at most for targets
 
@@ -94,7 +95,8 @@ class Parameters:
         """
         rare = sum(own.rare * own.rarity**missing for own in links)
         usual = self.usual * np.mean([own.detail * own.rarity**2 for own in links])
-        return float(self.rare * np.sqrt(rare) - self.differs * max(cost - usual, 0))
+        seen = self.rare * np.sqrt(rare) - self.differs * max(cost - usual, 0)
+        return float(self.whole * (1 - missing) + seen)
 
     def among(self, rivals: Sequence[Support], costs: Sequence[float]) -> list[Support]:
         """The same, as the distinct poses of one pair bear on each other.

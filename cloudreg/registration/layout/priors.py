@@ -40,7 +40,7 @@ class Priors:
         """The same, but not walked unless most of its steps are among those links."""
         steps = np.count_nonzero(np.diff(np.sort(self.walk)) == 1)
         linked = sum(self._steps(pair) == 1 for pair in links)
-        return self if 2 * linked > steps + 2 else replace(self, is_walked=False)
+        return self if 2 * linked > steps else replace(self, is_walked=False)
 
     def on_pose(self, pair: Edge, pose: Similarity, model: Parameters) -> float:
         """What a pose earns for being the one that was given."""

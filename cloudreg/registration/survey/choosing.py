@@ -40,14 +40,14 @@ class Choice:
     def pairs(
         self, homes: np.ndarray, lost: np.ndarray, tried: Collection[Edge] = ()
     ) -> list[Edge]:
-        """The likeliest pairs with a `lost` station, up to the allowance of those."""
+        """The likeliest pairs with a `lost` station, up to the allowance."""
         alike = _nearest({node: self._stations[node].likeness for node in self._nodes})
         likely = (
             x for x in chain(self._walked(), alike) if homes[x[0]] != homes[x[1]] and x not in tried
         )
         some = (self.untried(homes, tried), likely)
         every, likely = ((x for x in own if lost[x[0]] or lost[x[1]]) for own in some)
-        return _allowed(every, likely, int(lost.sum()))
+        return self._allowed(every, likely)
 
     def nearby(self, homes: np.ndarray, places: Mapping[int, np.ndarray]) -> list[Edge]:
         """The same among stations whose places in one frame are roughly known."""
@@ -55,7 +55,7 @@ class Choice:
         every = (edge(*pair) for pair in combinations(known, 2))
         likely = (x for x in chain(self._walked(), _nearest(known)) if known.keys() >= set(x))
         every, likely = ((x for x in own if homes[x[0]] != homes[x[1]]) for own in (every, likely))
-        return _allowed(every, likely, len(self._nodes))
+        return self._allowed(every, likely)
 
     def _walked(self) -> Iterator[Edge]:
         return chain(*map(self._apart, range(1, WALKED + 1)))
@@ -63,11 +63,10 @@ class Choice:
     def _apart(self, steps: int) -> list[Edge]:
         return list(map(edge, self._order, self._order[steps:]))
 
-
-def _allowed(every: Iterable[Edge], likely: Iterable[Edge], stations: int) -> list[Edge]:
-    """Every pair if the allowance of so many covers them, or else the first of the likely ones."""
-    chosen = _distinct(every, (allowed := PAIRS_EACH * stations) + 1)
-    return sorted(chosen if len(chosen) <= allowed else _distinct(likely, allowed))
+    def _allowed(self, every: Iterable[Edge], likely: Iterable[Edge]) -> list[Edge]:
+        """Every pair if the allowance covers them, or else the first of the likely ones."""
+        chosen = _distinct(every, (allowed := PAIRS_EACH * len(self._nodes)) + 1)
+        return sorted(chosen if len(chosen) <= allowed else _distinct(likely, allowed))
 
 
 def _distinct(pairs: Iterable[Edge], most: int) -> set[Edge]:

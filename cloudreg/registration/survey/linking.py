@@ -112,7 +112,8 @@ def _refusal(
     """A group's best try at a link, and why that is not accepted."""
     comparisons = outlook.comparisons
     if not joins or joins[0].gain < wishes.odds:
-        link = joins[0].link if joins and joins[0].gain > 0 and not tries[0].told else tries[0]
+        is_near = joins and joins[0].gain > -wishes.odds and not tries[0].told
+        link = joins[0].link if is_near else tries[0]
         return link, explanations.fault(link, comparisons, wishes.odds) or CLASH
     near = [join for join in joins if join.gain > joins[0].gain - wishes.odds - 1]
     near.sort(key=lambda join: -len(join.source) - len(join.target))
