@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test docs fuzz bench gpu h100 test-newest
+.PHONY: demo test docs fuzz bench gpu h100
 
 demo: .venv/has-base
 	$(BIN)/cloudreg demo demo

@@ -1,13 +1,13 @@
 """`make gpu`, with a CPU standing in for the card."""
 
 import json
-import sys
 
 import jax
 import pytest
 
 import cloudreg_kernels
 from benchmarks import gpu
+from tests.support import ROOT, python
 
 
 def test_each_step_writes_what_it_found_into_one_folder(tmp_path):
@@ -27,11 +27,11 @@ def test_a_wrong_kernel_fails_it(tmp_path, monkeypatch, capsys):
     assert "ok:" not in capsys.readouterr().out
 
 
-def test_a_step_that_lacks_a_package_names_it(tmp_path, monkeypatch, capsys):
-    monkeypatch.setitem(sys.modules, "laspy", None)
-    monkeypatch.delitem(sys.modules, "cloudreg.io.formats.las", raising=False)
-    assert gpu.main(["demo", "-o", str(tmp_path), "--device", "cpu"]) == 0
-    assert "skipped: demo: it needs laspy" in capsys.readouterr().out
+def test_a_step_that_lacks_a_package_names_it(tmp_path):
+    arguments = ["demo", "-o", str(tmp_path), "--device", "cpu"]
+    code = "import sys; sys.modules['laspy'] = None; from benchmarks import gpu; "
+    run = python(code + f"sys.exit(gpu.main({arguments}))", cwd=ROOT)
+    assert run.returncode == 0 and "skipped: demo: it needs laspy" in run.stdout
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="this machine has a GPU")

@@ -35,8 +35,9 @@ def over_batch(kernel: Callable[..., Tree], inputs: problems.Inputs, *shared: An
     if mesh.explicit_axes:
         inputs = {k: jax.reshard(x, jax.NamedSharding(mesh, specs[k])) for k, x in inputs.items()}
     names = {*mesh.explicit_axes, *mesh.auto_axes}
-    options = {"in_specs": (specs, jax.P()), "out_specs": jax.P(*axes), "axis_names": names}
-    return jax.shard_map(local, mesh=mesh, **options)(inputs, shared)
+    return jax.shard_map(
+        local, mesh=mesh, in_specs=(specs, jax.P()), out_specs=jax.P(*axes), axis_names=names
+    )(inputs, shared)
 
 
 def varying_like(values: Tree, like: Any) -> Tree:

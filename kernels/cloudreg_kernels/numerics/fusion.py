@@ -1,7 +1,8 @@
 """Control over which loops XLA fuses. None of this changes a value.
 
 On a CPU, XLA emits one loop per output and repeats in each whatever cheap arithmetic leads to
-it. For a long formula with many outputs, that multiplies the work.
+it. For a long formula with many outputs, that multiplies the work. A GPU needs other help, and each
+function here is lowered for the platform at hand.
 """
 
 import math
@@ -113,7 +114,7 @@ def _divided_by_one(x: Array, is_linear: bool) -> Array:
     return quotient if is_linear else lax.optimization_barrier(quotient)
 
 
-# A primitive is the one thing whose lowering depends on the platform at no cost in tracing.
+# As a primitive, it depends on the platform with no branches to trace.
 _stored_p = Primitive("stored")
 _stored_p.def_impl(lambda x, is_linear: x)
 _stored_p.def_abstract_eval(lambda x, is_linear: x)
