@@ -45,7 +45,8 @@ def worst_error(out: Path, truths: dict[Path, np.ndarray]) -> tuple[int, float]:
         pose_error(np.array(s["matrix"]), np.linalg.solve(frame, truths[path]), points)[1]
         for s in saved["stations"]
         if s["placed"]
-        for path in [Path(s["file"])]
+        for path in truths
+        if path.stem == s["name"]
         for points in [cloudreg.read(path).points]
     ]
     return len(errors), max(errors)
