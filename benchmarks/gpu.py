@@ -19,25 +19,20 @@ _WITHIN = {"float32": 2e-4, "float64": 1e-9}  # in a cube of 10
 _SURVEY_WITHIN = 0.001  # metres
 
 
-def _by_svd(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Where Umeyama's least-squares similarity puts the points x (b, n, 3)."""
-    x, middle = x - x.mean(1, keepdims=True), y.mean(1, keepdims=True)
-    u, values, vt = np.linalg.svd(x.mT @ (y - middle))
-    return x @ (u @ vt) * (values.sum(1) / np.sum(x * x, (1, 2)))[:, None, None] + middle
-
-
 def kernels(_: argparse.Namespace) -> Findings:
     import cloudreg_kernels as ours
+    from cloudreg.timing.baselines import svd_fit
 
     rng = np.random.default_rng(0)
     x = rng.uniform(-5, 5, (500, 64, 3))
     exact = 1.5 * x[..., [1, 2, 0]] + rng.uniform(-5, 5, (500, 1, 3))
     noisy, wrong = exact + rng.normal(0, 0.01, x.shape), exact.copy()
     wrong[:, ::4] = rng.uniform(20, 30, (500, 16, 3))
+    few, best = svd_fit(x[:, :8], noisy[:, :8]).apply(x[:, :8]), svd_fit(x, noisy).apply(x)
     cases = {
-        "fit, 8 points": (ours.fit, noisy[:, :8], _by_svd(x[:, :8], noisy[:, :8])),
-        "fit, 64 points": (ours.fit, noisy, _by_svd(x, noisy)),
-        "refine": (ours.refine, noisy, _by_svd(x, noisy)),
+        "fit, 8 points": (ours.fit, noisy[:, :8], few),
+        "fit, 64 points": (ours.fit, noisy, best),
+        "refine": (ours.refine, noisy, best),
         "ransac": (partial(ours.ransac, threshold=0.05), wrong, exact),
         "fit_conformal": (ours.fit_conformal, exact, exact),
     }
