@@ -97,7 +97,7 @@ def test_no_two_stations_get_one_name():
 
 def test_the_walk_follows_the_numbers_in_the_names():
     walk = walk_order(["Scan10", "scan2", "scan001", "scan9", "hall", "0"])
-    assert np.argsort(walk).tolist() == [5, 4, 2, 1, 3, 0]
+    assert walk == [13, 3, 2, 12, 1, 0]
 
 
 @pytest.mark.parametrize(
