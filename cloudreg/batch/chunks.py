@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from cloudreg.batch import windows
-from cloudreg.batch.device import each_in_float64, feeding_threads
+from cloudreg.batch.device import each_in_float64, to_host
 from cloudreg.batch.padding import pad_into, padded_size
 from cloudreg_kernels.core import problems
-from cloudreg_kernels.core.batching import Budget, on_cpu, tile_size
+from cloudreg_kernels.core.batching import Budget, cores, on_cpu, tile_size
 from cloudreg_kernels.core.dtypes import holds_jax, host_array
 
 Result = TypeVar("Result")
@@ -21,6 +21,8 @@ _BYTES_A_POINT = 512  # inputs and results, of the two chunks that are under way
 _LEAST_IN_PLACE = 32  # points; smaller problems cost far more than their copy
 _MOST_PROBLEMS = 8192  # more would add padding to a batch, and no speed
 _TINY, _MOST_IF_TINY = 8, 16384  # points and problems; fewer would be outweighed by the call
+# A GPU waits for the host's copies, so several threads feed it, in chunks that they do not pad far.
+_GPU_THREADS, _GPU_POINTS = 4, 1 << 20
 
 
 def run(
@@ -48,6 +50,8 @@ def run(
 
     most = _MOST_IF_TINY if width <= _TINY and size >= 4 * _MOST_IF_TINY else _MOST_PROBLEMS
     tile = tile_size(Budget(_BYTES_A_POINT, chunk_points, most), padded_size(width))
+    if not on_cpu():
+        tile = min(tile, max(_GPU_POINTS // padded_size(width), 1))
     in_place = reading is not None and width >= _LEAST_IN_PLACE and on_cpu()
     if in_place and width == n and 3 * tile < size:  # it needs no padding, so fewer calls pay
         tile = min(2 * tile, most)
@@ -78,10 +82,10 @@ def run(
             result = windows.call(reading, part, shapes, options)
         else:
             result = kernel(**{name: part[name].view(shapes[name]) for name in part}, **options)
-        output.put(problems.trim_points(jax.tree.map(np.asarray, result), n), rows)
+        output.put(problems.trim_points(to_host(result), n), rows)
 
     # A chunk that is read in place is so short that a further thread hides the calls.
-    threads = feeding_threads() + in_place
+    threads = cores() + in_place if on_cpu() else min(cores(), _GPU_THREADS)
     each_in_float64(work, _chunks(size, chunk, in_place and width == n), threads)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:])[()], output.result)
 

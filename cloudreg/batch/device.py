@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
@@ -25,19 +25,19 @@ _worker = threading.local()  # has a `company` in the threads of `each_in_float6
 def each_in_float64(
     work: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
 ) -> list[Result]:
-    """Run `work` on every item, by default on `feeding_threads`, and return JAX arrays as NumPy.
+    """Run `work` on every item, by default on every core, and return JAX arrays as NumPy.
 
     The work always runs in other threads. JAX keeps its x64 flag and its traces per thread, so
     the caller's flag is never touched, and a `jit` around the call cannot narrow the numbers.
     """
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    threads = threads or feeding_threads()
+    threads = threads or cores()
     unfinished = set(range(len(items)))
 
     def scoped(index: int) -> Any:
         _worker.company = lambda: min(threads, len(unfinished))
         with jax.enable_x64(True), jax.default_device(device):
-            result = jax.tree.map(_to_host, work(items[index]))
+            result = to_host(work(items[index]))
         unfinished.remove(index)
         return result
 
@@ -46,11 +46,6 @@ def each_in_float64(
         return list(pool.map(scoped, range(len(items))))
     finally:
         pool.shutdown(cancel_futures=True)  # waits, so that nothing writes after a failure
-
-
-def feeding_threads() -> int:
-    """The threads that keep the device busy. On a GPU, one copies while the other computes."""
-    return cores() if on_cpu() else 2
 
 
 def alone(job: Callable[[], Result]) -> Result:
@@ -83,7 +78,17 @@ def in_background() -> Iterator[Callable[[Iterator[Any]], None]]:
 
 def in_float64(kernel: Callable[..., Result], *arguments: Any) -> Result:
     """One call of a kernel, NumPy in and out."""
-    return alone(lambda: jax.tree.map(_to_host, traces.call(kernel, arguments)))
+    return in_turn(kernel, [arguments])[0]
+
+
+def in_turn(kernel: Callable[..., Result], calls: Iterable[Sequence[Any]]) -> list[Result]:
+    """The same for the arguments of several calls. All are under way before any is waited for."""
+    return alone(lambda: to_host([traces.call(kernel, arguments) for arguments in calls]))
+
+
+def kept_on_device(arrays: Result) -> Result:
+    """Arguments for several calls, so that they are handed over only once."""
+    return alone(lambda: jax.device_put(arrays))
 
 
 def own_cores() -> int:
@@ -130,5 +135,8 @@ def _of_kind(kind: str) -> list[Any]:
         return []
 
 
-def _to_host(leaf: Any) -> Any:
-    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+def to_host(values: Any) -> Any:
+    """A pytree with NumPy's arrays for JAX's."""
+    if not on_cpu():  # or else each copy would start only when the last has ended
+        jax.copy_to_host_async([x for x in jax.tree.leaves(values) if isinstance(x, jax.Array)])
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, values)

@@ -24,10 +24,14 @@ from cloudreg_kernels.core.batching import default_device, on_cpu
 
 # XLA's options for a CPU, by kernel. The older code generator compiles the first ones in half to
 # three quarters of the time, and they run as fast. The sorting network gains a third from AVX-512.
+# From JAX 0.11, FFTs that share their work out can fill the thread pool and wait on it for ever.
 CPU_OPTIONS: dict[str, tuple[str, bool | int]] = dict.fromkeys(
     ("align", "clear_ranges", "equations", "find_corners", "fit_spheres", "measure", "votes"),
     ("xla_cpu_use_fusion_emitters", False),
-) | {"local_planes": ("xla_cpu_prefer_vector_width", 512)}
+) | {
+    "local_planes": ("xla_cpu_prefer_vector_width", 512),
+    "best_shifts": ("xla_cpu_multi_thread_eigen", False),
+}
 
 _ready: dict[Any, Callable[..., Any]] = {}
 _locks: defaultdict[Any, threading.Lock] = defaultdict(threading.Lock)

@@ -10,11 +10,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from cloudreg.batch import blas, cluster
-from cloudreg.batch.device import alone, each_in_float64, feeding_threads
+from cloudreg.batch.device import alone, each_in_float64
 from cloudreg.io.saved.store import Store
 from cloudreg.registration.bulk import Record, at_hand, with_bulk
 from cloudreg.registration.remote import Workers
 from cloudreg.registration.shelf import Shelf
+from cloudreg_kernels.core.batching import cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -105,7 +106,7 @@ class Work:
         if not len(items):
             return []
         self.progress(stage, 0, len(items))
-        threads = min(feeding_threads(), _MOST_AT_ONCE)
+        threads = min(cores(), _MOST_AT_ONCE)
         if self.workers:  # those threads only wait
             with cluster.failures_explained():
                 threads = min(2 * cluster.threads_of(self.workers.client) + 2, _MOST_SENT)

@@ -1,5 +1,8 @@
 """Traced kernels that are kept between processes."""
 
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -39,3 +42,24 @@ def test_a_kernel_gives_the_same_whether_or_not_xla_knows_the_option(option, mon
     monkeypatch.setattr(traces, "CPU_OPTIONS", {"cube_keys": (option, False)})
     arguments = rng.random((3, 50), np.float32), np.float32(0), np.float32(0.125)
     assert_array_equal(in_float64(cube_keys, *arguments), cube_keys(*arguments))
+
+
+SIDE_BY_SIDE = """
+import numpy as np
+from cloudreg.batch.device import each_in_float64, in_float64
+from cloudreg_kernels.scans.plans import BEARINGS, Plan, best_shifts
+
+wall, ones = np.linspace(-1j, 1j, 99, dtype="c8"), np.ones(99, "c8")
+plans = [Plan(wall + x, ones, np.zeros(BEARINGS, "f4"), np.True_) for x in (0, 2)]
+
+def best(_):
+    scores, shifts = in_float64(best_shifts, *plans, ones[:4], np.float32(0.125), ones.real[:3])
+    return complex(shifts.ravel()[scores.argmax()])
+
+print(*set(each_in_float64(best, range(100), threads=32)))
+"""
+
+
+def test_plans_that_are_correlated_side_by_side_do_not_wait_on_each_other():
+    command = [sys.executable, "-c", SIDE_BY_SIDE]  # a process, since one that hangs can be ended
+    assert complex(subprocess.check_output(command, text=True, timeout=300)) == 2

@@ -8,7 +8,7 @@ view through a pane that could be a reflection is dropped too.
 
 import numpy as np
 
-from cloudreg.batch.device import in_float64
+from cloudreg.batch.device import in_turn, kept_on_device
 from cloudreg.registration import limits
 from cloudreg.registration.station.structure.planes import Planes
 from cloudreg.registration.station.structure.walls import ACROSS, FEWEST_POINTS, THICKEST, Wall
@@ -65,11 +65,13 @@ def _reflecting_openings(
     behind, numbers = (part[np.isin(numbers, list(framed))] for part in (behind, numbers))
     slack = np.float32(wall.voxel * _STEP / 2)
     within = Tolerances(np.float32(limits.AGREEMENT), slack, slack, 4 * slack, np.float32(0))
-    mirrors, tiles = _reflections(wall), []
-    for rows in np.resize(behind, (-(-len(behind) // _AT_ONCE), _AT_ONCE)):
-        some = StationArrays(Samples(*(part.take(rows, -1) for part in samples)), table)
-        tiles.append(in_float64(classify, mirrors, some, within)[:2])
-    agrees, contradicts = np.concatenate(tiles, -1)[..., : len(behind)]
+    mirrors, table = kept_on_device((_reflections(wall), table))
+    tiles = (
+        StationArrays(Samples(*(part.take(rows, -1) for part in samples)), table)
+        for rows in np.resize(behind, (-(-len(behind) // _AT_ONCE), _AT_ONCE))
+    )
+    classes = in_turn(classify, ((mirrors, tile, within) for tile in tiles))
+    agrees, contradicts = np.concatenate([own[:2] for own in classes], -1)[..., : len(behind)]
     # A surface that runs across the wall is its own reflection, and tells nothing.
     telling = np.abs(sampled.normals[behind] @ wall.normal) > ACROSS
     found = []

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.batch.device import in_float64
+from cloudreg.batch.device import in_turn, kept_on_device
 from cloudreg.batch.padding import aligned_table, pad_rows
 from cloudreg.registration.station.reading.thinning import thin
 from cloudreg.registration.station.surface import Surface
@@ -59,9 +59,8 @@ def _shapes(surface: Surface) -> np.ndarray:
     ]
 
     def on_all(kernel: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
-        tables = [aligned_table(array.astype(np.float32), MOST_POINTS) for array in arrays]
-        return np.concatenate([in_float64(kernel, *tables, *tile) for tile in tiles])[
-            : len(surface)
-        ]
+        tables = kept_on_device([aligned_table(np.float32(x), MOST_POINTS) for x in arrays])
+        found = in_turn(kernel, [(*tables, *tile) for tile in tiles])
+        return np.concatenate(found)[: len(surface)]
 
     return on_all(blend, on_all(histograms, surface.points, surface.normals))

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from scipy.spatial import cKDTree
 
-from cloudreg.batch.device import in_float64
+from cloudreg.batch.device import in_float64, in_turn, kept_on_device
 from cloudreg.batch.padding import roomy
+from cloudreg_kernels.core.batching import on_cpu
 from cloudreg_kernels.scans.targets.cells import CellShapes, cell_shapes
 from cloudreg_kernels.scans.targets.cubes import cube_keys
 
@@ -16,6 +17,7 @@ Result = TypeVar("Result")
 
 _SLOT_BITS = 22  # cubes are counted in a hash table, and the few that share a slot share a quota
 _MOST_POINTS = 6_000_000  # past these, every cube's quota shrinks
+_GPU_TILE = 1 << 17  # points, over all the patches that are fitted at once
 
 
 class Patches(NamedTuple):
@@ -78,12 +80,10 @@ class CubeSample:
         """
         shades = self.intensity[:: 1 + len(self.intensity) // 50_000]
         shade_range = np.ptp(np.quantile(shades, [0.002, 0.998])) if len(shades) else 0
-        table, found = roomy(self._table[:4], axis=1), []
-        for shift in (0, self.side / 2):
-            grid = map(np.float32, (shift, self.side, shade_range + 1e-30))
-            rows, count = in_float64(cell_shapes, table, np.int32(len(self._slots)), *grid)
-            found.append(rows[:count])
-        every = np.concatenate(found, dtype=float)
+        table = kept_on_device(roomy(self._table[:4], axis=1)), np.int32(len(self._slots))
+        grids = np.float32([[x, self.side, shade_range + 1e-30] for x in (0, self.side / 2)])
+        found = in_turn(cell_shapes, [(*table, *grid) for grid in grids])
+        every = np.concatenate([rows[:count] for rows, count in found], dtype=float)
         return CellShapes.of(every) if len(every) else None
 
     def patches(self, places: np.ndarray, sizes: np.ndarray, reach: float, most: int) -> Patches:
@@ -102,10 +102,15 @@ class CubeSample:
 
 
 def fitted(kernel: Callable[..., Result], size: int, *arrays: np.ndarray) -> Result:
-    """A float32 kernel's results for all rows of the arrays, in float64, from tiles of one size."""
-    count = len(arrays[0])
+    """A float32 kernel's results for all patches, in float64, from tiles of one size.
+
+    Args:
+        size: The patches of a tile on a CPU, which suit its cache.
+    """
+    count, _, points = arrays[0].shape
+    size = size if on_cpu() else _GPU_TILE // points
     tiles = np.resize(np.arange(count), (-(-count // size), size))
-    found = [in_float64(kernel, *(np.float32(x[rows]) for x in arrays)) for rows in tiles]
+    found = in_turn(kernel, ([np.float32(x[rows]) for x in arrays] for rows in tiles))
     return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *found)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudreg.batch.device import in_float64
+from cloudreg.batch.device import in_float64, kept_on_device
 from cloudreg.batch.padding import roomy
 from cloudreg_kernels.scans.voxels import Grid, centroids, occupied
 
@@ -49,7 +49,7 @@ def voxel_for(points: np.ndarray, count: int) -> float:
     wanted = min(count, _MOST_KEPT * len(points))
     radius = float(np.median(np.linalg.norm(subsample(points, 10_000), axis=1)))
     low, high, voxel = radius * 1e-4, radius * 4, radius * 3 / wanted**0.5
-    table = roomy(points), np.int32(len(points))
+    table = kept_on_device(roomy(points)), np.int32(len(points))
     for _ in range(12):
         excess = in_float64(occupied, *table, Grid(_ORIGIN, np.float64(voxel))) / wanted
         if abs(excess - 1) < 0.02:

@@ -6,10 +6,11 @@ wedge counts as one source of error, in all its links.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from cloudreg.batch.device import in_float64
+from cloudreg.batch.device import in_turn
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.adjustment.sharing import shared_sample
 from cloudreg_kernels.core.transforms import Similarity
@@ -68,12 +69,12 @@ def observe(
     sample, rows = shared_sample(pose, source.surface, target.surface, points)
     partners = target.surface[rows]
 
-    def tile(start: int) -> np.ndarray:
+    def tile(start: int) -> list[Any]:
         part = np.arange(start, min(start + _ROWS_AT_ONCE, len(sample)))
-        padded = (some[part].padded(_ROWS_AT_ONCE) for some in (sample, partners))
-        return np.column_stack(in_float64(icp.equations, pose, *padded))
+        return [pose, *(some[part].padded(_ROWS_AT_ONCE) for some in (sample, partners))]
 
-    table = np.concatenate([tile(start) for start in range(0, max(len(sample), 1), _ROWS_AT_ONCE)])
+    tiles = map(tile, range(0, max(len(sample), 1), _ROWS_AT_ONCE))
+    table = np.concatenate([np.column_stack(own) for own in in_turn(icp.equations, tiles)])
     paired = np.flatnonzero(np.isfinite(table[:, 0]))
     if len(paired) == 0:
         return Equations(np.zeros((2, WEDGES, 7, 7)), np.zeros((2, WEDGES, 7)))
