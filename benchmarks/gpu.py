@@ -13,6 +13,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from cloudreg.batch import cards
+
 Findings = Iterator[tuple[str, bool]]  # a line of the summary, and whether it is as it should be
 
 _WITHIN = {"float32": 2e-4, "float64": 1e-9}  # in a cube of 10
@@ -100,6 +102,7 @@ def main(arguments: list[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     if unknown := set(options.steps) - set(STEPS):
         parser.error(f"no such step: {', '.join(unknown)}")
+    cards.share()
     try:
         device = jax.local_devices(backend=options.device)[0]
     except RuntimeError:

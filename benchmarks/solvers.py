@@ -72,4 +72,4 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     task = TASKS[sys.argv[1]]
-    print(timed(task.contest(task.points, task.batches[0], 1, "float64", jax.devices()[0]).ours)[1])
+    print(timed(task.contest(task.shapes[0], task.batches[0], "float64", jax.devices()[0]).ours)[1])

@@ -39,6 +39,13 @@ def rng():
 
 
 @pytest.fixture
+def on_the_cpu():
+    """For what only a CPU does, on a machine that may have a GPU."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True), jax.numpy_dtype_promotion("strict"):
         yield

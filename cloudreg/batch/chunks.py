@@ -22,7 +22,7 @@ _LEAST_IN_PLACE = 32  # points; smaller problems cost far more than their copy
 _MOST_PROBLEMS = 8192  # more would add padding to a batch, and no speed
 _TINY, _MOST_IF_TINY = 8, 16384  # points and problems; fewer would be outweighed by the call
 # A GPU waits for the host's copies, so several threads feed it, in chunks that they do not pad far.
-_GPU_THREADS, _GPU_POINTS = 4, 1 << 20
+_GPU_THREADS, _GPU_POINTS = 8, 1 << 18
 
 
 def run(
@@ -51,7 +51,7 @@ def run(
     most = _MOST_IF_TINY if width <= _TINY and size >= 4 * _MOST_IF_TINY else _MOST_PROBLEMS
     tile = tile_size(Budget(_BYTES_A_POINT, chunk_points, most), padded_size(width))
     if not on_cpu():
-        tile = min(tile, max(_GPU_POINTS // padded_size(width), 1))
+        tile = max(min(tile // _GPU_THREADS, _GPU_POINTS // padded_size(width)), 1)
     in_place = reading is not None and width >= _LEAST_IN_PLACE and on_cpu()
     if in_place and width == n and 3 * tile < size:  # it needs no padding, so fewer calls pay
         tile = min(2 * tile, most)

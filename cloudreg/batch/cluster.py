@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
+from cloudreg.batch import cards
 from cloudreg.version import __version__
 from cloudreg_kernels.core.errors import CloudregError
 
@@ -84,6 +85,7 @@ def submit(client: Any, job: Callable[..., Any], *arguments: Any) -> Any:
 
 def _on_worker(job: Callable[..., Any], *arguments: Any) -> Any:
     _make_profiling_safe()
+    cards.share()
     return job(*arguments)
 
 

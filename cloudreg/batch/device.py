@@ -58,22 +58,22 @@ def alone(job: Callable[[], Result]) -> Result:
 
 
 @contextmanager
-def in_background() -> Iterator[Callable[[Iterator[Any]], None]]:
-    """Gives a function that goes through steps in a thread of its own, until the block ends."""
-    ended, device = threading.Event(), jax.config.jax_default_device  # type: ignore[attr-defined]
+def in_background(threads: int) -> Iterator[Callable[[Sequence[Callable[[], Any]]], None]]:
+    """Gives a function that starts jobs. Those not under way when the block ends are dropped."""
+    device, pool = jax.config.jax_default_device, ThreadPoolExecutor(threads)  # type: ignore[attr-defined]
 
-    def go(steps: Iterator[Any]) -> None:
+    def go(job: Callable[[], Any]) -> None:
         with jax.default_device(device):
-            alone(lambda: any(ended.is_set() for _ in steps))
+            alone(job)
 
     started: list[Future[None]] = []
-    with ThreadPoolExecutor(1) as pool:
-        try:
-            yield lambda steps: started.append(pool.submit(go, steps))
-        finally:
-            ended.set()
+    try:
+        yield lambda jobs: started.extend(pool.submit(go, job) for job in jobs)
+    finally:
+        pool.shutdown(cancel_futures=True)
     for future in started:
-        future.result()
+        if not future.cancelled():
+            future.result()
 
 
 def in_float64(kernel: Callable[..., Result], *arguments: Any) -> Result:

@@ -11,6 +11,7 @@ from typing import Annotated
 
 import typer
 
+from cloudreg.batch import cards
 from cloudreg.cli.cache import keep_compiled_kernels
 from cloudreg.cli.commands import (
     adjust,
@@ -75,6 +76,7 @@ def main() -> None:
     if threading.current_thread() is threading.main_thread():  # a kill then clears drafts away
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     keep_compiled_kernels()
+    cards.share()
     # JAX would note the call stack of each operation that it traces, which nobody here reads.
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     gc.set_threshold(100_000, 20, 100)  # imports and tracing make millions of lasting objects
@@ -84,6 +86,11 @@ def main() -> None:
     except CloudregError as error:
         warn(f"error: {error}")
         sys.exit(BAD_INPUT)
+    except (RuntimeError, ValueError) as error:
+        if not cards.is_full(error):
+            raise
+        warn(f"error: {cards.FULL}")
+        sys.exit(1)
     except MemoryError:
         warn("error: there is not enough memory; close other programs, or take fewer stations")
         sys.exit(1)

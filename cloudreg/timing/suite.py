@@ -8,11 +8,17 @@ from typing import Any
 import jax
 
 from cloudreg.batch.device import device_name
-from cloudreg.timing.tasks import TASKS
+from cloudreg.timing.tasks import TASKS, Shape
 from cloudreg.timing.timing import alternate
 
-_MOST_NUMPY_POINTS = 100_000
 _GPU_FACTOR = 20  # a further, larger batch, without which a GPU stays idle
+_LEAST_ROUND = 0.05  # seconds, for which a short call is repeated
+
+
+@dataclass(frozen=True)
+class Peer:
+    per_second: float
+    error: float | None  # None for the plain copy
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,10 @@ class Row:
     compile_seconds: float
     error: float
     numpy_error: float
+    wrong: float  # the share of the matches
+    spread: float  # of our times: the longest less the shortest, over their median
+    peak_bytes: int | None  # of the compiled program, with its input and result
+    peers: dict[str, Peer]  # on the same device
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,7 @@ class SurveyRow:
     compile_seconds: float
     placed: int
     error: float  # the largest RMS error of a station, in metres
+    spread: float
 
 
 def measure(
@@ -51,34 +62,45 @@ def measure(
     repeats: int,
     progress: Callable[[str, int, int], None],
 ) -> list[Row]:
-    def sizes(name: str, device: Any) -> Sequence[int]:
-        usual = TASKS[name].batches
-        return batches or usual + ((_GPU_FACTOR * usual[-1],) if device.platform != "cpu" else ())
+    def sizes(name: str, device: Any) -> list[tuple[Shape, int]]:
+        """The usual shape at each batch, and the others with as many points as its largest."""
+        (usual, *others), own, _ = TASKS[name]
+        own += (_GPU_FACTOR * own[-1],) * (device.platform != "cpu")
+        varied = [
+            (shape, own[-1] * usual.points // max(shape.points, usual.points)) for shape in others
+        ]
+        return [(usual, batch) for batch in batches or own] + ([] if batches else varied)
 
-    plan = [(n, d, t, b) for n, d, t in product(names, devices, dtypes) for b in sizes(n, d)]
+    plan = [(n, d, t, *x) for n, d, t in product(names, devices, dtypes) for x in sizes(n, d)]
     rows = []
-    for done, (name, device, dtype, batch) in enumerate(plan):
+    for done, (name, device, dtype, shape, batch) in enumerate(plan):
         progress(name, done, len(plan))
         with jax.enable_x64(True), jax.default_device(device):
-            rows.append(_row(name, device, dtype, batch, repeats))
+            rows.append(_row(name, device, dtype, shape, batch, repeats))
     return rows
 
 
-def _row(name: str, device: Any, dtype: str, batch: int, repeats: int) -> Row:
-    task = TASKS[name]
-    few = min(batch, _MOST_NUMPY_POINTS // task.points)
-    contest = task.contest(task.points, batch, few, dtype, device)
-    ours, theirs = alternate({"ours": contest.ours, "NumPy": contest.numpy}, repeats).values()
+def _row(name: str, device: Any, dtype: str, shape: Shape, batch: int, repeats: int) -> Row:
+    contest = TASKS[name].contest(shape, batch, dtype, device)
+    calls = {"ours": contest.ours, "NumPy": contest.numpy} | contest.peers
+    ours, theirs, *others = alternate(calls, repeats, _LEAST_ROUND).values()
     return Row(
         task=name,
         device=device_name(device),
         kind=device.device_kind,
         dtype=dtype,
-        points=task.points,
+        points=shape.points,
         batch=batch,
         per_second=batch / ours.seconds,
-        numpy_per_second=few / theirs.seconds,
+        numpy_per_second=contest.few / theirs.seconds,
         compile_seconds=ours.compiling,
         error=contest.error(ours.result),
         numpy_error=contest.error(theirs.result),
+        wrong=shape.wrong,
+        spread=ours.spread,
+        peak_bytes=contest.peak_bytes(),
+        peers={
+            peer: Peer(batch / own.seconds, own.result and contest.error(own.result))
+            for peer, own in zip(contest.peers, others)
+        },
     )

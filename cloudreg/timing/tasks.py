@@ -1,7 +1,8 @@
 """The problems that are timed. Each task gives our call, NumPy's, and a judge of both."""
 
-from collections.abc import Callable
-from functools import partial
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,25 +11,34 @@ from scipy.spatial.transform import Rotation
 
 from cloudreg.batch.device import device_name
 from cloudreg.simulation.studies.running import simulate
-from cloudreg.timing import baselines
+from cloudreg.timing import baselines, peers
 from cloudreg_kernels import fit, fit_conformal, ransac, refine
 from cloudreg_kernels.conformal.transform import Conformal
 from cloudreg_kernels.core.transforms import Similarity
 
-_NOISE, _THRESHOLD = 0.01, 0.05
-_DRAWS = 52  # for a confidence of 0.999 with half of the matches wrong
+_NOISE, _THRESHOLD, _MISSED = 0.01, 0.05, 0.001
+_MOST_DISTINCT = 2_000_000  # points; a larger batch repeats its problems
+_MOST_NUMPY_POINTS = 100_000
+
+
+class Shape(NamedTuple):
+    points: int
+    wrong: float = 0.0  # the share of the matches
 
 
 class Contest(NamedTuple):
     ours: Callable[[], Any]
-    numpy: Callable[[], Any]  # on the first `few` problems only
+    numpy: Callable[[], Any]
+    few: int  # the first problems, which alone NumPy is given and the errors are of
     error: Callable[[Any], float]
+    peers: dict[str, Callable[[], Any]]  # on the same device, with the whole batch
+    peak_bytes: Callable[[], int | None]
 
 
 class Task(NamedTuple):
-    points: int
-    batches: tuple[int, ...]
-    contest: Callable[[int, int, int, str, Any], Contest]  # points, batch, few, dtype, device
+    shapes: tuple[Shape, ...]  # the usual one first
+    batches: tuple[int, ...]  # of that one
+    contest: Callable[[Shape, int, str, Any], Contest]  # also of the batch, dtype and device
 
 
 def planted(
@@ -47,24 +57,26 @@ def covariance_error(seen: np.ndarray, predicted: np.ndarray) -> float:
     return float(np.abs((seen - predicted) / np.outer(sigmas, sigmas)).max())
 
 
-def _fits(name: str, n: int, batch: int, few: int, dtype: str, device: Any) -> Contest:
+def _fits(name: str, shape: Shape, batch: int, dtype: str, device: Any) -> Contest:
     """The contest of one estimator.
 
     Its error is the median distance of a moved point from the truth.
     """
-    rng = np.random.default_rng(0)
-    source, target, straight = planted(rng, batch, n)
+    rng, n = np.random.default_rng(0), shape.points
+    distinct, draws = min(batch, _MOST_DISTINCT // n), _draws(shape.wrong)
+    few = min(batch, _MOST_NUMPY_POINTS // n * _draws(0.5) // max(draws, _draws(0.5)))
+    source, target, straight = planted(rng, distinct, n)
     true = straight.apply(source)
-    if name == "ransac":
-        target[:, ::2] = rng.permuted(target[:, ::2], axis=1)[:, :, [1, 2, 0]]
+    if wrong := round(n * shape.wrong):
+        target[:, :wrong] = straight.apply(rng.uniform(-5, 5, (distinct, wrong, 3)))
     elif name == "conformal":
-        bend = Conformal(np.zeros(3), rng.normal(0, 0.01, (batch, 3)), *vars(straight).values())
+        bend = Conformal(np.zeros(3), rng.normal(0, 0.01, (distinct, 3)), *vars(straight).values())
         target, true = target - true + bend.apply(source), bend.apply(source)
     pairs: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
         "fit": (fit, baselines.svd_fit),
         "ransac": (
             partial(ransac, threshold=_THRESHOLD),
-            partial(baselines.ransac, threshold=_THRESHOLD, draws=_DRAWS),
+            partial(baselines.ransac, threshold=_THRESHOLD, draws=draws),
         ),
         "refine": (
             partial(refine, loss="huber", loss_scale=2 * _NOISE),
@@ -73,24 +85,39 @@ def _fits(name: str, n: int, batch: int, few: int, dtype: str, device: Any) -> C
         "conformal": (fit_conformal, baselines.conformal),
     }
     ours, theirs = pairs[name]
-    compiled = jax.jit(lambda x, y: ours(x, y).transform)
     host = source.astype(dtype), target.astype(dtype)
-    placed = jax.device_put(host, device)
+    placed = jax.device_put([np.resize(x, (batch, n, 3)) for x in host], device)
+    compiled = cache(lambda: jax.jit(lambda x, y: ours(x, y).transform).lower(*placed).compile())
 
-    def error(transform: Any) -> float:
-        moved = jax.tree.map(lambda leaf: np.asarray(leaf)[:few], transform).apply(source[:few])
+    def error(found: Any) -> float:
+        if isinstance(found, Sequence):
+            found = peers.first_of(found, few)
+        moved = jax.tree.map(lambda leaf: np.asarray(leaf)[:few], found).apply(source[:few])
         return float(
             np.median(np.nan_to_num(np.linalg.norm(moved - true[:few], axis=2), nan=np.inf))
         )
 
+    def peak_bytes() -> int:
+        plan: Any = compiled().memory_analysis()
+        return plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes
+
     return Contest(
-        lambda: jax.block_until_ready(compiled(*placed)),
+        lambda: jax.block_until_ready(compiled()(*placed)),
         lambda: theirs(host[0][:few], host[1][:few]),
+        few,
         error,
+        (peers.fits(*placed) if name == "fit" else {}) | {peers.COPY: peers.copy(*placed)},
+        peak_bytes,
     )
 
 
-def _trials(n: int, batch: int, few: int, dtype: str, device: Any) -> Contest:
+def _draws(wrong: float) -> int:
+    """The samples of three that reach `ransac`'s confidence, which NumPy is told."""
+    return math.ceil(math.log(_MISSED) / math.log1p(-((1 - wrong) ** 3))) if wrong else 1
+
+
+def _trials(shape: Shape, batch: int, dtype: str, device: Any) -> Contest:
+    n, few = shape.points, min(batch, _MOST_NUMPY_POINTS // shape.points)
     points, predicted = np.random.default_rng(0).uniform(-5, 5, (n, 3)), []
 
     def ours() -> np.ndarray:
@@ -99,13 +126,15 @@ def _trials(n: int, batch: int, few: int, dtype: str, device: Any) -> Contest:
         return study.covariance
 
     theirs = partial(baselines.study, points.astype(dtype), _NOISE, few)
-    return Contest(ours, theirs, lambda seen: covariance_error(seen, predicted[0]))
+    return Contest(ours, theirs, few, lambda x: covariance_error(x, predicted[0]), {}, lambda: None)
 
 
 TASKS = {
-    "fit": Task(8, (1_000, 200_000), partial(_fits, "fit")),
-    "ransac": Task(100, (100, 2_000), partial(_fits, "ransac")),
-    "refine": Task(30, (100, 5_000), partial(_fits, "refine")),
-    "conformal": Task(30, (100, 10_000), partial(_fits, "conformal")),
-    "simulate": Task(8, (10_000, 1_000_000), _trials),
+    "fit": Task(tuple(map(Shape, (8, 3, 64, 1024))), (1_000, 200_000), partial(_fits, "fit")),
+    "ransac": Task(
+        (Shape(100, 0.5), Shape(100, 0.8), Shape(1000, 0.8)), (100, 2_000), partial(_fits, "ransac")
+    ),
+    "refine": Task((Shape(30), Shape(300)), (100, 5_000), partial(_fits, "refine")),
+    "conformal": Task((Shape(30),), (100, 10_000), partial(_fits, "conformal")),
+    "simulate": Task((Shape(8),), (10_000, 1_000_000), _trials),
 }

@@ -22,17 +22,30 @@ class Timing:
         return statistics.median(self.rounds)
 
     @property
+    def spread(self) -> float:
+        return (max(self.rounds) - min(self.rounds)) / self.seconds
+
+    @property
     def compiling(self) -> float:
         return max(self.first - self.seconds, 0)
 
 
-def alternate(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, Timing]:
-    """Call each once untimed, and then all in turn, so that a slow spell falls on all alike."""
+def alternate(
+    calls: dict[str, Callable[[], Any]], repeats: int, least: float = 0.0
+) -> dict[str, Timing]:
+    """Call each once untimed, and then all in turn, so that a slow spell falls on all alike.
+
+    Args:
+        least: Seconds for which a short call is repeated in each round, which gives their mean.
+    """
     timings = {name: Timing(*timed(call)) for name, call in calls.items()}
     for _ in range(repeats):
         for name, call in calls.items():
             time.sleep(0.1)  # lets the last contestant's threads stop spinning
-            timings[name].rounds.append(timed(call)[1])
+            times = [timed(call)[1]]
+            while sum(times) < least:
+                times.append(timed(call)[1])
+            timings[name].rounds.append(statistics.fmean(times))
     return timings
 
 

@@ -1,4 +1,4 @@
-"""`cloudreg bench`: the kernels and a survey timed on this machine, saved as JSON and as a plot."""
+"""`cloudreg bench`: the kernels and a survey timed on this machine, saved as JSON and as a page."""
 
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -6,19 +6,19 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
-
 from cloudreg.batch.device import all_devices, devices_named
 from cloudreg.io.outputs.folder import result_folder
 from cloudreg.io.outputs.gate import Gate
 from cloudreg.io.saved import results
 from cloudreg.registration.work import Progress
 from cloudreg.report.bench.plot import plot
+from cloudreg.report.bench.tables import bench_document
+from cloudreg.report.document import Document
+from cloudreg.timing.machine import Machine
 from cloudreg.timing.suite import Row, SurveyRow, measure
 from cloudreg.timing.tasks import TASKS
 from cloudreg.timing.timing import compiling_anew
 from cloudreg.workflows.timed_survey import timed_survey
-from cloudreg_kernels.core.batching import cores
 from cloudreg_kernels.core.errors import check_choice
 
 _SURVEY = "survey"
@@ -30,6 +30,7 @@ class Benchmark(NamedTuple):
     rows: list[Row]
     surveys: list[SurveyRow]
     json: str
+    document: Document
     paths: list[Path]  # of what was written
 
 
@@ -49,7 +50,9 @@ def bench(
         for value in values:
             check_choice(name, value, choices)
     devices = devices_named(device) if device else all_devices()
-    outputs = [output / "bench.json", output / "bench.png"] if output else []
+    outputs = (
+        [output / name for name in ("bench.json", "bench.png", "bench.html")] if output else []
+    )
     kernels = [name for name in only or _TASKS if name != _SURVEY]
     opened = output and result_folder(output, "bench", Gate([], overwrite), outputs)
     with opened or nullcontext() as folder:
@@ -57,10 +60,12 @@ def bench(
             rows = measure(kernels, batch, dtype or _DTYPES, devices, repeats, progress)
             times_survey = _SURVEY in (only or _TASKS)
             surveys = timed_survey(devices, repeats, progress) if times_survey else []
-        fields = {"jax": jax.__version__, "cores": cores(), "results": [*map(asdict, rows)]}
-        fields["surveys"] = [*map(asdict, surveys)]
-        text = results.json_text(results.BENCH | fields) + "\n"
+        machine = Machine.here()
+        fields = {"results": [*map(asdict, rows)], "surveys": [*map(asdict, surveys)]}
+        text = results.json_text(results.BENCH | asdict(machine) | fields) + "\n"
+        picture = plot(rows, surveys) if folder else b""
+        document = bench_document(machine, rows, surveys, picture)
         if folder:
-            folder.write({outputs[0]: text, outputs[1]: plot(rows, surveys)})
+            folder.write(dict(zip(outputs, (text, picture, document.page()))))
             folder.commit(outputs)
-    return Benchmark(rows, surveys, text, outputs)
+    return Benchmark(rows, surveys, text, document, outputs)

@@ -79,4 +79,5 @@ def _row(stations: Sequence[_Station], device: Any, repeats: int) -> SurveyRow:
         compile_seconds=ours.compiling,
         placed=len(errors),
         error=max(errors),
+        spread=ours.spread,
     )

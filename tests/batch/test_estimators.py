@@ -77,7 +77,7 @@ def test_leading_axes_broadcast(rng):
     assert_allclose(found.transform.matrix, lapack_fit(x, y, w).matrix, atol=1e-11)
 
 
-def test_new_sizes_do_not_compile_anew(rng):
+def test_new_sizes_do_not_compile_anew(rng, on_the_cpu):
     before = windows._call._cache_size()
     for n in rng.integers(900, 1001, 50):
         x, y = rng.normal(size=(2, n, 3))
@@ -104,8 +104,8 @@ def test_no_window_reaches_outside_the_callers_array(shift):
             assert_array_equal(window.view((20,)), array[start : start + 20])
 
 
-def test_memory_beyond_the_result_stays_flat(rng, monkeypatch):
-    monkeypatch.setattr("cloudreg.batch.device.cores", lambda: 2)
+def test_memory_beyond_the_result_stays_flat(rng, monkeypatch, on_the_cpu):
+    monkeypatch.setattr("cloudreg.batch.chunks.cores", lambda: 2)
     x, y = rng.normal(size=(1000, 1, 3, 3)), rng.normal(size=(1000, 3, 3))
     cloudreg.fit(x[:10], y)
     tracemalloc.start()

@@ -44,3 +44,21 @@ def test_the_cache_is_used_only_if_it_is_private(kind, monkeypatch, tmp_path):
     keep_compiled_kernels()
     assert os.environ.get("JAX_COMPILATION_CACHE_DIR") == (str(folder) if kind == "new" else None)
     assert kind != "new" or folder.stat().st_mode & 0o777 == 0o700
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1.00GiB.",
+        "Unable to initialize backend 'cuda': INTERNAL: CUDA_ERROR_OUT_OF_MEMORY: out of memory",
+    ],
+)
+def test_a_full_card_gets_one_line(words, cli, monkeypatch):
+    def full(**_):
+        assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+        raise RuntimeError(words)
+
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    monkeypatch.setattr("cloudreg.workflows.benchmarking.bench", full)
+    run = cli("bench")
+    assert (run.status, run.err.count("\n")) == (1, 1) and "too little free memory" in run.err

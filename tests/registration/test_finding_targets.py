@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 import cloudreg
 from cloudreg import Cloud, CloudregError
 from cloudreg.registration.targets import search
+from cloudreg.registration.targets.cubes import apart
 from cloudreg.registration.targets.diameters import with_diameters
 from cloudreg.registration.targets.search import Findings
 from cloudreg.registration.targets.spheres import Sphere
@@ -203,3 +204,12 @@ def test_points_that_a_file_repeats_count_once(rng):
     [once], [twice] = (cloudreg.find_targets(np.tile(points, (n, 1))) for n in (1, 2))
     assert twice.points == once.points
     assert_allclose(twice.sigmas, once.sigmas, rtol=0.05)
+
+
+@pytest.mark.parametrize("count", [0, 1, 400])
+def test_places_are_thinned_as_by_taking_them_one_by_one(count, rng):
+    places, kept = rng.random((count, 3)), []
+    for row, place in enumerate(places):
+        if (np.linalg.norm(places[kept] - place, axis=1) > 0.2).all():
+            kept.append(row)
+    assert apart(places, 0.2, 50).tolist() == kept[:50]

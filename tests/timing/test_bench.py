@@ -7,18 +7,31 @@ from pathlib import Path
 import jax
 import pytest
 
+from cloudreg.timing.tasks import TASKS, Shape
 from cloudreg.workflows import benchmarking, timed_survey
 
 
 def test_bench_gives_a_table_json_and_a_plot(cli):
-    run = cli(
-        "bench", "--only", "fit", "--batch", "64", "--dtype", "float64", "--repeats", "1", "-o", "b"
-    )
+    options = "--only fit --batch 64 --dtype float64 --repeats 1 --device cpu -o b"
+    run = cli("bench", *options.split())
     (row,) = json.loads(Path("b/bench.json").read_text())["results"]
     assert run.status == 0 and "NumPy" in run.out and Path("b/bench.png").stat().st_size > 1000
     assert row["error"] == pytest.approx(row["numpy_error"]) and 0.003 < row["error"] < 0.02
+    assert row["peers"]["SVD"]["error"] == pytest.approx(row["error"])
+    assert row["peers"]["copy"]["per_second"] > 0 and row["peak_bytes"] >= 64 * 8 * (48 + 13)
+    assert "over SVD" in Path("b/bench.html").read_text()
     assert cli("bench", "--device", "gpu:99").status == 2
     assert jax.config.jax_enable_compilation_cache  # as it was before
+
+
+def test_bench_varies_the_points_and_the_wrong_matches(cli, monkeypatch):
+    monkeypatch.setattr(benchmarking, "compiling_anew", nullcontext)
+    task = TASKS["ransac"]._replace(shapes=(Shape(20, 0.25), Shape(40, 0.6)), batches=(16,))
+    monkeypatch.setitem(TASKS, "ransac", task)
+    options = "--only ransac --dtype float64 --repeats 1 --device cpu --json"
+    rows = json.loads(cli("bench", *options.split()).out)["results"]
+    assert [(x["points"], x["wrong"], x["batch"]) for x in rows] == [(20, 0.25, 16), (40, 0.6, 8)]
+    assert all(max(x["error"], x["numpy_error"]) < 0.01 for x in rows)
 
 
 def test_bench_prints_the_json_that_it_saves(cli):

@@ -59,7 +59,7 @@ def _shapes(surface: Surface) -> np.ndarray:
     ]
 
     def on_all(kernel: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
-        tables = kept_on_device([aligned_table(np.float32(x), MOST_POINTS) for x in arrays])
+        tables = kept_on_device([aligned_table(x.astype("f4"), MOST_POINTS) for x in arrays])
         found = in_turn(kernel, [(*tables, *tile) for tile in tiles])
         return np.concatenate(found)[: len(surface)]
 

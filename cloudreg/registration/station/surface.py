@@ -8,7 +8,7 @@ import numpy as np
 from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import aligned_table
 from cloudreg.registration.station.leaves import Leaves
-from cloudreg.registration.station.neighbours import Neighbours, neighbours_among
+from cloudreg.registration.station.neighbours import Neighbours
 from cloudreg.registration.station.reading.thinning import MOST_POINTS, subsample
 from cloudreg_kernels.scans import icp
 from cloudreg_kernels.scans.leaves import SIZE
@@ -67,7 +67,7 @@ class Surface:
 
     @cached_property
     def search(self) -> Neighbours:
-        return neighbours_among(self.points)
+        return Neighbours(self.points)
 
     @cached_property
     def outline(self) -> np.ndarray:

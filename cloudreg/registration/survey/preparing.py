@@ -63,6 +63,10 @@ class Options:
         model = model_named(self.model)
         return replace(model, tilts=model.tilts and not self.levelled)
 
+    @property
+    def seeks_targets(self) -> bool:
+        return self.listed is None and not self.no_targets
+
     def check(self, stations: int) -> None:
         if not 2 <= stations <= MOST_STATIONS:
             raise CloudregError(
@@ -107,7 +111,7 @@ class Run:
         initial = initial_poses(given, names, model, [unit.metres for unit in units])
 
         labelled = list(zip(labels or [f"station {name}" for name in names], clouds, units))
-        with compiling(is_wanted=work.workers is None) as start:
+        with compiling(work.workers is None, options.seeks_targets) as start:
             scans = work.each("reading", lambda item: start(_read(*item, options, work)), labelled)
         voxels = _voxels(scans, reference or 0, options.held.poses or initial, options, work)
         stations = work.each(
@@ -147,10 +151,7 @@ class Run:
 
 
 def _read(label: str, cloud: Any, unit: Unit, options: Options, work: Work) -> Scan:
-    searches = options.listed is None
-    sizes = (
-        Sizes(1 / unit.metres, options.diameters) if searches and not options.no_targets else None
-    )
+    sizes = Sizes(1 / unit.metres, options.diameters) if options.seeks_targets else None
     inputs = []
     if options.checksums:
         path = cloud.path

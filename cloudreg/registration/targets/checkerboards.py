@@ -6,7 +6,7 @@ from scipy.spatial import cKDTree
 
 from cloudreg.outcomes import CHECKERBOARD, Target
 from cloudreg.registration import limits
-from cloudreg.registration.targets.cubes import CubeSample, apart, fitted
+from cloudreg.registration.targets.cubes import CubeSample, Fitter, apart
 from cloudreg_kernels.scans.targets.cells import CellShapes
 from cloudreg_kernels.scans.targets.checkerboards import (
     SPARSE,
@@ -22,6 +22,11 @@ _LEAST_CONTRAST = 0.08  # in a cube, of the range of the scan's intensities
 # Shares of the variance, for a pattern at the best of a few places.
 _LIKE_A_CORNER, _PLAINLY_A_CORNER = 0.4, 0.6
 _BEYOND, _FARTHEST = 3.2, 4.5  # windows: a ring that lies outside any target's pattern
+_CORNERS, _BOARDS = Fitter(find_corners, points=256, at_once=16), Fitter(fit_boards, 1024, 1)
+FIRST_CALLS = [
+    _BOARDS.first_call(*[(_BOARDS.points,)] * 2, *[(3,)] * 3, ()),
+    _CORNERS.first_call(*[(_CORNERS.points,)] * 2, (3,)),
+]
 
 
 def likely_corners(
@@ -41,8 +46,8 @@ def likely_corners(
     if not len(rows):
         return None
     places = shapes.centroid[rows]
-    patches = sample.patches(places, np.full(len(rows), window), 2.0, 256)
-    found = fitted(find_corners, 16, *patches, shapes.normal[rows])
+    patches = sample.patches(places, np.full(len(rows), window), 2.0, _CORNERS.points)
+    found = _CORNERS(*patches, shapes.normal[rows])
     found = found._replace(centre=places + found.centre * window)
     good = (found.likeness > _LIKE_A_CORNER) & (found.evenness >= limits.LEAST_IN_A_SQUARE)
     rows = np.flatnonzero(good)[np.argsort(-found.likeness[good])]
@@ -63,12 +68,12 @@ def boards_at(sample: CubeSample, likely: Corner, beams: np.ndarray, window: flo
     Args:
         beams: The direction of each from the scanner, or zeros if its place is not known.
     """
-    patches = sample.patches(likely.centre, np.full(len(beams), window), REACH, 1024)
+    patches = sample.patches(likely.centre, np.full(len(beams), window), REACH, _BOARDS.points)
     arrays = [*patches, likely.normal, likely.edge, beams]
-    found = fitted(fit_boards, 1, *arrays, np.zeros(len(beams)))
+    found = _BOARDS(*arrays, np.zeros(len(beams)))
     sparse = ~patches.weights[:, SPARSE] & (found.corner.likeness > 0.9 * limits.LEAST_LIKE_A_BOARD)
     if sparse.any():
-        better = fitted(fit_boards, 1, *(x[sparse] for x in [*arrays, sparse]))
+        better = _BOARDS(*(x[sparse] for x in [*arrays, sparse]))
         for old, new in zip(*map(jax.tree.leaves, (found, better))):
             old[sparse] = new
     centres = likely.centre + found.corner.centre * window

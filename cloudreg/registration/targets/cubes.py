@@ -1,7 +1,7 @@
 """A bounded sample of each small cube of a cloud, so that sparse parts keep all their points."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,8 +12,6 @@ from cloudreg.batch.padding import roomy
 from cloudreg_kernels.core.batching import on_cpu
 from cloudreg_kernels.scans.targets.cells import CellShapes, cell_shapes
 from cloudreg_kernels.scans.targets.cubes import cube_keys
-
-Result = TypeVar("Result")
 
 _SLOT_BITS = 22  # cubes are counted in a hash table, and the few that share a slot share a quota
 _MOST_POINTS = 6_000_000  # past these, every cube's quota shrinks
@@ -81,7 +79,7 @@ class CubeSample:
         shades = self.intensity[:: 1 + len(self.intensity) // 50_000]
         shade_range = np.ptp(np.quantile(shades, [0.002, 0.998])) if len(shades) else 0
         table = kept_on_device(roomy(self._table[:4], axis=1)), np.int32(len(self._slots))
-        grids = np.float32([[x, self.side, shade_range + 1e-30] for x in (0, self.side / 2)])
+        grids = np.array([[x, self.side, shade_range + 1e-30] for x in (0, self.side / 2)], "f4")
         found = in_turn(cell_shapes, [(*table, *grid) for grid in grids])
         every = np.concatenate([rows[:count] for rows, count in found], dtype=float)
         return CellShapes.of(every) if len(every) else None
@@ -101,27 +99,35 @@ class CubeSample:
         return Patches(points * used[:, None], shades, used)
 
 
-def fitted(kernel: Callable[..., Result], size: int, *arrays: np.ndarray) -> Result:
-    """A float32 kernel's results for all patches, in float64, from tiles of one size.
+class Fitter(NamedTuple):
+    """A float32 kernel for patches, which is called in tiles of one size."""
 
-    Args:
-        size: The patches of a tile on a CPU, which suit its cache.
-    """
-    count, _, points = arrays[0].shape
-    size = size if on_cpu() else _GPU_TILE // points
-    tiles = np.resize(np.arange(count), (-(-count // size), size))
-    found = in_turn(kernel, ([np.float32(x[rows]) for x in arrays] for rows in tiles))
-    return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *found)
+    kernel: Callable[..., Any]
+    points: int  # of a patch
+    at_once: int  # on a CPU: the patches that suit its cache
+
+    def __call__(self, *arrays: np.ndarray) -> Any:
+        """The results for all rows of the arrays, in float64."""
+        count, size = len(arrays[0]), self.at_once if on_cpu() else _GPU_TILE // self.points
+        tiles = np.resize(np.arange(count), (-(-count // size), size))
+        found = in_turn(self.kernel, ([np.float32(x[rows]) for x in arrays] for rows in tiles))
+        return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *found)
+
+    def first_call(self, *shapes: tuple[int, ...]) -> Callable[[], Any]:
+        """One that compiles it, given the shapes of a patch's arrays after its points."""
+        return lambda: self(*(np.zeros((1, *shape)) for shape in ((3, self.points), *shapes)))
 
 
 def apart(places: np.ndarray, distance: float, most: int) -> np.ndarray:
     """The rows, in order, of places that lie over `distance` from each earlier one kept."""
-    tree, taken, kept = cKDTree(places), np.zeros(len(places), bool), list[int]()
-    for row, place in enumerate(places):
-        if not taken[row] and len(kept) < most:
-            kept.append(row)
-            taken[tree.query_ball_point(place, distance)] = True
-    return np.array(kept, int)
+    earlier, later = cKDTree(places).query_pairs(distance, output_type="ndarray").T
+    is_kept = np.ones(len(places), bool)
+    while len(earlier):  # A row that waits on no earlier one is kept, and drops its later ones.
+        waits = np.bincount(later, minlength=len(places)) > 0
+        is_kept[later[~waits[earlier]]] = False
+        is_open = is_kept[earlier] & is_kept[later]
+        earlier, later = earlier[is_open], later[is_open]
+    return np.flatnonzero(is_kept)[:most]
 
 
 def _first_near(points: np.ndarray, places: np.ndarray, radii: np.ndarray, most: int) -> np.ndarray:

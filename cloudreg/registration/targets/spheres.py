@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from cloudreg.registration import limits
-from cloudreg.registration.targets.cubes import CubeSample, apart, fitted
+from cloudreg.registration.targets.cubes import CubeSample, Fitter, apart
 from cloudreg_kernels.scans.targets.cells import CellShapes
 from cloudreg_kernels.scans.targets.spheres import SphereFit, fit_spheres
 
 REACH = 2.0  # radii about a centre, within which points are looked at
 _MOST_TRIED = 2048
 _ROUNDER_THAN_FLAT = 0.75  # a sphere's residual over a plane's, in a cube; a pipe's is about this
+_ROUGH, _FINE = Fitter(fit_spheres, points=256, at_once=32), Fitter(fit_spheres, 4096, 2)
+FIRST_CALLS = [own.first_call((own.points,), (3,)) for own in (_ROUGH, _FINE)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ def likely_spheres(
     if not len(rows):
         return np.empty((0, 4))
     seeds = np.column_stack([shapes.centre[rows], shapes.radius[rows]])
-    found = _fit(sample, seeds, np.zeros((len(rows), 3)), reach=1.4, points=256, at_once=32)
+    found = _fit(sample, seeds, np.zeros((len(rows), 3)), 1.4, _ROUGH)
     # A cube with few points keeps them all, so mixed pixels count for more here than they will.
     good = (found.on >= limits.FEWEST_ON_SPHERE) & (
         found.against < 2 * limits.MOST_OFF_TARGET * found.on
@@ -62,7 +64,7 @@ def spheres_at(
     """
     if not len(likely):
         return []
-    found = _fit(sample, likely, beams, REACH, points=4096, at_once=2)
+    found = _fit(sample, likely, beams, REACH, _FINE)
     covariances = np.linalg.pinv(found.normal_matrix) * found.noise[:, None, None] ** 2
     sigmas = np.sqrt(np.abs(covariances[:, 3, 3]))
     size_error = np.abs(found.radius[:, None] - radii).min(1)
@@ -88,17 +90,12 @@ def _most_noise(radius: np.ndarray, noise: float) -> np.ndarray:
 
 
 def _fit(
-    sample: CubeSample,
-    starts: np.ndarray,
-    beams: np.ndarray,
-    reach: float,
-    points: int,
-    at_once: int,
+    sample: CubeSample, starts: np.ndarray, beams: np.ndarray, reach: float, fitter: Fitter
 ) -> SphereFit:
     """The fits from these centres and radii (m, 4), in the sample's own coordinates."""
     centres, radii = starts[:, :3], starts[:, 3]
-    patches = sample.patches(centres, radii, reach, points)
-    found = fitted(fit_spheres, at_once, patches.points, patches.weights, beams)
+    patches = sample.patches(centres, radii, reach, fitter.points)
+    found = fitter(patches.points, patches.weights, beams)
     return found._replace(
         centre=np.nan_to_num(centres + found.centre * radii[:, None]),
         normal_matrix=np.nan_to_num(found.normal_matrix),

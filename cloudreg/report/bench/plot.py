@@ -1,35 +1,23 @@
 """The plot of `cloudreg bench`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from cloudreg.report import colours, drawing
 from cloudreg.timing.suite import Row, SurveyRow
+from cloudreg.timing.tasks import TASKS
 
 
 def plot(rows: Sequence[Row], surveys: Sequence[SurveyRow]) -> bytes:
-    tasks = list(dict.fromkeys(row.task for row in rows))
-    series = list(dict.fromkeys((row.device, row.dtype) for row in rows))
+    usual = [row for row in rows if (row.points, row.wrong) == TASKS[row.task].shapes[0]]
+    tasks = list(dict.fromkeys(row.task for row in usual))
     panels = len(tasks) + bool(surveys)
     figure, axes = drawing.grid(panels, min(panels, 3), (4.0, 2.9))
     for own, task in zip(axes, tasks):
-        for index, (device, dtype) in enumerate(series):
-            chosen = [r for r in rows if (r.task, r.device, r.dtype) == (task, device, dtype)]
-            batches, colour = [r.batch for r in chosen], colours.css(index)
-            own.plot(
-                batches,
-                [r.per_second for r in chosen],
-                "o-",
-                color=colour,
-                label=f"{device}, {dtype}",
-            )
-            if device == series[0][0]:
-                speeds = [r.numpy_per_second for r in chosen]
-                own.plot(batches, speeds, "x:", color=colour, label=f"NumPy, {dtype}")
-        own.set(xscale="log", yscale="log", xlabel="batch", ylabel="problems a second")
-        own.set_title(f"{task}, {chosen[0].points} points")
+        _speeds(own, [row for row in usual if row.task == task])
     if tasks:
-        labels = axes[0].get_legend_handles_labels()
-        figure.legend(*labels, loc="outside lower center", ncols=2 * min(panels, 2))
+        lines = {line.get_label(): line for own in axes for line in own.lines}
+        figure.legend(lines.values(), lines, loc="outside lower center", ncols=2 * min(panels, 3))
     if surveys:
         seconds = {"laspy.read": surveys[0].read_seconds} | {x.device: x.seconds for x in surveys}
         bars = axes[panels - 1].barh(
@@ -39,3 +27,21 @@ def plot(rows: Sequence[Row], surveys: Sequence[SurveyRow]) -> bytes:
         title, longest = f"survey, {surveys[0].stations} stations", max(seconds.values())
         axes[panels - 1].set(xlabel="seconds", title=title, xlim=(0, 1.2 * longest))
     return drawing.png(figure)
+
+
+def _speeds(axes: Any, rows: Sequence[Row]) -> None:
+    """Ours, and in the same colour the fastest of NumPy and the peers on that device."""
+    for index, series in enumerate(dict.fromkeys((row.device, row.dtype) for row in rows)):
+        own = [row for row in rows if (row.device, row.dtype) == series]
+        batches, style = [row.batch for row in own], {"color": colours.css(index)}
+        name = ", ".join(series)
+        axes.plot(batches, [row.per_second for row in own], "o-", **style, label=name)
+        axes.plot(batches, [*map(_fastest_other, own)], "x:", **style, label=f"{name}: best peer")
+    wrong = f", {rows[0].wrong:.0%} wrong" * bool(rows[0].wrong)
+    axes.set(xscale="log", yscale="log", xlabel="batch", ylabel="problems a second")
+    axes.set_title(f"{rows[0].task}, {rows[0].points} points{wrong}")
+
+
+def _fastest_other(row: Row) -> float:
+    solving = (peer.per_second for peer in row.peers.values() if peer.error is not None)
+    return max([row.numpy_per_second, *solving])

@@ -39,7 +39,7 @@ def block_size(job: Job, client: Any) -> int:
     """The trials in a block, which depend on the device that runs them."""
     if client is None:
         return job.block()
-    return client.submit(Job.block, job, pure=False).result()
+    return cluster.submit(client, Job.block, job).result()
 
 
 def _in_order(

@@ -83,7 +83,7 @@ def check_size(method: str, inputs: problems.Inputs) -> None:
 @partial(jax.jit, static_argnums=(1, 2, 3))
 def _fit(inputs: problems.Inputs, model: Model, method: str, scale: str) -> Fit:
     solve: Callable[..., Fit] = solver.solve
-    budget = Budget(_BYTES_A_POINT, problems=_CLOSED_FORM_TILE)
+    budget = Budget(_BYTES_A_POINT // 4, problems=_CLOSED_FORM_TILE)  # it keeps nothing per point
     if method not in SOLVERS:
         solve, bulk = classical.solve, classical.METHODS[method].bulk
         budget = Budget(_BYTES_A_POINT * bulk, problems=_CLASSICAL_TILE_PER_CORE * cores() // bulk)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from cloudreg_kernels.consensus.matches import Matches, points_at
 from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.models import Model
-from cloudreg_kernels.numerics.fusion import stored
+from cloudreg_kernels.numerics.fusion import boundary, stored
 
 
 def screened_samples(
@@ -30,7 +30,7 @@ def screened_samples(
     attempt = jnp.arange(tries, dtype=jnp.uint32)[:, None]
     slot = first + jnp.arange(slots, dtype=jnp.uint32)
     indices = jnp.stack(_draw(slot + attempt * slots, seed, matches.size, model.min_points))
-    passes = _could_all_agree(matches, indices, model)
+    passes = boundary(_could_all_agree(matches, indices, model))  # a GPU's thread for each try
     chosen = jnp.min(jnp.where(passes, attempt, tries - 1), axis=0)
     sample = jnp.take_along_axis(indices, chosen[None, None], 1, mode="promise_in_bounds")[:, 0]
     return sample, jnp.sum(chosen + 1, dtype=jnp.int32)

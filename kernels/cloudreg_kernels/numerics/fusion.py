@@ -23,6 +23,7 @@ Tree = TypeVar("Tree")
 
 # Longer sums go block by block: one running float32 sum would lose digits, and use one core.
 _BLOCK = 1024
+_WARP = 32  # threads of a GPU that go in step
 _EMPTY, _RAW, _DONE = np.arange(3, dtype=np.int32)
 
 
@@ -195,8 +196,21 @@ def sum_together(terms: Sequence[Array]) -> list[Array]:
         blocks = [term[..., :whole].reshape(*batch, n // _BLOCK, _BLOCK) for term in terms]
         rest = sum_together([term[..., whole:] for term in terms])
         return [a + b for a, b in zip(sum_together(sum_together(blocks)), rest)]
+    if n < _WARP and n & n - 1:
+        return lax.platform_dependent(list(terms), cpu=_summed, default=_summed_by_warps)
+    return _summed(list(terms))
+
+
+def _summed(terms: list[Array]) -> list[Array]:
     zeros = [np.zeros((), term.dtype) for term in terms]
-    return _reduced(list(terms), zeros, lambda a, b: list(map(lax.add, a, b)))
+    return _reduced(terms, zeros, lambda a, b: list(map(lax.add, a, b)))
+
+
+def _summed_by_warps(terms: list[Array]) -> list[Array]:
+    """With zeros up to a power of two. Else one thread reads each row, and far from the next."""
+    *batch, n = terms[0].shape
+    widths = [(0, 0, 0)] * len(batch) + [(0, (1 << n.bit_length()) - n, 0)]
+    return _summed([lax.pad(term, np.zeros((), term.dtype), widths) for term in terms])
 
 
 @sum_together.defjvp

@@ -1,0 +1,63 @@
+"""What else the same device can do with the same points."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cloudreg.timing.baselines import svd_fit
+from cloudreg_kernels.core.transforms import Similarity
+
+Fitted = Sequence[Any]  # scales, rotations and shifts, where they were computed
+
+COPY = "copy"
+_copied = jax.jit(lambda x, y: (jnp.copy(x), jnp.copy(y)))
+_by_svd = jax.jit(partial(svd_fit, xp=jnp))
+
+
+def copy(source: jax.Array, target: jax.Array) -> Callable[[], None]:
+    """Reads and writes the points once. Reading them alone can be at most about twice as fast."""
+
+    def call() -> None:
+        jax.block_until_ready(_copied(source, target))
+
+    return call
+
+
+def fits(source: jax.Array, target: jax.Array) -> dict[str, Callable[[], Fitted]]:
+    """The batched SVD in JAX, and RoMa's where that is installed and has the device."""
+
+    def by_svd() -> Fitted:
+        with jax.default_matmul_precision("highest"):
+            return [*vars(jax.block_until_ready(_by_svd(source, target))).values()]
+
+    return {"SVD": by_svd} | (_roma(source, target) if find_spec("roma") else {})
+
+
+def first_of(fitted: Fitted, count: int) -> Similarity:
+    """The first few transforms, in NumPy."""
+    return Similarity(*(np.array(part[:count].tolist()) for part in fitted))
+
+
+def _roma(source: jax.Array, target: jax.Array) -> dict[str, Callable[[], Fitted]]:
+    import roma
+    import torch
+
+    [device] = source.devices()
+    is_cpu = device.platform == "cpu"
+    if not is_cpu and not (device.platform == "gpu" and torch.cuda.is_available()):
+        return {}
+    place = "cpu" if is_cpu else f"cuda:{device.local_hardware_id}"
+    tensors = [torch.from_numpy(np.array(x)).to(place) for x in (source, target)]
+
+    def call() -> Fitted:
+        rotation, shift, scale = roma.rigid_points_registration(*tensors, compute_scaling=True)
+        if not is_cpu:
+            torch.cuda.synchronize(place)
+        return scale, rotation, shift
+
+    return {"RoMa": call}
