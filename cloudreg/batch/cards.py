@@ -4,9 +4,10 @@ import os
 import re
 
 FULL = (
-    "the device has too little free memory; close other programs that use it, or set "
-    "JAX_PLATFORMS=cpu to do without the GPU"
+    "the device has too little free memory, or cannot be opened; close other programs that use "
+    "it, or set JAX_PLATFORMS=cpu to do without the GPU"
 )
+_SIGNS = "RESOURCE_EXHAUSTED|OUT_OF_MEMORY|ALLOC_FAILED|Unable to initialize backend 'cuda'"
 
 
 def share() -> None:
@@ -16,4 +17,4 @@ def share() -> None:
 
 def is_full(error: Exception) -> bool:
     """Whether that is the cause. XLA and CUDA's libraries say so in words, not by a type."""
-    return bool(re.search("RESOURCE_EXHAUSTED|OUT_OF_MEMORY|ALLOC_FAILED", str(error)))
+    return bool(re.search(_SIGNS, str(error)))

@@ -79,6 +79,7 @@ def main() -> None:
     cards.share()
     # JAX would note the call stack of each operation that it traces, which nobody here reads.
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # on a full card, XLA logs 40,000 lines
     gc.set_threshold(100_000, 20, 100)  # imports and tracing make millions of lasting objects
     atexit.register(gc.freeze)  # which need not be searched for cycles on the way out
     try:

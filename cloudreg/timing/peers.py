@@ -51,13 +51,12 @@ def _roma(source: jax.Array, target: jax.Array) -> dict[str, Callable[[], Fitted
     is_cpu = device.platform == "cpu"
     if not is_cpu and not (device.platform == "gpu" and torch.cuda.is_available()):
         return {}
-    place = "cpu" if is_cpu else f"cuda:{device.local_hardware_id}"
-    tensors = [torch.from_numpy(np.array(x)).to(place) for x in (source, target)]
+    tensors = [torch.from_dlpack(x) for x in (source, target)]
 
     def call() -> Fitted:
         rotation, shift, scale = roma.rigid_points_registration(*tensors, compute_scaling=True)
         if not is_cpu:
-            torch.cuda.synchronize(place)
+            torch.cuda.synchronize(rotation.device)
         return scale, rotation, shift
 
     return {"RoMa": call}

@@ -6,6 +6,7 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -86,7 +87,7 @@ def _fits(name: str, shape: Shape, batch: int, dtype: str, device: Any) -> Conte
     }
     ours, theirs = pairs[name]
     host = source.astype(dtype), target.astype(dtype)
-    placed = jax.device_put([np.resize(x, (batch, n, 3)) for x in host], device)
+    placed = jax.block_until_ready(_repeated(jax.device_put(host, device), batch))
     compiled = cache(lambda: jax.jit(lambda x, y: ours(x, y).transform).lower(*placed).compile())
 
     def error(found: Any) -> float:
@@ -109,6 +110,11 @@ def _fits(name: str, shape: Shape, batch: int, dtype: str, device: Any) -> Conte
         (peers.fits(*placed) if name == "fit" else {}) | {peers.COPY: peers.copy(*placed)},
         peak_bytes,
     )
+
+
+@partial(jax.jit, static_argnums=1)
+def _repeated(arrays: Sequence[jax.Array], batch: int) -> list[jax.Array]:
+    return [x[jnp.arange(batch) % len(x)] for x in arrays]
 
 
 def _draws(wrong: float) -> int:

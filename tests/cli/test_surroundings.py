@@ -1,13 +1,16 @@
-"""The program and its machine: the display, and the cache of compiled kernels."""
+"""The program and its machine: the display, the card, the cache, and Typer's version."""
 
 import os
 import sys
 from pathlib import Path
+from typing import get_type_hints
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from typer.models import OptionInfo
 
+from cloudreg.cli.app import app
 from cloudreg.cli.cache import keep_compiled_kernels
 from cloudreg.report.viewer import clouds_to_show
 from tests.support import UTM, write_las
@@ -50,7 +53,7 @@ def test_the_cache_is_used_only_if_it_is_private(kind, monkeypatch, tmp_path):
     "words",
     [
         "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1.00GiB.",
-        "Unable to initialize backend 'cuda': INTERNAL: CUDA_ERROR_OUT_OF_MEMORY: out of memory",
+        "Unable to initialize backend 'cuda': INTERNAL: no supported devices found",
     ],
 )
 def test_a_full_card_gets_one_line(words, cli, monkeypatch):
@@ -62,3 +65,12 @@ def test_a_full_card_gets_one_line(words, cli, monkeypatch):
     monkeypatch.setattr("cloudreg.workflows.benchmarking.bench", full)
     run = cli("bench")
     assert (run.status, run.err.count("\n")) == (1, 1) and "too little free memory" in run.err
+
+
+def test_no_option_leaves_it_to_typer_whether_its_metavar_names_it():
+    """Typer 0.27 would spell `--sigma SIGMA` as `--SIGMA`."""
+    for command in app.registered_commands:
+        for name, hint in get_type_hints(command.callback, include_extras=True).items():
+            for option in getattr(hint, "__metadata__", ()):
+                if isinstance(option, OptionInfo) and str(option.metavar).lower() == name:
+                    assert option.default == f"--{name}"

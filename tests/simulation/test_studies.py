@@ -106,7 +106,9 @@ def test_a_sweep_is_its_single_studies_whatever_the_block_size(monkeypatch):
     assert_allclose(swept.covariance[1], 4 * swept.covariance[0], rtol=0.05)
 
 
-def test_an_interrupted_study_goes_on_where_it_stopped(tmp_path):
+def test_an_interrupted_study_goes_on_where_it_stopped(
+    tmp_path, on_the_cpu
+):  # a GPU takes one block
     def interrupt(done, _):
         if done:
             raise KeyboardInterrupt

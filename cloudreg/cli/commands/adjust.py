@@ -31,7 +31,7 @@ def adjust(
     ],
     control: Annotated[Path | None, Option(help="Known points: full, plan or height only.")] = None,
     model: Annotated[str, Option(help="rigid, levelled, or similarity for models.")] = "rigid",
-    sigma: Annotated[str | None, Option(metavar="SIGMA", help=_SIGMA)] = None,
+    sigma: Annotated[str | None, Option("--sigma", metavar="SIGMA", help=_SIGMA)] = None,
     control_sigma: Annotated[str | None, Option(metavar="SIGMA", help=_CONTROL_SIGMA)] = None,
     reference: Annotated[
         str | None, Option(metavar="STATION", help="Whose frame a free network keeps.")

@@ -22,7 +22,9 @@ def fit(
         Path | None, Option("--output", "-o", help="Save the result as transform.json.")
     ] = None,
     as_json: Annotated[bool, Option("--json", help="Print that JSON, not tables.")] = False,
-    sigma: Annotated[str | None, Option(metavar="SIGMA", help=_SIGMA.format("target"))] = None,
+    sigma: Annotated[
+        str | None, Option("--sigma", metavar="SIGMA", help=_SIGMA.format("target"))
+    ] = None,
     source_sigma: Annotated[
         str | None, Option(metavar="SIGMA", help=_SIGMA.format("source"))
     ] = None,

@@ -21,7 +21,7 @@ def simulate(
         list[Path] | None, typer.Argument(help="A point list for each layout to study.")
     ] = None,
     output: Annotated[Path | None, Option("--output", "-o", help=_OUTPUT)] = None,
-    sigma: Annotated[list[str] | None, Option(metavar="SIGMA", help=_SIGMA)] = None,
+    sigma: Annotated[list[str] | None, Option("--sigma", metavar="SIGMA", help=_SIGMA)] = None,
     source_sigma: Annotated[str, Option(metavar="SIGMA", help="Noise in the source.")] = "0",
     range_sigma: Annotated[float, Option(help="Of a scanner that measures the source.")] = 0,
     angle_sigma: Annotated[float, Option(help="Of its angles, in arcseconds.")] = 0,

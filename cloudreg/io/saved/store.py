@@ -119,7 +119,7 @@ class Store:
 
 
 def _key(inputs: Any) -> str:
-    source = [source_digest(module.__file__) for module in (version, cloudreg_kernels)]
+    source = [source_digest(file) for file in (version.__file__, cloudreg_kernels.__file__)]
     device = str(jax.config.jax_default_device)  # type: ignore[attr-defined]
     libraries = jax.__version__, np.__version__, jax.default_backend(), device
     return digest([__version__, source, libraries, inputs])

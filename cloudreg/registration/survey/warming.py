@@ -74,4 +74,11 @@ def _steps() -> list[Callable[[], object]]:
         correlated,
         partial(observe, IDENTITY, points=1),
     ]
-    return [partial(lambda step: step(room(), room()), step) for step in steps]
+
+    def in_the_room(step: Callable[[Station, Station], object]) -> None:
+        with building:
+            own = room()
+        step(own, own)
+
+    building = threading.Lock()
+    return [partial(in_the_room, step) for step in steps]
