@@ -13,6 +13,7 @@ SUITES = (
     "fit",
     "ransac",
     "survey",
+    "devices",
     "start",
     "solvers",
     "conformal",
