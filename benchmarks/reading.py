@@ -38,7 +38,7 @@ def shares(survey: Callable[[], Any]) -> list[str]:
         return iter(partial(counted, "decoding", next, read(*arguments), None), None)
 
     with (
-        patch.object(work, "feeding_threads", lambda: 1),
+        patch.object(work, "cores", lambda: 1),
         patch.object(traces, "call", partial(counted, "kernels", traces.call)),
         patch.object(formats, "chunks", chunks),
         patch.object(command, "saved", partial(counted, "report", command.saved)),

@@ -3,12 +3,15 @@
 import re
 import shlex
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from cloudreg.simulation.sites.demo import write_stations
+from cloudreg.timing.tasks import TASKS
+from cloudreg.workflows import benchmarking, timed_survey
 from tests.support import RELEASED, ROOT, UTM, moved, write_las, write_list, yard_scans, yaw_matrix
 
 COMMANDS = [
@@ -57,8 +60,14 @@ def test_the_tutorial_runs_from_top_to_bottom(cli):
 
 
 @pytest.mark.parametrize("line", COMMANDS)
-def test_a_command_succeeds_and_writes_its_output(line, cli, rng):
+def test_a_command_succeeds_and_writes_its_output(line, cli, rng, monkeypatch):
     words = shlex.split(line, comments=True)[1:]
+    if words[0] == "bench":  # every task and precision, but small, and with the tests' cache
+        for name, task in TASKS.items():
+            monkeypatch.setitem(TASKS, name, task._replace(shapes=task.shapes[:1], batches=(100,)))
+        monkeypatch.setattr(benchmarking, "compiling_anew", nullcontext)
+        monkeypatch.setattr(timed_survey, "ROOMS", 1)
+        monkeypatch.setattr(timed_survey, "STEP", 0.6)
     write_inputs(words[0], cli, rng)
     output = Path(words[words.index("-o") + 1 if "-o" in words else 3])
     assert not output.exists()

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cloudreg.batch import chunks
+from cloudreg.batch import chunks, single
 from cloudreg.batch.device import LAPACK
 from cloudreg_kernels.classical.methods import THREE_POINT
 from cloudreg_kernels.closed_form import fitting
@@ -63,8 +63,10 @@ def fit(
         >>> found.transform.scale.round(9)
         array([2., 3.])
     """
-    inputs = problems.given(source=source, target=target, weights=weights)
     fitting.check_options(model, method, scale)
+    if method == "horn" and single.is_one(source, target, weights):
+        return single.fit(source, target, weights, model, scale)  # type: ignore[arg-type]
+    inputs = problems.given(source=source, target=target, weights=weights)
     if method in THREE_POINT and not holds_jax(inputs):  # before padding brings weights
         fitting.check_size(method, {name: host_array(name, a) for name, a in inputs.items()})
     options = {"model": model, "method": method, "scale": scale}

@@ -162,3 +162,16 @@ def test_wrong_shapes_and_options_raise(name, changes, message, convert):
     arguments["source"] = convert(arguments["source"])
     with pytest.raises(CloudregError, match=message):
         getattr(cloudreg, name)(**arguments)
+
+
+@pytest.mark.parametrize("n", [0, 2, 3, 100])
+@pytest.mark.parametrize("model", ["similarity", "levelled"])
+def test_one_problem_gives_what_it_gives_in_a_batch(n, model, rng):
+    x, w = rng.normal(size=(n, 3)) + UTM, rng.uniform(1, 2, n)
+    y = (2 * (x - UTM) + rng.normal(0, 0.01, x.shape)).astype("f4")
+    x[50:60], w[50:60] = np.nan, 0
+    alone, batch = (cloudreg.fit(own, y, w, model=model) for own in (x, x[None]))
+    assert (alone.status == Status.OK) == (n >= (3 if model == "similarity" else 2))
+    for one, many in zip(jax.tree.leaves(alone), jax.tree.leaves(batch), strict=True):
+        assert (type(one), one.dtype) == (type(many[0]), many.dtype)
+        assert_allclose(one, many[0], rtol=1e-9, atol=1e-9)

@@ -41,11 +41,10 @@ class Graph:
             back.append(before[back[-1]])
         return tuple(reversed(back))
 
-    def groups(self, count: int) -> list[frozenset[int]]:
-        """For each of `count` nodes, all those that it is connected to."""
-        found, labels = csgraph.connected_components(self._matrix(count), directed=False)
-        groups = [frozenset(np.flatnonzero(labels == k).tolist()) for k in range(found)]
-        return [groups[label] for label in labels[:count]]
+    def groups(self, count: int) -> set[frozenset[int]]:
+        """The sets of connected nodes, among so many."""
+        labels = components(self._edges, count)
+        return {frozenset(np.flatnonzero(labels == label).tolist()) for label in set(labels)}
 
     def _matrix(self, least: int, without: Edge | None = None) -> sparse.csr_array:
         """The symmetric adjacency matrix, of at least so many nodes."""

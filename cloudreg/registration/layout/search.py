@@ -133,8 +133,9 @@ def _with_like_places(layout: Layout, comparisons: Comparisons) -> Outlook:
     That place need not be in the data. It shows only by what differs, where little else does.
     """
     outlook, model = Outlook(layout, comparisons), comparisons.model
-    priors = comparisons.priors.given({link.pair for link in outlook.links()})
-    expected = {link for link in outlook.links() if link.is_expected(priors)}
+    every = outlook.links()
+    priors = comparisons.priors.given({link.pair for link in every})
+    expected = {link for link in every if link.is_expected(priors)}
     for whole in layout:
         for side in whole.cuts(expected):
             links = [link.support for link in whole.links_across(side)]

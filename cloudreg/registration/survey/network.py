@@ -15,7 +15,6 @@ from cloudreg.registration.layout.graph import Edge, edge, spanning
 from cloudreg.registration.layout.model import NEGLIGIBLE
 from cloudreg.registration.layout.priors import Priors
 from cloudreg.registration.layout.probabilities import Outlook
-from cloudreg.registration.layout.score import Group
 from cloudreg.registration.layout.search import best_layout
 from cloudreg.registration.names import walk_order
 from cloudreg.registration.pair import expected, from_spots, from_targets
@@ -64,12 +63,14 @@ class LinkSearch:
         self._choice = Choice(stations, walk)
         self._doubts: list[str] = []
         self._mirrored: dict[Edge, Comparison] = {}
-        self._layout: list[Group] = []
+        self._outlook = Outlook([], self._comparisons)
         self._decide()
 
     def connect(self, initial: Mapping[int, Similarity], edits: Edits) -> Linking:
         self._follow(initial)
         self._search_further(self._compare())
+        if self._is_outdated:
+            self._decide()
         before_edits = self._homes
         # The edits come last, so that each is tried against every station that is placed without.
         spots = [from_spots.spots_of(x, *self._ends(edge(*x.stations))) for x in edits.joins]
@@ -86,9 +87,8 @@ class LinkSearch:
 
     def _decide(self) -> None:
         self._work.progress("choosing the layout", 0, 1)
-        self._outlook: Outlook = alone(lambda: best_layout(self._comparisons, self._layout))
-        self._layout, self._is_outdated = self._outlook.layout, False
-        wishes = self._wishes
+        self._outlook = alone(lambda: best_layout(self._comparisons, self._outlook.layout))
+        self._is_outdated, wishes = False, self._wishes
         self._homes = self._outlook.sure_groups(
             wishes.confidence, wishes.reference, wishes.forbidden
         )
@@ -207,8 +207,7 @@ class LinkSearch:
 
         for pair in compress(pairs, self._work.each("trying mirror images", fits_better, pairs)):
             self._mirrored[pair] = self._comparisons.withdraw(pair)
-        if self._mirrored or self._is_outdated:
-            self._decide()
+            self._is_outdated = True
 
     def _lost(self) -> np.ndarray:
         """The stations that more search may help: not the largest group, nor one that is tied."""

@@ -167,7 +167,7 @@ class Placing:
     @cached_property
     def groups(self) -> list[frozenset[int]]:
         """The groups of linked stations: the reference's first, and then by size."""
-        groups = set(Graph(self._ties).groups(len(self.stations)))
+        groups = Graph(self._ties).groups(len(self.stations))
         return sorted(groups, key=lambda g: (self.wanted_reference not in g, -len(g), min(g)))
 
     @cached_property

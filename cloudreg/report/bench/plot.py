@@ -16,7 +16,7 @@ def plot(rows: Sequence[Row], surveys: Sequence[SurveyRow]) -> bytes:
     for own, task in zip(axes, tasks):
         _speeds(own, [row for row in usual if row.task == task])
     if tasks:
-        lines = {line.get_label(): line for own in axes for line in own.lines}
+        lines = {line.get_label(): line for line in axes[0].lines[::2] + axes[0].lines[1:2]}
         figure.legend(lines.values(), lines, loc="outside lower center", ncols=2 * min(panels, 3))
     if surveys:
         seconds = {"laspy.read": surveys[0].read_seconds} | {x.device: x.seconds for x in surveys}
@@ -36,7 +36,13 @@ def _speeds(axes: Any, rows: Sequence[Row]) -> None:
         batches, style = [row.batch for row in own], {"color": colours.css(index)}
         name = ", ".join(series)
         axes.plot(batches, [row.per_second for row in own], "o-", **style, label=name)
-        axes.plot(batches, [*map(_fastest_other, own)], "x:", **style, label=f"{name}: best peer")
+        axes.plot(
+            batches,
+            [*map(_fastest_other, own)],
+            "x:",
+            **style,
+            label="its peer, or NumPy on the host",
+        )
     wrong = f", {rows[0].wrong:.0%} wrong" * bool(rows[0].wrong)
     axes.set(xscale="log", yscale="log", xlabel="batch", ylabel="problems a second")
     axes.set_title(f"{rows[0].task}, {rows[0].points} points{wrong}")

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from matplotlib.ticker import EngFormatter
+
 from cloudreg.io.text.table import Table
 from cloudreg.report.document import Document, Picture
 from cloudreg.timing.machine import Machine
@@ -38,12 +40,11 @@ def _of_task(task: str, rows: Sequence[Row]) -> Table:
     def cells(row: Row) -> dict[str, str]:
         speeds = {"NumPy": row.numpy_per_second} | {k: x.per_second for k, x in row.peers.items()}
         return {
-            "device": row.device,
-            "dtype": row.dtype,
+            "on": f"{row.device} {row.dtype}",
             "points": f"{row.points:,}",
             **({"wrong": f"{row.wrong:.0%}"} if row.wrong else {}),
             "batch": f"{row.batch:,}",
-            "a second": f"{row.per_second:,.0f}",
+            "a second": _short(row.per_second),
             "spread": f"{row.spread:.0%}",
             **{
                 f"over {name}": _ratio(row.per_second / speeds[name]) if name in speeds else ""
@@ -51,11 +52,15 @@ def _of_task(task: str, rows: Sequence[Row]) -> Table:
             },
             "error": f"{row.error:.2g}",
             "NumPy's": f"{row.numpy_error:.2g}",
-            **({"memory": f"{row.peak_bytes / 1e6:,.1f} MB"} if row.peak_bytes else {}),
+            **({"memory": f"{_short(row.peak_bytes)}B"} if row.peak_bytes else {}),
             "compiling": f"{row.compile_seconds:.1f} s",
         }
 
-    return Table(task, [[*cells(rows[0])], *([*cells(row).values()] for row in rows)], names=2)
+    return Table(task, [[*cells(rows[0])], *([*cells(row).values()] for row in rows)])
+
+
+def _short(value: float) -> str:
+    return EngFormatter()(float(f"{value:.3g}"))
 
 
 def _ratio(value: float) -> str:

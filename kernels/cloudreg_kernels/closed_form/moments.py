@@ -109,7 +109,9 @@ def sum_over_points(
         of_point((x[3 * i : 3 * i + 3], y[3 * i : 3 * i + 3]), w, origins, shared)
         for i, w in enumerate([None] * n if weights is None else entries(weights, 1))
     )
-    return [reduce(lax.add, column) for column in zip(*each)]
+    sums = [reduce(lax.add, column) for column in zip(*each)]
+    # With 384 bytes of points, a GPU's compiler may cut the formula itself, at a far worse place.
+    return boundary(sums) if n * sets[0].dtype.itemsize >= 64 else sums
 
 
 @sum_over_points.defjvp

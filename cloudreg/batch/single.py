@@ -1,0 +1,55 @@
+"""One fit from NumPy, for which threads and chunks would cost many times the arithmetic.
+
+A program that is compiled already is not traced by a `jit` around the call, so it can run in the
+caller's thread. It takes one array and gives one, since each costs microseconds.
+"""
+
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cloudreg.batch.device import alone
+from cloudreg.batch.padding import padded_size
+from cloudreg_kernels.closed_form import fitting
+from cloudreg_kernels.closed_form.solver import Fit
+from cloudreg_kernels.core.transforms import Similarity
+
+
+def is_one(source: Any, target: Any, weights: Any) -> bool:
+    """Whether these are plain float arrays of one problem, which need no further check."""
+    return (
+        type(source) is type(target) is np.ndarray
+        and source.shape == target.shape == (*source.shape[:1], 3)
+        and source.dtype.kind == target.dtype.kind == "f"
+        and (
+            weights is None
+            or (
+                type(weights) is np.ndarray
+                and (weights.shape, weights.dtype.kind) == ((len(source),), "f")
+            )
+        )
+    )
+
+
+def fit(
+    source: np.ndarray, target: np.ndarray, weights: np.ndarray | None, model: str, scale: str
+) -> Fit:
+    n = len(source)
+    table = np.zeros((padded_size(n, least=4), 7))
+    table[:n, :3], table[:n, 3:6], table[:n, 6] = source, target, 1 if weights is None else weights
+    program = _compiled(len(table), model, scale, jax.config.jax_default_device)  # type: ignore[attr-defined]
+    with jax.enable_x64(True):
+        row = np.array(program(table))
+    return Fit(Similarity(row[0], row[1:10].reshape(3, 3), row[10:13]), row[13], np.int32(row[14]))
+
+
+@cache
+def _compiled(width: int, model: str, scale: str, _device: Any) -> Any:
+    def packed(table: jax.Array) -> jax.Array:
+        found = fitting.fit(table[:, :3], table[:, 3:6], table[:, 6], model=model, scale=scale)
+        return jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(found)])
+
+    return alone(lambda: jax.jit(packed).lower(np.zeros((width, 7))).compile())
