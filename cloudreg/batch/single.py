@@ -17,12 +17,15 @@ from cloudreg_kernels.closed_form import fitting
 from cloudreg_kernels.closed_form.solver import Fit
 from cloudreg_kernels.core.transforms import Similarity
 
+_MOST_POINTS = 1 << 14  # beyond these, the copy into one table costs more than the threads
+
 
 def is_one(source: Any, target: Any, weights: Any) -> bool:
     """Whether these are plain float arrays of one problem, which need no further check."""
     return (
         type(source) is type(target) is np.ndarray
         and source.shape == target.shape == (*source.shape[:1], 3)
+        and len(source) <= _MOST_POINTS
         and source.dtype.kind == target.dtype.kind == "f"
         and (
             weights is None
@@ -43,7 +46,9 @@ def fit(
     program = _compiled(len(table), model, scale, jax.config.jax_default_device)  # type: ignore[attr-defined]
     with jax.enable_x64(True):
         row = np.array(program(table))
-    return Fit(Similarity(row[0], row[1:10].reshape(3, 3), row[10:13]), row[13], np.int32(row[14]))
+    return Fit(
+        Similarity(row[0], row[1:10].reshape(3, 3), row[10:13]), row[13], row[14].astype(np.int32)
+    )
 
 
 @cache

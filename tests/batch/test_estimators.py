@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
 from cloudreg import CloudregError, Status
-from cloudreg.batch import windows
+from cloudreg.batch import single, windows
 from tests.support import CUBE, UTM, lapack_fit, planted, python
 
 
@@ -78,11 +78,15 @@ def test_leading_axes_broadcast(rng):
 
 
 def test_new_sizes_do_not_compile_anew(rng, on_the_cpu):
-    before = windows._call._cache_size()
+    def compiled():
+        return windows._call._cache_size() + single._compiled.cache_info().currsize
+
+    before = compiled()
     for n in rng.integers(900, 1001, 50):
         x, y = rng.normal(size=(2, n, 3))
-        assert_allclose(cloudreg.fit(x, y).transform.matrix, lapack_fit(x, y).matrix, atol=1e-11)
-    assert windows._call._cache_size() - before == 1
+        for found in (cloudreg.fit(x, y).transform, cloudreg.fit(x[None], y).transform[0]):
+            assert_allclose(found.matrix, lapack_fit(x, y).matrix, atol=1e-11)
+    assert 0 < compiled() - before <= 2
 
 
 def test_large_problems_are_read_where_they_lie_at_any_alignment(rng):
