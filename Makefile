@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test docs fuzz bench gpu h100
+.PHONY: demo test newest docs fuzz bench gpu h100
 
 demo: .venv/has-base
 	$(BIN)/cloudreg demo demo
@@ -12,6 +12,16 @@ test: .venv/has-test docs
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+# The newest JAX needs Python 3.12 or later.
+newest:
+	$(PYTHON) -c 'import sys; sys.exit("give PYTHON=python3.12, or later" if sys.version_info < (3, 12) else 0)'
+	$(PYTHON) -m venv build/newest
+	build/newest/bin/python -m pip install --quiet --upgrade jax flatbuffers scipy lazy-loader \
+		laspy pyproj pye57 python-neo-lzf openpyxl beautifulsoup4 filelock threadpoolctl platformdirs \
+		typer pytest pytest-xdist hypothesis
+	PYTHONPATH=kernels OPENBLAS_NUM_THREADS=1 build/newest/bin/pytest -n auto --maxprocesses 4 \
+		--dist loadfile tests/kernels tests/batch/test_traces.py
 
 docs: .venv/has-docs
 	$(BIN)/sphinx-build --fail-on-warning --keep-going --fresh-env --quiet docs build/docs
