@@ -22,7 +22,7 @@ from cloudreg_kernels.numerics.fusion import in_one_loop
 # 60% of wrong matches; the later ones suit a screen that stops nearly every sample.
 _OPENING_ROUND = (16, 16)
 _LATER_ROUND = (128, 64)
-_GPU_AT_ONCE = 1 << 18, 1024  # matches and problems, in a later round
+_GPU_PROBLEMS_AT_ONCE = 256
 _SCORED_AT_ONCE = 2048  # matches; bounds the table of residuals
 _TRIANGLES = {scales: partial(triangle_fit, scales=scales) for scales in (False, True)}
 
@@ -60,8 +60,7 @@ def search(matches: Matches, sound: Array, model: Model, settings: Settings) -> 
     state = varying_like(state, matches)
     advance = partial(_round, model=model, settings=settings)
     state = jax.vmap(partial(advance, shape=_OPENING_ROUND))(matches, state)
-    matches_at_once, most = _GPU_AT_ONCE
-    at_once = 1 if on_cpu() else min(size, -(-matches_at_once // matches.points.shape[-1]), most)
+    at_once = 1 if on_cpu() else min(size, _GPU_PROBLEMS_AT_ONCE)
 
     def unfinished(state: Search, size: Array) -> Array:
         needed = samples_needed(state.inliers, size, model, settings)
