@@ -67,7 +67,7 @@ def _counts(
         evidence.votes,
         Similarity(scales, poses[:, :3, :3] / scales[:, None, None], poses[:, :3, 3]),
         np.int32(len(others)),
-        Samples(*map(padded, zip(*(other.samples for other in others)))),
+        Samples(*map(padded, zip(*(other.samples.value for other in others)))),
         np.resize([other.has_viewpoint for other in others], _AT_ONCE),
         station.side.table,
         evidence.Tolerances(np.float32(limits.AGREEMENT), *padded(lengths).T),

@@ -30,6 +30,7 @@ _NORMAL_RADIUS = 2.5  # voxels
 _PLANES = 15
 _MOVABLE = 0.25  # the weight of what is low, in the quick ranking of poses
 _LEVELLED = np.cos(np.radians(3))
+_NO_SAMPLES: Bulk[Samples | None] = Bulk(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,8 @@ class Station:
     voxel: float  # the station's own, which follows its size
     surfaces: Bulk[Surfaces]
     tables: Bulk[Tables]
+    # Those of the tables again, since the layout reads the samples of many stations at once.
+    samples: Bulk[Samples | None] = _NO_SAMPLES
     area: float = 0.0  # 0 if the scan has next to no surface
     radius: float = 0.0  # the distance from the origin within which 99% of the samples lie
     outline: np.ndarray = field(default_factory=lambda: np.zeros((6, 3)))  # of the samples
@@ -114,12 +117,6 @@ class Station:
     @property
     def side(self) -> StationArrays | None:
         return self.tables.value.on_device
-
-    @property
-    def samples(self) -> Samples:
-        arrays = self.tables.value.arrays
-        assert arrays
-        return arrays.samples
 
     @property
     def plan(self) -> FloorPlan | None:
@@ -180,6 +177,7 @@ def prepare(scan: Scan, unit: float, tilts: bool = True) -> Station:
         voxel,
         Bulk(Surfaces(surface, sampled, areas, every.points[ghosts])),
         Bulk(Tables(StationArrays(samples, table), plan)),
+        Bulk(samples),
         area=float(areas.sum()),
         radius=float(np.quantile(np.linalg.norm(sampled.points, axis=1), 0.99)),
         outline=sampled.outline,
