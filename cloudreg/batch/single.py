@@ -22,19 +22,11 @@ _MOST_POINTS = 1 << 14  # beyond these, the copy into one table costs more than 
 
 def is_one(source: Any, target: Any, weights: Any) -> bool:
     """Whether these are plain float arrays of one problem, which need no further check."""
-    return (
-        type(source) is type(target) is np.ndarray
-        and source.shape == target.shape == (*source.shape[:1], 3)
-        and len(source) <= _MOST_POINTS
-        and source.dtype.kind == target.dtype.kind == "f"
-        and (
-            weights is None
-            or (
-                type(weights) is np.ndarray
-                and (weights.shape, weights.dtype.kind) == ((len(source),), "f")
-            )
-        )
-    )
+    arrays = (source, target) if weights is None else (source, target, weights)
+    if not all(type(x) is np.ndarray and x.dtype.kind == "f" for x in arrays):
+        return False
+    n = source.size // 3
+    return n <= _MOST_POINTS and all(x.shape == s for x, s in zip(arrays, ((n, 3), (n, 3), (n,))))
 
 
 def fit(

@@ -22,6 +22,7 @@ from cloudreg.io.saved.archive import Flat
 from cloudreg.registration import shelf
 from cloudreg.registration.bulk import unpacked
 from cloudreg.registration.survey import choosing, network
+from cloudreg.registration.targets import checkerboards, spheres
 from cloudreg.simulation.sites import scanner, site
 from tests.support import cluster, scans_of
 
@@ -127,6 +128,13 @@ def test_every_kernel_of_a_survey_lowers_for_cuda_with_no_call_to_the_host(surve
             program = kernel.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
         assert not re.search(r"custom_call|callback|stablehlo\.(send|outfeed)", program), kernel
         assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", program))
+
+
+def test_spare_cores_compile_just_the_target_fits_that_a_survey_calls(survey):
+    before = set(traces._ready)
+    for call in checkerboards.FIRST_CALLS + spheres.FIRST_CALLS:
+        call()
+    assert set(traces._ready) == before
 
 
 def test_stations_on_disk_give_the_same_survey_and_leave_nothing(survey, tmp_path, monkeypatch):

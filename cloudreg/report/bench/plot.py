@@ -16,8 +16,8 @@ def plot(rows: Sequence[Row], surveys: Sequence[SurveyRow]) -> bytes:
     for own, task in zip(axes, tasks):
         _speeds(own, [row for row in usual if row.task == task])
     if tasks:
-        lines = {line.get_label(): line for line in axes[0].lines[::2] + axes[0].lines[1:2]}
-        figure.legend(lines.values(), lines, loc="outside lower center", ncols=2 * min(panels, 3))
+        labels = axes[0].get_legend_handles_labels()
+        figure.legend(*labels, loc="outside lower center", ncols=min(2 * panels - 1, 5))
     if surveys:
         seconds = {"laspy.read": surveys[0].read_seconds} | {x.device: x.seconds for x in surveys}
         bars = axes[panels - 1].barh(
@@ -34,15 +34,9 @@ def _speeds(axes: Any, rows: Sequence[Row]) -> None:
     for index, series in enumerate(dict.fromkeys((row.device, row.dtype) for row in rows)):
         own = [row for row in rows if (row.device, row.dtype) == series]
         batches, style = [row.batch for row in own], {"color": colours.css(index)}
-        name = ", ".join(series)
-        axes.plot(batches, [row.per_second for row in own], "o-", **style, label=name)
-        axes.plot(
-            batches,
-            [*map(_fastest_other, own)],
-            "x:",
-            **style,
-            label="its peer, or NumPy on the host",
-        )
+        axes.plot(batches, [row.per_second for row in own], "o-", **style, label=", ".join(series))
+        axes.plot(batches, [*map(_fastest_other, own)], "x:", **style)
+    axes.plot([], "x:", color="grey", label="the best peer, or NumPy")
     wrong = f", {rows[0].wrong:.0%} wrong" * bool(rows[0].wrong)
     axes.set(xscale="log", yscale="log", xlabel="batch", ylabel="problems a second")
     axes.set_title(f"{rows[0].task}, {rows[0].points} points{wrong}")

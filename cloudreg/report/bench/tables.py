@@ -23,7 +23,7 @@ _METHOD = [
 def bench_document(
     machine: Machine, rows: Sequence[Row], surveys: Sequence[SurveyRow], plot: bytes
 ) -> Document:
-    cards = sorted({own.kind for own in [*rows, *surveys]} - {"cpu"})  # type: ignore[attr-defined]
+    cards = sorted({*(row.kind for row in rows), *(one.kind for one in surveys)} - {"cpu"})
     hardware = " and ".join([*cards, f"{machine.cores} cores of {machine.processor}"])
     versions = f"JAX {machine.jax}, NumPy {machine.numpy} and Python {machine.python}."
     parts: list[Table | Picture] = [Picture("Speed against the batch's size", plot)] * bool(plot)
