@@ -48,9 +48,22 @@ def row(n: int, batch: int, repeats: int) -> list[str]:
     ]
 
 
+def alone(repeats: int) -> list[str]:
+    source, target, _ = planted(np.random.default_rng(0), 1, 100)
+    calls = {
+        "NumPy": partial(svd_fit, source, target),
+        "ours": partial(cloudreg.fit, source[0], target[0]),
+    }
+    theirs, ours = (own.seconds for own in alternate(calls, repeats, least=0.05).values())
+    return [f"{theirs * 1e6:.0f}", f"{ours * 1e6:.0f}", f"**{theirs / ours:.2f}**"]
+
+
 def run(options: Namespace) -> None:
     header = ["Points", "Batch", *PEERS, "Ours, `jit`", "Ours, NumPy", "One pass"]
     header += ["Ratio, `jit`", "Ratio, NumPy", "`jit` over one pass"]
     header += ["Rotation against LAPACK", "Compiling"]
     rows = (row(n, batch, options.repeats) for n, batch in SIZES)
     table("fit: nanoseconds a problem", header, rows)
+    table(
+        "one fit of 100 points: microseconds", ["NumPy", "Ours", "Ratio"], [alone(options.repeats)]
+    )
