@@ -17,11 +17,9 @@ test: .venv/has-test docs
 newest:
 	$(PYTHON) -c 'import sys; sys.exit("give PYTHON=python3.12, or later" if sys.version_info < (3, 12) else 0)'
 	$(PYTHON) -m venv build/newest
-	build/newest/bin/python -m pip install --quiet --upgrade jax flatbuffers scipy lazy-loader \
-		laspy pyproj pye57 python-neo-lzf openpyxl beautifulsoup4 filelock threadpoolctl platformdirs \
-		typer pytest pytest-xdist hypothesis
-	PYTHONPATH=kernels OPENBLAS_NUM_THREADS=1 build/newest/bin/pytest -n auto --maxprocesses 4 \
-		--dist loadfile tests/kernels tests/batch/test_traces.py
+	build/newest/bin/python -m pip install --quiet --upgrade --editable . jax pytest-xdist hypothesis
+	OPENBLAS_NUM_THREADS=1 build/newest/bin/pytest -n auto --maxprocesses 4 --dist loadfile \
+		tests/kernels tests/batch/test_traces.py
 
 docs: .venv/has-docs
 	$(BIN)/sphinx-build --fail-on-warning --keep-going --fresh-env --quiet docs build/docs
