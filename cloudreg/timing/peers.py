@@ -15,15 +15,17 @@ from cloudreg_kernels.core.transforms import Similarity
 Fitted = Sequence[Any]  # scales, rotations and shifts, where they were computed
 
 COPY = "copy"
-_copied = jax.jit(lambda x, y: (jnp.copy(x), jnp.copy(y)))
+# Into the memory of the last copy, since fresh pages would cost a CPU more than the copying.
+_copied = jax.jit(lambda _, points: [*map(jnp.copy, points)], donate_argnums=0, keep_unused=True)
 _by_svd = jax.jit(partial(svd_fit, xp=jnp))
 
 
 def copy(source: jax.Array, target: jax.Array) -> Callable[[], None]:
     """Reads and writes the points once. Reading them alone can be at most about twice as fast."""
+    copies = [jnp.copy(source), jnp.copy(target)]
 
     def call() -> None:
-        jax.block_until_ready(_copied(source, target))
+        copies[:] = jax.block_until_ready(_copied(copies, [source, target]))
 
     return call
 

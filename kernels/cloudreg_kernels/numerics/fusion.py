@@ -163,8 +163,16 @@ def columns_less(points: Array, origin: Sequence[Array]) -> list[Array]:
 
 def entries(array: Array, axes: int) -> list[Array]:
     """An array for each entry of its last few axes, in the shape of the others."""
-    batch, count = array.shape[: array.ndim - axes], math.prod(array.shape[array.ndim - axes :])
-    return [own.reshape(batch) for own in _every(count, array.ravel())]
+    batch, last = array.shape[: array.ndim - axes], array.shape[array.ndim - axes :]
+
+    def each_alone(array: Array) -> list[Array]:
+        # Strided, they would make a CPU store points that it could compute where they are read.
+        return [array[(..., *index)] for index in np.ndindex(last)]
+
+    def strided(array: Array) -> list[Array]:
+        return [own.reshape(batch) for own in _every(math.prod(last), array.ravel())]
+
+    return lax.platform_dependent(array, cpu=each_alone, default=strided)
 
 
 def _every(step: int, array: Array) -> list[Array]:
