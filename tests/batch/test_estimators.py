@@ -78,15 +78,14 @@ def test_leading_axes_broadcast(rng):
 
 
 def test_new_sizes_do_not_compile_anew(rng, on_the_cpu):
-    def compiled():
-        return windows._call._cache_size() + single._compiled.cache_info().currsize
-
-    before = compiled()
+    single._compiled.cache_clear()
+    before = windows._call._cache_size()
     for n in rng.integers(900, 1001, 50):
         x, y = rng.normal(size=(2, n, 3))
         for found in (cloudreg.fit(x, y).transform, cloudreg.fit(x[None], y).transform[0]):
             assert_allclose(found.matrix, lapack_fit(x, y).matrix, atol=1e-11)
-    assert 0 < compiled() - before <= 2
+    assert windows._call._cache_size() - before == 1
+    assert single._compiled.cache_info().currsize == 1
 
 
 def test_large_problems_are_read_where_they_lie_at_any_alignment(rng):
