@@ -1,8 +1,5 @@
 """Traced kernels that are kept between processes."""
 
-import subprocess
-import sys
-
 import jax
 import numpy as np
 import pytest
@@ -11,6 +8,7 @@ from numpy.testing import assert_array_equal
 from cloudreg.batch import traces
 from cloudreg.batch.device import in_float64
 from cloudreg_kernels.scans.targets.cubes import cube_keys
+from tests.support import python
 
 
 @pytest.fixture
@@ -61,5 +59,6 @@ print(*set(each_in_float64(best, range(100), threads=32)))
 
 
 def test_plans_that_are_correlated_side_by_side_do_not_wait_on_each_other():
-    command = [sys.executable, "-c", SIDE_BY_SIDE]  # a process, since one that hangs can be ended
-    assert complex(subprocess.check_output(command, text=True, timeout=300)) == 2
+    run = python(SIDE_BY_SIDE, timeout=300)  # a process, since one that hangs can be ended
+    assert run.returncode == 0, run.stderr
+    assert complex(run.stdout) == 2
