@@ -8,6 +8,7 @@ import numpy as np
 
 from cloudreg.batch import chunks, single
 from cloudreg.batch.device import LAPACK
+from cloudreg.batch.programs import tuned
 from cloudreg_kernels.classical.methods import THREE_POINT
 from cloudreg_kernels.closed_form import fitting
 from cloudreg_kernels.closed_form.solver import Fit
@@ -18,9 +19,12 @@ from cloudreg_kernels.consensus.estimate import RobustFit
 from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.batching import cores
 from cloudreg_kernels.core.dtypes import holds_jax, host_array
+from cloudreg_kernels.core.errors import check_choice
+from cloudreg_kernels.core.models import MODELS
 from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 from cloudreg_kernels.least_squares import adjustment, refinement
 from cloudreg_kernels.least_squares.adjustment import Refined
+from cloudreg_kernels.least_squares.losses import LOSSES
 
 _FIT_CHUNK, _RANSAC_CHUNK_A_CORE, _ADJUSTMENT_CHUNK = 1 << 20, 1 << 17, 1 << 14  # points
 
@@ -72,7 +76,9 @@ def fit(
     options = {"model": model, "method": method, "scale": scale}
     if method == "umeyama" and not holds_jax(inputs):
         return chunks.run(_fit_alone, inputs, _FIT_CHUNK, None, **options)
-    return chunks.run(fitting.fit, inputs, _FIT_CHUNK, fitting.fit_in_place, **options)
+    return chunks.run(
+        partial(tuned, fitting.fit), inputs, _FIT_CHUNK, fitting.fit_in_place, **options
+    )
 
 
 def _fit_alone(**arguments: Any) -> Fit:
@@ -193,7 +199,10 @@ def refine(
         source_cov=source_cov,
         target_cov=target_cov,
     )
-    return chunks.run(refinement.refine, inputs, _ADJUSTMENT_CHUNK, model=model, loss=loss)
+    check_choice("model", model, MODELS)
+    check_choice("loss", loss, LOSSES)
+    kernel = partial(tuned, refinement.refine)
+    return chunks.run(kernel, inputs, _ADJUSTMENT_CHUNK, model=model, loss=loss)
 
 
 def fit_conformal(
@@ -246,4 +255,5 @@ def fit_conformal(
     inputs = adjustment.given(
         source=source, target=target, weights=weights, loss_scale=loss_scale, **errors
     )
-    return chunks.run(conformal.fit_conformal, inputs, _ADJUSTMENT_CHUNK, loss=loss)
+    check_choice("loss", loss, LOSSES)
+    return chunks.run(partial(tuned, conformal.fit_conformal), inputs, _ADJUSTMENT_CHUNK, loss=loss)

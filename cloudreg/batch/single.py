@@ -4,7 +4,7 @@ A program that is compiled already is not traced by a `jit` around the call, so 
 caller's thread. It takes one array and gives one, since each costs microseconds.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -13,11 +13,12 @@ import numpy as np
 
 from cloudreg.batch.device import alone
 from cloudreg.batch.padding import padded_size
-from cloudreg_kernels.closed_form import fitting
-from cloudreg_kernels.closed_form.solver import Fit
+from cloudreg_kernels.closed_form.solver import Fit, solve_alone
+from cloudreg_kernels.core.models import MODELS
 from cloudreg_kernels.core.transforms import Similarity
+from cloudreg_kernels.numerics.fusion import natively
 
-_MOST_POINTS = 1 << 14  # beyond these, the copy into one table costs more than the threads
+_MOST_POINTS = 2048  # longer sums are not for `natively`
 
 
 def is_one(source: Any, target: Any, weights: Any) -> bool:
@@ -46,7 +47,7 @@ def fit(
 @cache
 def _compiled(width: int, model: str, scale: str, _device: Any) -> Any:
     def packed(table: jax.Array) -> jax.Array:
-        found = fitting.fit(table[:, :3], table[:, 3:6], table[:, 6], model=model, scale=scale)
+        found = solve_alone(table[:, :3], table[:, 3:6], table[:, 6], MODELS[model], scale)
         return jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(found)])
 
-    return alone(lambda: jax.jit(packed).lower(np.zeros((width, 7))).compile())
+    return alone(lambda: jax.jit(partial(natively, packed)).lower(np.zeros((width, 7))).compile())

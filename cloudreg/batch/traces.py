@@ -5,7 +5,6 @@ takes seconds, during which no other thread runs. The folder is the one that JAX
 """
 
 import contextlib
-import functools
 import hashlib
 import os
 import pickle
@@ -19,15 +18,15 @@ import jax
 import numpy as np
 
 import cloudreg_kernels
+from cloudreg.batch.programs import OLDER_GENERATOR, Option, jitted
 from cloudreg.version import source_digest
-from cloudreg_kernels.core.batching import default_device, on_cpu
+from cloudreg_kernels.core.batching import default_device
 
-# XLA's options for a CPU, by kernel. The older code generator compiles the first ones in half to
-# three quarters of the time, and they run as fast. The sorting network gains a third from AVX-512.
+# XLA's options for a CPU, by kernel. The sorting network gains a third from AVX-512.
 # From JAX 0.11, FFTs that share their work out can fill the thread pool and wait on it for ever.
-CPU_OPTIONS: dict[str, tuple[str, bool | int]] = dict.fromkeys(
+CPU_OPTIONS: dict[str, Option] = dict.fromkeys(
     ("align", "clear_ranges", "equations", "find_corners", "fit_spheres", "measure", "votes"),
-    ("xla_cpu_use_fusion_emitters", False),
+    OLDER_GENERATOR,
 ) | {
     "local_planes": ("xla_cpu_prefer_vector_width", 512),
     "best_shifts": ("xla_cpu_multi_thread_eigen", False),
@@ -60,19 +59,8 @@ def _compiled(kernel: Any, arguments: Sequence[Any], key: Any) -> Callable[..., 
         if is_kept
         else _exported(kernel, arguments)
     )
-    option = CPU_OPTIONS.get(kernel.__name__)
-    options = dict([option]) if option and on_cpu() and _is_known(*option) else None
-    flat = jax.jit(jax.export.deserialize(program).call, compiler_options=options)
+    flat = jitted(jax.export.deserialize(program).call, CPU_OPTIONS.get(kernel.__name__))
     return lambda *arrays: jax.tree.unflatten(layout, flat(*arrays))
-
-
-@functools.cache
-def _is_known(option: str, value: bool | int) -> bool:
-    try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA refuses an option that it has dropped
-        return False
-    return True
 
 
 def _kept(kernel: Any, arguments: Sequence[Any], path: Path) -> tuple[bytearray, Any]:

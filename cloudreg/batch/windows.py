@@ -6,7 +6,6 @@ a flat window that starts a few numbers early, and skips them as it reads.
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from cloudreg.batch.padding import ALIGNMENT, aligned_empty
+from cloudreg.batch.programs import program
 
 _SPARE = ALIGNMENT // 8
 
@@ -48,14 +48,11 @@ def call(
     options: dict[str, Any],
 ) -> Any:
     """Call `kernel` on a function that reads the windows' arrays. The options are compiled in."""
-    return _call(windows, kernel, tuple(shapes.items()), tuple(options.items()))
+    return program(_read, kernel=kernel, shapes=tuple(shapes.items()), **options)(windows)
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _call(windows: dict[str, Window], kernel: Any, shapes: Any, options: Any) -> Any:
+def _read(windows: dict[str, Window], kernel: Any, shapes: Any, **options: Any) -> Any:
     def cut(window: Window, shape: tuple[int, ...]) -> jax.Array:
         return lax.dynamic_slice(window.flat, [window.skip], [math.prod(shape)]).reshape(shape)
 
-    return kernel(
-        lambda: {name: cut(windows[name], shape) for name, shape in shapes}, **dict(options)
-    )
+    return kernel(lambda: {name: cut(windows[name], shape) for name, shape in shapes}, **options)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cloudreg
 from cloudreg import CloudregError, Status
-from cloudreg.batch import single, windows
+from cloudreg.batch import programs, single, windows
 from tests.support import CUBE, UTM, lapack_fit, planted, python
 
 
@@ -79,12 +79,12 @@ def test_leading_axes_broadcast(rng):
 
 def test_new_sizes_do_not_compile_anew(rng, on_the_cpu):
     single._compiled.cache_clear()
-    before = windows._call._cache_size()
+    programs._program.cache_clear()
     for n in rng.integers(900, 1001, 50):
         x, y = rng.normal(size=(2, n, 3))
         for found in (cloudreg.fit(x, y).transform, cloudreg.fit(x[None], y).transform[0]):
             assert_allclose(found.matrix, lapack_fit(x, y).matrix, atol=1e-11)
-    assert windows._call._cache_size() - before == 1
+    assert programs._program.cache_info().currsize == 1
     assert single._compiled.cache_info().currsize == 1
 
 

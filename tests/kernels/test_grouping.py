@@ -45,7 +45,7 @@ def test_centroids_and_their_number_at_map_coordinates(rng):
     expected = (sums / np.bincount(numbers)[:, None])[np.argsort(firsts)]
     found, count = centroids(*padded(points, rng), GRID, 8192)
     assert_allclose(found[:count], expected, rtol=0, atol=1e-10)
-    assert_allclose(occupied(*padded(points, rng), GRID), len(expected), rtol=0.003)
+    assert_allclose(jax.jit(occupied)(*padded(points, rng), GRID), len(expected), rtol=0.003)
     assert centroids(padded(points, rng)[0], np.int32(0), GRID, 8192)[1] == 0
 
 
@@ -61,7 +61,7 @@ def shapes_of(cubes, rng):
     """Each list of points lies in its own cube of 0.1."""
     rows = np.vstack([own + np.array([0.2 * k + 30, 0, 0, 0]) for k, own in enumerate(cubes)])
     table, count = padded(rows.astype("f4"), rng)
-    found, count = cell_shapes(table.T, count, *np.float32([0, 0.1, 100]))
+    found, count = jax.jit(cell_shapes)(table.T, count, *np.float32([0, 0.1, 100]))
     return CellShapes.of(np.asarray(found[:count]))
 
 

@@ -122,7 +122,9 @@ def assert_same(found, expected):
 
 
 def test_every_kernel_of_a_survey_lowers_for_cuda_with_no_call_to_the_host(survey):
-    assert {"centroids", "cell_shapes", *traces.CPU_OPTIONS} < {x.__name__ for x in survey[2]}
+    assert {"centroids", "shapes_in_two_grids", *traces.CPU_OPTIONS} < {
+        x.__name__ for x in survey[2]
+    }
     for kernel, arguments in survey[2].items():
         with jax.enable_x64(True):
             program = kernel.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()

@@ -9,7 +9,7 @@ from cloudreg.registration.station.reading.thinning import (
     even_sample,
     thin,
     thin_by_range,
-    voxel_for,
+    voxels_for,
 )
 from cloudreg.registration.station.surface import Surface
 
@@ -40,7 +40,7 @@ def test_thinning_gives_centroids_and_ignores_a_far_stray():
 
 def test_the_voxel_follows_the_area_and_not_the_duplicates(rng):
     square = np.tile(rng.uniform(-50, 50, (100_000, 3)) * [1, 1, 0], (2, 1))
-    assert_allclose(voxel_for(distinct_rows(square), 2500), 2, rtol=0.05)
+    assert_allclose(voxels_for(distinct_rows(square), [2500, 625]), [2, 4], rtol=0.05)
 
 
 def test_voxels_are_dropped_evenly_and_grow_with_the_range(rng):

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-import jax
 import numpy as np
 
+from cloudreg.batch.device import kept_on_device
 from cloudreg.registration.bulk import Bulk
 from cloudreg.registration.station.firmness import coarseness, firmness
 from cloudreg.registration.station.ghosts import ranges_to_panes
@@ -51,7 +51,7 @@ class Tables:
 
     @cached_property
     def on_device(self) -> StationArrays | None:
-        return jax.device_put(self.arrays)
+        return kept_on_device(self.arrays)
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,8 @@ _LEAST_CONTRAST = 0.08  # in a cube, of the range of the scan's intensities
 # Shares of the variance, for a pattern at the best of a few places.
 _LIKE_A_CORNER, _PLAINLY_A_CORNER = 0.4, 0.6
 _BEYOND, _FARTHEST = 3.2, 4.5  # windows: a ring that lies outside any target's pattern
-_CORNERS, _BOARDS = Fitter(find_corners, points=256, at_once=16), Fitter(fit_boards, 1024, 1)
+_CORNERS = Fitter(find_corners, points=256, on_a_cpu=16, on_a_gpu=2048)
+_BOARDS = Fitter(fit_boards, points=1024, on_a_cpu=1, on_a_gpu=128)
 FIRST_CALLS = [
     _BOARDS.first_call(*[(_BOARDS.points,)] * 2, *[(3,)] * 3, ()),
     _CORNERS.first_call(*[(_CORNERS.points,)] * 2, (3,)),

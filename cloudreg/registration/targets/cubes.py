@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from scipy.spatial import cKDTree
 
-from cloudreg.batch.device import in_float64, in_turn, kept_on_device
+from cloudreg.batch.device import in_float64, in_turn
 from cloudreg.batch.padding import roomy
 from cloudreg_kernels.core.batching import on_cpu
-from cloudreg_kernels.scans.targets.cells import CellShapes, cell_shapes
-from cloudreg_kernels.scans.targets.cubes import cube_keys
+from cloudreg_kernels.scans.targets.cells import CellShapes, shapes_in_two_grids
+from cloudreg_kernels.scans.targets.cubes import cube_key, cube_keys
 
 _SLOT_BITS = 22  # cubes are counted in a hash table, and the few that share a slot share a quota
+_UNUSED_BITS = np.uint32(32 - _SLOT_BITS)
 _MOST_POINTS = 6_000_000  # past these, every cube's quota shrinks
-_GPU_TILE = 1 << 17  # points, over all the patches that are fitted at once
 
 
 class Patches(NamedTuple):
@@ -72,16 +72,13 @@ class CubeSample:
         self._slots = np.concatenate([self._slots.take(old), slots.take(new)])
 
     def shapes(self) -> CellShapes | None:
-        """Those of the cubes with enough points, or None if there is none.
-
-        A second grid, shifted by half a cube, holds whole what the first one cuts.
-        """
+        """Those of the cubes with enough points, or None if there is none."""
         shades = self.intensity[:: 1 + len(self.intensity) // 50_000]
         shade_range = np.ptp(np.quantile(shades, [0.002, 0.998])) if len(shades) else 0
-        table = kept_on_device(roomy(self._table[:4], axis=1)), np.int32(len(self._slots))
-        grids = np.array([[x, self.side, shade_range + 1e-30] for x in (0, self.side / 2)], "f4")
-        found = in_turn(cell_shapes, [(*table, *grid) for grid in grids])
-        every = np.concatenate([rows[:count] for rows, count in found], dtype=float)
+        table = roomy(self._table[:4], axis=1), np.int32(len(self._slots))
+        sizes = np.float32(self.side), np.float32(shade_range + 1e-30)
+        found = in_float64(shapes_in_two_grids, *table, *sizes)
+        every = np.concatenate([rows[:count] for rows, count in zip(*found)], dtype=float)
         return CellShapes.of(every) if len(every) else None
 
     def patches(self, places: np.ndarray, sizes: np.ndarray, reach: float, most: int) -> Patches:
@@ -104,11 +101,12 @@ class Fitter(NamedTuple):
 
     kernel: Callable[..., Any]
     points: int  # of a patch
-    at_once: int  # on a CPU: the patches that suit its cache
+    on_a_cpu: int  # patches at once: those that suit its cache
+    on_a_gpu: int  # those that a station usually has
 
     def __call__(self, *arrays: np.ndarray) -> Any:
         """The results for all rows of the arrays, in float64."""
-        count, size = len(arrays[0]), self.at_once if on_cpu() else _GPU_TILE // self.points
+        count, size = len(arrays[0]), self.on_a_cpu if on_cpu() else self.on_a_gpu
         tiles = np.resize(np.arange(count), (-(-count // size), size))
         found = in_turn(self.kernel, ([np.float32(x[rows]) for x in arrays] for rows in tiles))
         return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *found)
@@ -148,7 +146,7 @@ def _first_near(points: np.ndarray, places: np.ndarray, radii: np.ndarray, most:
 def _slots_and_lots(points: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
     found = in_float64(cube_keys, roomy(points, axis=1), np.float32(0), np.float32(side))
     keys, lots = (part[: points.shape[1]] for part in found)
-    return keys >> np.uint32(32 - _SLOT_BITS), lots
+    return keys >> _UNUSED_BITS, lots
 
 
 def _slots_round(places: np.ndarray, reach: float, side: float) -> np.ndarray:
@@ -156,5 +154,5 @@ def _slots_round(places: np.ndarray, reach: float, side: float) -> np.ndarray:
     steps = np.linspace(-reach, reach, int(2 * reach / side) + 2)
     corners = places.T[:, :, None] + np.reshape(np.meshgrid(steps, steps, steps), (3, 1, -1))
     wanted = np.zeros(1 << _SLOT_BITS, bool)
-    wanted[_slots_and_lots(corners.reshape(3, -1).astype(np.float32), side)[0]] = True
+    wanted[cube_key(corners.astype(np.float32), np.float32(side)) >> _UNUSED_BITS] = True
     return wanted

@@ -13,7 +13,8 @@ from cloudreg_kernels.scans.targets.spheres import SphereFit, fit_spheres
 REACH = 2.0  # radii about a centre, within which points are looked at
 _MOST_TRIED = 2048
 _ROUNDER_THAN_FLAT = 0.75  # a sphere's residual over a plane's, in a cube; a pipe's is about this
-_ROUGH, _FINE = Fitter(fit_spheres, points=256, at_once=32), Fitter(fit_spheres, 4096, 2)
+_ROUGH = Fitter(fit_spheres, points=256, on_a_cpu=32, on_a_gpu=512)
+_FINE = Fitter(fit_spheres, points=4096, on_a_cpu=2, on_a_gpu=32)
 FIRST_CALLS = [own.first_call((own.points,), (3,)) for own in (_ROUGH, _FINE)]
 
 

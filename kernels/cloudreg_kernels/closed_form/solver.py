@@ -80,6 +80,16 @@ def solve(
     return _result(pose, _mean_square(source, target, weights, pose, sums.total), status)
 
 
+def solve_alone(source: Array, target: Array, weights: Array, model: Model, scale: str) -> Fit:
+    """`solve` for one problem and no derivative.
+
+    The loop that serves a batch has thousands of scalars, for each of which a call costs 50 ns.
+    """
+    sums = unstored_moments(source, target, weights)
+    pose, status, _ = _formula(model, "horn", scale)(sums)
+    return _result(pose, _mean_square(source, target, weights, pose, sums.total), status)
+
+
 def solve_in_one_pass(
     read: Callable[[], tuple[Array, Array, Array | None]], model: Model, scale: str
 ) -> Fit:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -39,6 +40,21 @@ def in_one_loop(formula: Callable[..., Tree], *arguments: Any) -> Tree:
     return lax.platform_dependent(
         *lax.stop_gradient(arguments), cpu=partial(as_reduction, formula), default=jax.jit(formula)
     )
+
+
+def natively(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`function(*arguments)`, which a CPU compiles as one routine for one core.
+
+    Its loops and branches then cost what they do in C, and not a microsecond a step. It must hold
+    nothing that XLA hands to a library: no sort, scatter, FFT or matrix product, and no plain sum
+    or minimum of thousands of numbers.
+    """
+
+    def in_one_call(*arguments: Any) -> Tree:
+        result = jax.jit(function)(*arguments)
+        return set_xla_metadata(result, xla_cpu_small_call=True, inlineable=False)
+
+    return lax.platform_dependent(*arguments, cpu=in_one_call, default=jax.jit(function))
 
 
 def chosen(condition: Array, wanted: Tree, other: Tree) -> Tree:

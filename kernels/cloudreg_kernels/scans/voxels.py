@@ -80,6 +80,27 @@ def centroids(points: Array, count: Array, grid: Grid, most: int) -> tuple[Array
 
 
 @jax.jit
+def voxels_leaving(points: Array, count: Array, wanted: Array, radius: Array) -> Array:
+    """The voxels (k,) that leave about `wanted` of the points, half of them within `radius`."""
+    return lax.map(lambda own: _voxel_leaving(points, count, own, radius), wanted)
+
+
+def _voxel_leaving(points: Array, count: Array, wanted: Array, radius: Array) -> Array:
+    State = tuple[Array, Array, Array, Array]
+
+    def step(state: State) -> State:
+        voxel, low, high, tries = state
+        excess = occupied(points, count, Grid(np.zeros(3), voxel)) / wanted
+        low, high = jnp.where(excess > 1, voxel, low), jnp.where(excess > 1, high, voxel)
+        guess = voxel * excess**0.6  # a surface would take 0.5, and sparse edges take more
+        guess = jnp.where((low < guess) & (guess < high), guess, jnp.sqrt(low * high))
+        is_near = jnp.abs(excess - 1) < 0.02
+        return jnp.where(is_near, voxel, guess), low, high, jnp.where(is_near, 0, tries - 1)
+
+    start = radius * 3 / jnp.sqrt(wanted), radius * 1e-4, radius * 4, jnp.int32(12)
+    return lax.while_loop(lambda state: state[3] > 0, step, start)[0]
+
+
 def occupied(points: Array, count: Array, grid: Grid) -> Array:
     """About how many voxels hold points: within 0.3%, for up to half a million of them.
 

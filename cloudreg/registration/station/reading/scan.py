@@ -18,7 +18,7 @@ from cloudreg.registration.station.reading.thinning import (
     subsample,
     thin,
     thin_by_range,
-    voxel_for,
+    voxels_for,
 )
 from cloudreg.registration.station.reading.viewpoint import find_viewpoint
 from cloudreg.registration.targets.search import Findings, Sizes, TargetSearch
@@ -92,7 +92,7 @@ def open_scan(
             f"and {'registration' if fewest == _FEWEST_POINTS else 'a target'} needs {fewest}"
         )
     median = np.median(subsample(sample, 20_000), axis=0)
-    voxel, least = (voxel_for(sample - median, n) for n in (COARSE_POINTS, MOST_COARSE_POINTS))
+    voxel, least = voxels_for(sample - median, [COARSE_POINTS, MOST_COARSE_POINTS])
     stated = sources.stated_viewpoint(label, cloud)
     guess = -median if stated is None else stated - median
     viewpoint = find_viewpoint(sample - median, guess, voxel, stated is not None)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudreg.batch.device import in_float64, kept_on_device
+from cloudreg.batch.device import in_float64
 from cloudreg.batch.padding import roomy
-from cloudreg_kernels.scans.voxels import Grid, centroids, occupied
+from cloudreg_kernels.scans.voxels import Grid, centroids, voxels_leaving
 
 MOST_POINTS = 1 << 18  # every table that kernels index into has this size, so they compile once
 _MOST_KEPT = 0.5  # of the distinct points: a finer grid would show the scan pattern, not the site
@@ -44,20 +44,11 @@ def thin_by_range(
     return _centroids(points, grid, most)
 
 
-def voxel_for(points: np.ndarray, count: int) -> float:
-    """The voxel that leaves about `count` of distinct, centred points, or half if that is fewer."""
-    wanted = min(count, _MOST_KEPT * len(points))
-    radius = float(np.median(np.linalg.norm(subsample(points, 10_000), axis=1)))
-    low, high, voxel = radius * 1e-4, radius * 4, radius * 3 / wanted**0.5
-    table = kept_on_device(roomy(points)), np.int32(len(points))
-    for _ in range(12):
-        excess = in_float64(occupied, *table, Grid(_ORIGIN, np.float64(voxel))) / wanted
-        if abs(excess - 1) < 0.02:
-            break
-        low, high = (voxel, high) if excess > 1 else (low, voxel)
-        guess = voxel * excess**0.6  # a surface would take 0.5, and sparse edges take more
-        voxel = guess if low < guess < high else (low * high) ** 0.5
-    return float(voxel)
+def voxels_for(points: np.ndarray, counts: list[int]) -> list[float]:
+    """The voxels that leave about so many of distinct, centred points, or half if that is fewer."""
+    wanted = np.minimum(counts, _MOST_KEPT * len(points))
+    radius = np.median(np.linalg.norm(subsample(points, 10_000), axis=1))
+    return in_float64(voxels_leaving, roomy(points), np.int32(len(points)), wanted, radius).tolist()
 
 
 def distinct_rows(points: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.transforms import AnyArray
@@ -41,6 +41,14 @@ class CellShapes(NamedTuple):
 
 
 @jax.jit
+def shapes_in_two_grids(
+    table: Array, count: Array, side: Array, shade_range: Array
+) -> tuple[Array, Array]:
+    """`cell_shapes` twice. The second grid, half a cube on, holds whole what the first one cuts."""
+    shifts = jnp.stack([0 * side, side / 2])
+    return lax.map(lambda shift: cell_shapes(table, count, shift, side, shade_range), shifts)
+
+
 def cell_shapes(
     table: Array, count: Array, shift: Array, side: Array, shade_range: Array
 ) -> tuple[Array, Array]:

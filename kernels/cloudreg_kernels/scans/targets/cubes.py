@@ -3,7 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from cloudreg_kernels.core.dtypes import holds_jax
+from cloudreg_kernels.core.transforms import AnyArray
 
 _MIXERS = np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], np.uint32)
 
@@ -14,12 +17,18 @@ def cube_keys(points: Array, shift: Array, side: Array) -> tuple[Array, Array]:
 
     The lot is a number from 0 to 1 that is as good as random, from the point's own digits.
     """
-
-    def hashed(words: Array) -> Array:
-        x, y, z = lax.bitcast_convert_type(words, jnp.uint32)
-        return x * _MIXERS[0] + y * _MIXERS[1] + z * _MIXERS[2]
-
-    mixed = hashed(points)
+    mixed = _hashed(points)
     mixed = (mixed ^ mixed >> 15) * _MIXERS[1]
     lots = (mixed >> 8).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-24)
-    return hashed(jnp.floor((points + shift) * (1 / side)).astype(jnp.int32)), lots
+    return cube_key(points + shift, side), lots
+
+
+def cube_key(points: AnyArray, side: AnyArray) -> AnyArray:
+    """The hash alone, in NumPy or JAX."""
+    xp = jnp if holds_jax(points) else np
+    return _hashed(xp.floor(points * (1 / side)).astype(np.int32))
+
+
+def _hashed(words: AnyArray) -> AnyArray:
+    x, y, z = words.view(np.uint32)
+    return x * _MIXERS[0] + y * _MIXERS[1] + z * _MIXERS[2]

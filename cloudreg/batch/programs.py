@@ -1,0 +1,47 @@
+"""Compiling with XLA's options for a CPU, which only the outermost `jit` can be given."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import jax
+
+from cloudreg_kernels.core.batching import on_cpu
+from cloudreg_kernels.core.dtypes import holds_jax
+
+Option = tuple[str, bool | int]
+
+# It compiles the solvers in about two thirds of the time, and they run up to a quarter faster.
+OLDER_GENERATOR: Option = ("xla_cpu_use_fusion_emitters", False)
+
+
+def jitted(function: Callable[..., Any], option: Option | None) -> Any:
+    options = dict([option]) if option and on_cpu() and _is_known(*option) else None
+    return jax.jit(function, compiler_options=options)
+
+
+def tuned(kernel: Callable[..., Any], **arguments: Any) -> Any:
+    """`kernel(**arguments)`, as a `program` unless it is part of the caller's own JAX code."""
+    if holds_jax(arguments):
+        return kernel(**arguments)
+    names = {key: value for key, value in arguments.items() if isinstance(value, str)}
+    return program(kernel, **names)(**{k: x for k, x in arguments.items() if k not in names})
+
+
+def program(kernel: Callable[..., Any], /, **static: Any) -> Any:
+    """The kernel with these arguments compiled in, for calls from NumPy."""
+    return _program(kernel, on_cpu(), **static)
+
+
+@cache
+def _program(kernel: Callable[..., Any], _is_cpu: bool, /, **static: Any) -> Any:
+    return jitted(partial(kernel, **static), OLDER_GENERATOR)
+
+
+@cache
+def _is_known(option: str, value: bool | int) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA refuses an option that it has dropped
+        return False
+    return True
