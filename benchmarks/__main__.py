@@ -13,6 +13,8 @@ SUITES = (
     "fit",
     "ransac",
     "survey",
+    "clouds",
+    "matches",
     "devices",
     "start",
     "solvers",

@@ -1,6 +1,9 @@
 from . import classical as classical
 from . import geodesy as geodesy
 from . import workflows as workflows
+from .batch.clouds import icp as icp
+from .batch.clouds import nearest as nearest
+from .batch.clouds import normals as normals
 from .batch.estimators import fit as fit
 from .batch.estimators import fit_conformal as fit_conformal
 from .batch.estimators import ransac as ransac
@@ -10,10 +13,12 @@ from .geodesy.network.outcome import Network as Network
 from .io.cloud import Cloud as Cloud
 from .io.formats import read as read
 from .io.saved.transforms import read_transform as read_transform
+from .kernel_types import Aligned as Aligned
 from .kernel_types import CloudregError as CloudregError
 from .kernel_types import Conformal as Conformal
 from .kernel_types import ConformalFit as ConformalFit
 from .kernel_types import Fit as Fit
+from .kernel_types import Neighbours as Neighbours
 from .kernel_types import Refined as Refined
 from .kernel_types import RobustFit as RobustFit
 from .kernel_types import Similarity as Similarity

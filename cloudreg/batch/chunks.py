@@ -58,7 +58,7 @@ def run(
     if in_place:  # Arrays of a power of two in length would compete for the same cache lines.
         tile += tile // 128
     chunk = min(tile, padded_size(size, base=8))
-    output = _Output(size)
+    output = Output(size)
     own = threading.local()  # fresh memory for every chunk would cost more than the fit
 
     def window(name: str, rows: slice, shape: tuple[int, ...]) -> windows.Window:
@@ -102,7 +102,7 @@ def _chunks(size: int, chunk: int, in_place: bool) -> list[tuple[slice, int]]:
     return [*inner, (slice(0, size, size - 1), 2)]
 
 
-class _Output:
+class Output:
     """The whole batch's result. Its shapes are known only when the first chunk is done."""
 
     def __init__(self, size: int) -> None:
@@ -110,12 +110,13 @@ class _Output:
         self._size = size
         self._lock = threading.Lock()
 
-    def put(self, part: Any, rows: slice) -> None:
+    def put(self, part: Any, rows: slice | np.ndarray) -> None:
         with self._lock:
             if self.result is None:
                 self.result = self._empty_like(part)
+        count = len(range(self._size)[rows] if isinstance(rows, slice) else rows)
         for whole, leaf in zip(jax.tree.leaves(self.result), jax.tree.leaves(part)):
-            whole[rows] = leaf[: len(whole[rows])]
+            whole[rows] = leaf[:count]
 
     def _empty_like(self, part: Any) -> Any:
         """In one block, for which NumPy asks for huge pages. Small ones cost a fifth of a fit."""

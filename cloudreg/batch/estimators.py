@@ -20,7 +20,7 @@ from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.batching import cores
 from cloudreg_kernels.core.dtypes import holds_jax, host_array
 from cloudreg_kernels.core.errors import check_choice
-from cloudreg_kernels.core.models import MODELS
+from cloudreg_kernels.core.models import SOLVED_MODELS
 from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 from cloudreg_kernels.least_squares import adjustment, refinement
 from cloudreg_kernels.least_squares.adjustment import Refined
@@ -199,7 +199,7 @@ def refine(
         source_cov=source_cov,
         target_cov=target_cov,
     )
-    check_choice("model", model, MODELS)
+    check_choice("model", model, SOLVED_MODELS)
     check_choice("loss", loss, LOSSES)
     kernel = partial(tuned, refinement.refine)
     return chunks.run(kernel, inputs, _ADJUSTMENT_CHUNK, model=model, loss=loss)

@@ -21,10 +21,13 @@ def jitted(function: Callable[..., Any], option: Option | None) -> Any:
 
 
 def tuned(kernel: Callable[..., Any], **arguments: Any) -> Any:
-    """`kernel(**arguments)`, as a `program` unless it is part of the caller's own JAX code."""
+    """`kernel(**arguments)`, as a `program` unless it is part of the caller's own JAX code.
+
+    Strings and Python's integers are compiled in.
+    """
     if holds_jax(arguments):
         return kernel(**arguments)
-    names = {key: value for key, value in arguments.items() if isinstance(value, str)}
+    names = {key: value for key, value in arguments.items() if isinstance(value, str | int)}
     return program(kernel, **names)(**{k: x for k, x in arguments.items() if k not in names})
 
 

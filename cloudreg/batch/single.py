@@ -14,9 +14,9 @@ import numpy as np
 from cloudreg.batch.device import alone
 from cloudreg.batch.padding import padded_size
 from cloudreg_kernels.closed_form.solver import Fit, solve_alone
-from cloudreg_kernels.core.models import MODELS
+from cloudreg_kernels.core.models import SOLVED_MODELS
 from cloudreg_kernels.core.transforms import Similarity
-from cloudreg_kernels.numerics.fusion import natively
+from cloudreg_kernels.numerics.routines import natively
 
 _MOST_POINTS = 2048  # longer sums are not for `natively`
 
@@ -47,7 +47,7 @@ def fit(
 @cache
 def _compiled(width: int, model: str, scale: str, _device: Any) -> Any:
     def packed(table: jax.Array) -> jax.Array:
-        found = solve_alone(table[:, :3], table[:, 3:6], table[:, 6], MODELS[model], scale)
+        found = solve_alone(table[:, :3], table[:, 3:6], table[:, 6], SOLVED_MODELS[model], scale)
         return jnp.concatenate([leaf.ravel().astype(float) for leaf in jax.tree.leaves(found)])
 
     return alone(lambda: jax.jit(partial(natively, packed)).lower(np.zeros((width, 7))).compile())

@@ -7,5 +7,7 @@ from .consensus.estimate import RobustFit as RobustFit
 from .consensus.estimate import ransac as ransac
 from .core.status import Status as Status
 from .core.transforms import Similarity as Similarity
+from .icp.estimate import Aligned as Aligned
 from .least_squares.adjustment import Refined as Refined
 from .least_squares.refinement import refine as refine
+from .neighbours.clouds import Neighbours as Neighbours

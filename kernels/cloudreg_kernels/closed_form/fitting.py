@@ -12,7 +12,7 @@ from cloudreg_kernels.closed_form.solver import Fit
 from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.batching import Budget, cores, each_problem
 from cloudreg_kernels.core.errors import CloudregError, check_choice
-from cloudreg_kernels.core.models import MODELS, Model
+from cloudreg_kernels.core.models import SOLVED_MODELS, Model
 from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 
 METHODS = (*SOLVERS, *classical.METHODS)
@@ -50,7 +50,7 @@ def fit(
     check_options(model, method, scale)
     inputs = problems.checked(problems.given(source=source, target=target, weights=weights))
     check_size(method, inputs)
-    return _fit(inputs, MODELS[model], method, scale)
+    return _fit(inputs, SOLVED_MODELS[model], method, scale)
 
 
 def fit_in_place(read: Callable[[], problems.Inputs], model: str, method: str, scale: str) -> Fit:
@@ -62,14 +62,14 @@ def fit_in_place(read: Callable[[], problems.Inputs], model: str, method: str, s
         inputs = read()
         return inputs["source"], inputs["target"], inputs.get("weights")
 
-    return solver.solve_in_one_pass(points, MODELS[model], scale)
+    return solver.solve_in_one_pass(points, SOLVED_MODELS[model], scale)
 
 
 def check_options(model: str, method: str, scale: str = SCALES[0]) -> None:
-    check_choice("model", model, MODELS)
+    check_choice("model", model, SOLVED_MODELS)
     check_choice("method", method, METHODS)
     check_choice("scale", scale, SCALES)
-    if method not in SOLVERS and not MODELS[model].tilts:
+    if method not in SOLVERS and model not in ("similarity", "rigid"):
         raise CloudregError(f"method {method} fits only the similarity and rigid models")
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from cloudreg_kernels.core import vec3
+from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.vec3 import Mat, Vec
 from cloudreg_kernels.numerics.fusion import (
     boundary,
@@ -34,6 +35,19 @@ class Moments(NamedTuple):
     cross: Mat  # mean of (y - target_mean) (x - source_mean)^T
     source_spread: Array  # mean of |x - source_mean|^2
     target_spread: Array
+
+    def of_model(self, model: Model) -> "Moments":
+        """The same about the origin, if the model has no shift."""
+        if model.shifts:
+            return self
+        x, y, zero = self.source_mean, self.target_mean, [jnp.zeros_like(self.total)] * 3
+        return self._replace(
+            source_mean=zero,
+            target_mean=zero,
+            cross=[[entry + b * a for entry, a in zip(row, x)] for row, b in zip(self.cross, y)],
+            source_spread=self.source_spread + vec3.dot(x, x),
+            target_spread=self.target_spread + vec3.dot(y, y),
+        )
 
 
 def moments(source: Array, target: Array, weights: Array | None) -> Moments:

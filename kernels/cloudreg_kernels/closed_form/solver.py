@@ -21,6 +21,7 @@ from cloudreg_kernels.closed_form.rotations import SOLVERS, as_best, best_yaw, s
 from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.batching import first_status, nan_unless
 from cloudreg_kernels.core.models import Model
+from cloudreg_kernels.core.results import Batched
 from cloudreg_kernels.core.status import Status, has_transform
 from cloudreg_kernels.core.transforms import NumpyOrJax, Similarity, Transform
 from cloudreg_kernels.core.vec3 import Mat, Vec
@@ -37,7 +38,7 @@ _LEAST_FROM_MOMENTS = 1e-6  # of the mean square that was summed
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Fit(Generic[Transform]):
+class Fit(Batched, Generic[Transform]):
     """The result of `fit`, with a value for each problem of the batch.
 
     Attributes:
@@ -75,7 +76,7 @@ def solve(
         target: The y_i, of the same shape and dtype.
         weights: The w_i, shape (..., n).
     """
-    sums = unstored_moments(source, target, weights)
+    sums = unstored_moments(source, target, weights).of_model(model)
     pose, status, _ = _solved(sums, model, method, scale)
     return _result(pose, _mean_square(source, target, weights, pose, sums.total), status)
 
@@ -85,7 +86,7 @@ def solve_alone(source: Array, target: Array, weights: Array, model: Model, scal
 
     The loop that serves a batch has thousands of scalars, for each of which a call costs 50 ns.
     """
-    sums = unstored_moments(source, target, weights)
+    sums = unstored_moments(source, target, weights).of_model(model)
     pose, status, _ = _formula(model, "horn", scale)(sums)
     return _result(pose, _mean_square(source, target, weights, pose, sums.total), status)
 
@@ -103,7 +104,7 @@ def solve_in_one_pass(
             for the second pass, needed or not.
     """
     pivots = pivots_of(*read())
-    sums, around = moments_about(pivots, *read()), pivots[1]
+    sums, around = moments_about(pivots, *read()).of_model(model), pivots[1]
     pose, status, rough, total = in_one_loop(_with_mean_square(model, scale), sums, around)
 
     def exact() -> Array:

@@ -11,16 +11,17 @@ class Model:
     turns: bool  # rotates about z
     scales: bool
     bends: bool = False  # has the conformal model's c
+    shifts: bool = True
 
     @property
     def free(self) -> tuple[int, ...]:
         """Indices into the parameters: shift (3), rotation (3), scale, and then c (3)."""
-        flags = (True, True, True, self.tilts, self.tilts, self.turns, self.scales)
+        flags = (*[self.shifts] * 3, self.tilts, self.tilts, self.turns, self.scales)
         return tuple(index for index, flag in enumerate(flags + (self.bends,) * 3) if flag)
 
     @property
     def min_points(self) -> int:
-        return 1 + self.turns + self.tilts + self.bends
+        return self.shifts + self.turns + self.tilts + self.bends
 
 
 MODELS = {
@@ -30,6 +31,8 @@ MODELS = {
     "levelled-scale": Model(tilts=False, turns=True, scales=True),
     "translation": Model(tilts=False, turns=False, scales=False),
 }
+# A turn about the origin is for directions. Stations and control always have a shift.
+SOLVED_MODELS = MODELS | {"rotation": Model(tilts=True, turns=True, scales=False, shifts=False)}
 CONFORMAL = Model(tilts=True, turns=True, scales=True, bends=True)
 ADJUSTED_MODELS = MODELS | {"conformal": CONFORMAL}
 

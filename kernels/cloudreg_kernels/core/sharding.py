@@ -21,17 +21,29 @@ def over_batch(kernel: Callable[..., Tree], inputs: problems.Inputs, *shared: An
 
     def local(inputs: problems.Inputs, shared: Any) -> Tree:
         flat, batch = problems.flatten(inputs)
-        flat, shared = varying_like((flat, shared), (flat, shared))
-        return problems.unflatten(kernel(flat, *shared), batch, inputs)
+        return problems.unflatten(kernel(varying_like(flat, inputs), *shared), batch, inputs)
+
+    return on_own_devices(local, inputs, problems.MATCHED, shared)
+
+
+def on_own_devices(
+    kernel: Callable[..., Tree], inputs: problems.Inputs, cores: problems.Cores, *shared: Any
+) -> Tree:
+    """`kernel(part, *shared)` for each device's part of a checked batch, in the inputs' shapes."""
+
+    def local(inputs: problems.Inputs, shared: Any) -> Tree:
+        inputs, shared = varying_like((inputs, shared), (inputs, shared))
+        return kernel(inputs, *shared)
 
     meshes = [
         jax.sharding.get_abstract_mesh(),
         *(jax.typeof(x).sharding.mesh for x in inputs.values()),
     ]
     mesh = next((own for own in meshes if not own.empty), meshes[0])
-    if mesh.size < 2 or not (any(axes := _batch_axes(inputs, mesh)) or mesh.explicit_axes):
+    if mesh.size < 2 or not (any(axes := _batch_axes(inputs, cores, mesh)) or mesh.explicit_axes):
         return local(inputs, shared)
-    specs = {name: jax.P(*_own_axes(name, array, axes)) for name, array in inputs.items()}
+    leading = problems.leading_axes(inputs, cores)
+    specs = {name: jax.P(*_own_axes(sizes, axes)) for name, sizes in leading.items()}
     if mesh.explicit_axes:
         inputs = {k: jax.reshard(x, jax.NamedSharding(mesh, specs[k])) for k, x in inputs.items()}
     names = {*mesh.explicit_axes, *mesh.auto_axes}
@@ -58,12 +70,12 @@ def _varying(value: Any) -> frozenset[str]:
     return jax.typeof(value).manual_axis_type.varying
 
 
-def _batch_axes(inputs: problems.Inputs, mesh: Any) -> _Axes:
+def _batch_axes(inputs: problems.Inputs, cores: problems.Cores, mesh: Any) -> _Axes:
     """Those that the inputs' types state. With an automatic mesh, the first that divides evenly."""
-    batch = problems.batch_shape(inputs)[0]
+    batch, leading = problems.batch_shape(inputs, cores)[0], problems.leading_axes(inputs, cores)
     axes: list[Any] = [None] * len(batch)
     for name, array in reversed(inputs.items()):
-        stated = jax.typeof(array).sharding.spec[: _leading(name, array)]
+        stated = jax.typeof(array).sharding.spec[: len(leading[name])]
         for k, own in enumerate(stated, len(batch) - len(stated)):
             axes[k] = own or axes[k]
     if mesh.explicit_axes:
@@ -77,13 +89,8 @@ def _batch_axes(inputs: problems.Inputs, mesh: Any) -> _Axes:
     return tuple(axes)
 
 
-def _own_axes(name: str, array: Any, axes: _Axes) -> _Axes:
+def _own_axes(sizes: tuple[int, ...], axes: _Axes) -> _Axes:
     """An input's share of the batch's: it may lack the first axes, and broadcast along others."""
-    sizes = array.shape[: _leading(name, array)]
     return tuple(
         own if size > 1 else None for size, own in zip(sizes, axes[len(axes) - len(sizes) :])
     )
-
-
-def _leading(name: str, array: Any) -> int:
-    return max(array.ndim - len(problems.CORE_SHAPES[name]), 0)

@@ -1,24 +1,24 @@
 """The similarity transform, as a pytree."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
-from types import EllipsisType, ModuleType
+from types import ModuleType
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cloudreg_kernels.core import vec3
+from cloudreg_kernels.core import exponential, vec3
 from cloudreg_kernels.core.dtypes import cast, common_dtype, holds_jax, host_array
 from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.results import Batched
 
 NumpyOrJax = np.ndarray | jax.Array  # a result, which follows the library of the input
 AnyArray = Any  # the same within the kernels, where one formula serves both libraries
 ArrayLike = np.ndarray | jax.Array | float | Sequence["ArrayLike"]
-Index = int | slice | EllipsisType | Sequence[int] | np.ndarray | jax.Array | None
 ArrayT = TypeVar("ArrayT", bound=NumpyOrJax | float)  # what a transform is held in
 Transform = TypeVar("Transform", bound=Any)  # a Similarity or a Conformal
 
@@ -28,7 +28,7 @@ _CORES = (0, 2, 1)  # the axes of a scale, a rotation and a translation that are
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Similarity(Generic[ArrayT]):
+class Similarity(Batched, Generic[ArrayT]):
     """The map x -> scale * rotation @ x + translation, with any leading batch axes.
 
     It is a JAX pytree. With NumPy arrays throughout, the methods work in NumPy float64 and leave
@@ -67,8 +67,8 @@ class Similarity(Generic[ArrayT]):
         """The transforms that 4x4 matrices stand for. This is the inverse of `matrix`.
 
         Args:
-            matrix: Shape (..., 4, 4), for column vectors. It may be rounded, as a typed one is;
-                the nearest rotation is then taken.
+            matrix: Shape (..., 4, 4), for column vectors, or its first three rows. It may be
+                rounded, as a typed one is; the nearest rotation is then taken.
 
         Returns:
             A transform for each matrix. It is NaN for a matrix that holds NaN, and for a JAX
@@ -84,14 +84,14 @@ class Similarity(Generic[ArrayT]):
             2.0
         """
         xp, [m] = _in_one_library([("matrix", matrix)])
-        if m.shape[-2:] != (4, 4):
-            raise CloudregError(f"matrix must have shape (..., 4, 4); got {m.shape}")
+        if m.shape[-2:] not in ((4, 4), (3, 4)):
+            raise CloudregError(f"matrix must have shape (..., 4, 4) or (..., 3, 4); got {m.shape}")
         linear, eye = m[..., :3, :3], xp.eye(4, dtype=m.dtype)
         volume = xp.sum(xp.cross(linear[..., 0], linear[..., 1]) * linear[..., 2], -1)
         scale = xp.cbrt(xp.where(volume > 0, volume, xp.nan))
         rotation = linear / scale[..., None, None]
         shear = xp.abs(matmul(rotation.mT, rotation) - eye[:3, :3]).max((-2, -1))
-        sound = (shear < _MOST_SHEAR) & (xp.abs(m[..., 3, :] - eye[3]).max(-1) < 1e-4)
+        sound = (shear < _MOST_SHEAR) & (xp.abs(m[..., 3:, :] - eye[3]) < 1e-4).all((-2, -1))
         if xp is np and np.any(~sound & ~np.isnan(m).any((-2, -1))):
             raise CloudregError("matrix shears, mirrors or is transposed; its last row is 0 0 0 1")
         unless_unsound = xp.where(sound, xp.ones_like(scale), xp.nan)
@@ -100,6 +100,61 @@ class Similarity(Generic[ArrayT]):
             orthonormalised(rotation * unless_unsound[..., None, None], steps=4),
             m[..., :3, 3] * unless_unsound[..., None],
         )
+
+    @classmethod
+    def from_quaternion(cls, quaternion: ArrayLike) -> "Similarity":
+        """The rotations of quaternions (..., 4) of any length, as x, y, z, w.
+
+        Examples:
+            >>> import cloudreg
+            >>> cloudreg.Similarity.from_quaternion([0, 0, 1, 1]).apply([1, 0, 0])
+            array([0., 1., 0.])
+        """
+        xp, q = _vectors("quaternion", quaternion, 4)
+        if xp is np and np.any((q == 0).all(-1)):
+            raise CloudregError("a quaternion of zeros is no rotation")
+        rotation = quaternion_matrix(q[..., 3], q[..., :3])
+        return cls(xp.ones_like(q[..., 3])[()], rotation, xp.zeros_like(q[..., :3]))
+
+    @classmethod
+    def exp(cls, vector: ArrayLike) -> "Similarity":
+        """The group's exponential of vectors (..., 7), and the inverse of `log`."""
+        xp, v = _vectors("vector", vector, 7)
+        shift = matmul(exponential.mean_linear_part(xp, v[..., 3:6], v[..., 6]), v[..., :3, None])
+        rotation = quaternion_matrix(*exponential.turn_of(xp, v[..., 3:6]))
+        return cls(xp.exp(v[..., 6]), rotation, shift[..., 0])
+
+    def log(self) -> ArrayT:
+        """The group's logarithm (..., 7): a shift, the rotation vector, and the scale's logarithm.
+
+        The shift is the velocity that leads to the transform while it turns and grows.
+        """
+        xp, sound = self._sound()
+        scale, rotation, translation = sound.parts
+        turn = exponential.vector_of(xp, exponential.quaternion_of(xp, rotation))
+        growth = xp.log(xp.where(scale == 0, 1, scale))
+        carrier = vec3.split_matrix(exponential.mean_linear_part(xp, turn, growth))
+        shift = xp.stack(vec3.solve(carrier, vec3.split(translation)), -1)
+        return sound.or_nan(xp.concatenate([shift, turn, growth[..., None]], -1), 1)
+
+    @property
+    def quaternion(self) -> ArrayT:
+        """The rotations as unit quaternions (..., 4): x, y, z and w, which is not negative."""
+        xp, sound = self._sound()
+        return sound.or_nan(exponential.quaternion_of(xp, sound.parts[1]), 1)
+
+    @property
+    def rotation_vector(self) -> ArrayT:
+        """The rotations' axes (..., 3), times their angles from 0 to pi."""
+        xp, sound = self._sound()
+        return sound.or_nan(
+            exponential.vector_of(xp, exponential.quaternion_of(xp, sound.parts[1])), 1
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the batch."""
+        return self._broadcast()[1][0].shape
 
     @property
     def matrix(self) -> ArrayT:
@@ -143,15 +198,12 @@ class Similarity(Generic[ArrayT]):
         both = scale * inner_scale, matmul(rotation, inner_rotation), translation
         return Similarity(*map(sound.or_nan, both, _CORES))
 
-    def __getitem__(self, index: Index | tuple[Index, ...]) -> "Similarity":
-        """Some of a batch. The index is as for an array of the batch's shape."""
-        _, (scale, rotation, translation) = self._broadcast()
-        batch, whole = index if isinstance(index, tuple) else (index,), slice(None)
-        return Similarity(scale[batch], rotation[*batch, whole, whole], translation[*batch, whole])
+    def _sound(self) -> tuple[ModuleType, "Sound"]:
+        xp, parts = self._broadcast()
+        return xp, Sound.of(xp, parts, _CORES)
 
-    def __iter__(self) -> Iterator["Similarity"]:
-        """Along the first batch axis. A JAX array would never end a loop over rising indices."""
-        return map(self.__getitem__, range(len(self._broadcast()[1][0])))
+    def _whole(self) -> "Similarity":
+        return Similarity(*self._broadcast()[1])
 
     def _broadcast(self) -> tuple[ModuleType, list[Any]]:
         """The array library, and the three parts with the whole batch's axes."""
@@ -247,6 +299,13 @@ def _in_one_library(named: list[tuple[str, Any]]) -> tuple[ModuleType, list[Any]
     dtype = common_dtype(values)
     places = ("points", "translation", "centre")
     return jnp, [cast(name, value, dtype, coordinates=name in places) for name, value in named]
+
+
+def _vectors(name: str, value: Any, length: int) -> tuple[ModuleType, Any]:
+    xp, [array] = _in_one_library([(name, value)])
+    if array.shape[-1:] != (length,):
+        raise CloudregError(f"{name} must have shape (..., {length}); got {array.shape}")
+    return xp, array
 
 
 def check_points(batch: tuple[int, ...], points: AnyArray) -> None:

@@ -4,7 +4,9 @@ With the batch as the only axis, every operation is element-wise: it fills the S
 CPU, and a GPU cannot hand it to a matrix unit of lower precision.
 """
 
+import operator
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import jax
@@ -45,7 +47,8 @@ def subtract(a: Vec, b: Vec) -> Vec:
 
 
 def dot(a: Vec, b: Vec) -> Array:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+    """Of any length."""
+    return reduce(operator.add, map(operator.mul, a, b))
 
 
 def cross(a: Vec, b: Vec) -> Vec:
@@ -111,6 +114,13 @@ def squared_lengths(vectors: Array) -> Array:
     """
     squares = [vectors[..., i] * vectors[..., i] for i in range(vectors.shape[-1])]
     return sum(squares[1:], squares[0])
+
+
+def unit_or_zero(v: Vec) -> Vec:
+    """The vector at a length of 1; zero if it has none or is not finite, with no derivative."""
+    is_sound = (dot(v, v) > 0) & (dot(v, v) < jnp.inf)
+    v = [jnp.where(is_sound, a, 0) for a in v]
+    return [a / jnp.sqrt(jnp.where(is_sound, dot(v, v), 1)) for a in v]
 
 
 def safe_sqrt(x: Array) -> Array:

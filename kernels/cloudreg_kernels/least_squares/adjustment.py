@@ -14,6 +14,7 @@ from cloudreg_kernels.closed_form.moments import moments, offsets
 from cloudreg_kernels.core import batching, problems, vec3
 from cloudreg_kernels.core.batching import Budget, first_status, nan_unless
 from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.results import Batched
 from cloudreg_kernels.core.status import Status, has_transform
 from cloudreg_kernels.core.transforms import NumpyOrJax, Transform
 from cloudreg_kernels.core.vec3 import Mat, Vec
@@ -34,7 +35,7 @@ _BUDGET = Budget(bytes_a_point=2048, points=1 << 14)
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Refined(Generic[Transform]):
+class Refined(Batched, Generic[Transform]):
     """The result of `refine`, with a value for each problem of the batch.
 
     Attributes:

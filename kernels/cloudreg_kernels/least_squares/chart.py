@@ -60,7 +60,9 @@ class Chart:
         return pose._replace(
             scale=pose.scale * jnp.exp(given[6]) if self.model.scales else pose.scale,
             rotation=rotation,
-            translation=[a + pose.radius * b for a, b in zip(pose.translation, step)],
+            translation=[
+                a + pose.radius * given.get(k, zero) for k, a in enumerate(pose.translation)
+            ],
         )
 
     def offsets(self, pose: Pose, points: Vec) -> Vec:

@@ -51,7 +51,7 @@ def equally_precise(u: Vec, misfits: Vec, weighing: Weighing, model: Model) -> E
 
 
 def whitened(rows: Mat, residuals: Vec, weighing: Weighing) -> Equations:
-    """The equations from the three rows of each point's whitened design, and its residuals."""
+    """The equations from the rows of each point's whitened design, and its residuals."""
     columns = vec3.transpose(rows)
     weighted = [[weighing.weights * a for a in column] for column in columns]
     products = [vec3.dot(a, b) for i, a in enumerate(weighted) for b in columns[: i + 1]]

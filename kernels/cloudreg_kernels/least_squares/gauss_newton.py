@@ -146,16 +146,28 @@ def differentiable(problem: Problem, solution: Pose) -> Pose:
     problem's functions close over. They use the full Hessian, and follow a width that comes from
     the data. A direction that the data leave free gets none.
     """
-    solution, unknowns = lax.stop_gradient(solution), problem.chart.unknowns
-    # Under `vmap`, custom_root's second derivative needs a start that is batched like the rest.
-    zero = jnp.repeat(0 * solution.scale[None], unknowns, 0)
-
-    def moved(step: Array) -> Pose:
-        return problem.chart.move(solution, list(step))
+    chart = problem.chart
 
     def gradient(step: Array) -> Array:
-        squares, pull = jax.vjp(lambda s: problem.squares(moved(s)), step)
+        squares, pull = jax.vjp(lambda s: problem.squares(chart.move(fixed, list(s))), step)
         return pull(problem.weights * problem.loss_weights(squares))[0]
+
+    fixed = lax.stop_gradient(solution)
+    return _following(gradient, chart, fixed)
+
+
+def at_root(equations: Callable[[Pose], Vec], chart: Chart, solution: Pose) -> Pose:
+    """The same for a pose at which these `equations`, one for each unknown, are zero."""
+    fixed = lax.stop_gradient(solution)
+    return _following(
+        lambda step: jnp.stack(equations(chart.move(fixed, list(step)))), chart, fixed
+    )
+
+
+def _following(gradient: Callable[[Array], Array], chart: Chart, solution: Pose) -> Pose:
+    unknowns = chart.unknowns
+    # Under `vmap`, custom_root's second derivative needs a start that is batched like the rest.
+    zero = jnp.repeat(0 * solution.scale[None], unknowns, 0)
 
     def solve_linear(linear: Callable[[Array], Array], value: Array) -> Array:
         # No problem depends on another's step, so one direction serves them all.
@@ -163,4 +175,4 @@ def differentiable(problem: Problem, solution: Pose) -> Pose:
         inverse, _ = elimination.invert(jax.vmap(linear, 0, 1)(axes + zero))
         return jnp.sum(inverse * value, 1)
 
-    return moved(lax.custom_root(gradient, zero, lambda _, x: x, solve_linear))
+    return chart.move(solution, list(lax.custom_root(gradient, zero, lambda _, x: x, solve_linear)))

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -40,21 +39,6 @@ def in_one_loop(formula: Callable[..., Tree], *arguments: Any) -> Tree:
     return lax.platform_dependent(
         *lax.stop_gradient(arguments), cpu=partial(as_reduction, formula), default=jax.jit(formula)
     )
-
-
-def natively(function: Callable[..., Tree], *arguments: Any) -> Tree:
-    """`function(*arguments)`, which a CPU compiles as one routine for one core.
-
-    Its loops and branches then cost what they do in C, and not a microsecond a step. It must hold
-    nothing that XLA hands to a library: no sort, scatter, FFT or matrix product, and no plain sum
-    or minimum of thousands of numbers.
-    """
-
-    def in_one_call(*arguments: Any) -> Tree:
-        result = jax.jit(function)(*arguments)
-        return set_xla_metadata(result, xla_cpu_small_call=True, inlineable=False)
-
-    return lax.platform_dependent(*arguments, cpu=in_one_call, default=jax.jit(function))
 
 
 def chosen(condition: Array, wanted: Tree, other: Tree) -> Tree:
@@ -199,6 +183,16 @@ def _every(step: int, array: Array) -> list[Array]:
 def _reduced(arrays: list[Array], first: list[Any], join: Callable[..., Any]) -> list[Array]:
     """One reduction of them all, over the last axis."""
     return lax.reduce(varying_like(arrays, arrays), first, join, [arrays[0].ndim - 1])
+
+
+def least_together(values: Sequence[Array]) -> list[Array]:
+    """The minimum of each over its last axis, in one loop, which vectorises for integers."""
+    if len(values) == 1:  # XLA would cut a lone reduction into scalar pieces, so it gets a twin
+        least, twin = least_together([values[0], values[0] | 1])
+        return [jnp.minimum(least, twin)]
+    kinds = [own.dtype for own in values]
+    first = [np.array(np.inf if x.kind == "f" else np.iinfo(x).max, x) for x in kinds]
+    return _reduced(list(values), first, lambda a, b: list(map(lax.min, a, b)))
 
 
 def sum_and_least(terms: Array, values: Array) -> tuple[Array, Array]:

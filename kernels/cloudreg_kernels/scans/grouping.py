@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from cloudreg_kernels.core.batching import on_cpu
 from cloudreg_kernels.numerics.counting import running_count
+from cloudreg_kernels.numerics.rows import rows_of
 
 State = TypeVar("State")
 
@@ -47,11 +48,6 @@ def over_tiles(
     return lax.fori_loop(
         np.int32(0), -(-count // size), lambda k, state: step(state, Tile(k * size, size)), state
     )
-
-
-def rows_of(table: Array, rows: Array) -> Array:
-    """Rows that are known to be in range, which spares the checks."""
-    return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def added(table: Array, rows: Array, terms: Array) -> Array:

@@ -20,6 +20,7 @@ from cloudreg_kernels.core.transforms import AnyArray, Similarity
 from cloudreg_kernels.core.vec3 import Vec
 from cloudreg_kernels.least_squares.differential import pulls
 from cloudreg_kernels.numerics.fusion import apart, stored
+from cloudreg_kernels.numerics.rows import rows_of
 from cloudreg_kernels.scans.panorama import CELL_ANGLE, cell_of
 
 _GRAZING = 0.1  # a cosine; a beam that meets a surface with less may not return from it
@@ -112,7 +113,7 @@ def partners(poses: Similarity, ways: Ways) -> Partners:
     # Inside a gather, the arithmetic of its index is not vectorised, and its misses do not overlap.
     cells = jnp.where(has_viewpoint, cell_of(points), _grid_cell(points, tables))
     numbers = apart(has_viewpoint.any(), _numbers, cells, tables)
-    rows = jnp.stack([_read(table.planes, row) for table, (row, _) in zip(tables, numbers)])
+    rows = jnp.stack([rows_of(table.planes, row) for table, (row, _) in zip(tables, numbers)])
     clear = jnp.stack([ranges for _, ranges in numbers])
     *plane, noise, radius = (rows[..., column] for column in range(8))
     anchor, theirs, ours = plane[:3], plane[3:], vec3.times(rotation, samples.normals)
@@ -166,7 +167,7 @@ def _numbers(cells: Array, tables: Sequence[LookupTable]) -> list[tuple[Array, A
     """For each way, the rows of the planes in these cells, and the ranges that are clear."""
     # Without a viewpoint the cell is no direction, but then no space is known to be empty.
     return [
-        (_read(table.cells, own), _read(table.clear, own & len(table.clear) - 1))
+        (rows_of(table.cells, own), rows_of(table.clear, own & len(table.clear) - 1))
         for table, own in zip(tables, cells)
     ]
 
@@ -174,10 +175,6 @@ def _numbers(cells: Array, tables: Sequence[LookupTable]) -> list[tuple[Array, A
 def _each(tables: Sequence[LookupTable], name: str) -> Array:
     """A field of each table, to broadcast against (w, p, n) after its own axes."""
     return jnp.stack([getattr(table, name) for table in tables], -1)[..., None, None]
-
-
-def _read(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _grid_cell(points: Vec, tables: Sequence[LookupTable]) -> Array:

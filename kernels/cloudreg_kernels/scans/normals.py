@@ -6,15 +6,12 @@ from jax import Array
 
 from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.batching import map_tiles, nan_unless, on_cpu
-from cloudreg_kernels.core.vec3 import Vec
-from cloudreg_kernels.numerics.eigen import smallest_eigenvector
-from cloudreg_kernels.numerics.fusion import in_one_loop, sum_together
+from cloudreg_kernels.neighbours.planes import planes_through
 from cloudreg_kernels.scans import leaves
 
 _FEWEST_NEIGHBOURS = 5
 _NARROWEST = 0.02  # the second eigenvalue's share of the trace; below it, the points are a line
 _LEAVES_AT_ONCE = 64  # on a CPU
-_UPPER = [(i, j) for i in range(3) for j in range(i, 3)]
 
 
 @jax.jit
@@ -38,23 +35,11 @@ def local_planes(points: Array, near: Array, wanted: Array, radius: Array) -> Ar
             mode="promise_in_bounds", wrap_negative_indices=False
         )
         inside = jnp.moveaxis(squares, 0, -1) < radius * radius
-        x = [jnp.where(inside, a, 0) for a in vec3.split(patches - patches[..., :1, :])]
-        sums = sum_together([inside.astype(flat.dtype), *x, *(x[i] * x[j] for i, j in _UPPER)])
-        normal, roughness = in_one_loop(_plane, sums)
+        own = planes_through(vec3.split(patches - patches[..., :1, :]), inside)
+        defined = (own.size >= _FEWEST_NEIGHBOURS) & (own.breadth > _NARROWEST)
+        roughness = jnp.sqrt(own.flatness * own.spread / (own.size - 3))
+        normal, roughness = nan_unless(defined, (own.normal, roughness))
         reach = jnp.sqrt(vec3.squared_lengths(patches[..., -1, :] - patches[..., 0, :]))
         return jnp.stack([*normal, roughness, jnp.where(inside[..., -1], reach, radius)], -1)
 
     return map_tiles(of_tile, near, _LEAVES_AT_ONCE if on_cpu() else len(near) // 4, wanted)
-
-
-def _plane(sums: Vec) -> tuple[Vec, Array]:
-    count, first = sums[0], sums[1:4]
-    upper = {(i, j): total - first[i] * first[j] / count for (i, j), total in zip(_UPPER, sums[4:])}
-    spread = upper[0, 0] + upper[1, 1] + upper[2, 2]
-    scatter = [[upper[min(i, j), max(i, j)] / spread for j in range(3)] for i in range(3)]
-    normal = smallest_eigenvector(scatter)
-    flatness = jnp.maximum(vec3.dot(normal, vec3.times(scatter, normal)), 0)
-    minors = vec3.cofactors(scatter)
-    breadth = minors[0][0] + minors[1][1] + minors[2][2]  # about the second eigenvalue, if small
-    defined = (count >= _FEWEST_NEIGHBOURS) & (breadth > _NARROWEST)
-    return nan_unless(defined, (normal, jnp.sqrt(flatness * spread / (count - 3))))

@@ -11,6 +11,7 @@ from jax import Array, lax
 from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.transforms import AnyArray
 from cloudreg_kernels.numerics.fusion import apart
+from cloudreg_kernels.numerics.rows import rows_of
 from cloudreg_kernels.scans.grouping import (
     GOLDEN,
     Tile,
@@ -18,7 +19,6 @@ from cloudreg_kernels.scans.grouping import (
     first_rows,
     numbered,
     over_tiles,
-    rows_of,
 )
 
 _REACH = 1 << 20  # voxels from the centre; three indices then fit one 64-bit key

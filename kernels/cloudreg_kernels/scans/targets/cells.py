@@ -11,13 +11,13 @@ from cloudreg_kernels.core.transforms import AnyArray
 from cloudreg_kernels.core.vec3 import Vec
 from cloudreg_kernels.numerics.eigen import smallest_eigenvector
 from cloudreg_kernels.numerics.fusion import in_one_loop
+from cloudreg_kernels.numerics.rows import rows_of
 from cloudreg_kernels.scans.grouping import (
     Tile,
     added,
     first_rows,
     numbered,
     over_tiles,
-    rows_of,
 )
 from cloudreg_kernels.scans.targets.cubes import cube_keys
 

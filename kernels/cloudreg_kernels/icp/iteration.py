@@ -1,0 +1,170 @@
+"""One problem's ICP: pair, step, and pair again; then step to the last pairs' exact minimum.
+
+While the pose is far off, only every few points are paired. Each problem ends by itself.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cloudreg_kernels.core import vec3
+from cloudreg_kernels.core.sharding import varying_like
+from cloudreg_kernels.icp.clouds import Clouds, Surfaces
+from cloudreg_kernels.icp.metrics import Objective, Pairs, Sums
+from cloudreg_kernels.least_squares.chart import Chart, Pose
+from cloudreg_kernels.least_squares.differential import Equations
+from cloudreg_kernels.least_squares.losses import SQUARED
+from cloudreg_kernels.neighbours.search import search
+from cloudreg_kernels.numerics import elimination
+from cloudreg_kernels.numerics.fusion import in_one_loop, stored, sum_together, where
+from cloudreg_kernels.numerics.rows import rows_of
+
+_COARSE, _FINE, _POLISHING, _DONE = range(4)
+_COARSE_POINTS, _WIDEST_STRIDE = 80, 15  # at least so many are paired, and one in so many
+_COARSE_DAMPING, _DAMPING = 1e-3, 1e-6  # of the weights' sum: what nothing holds stays where it is
+_MOST_POLISHING = 30
+_ENOUGH = 1e-9  # of the radius: what the steps still to come may add up to
+
+
+class Start(NamedTuple):
+    source: Clouds  # with no first axis
+    target: Array  # its number
+    pose: Pose  # between the centred clouds
+    first_reach: Array  # the longest distance of a pair, at first
+    last_reach: Array  # and in the end
+
+
+class Solution(NamedTuple):
+    pose: Pose
+    partners: Array  # (n,) rows of all the targets' points; -1 for none
+    width: Array  # of the loss
+    iterations: Array
+    converged: Array
+
+
+class _State(NamedTuple):
+    """All floats, so that one loop can step it."""
+
+    pose: Pose
+    phase: Array
+    reach: Array
+    width: Array
+    last_step: Array
+    pairings_left: Array
+    polishing_left: Array
+    converged: Array
+
+
+def solve(start: Start, shared: tuple[Surfaces, Array], objective: Objective) -> Solution:
+    """The target's surfaces and the most iterations are `shared` by all problems."""
+    (targets, most), source, zero = shared, start.source, jnp.zeros_like(start.pose.scale)
+    counted, unit = source.weights > 0, 1 / targets.clouds.radius[start.target]
+    count = sum_together([counted.astype(jnp.int32), counted.astype(jnp.int32)])[0]
+    # An odd stride does not fall into step with a scanner's beams.
+    stride = (jnp.clip(count // _COARSE_POINTS, 1, _WIDEST_STRIDE) - 1) | 1
+    is_coarse = lax.rem(lax.iota(jnp.int32, len(counted)), stride) == 0
+
+    def step(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        state, partners = carry
+
+        def paired() -> Array:
+            images = vec3.add(state.pose.turned(vec3.split(source.points)), state.pose.translation)
+            asked = counted & (is_coarse | (state.phase == _FINE))
+            reach = jnp.where(asked, state.reach * unit, 0)
+            return search(targets.tree, start.target, vec3.join(images) * unit, reach, 1)[:, 0]
+
+        partners = lax.cond(state.phase < _POLISHING, paired, lambda: partners)
+        pairs = pairs_of(source, targets.clouds, partners)
+        equations = objective.equations(state.pose, pairs, state.width)
+        return in_one_loop(_update(objective), state, equations, start.last_reach), partners
+
+    phase = jnp.where(count == 0, _DONE, jnp.where(most > 1, _COARSE, _FINE)).astype(zero.dtype)
+    far, left = zero + jnp.inf, (zero + most, zero + _MOST_POLISHING)
+    first = _State(start.pose, phase, start.first_reach, far, far, *left, zero)
+    carry = varying_like((first, jnp.full(len(counted), -1, jnp.int32)), (start, shared))
+    last, partners = lax.while_loop(lambda carry: carry[0].phase < _DONE, step, carry)
+    iterations = (most - last.pairings_left).astype(jnp.int32)
+    return Solution(last.pose, partners, last.width, iterations, last.converged > 0)
+
+
+def pairs_of(source: Clouds, targets: Clouds, partners: Array) -> Pairs:
+    """The source's points (..., n) with those rows of all the targets' points."""
+    rows = jnp.maximum(partners, 0)
+    points, normals, weights = (
+        rows_of(table.reshape(-1, *table.shape[2:]), rows)
+        for table in (targets.points, targets.normals, targets.weights)
+        if table is not None
+    )
+    ours = [] if source.normals is None else vec3.split(source.normals)
+    weights = jnp.where(partners >= 0, source.weights * weights, 0)
+    theirs = stored((vec3.split(points), vec3.split(normals), weights))
+    return Pairs(vec3.split(source.points), ours, *theirs)
+
+
+@cache
+def _update(objective: Objective) -> Any:
+    chart = Chart(objective.model)
+
+    def update(state: _State, equations: Equations, last_reach: Array) -> _State:
+        sums, radius, was = Sums(*equations.more), state.pose.radius, state.phase
+        eps, total = float(jnp.finfo(radius.dtype).eps), jnp.maximum(sums.heeded, 1e-30)
+        is_coarse, is_polishing = was == _COARSE, was == _POLISHING
+        delta = _step(equations, total, is_coarse, objective)
+        # Measured by what it does to the residuals, so a free direction counts for nothing.
+        size = jnp.sqrt(jnp.abs(vec3.dot(delta, equations.gradient)) / total)
+        rms = jnp.sqrt(sums.heeded_squares / total)
+        distance = jnp.sqrt(sums.distances / jnp.maximum(sums.weights, 1e-30))
+        uncertainty = rms * jnp.sqrt(chart.unknowns / jnp.maximum(sums.pairs, 1))
+        enough = max(_ENOUGH, 16 * eps) * radius
+
+        is_slow = size <= rms / 2 * jnp.minimum(4 * objective.metric.patience, 1) + enough
+        reach = jnp.minimum(state.reach, 3 * distance)
+        reach = jnp.maximum(jnp.where(is_slow, reach / 2, reach), last_reach)
+        # Two pairings may also lead to each other for ever.
+        is_circling = (size >= state.last_step) & (
+            size < 4 * objective.metric.patience * uncertainty
+        )
+        is_settled = (size <= objective.metric.patience * uncertainty + enough) | is_circling
+        is_settled &= (was == _FINE) & (state.reach <= last_reach)
+        left = jnp.where(is_polishing, state.pairings_left, state.pairings_left - 1)
+        is_starved = is_coarse & (sums.pairs < 3 * chart.unknowns)
+        is_exact = (size * size <= enough * state.last_step) | (size >= state.last_step)
+        over = jnp.where(
+            is_polishing,
+            is_exact | (state.polishing_left <= 1),
+            jnp.where(
+                is_coarse,
+                (is_slow & (reach <= last_reach)) | is_starved | (left <= 1),
+                is_settled | (left <= 0) | (sums.pairs < objective.model.min_points),
+            ),
+        )
+        is_last_pairing = is_polishing | (over & ~is_coarse)
+        width = state.width
+        if objective.loss is not SQUARED:
+            # A mean length is 0.8 deviations. As a power of sqrt(2), the width has no derivative.
+            width = objective.loss.tuning * jnp.maximum(sums.heeded_lengths / total / 0.8, enough)
+            width = jnp.exp2(jnp.round(2 * jnp.log2(width)) / 2)
+        return _State(
+            pose=where(is_starved, state.pose, chart.move(state.pose, [d / radius for d in delta])),
+            phase=jnp.where(over, was + 1, was),
+            reach=jnp.where(is_starved, state.reach, reach),
+            width=jnp.where(is_last_pairing | is_starved, state.width, width),
+            last_step=jnp.where(over & is_coarse, jnp.inf, size),
+            pairings_left=left,
+            polishing_left=state.polishing_left - is_polishing.astype(left.dtype),
+            converged=jnp.where(is_settled, 1, state.converged),
+        )
+
+    return update
+
+
+def _step(equations: Equations, total: Array, is_coarse: Array, objective: Objective) -> vec3.Vec:
+    damping = [jnp.where(is_coarse, _COARSE_DAMPING * total, _DAMPING * total)] * len(
+        equations.normal
+    )
+    if objective.model.scales:  # wrong pairs would shrink the source to a point
+        damping[-1] = jnp.where(is_coarse, total / 4, damping[-1])
+    damped = [[*row[:-1], row[-1] + own] for row, own in zip(equations.normal, damping)]
+    return elimination.solve(damped, equations.gradient)

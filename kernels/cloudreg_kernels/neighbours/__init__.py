@@ -1,0 +1,1 @@
+"""Nearest points in a tree of boxes, and the planes through them."""
