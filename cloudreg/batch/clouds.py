@@ -93,7 +93,7 @@ def icp(
     model: str = "rigid",
     metric: str = "plane",
     max_distance: ArrayLike | None = None,
-    loss: str = "squared",
+    loss: str = "cauchy",
     max_iterations: int = estimate.MAX_ITERATIONS,
 ) -> Aligned:
     """Bring clouds with no matches together by iterated closest points, for a whole batch.

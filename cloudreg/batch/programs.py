@@ -13,11 +13,12 @@ Option = tuple[str, bool | int]
 
 # It compiles the solvers in about two thirds of the time, and they run up to a quarter faster.
 OLDER_GENERATOR: Option = ("xla_cpu_use_fusion_emitters", False)
+WIDE_VECTORS: Option = ("xla_cpu_prefer_vector_width", 512)  # where the processor has AVX-512
 
 
-def jitted(function: Callable[..., Any], option: Option | None) -> Any:
-    options = dict([option]) if option and on_cpu() and _is_known(*option) else None
-    return jax.jit(function, compiler_options=options)
+def jitted(function: Callable[..., Any], *options: Option) -> Any:
+    known = {name: value for name, value in options if on_cpu() and _is_known(name, value)}
+    return jax.jit(function, compiler_options=known)
 
 
 def tuned(kernel: Callable[..., Any], **arguments: Any) -> Any:
@@ -38,7 +39,7 @@ def program(kernel: Callable[..., Any], /, **static: Any) -> Any:
 
 @cache
 def _program(kernel: Callable[..., Any], _is_cpu: bool, /, **static: Any) -> Any:
-    return jitted(partial(kernel, **static), OLDER_GENERATOR)
+    return jitted(partial(kernel, **static), OLDER_GENERATOR, WIDE_VECTORS)
 
 
 @cache

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import cloudreg_kernels
-from cloudreg.batch.programs import OLDER_GENERATOR, Option, jitted
+from cloudreg.batch.programs import OLDER_GENERATOR, WIDE_VECTORS, Option, jitted
 from cloudreg.version import source_digest
 from cloudreg_kernels.core.batching import default_device
 
@@ -28,7 +28,7 @@ CPU_OPTIONS: dict[str, Option] = dict.fromkeys(
     ("align", "clear_ranges", "equations", "find_corners", "fit_spheres", "measure", "votes"),
     OLDER_GENERATOR,
 ) | {
-    "local_planes": ("xla_cpu_prefer_vector_width", 512),
+    "local_planes": WIDE_VECTORS,
     "best_shifts": ("xla_cpu_multi_thread_eigen", False),
 }
 
@@ -59,7 +59,8 @@ def _compiled(kernel: Any, arguments: Sequence[Any], key: Any) -> Callable[..., 
         if is_kept
         else _exported(kernel, arguments)
     )
-    flat = jitted(jax.export.deserialize(program).call, CPU_OPTIONS.get(kernel.__name__))
+    options = [CPU_OPTIONS[kernel.__name__]] if kernel.__name__ in CPU_OPTIONS else []
+    flat = jitted(jax.export.deserialize(program).call, *options)
     return lambda *arrays: jax.tree.unflatten(layout, flat(*arrays))
 
 

@@ -39,6 +39,7 @@ class Surfaces(NamedTuple):
     tree: Tree  # in float32 and in units of the radius: it only chooses the partners
     middles: Array  # (c, n, 3) of each plane's points, where its normal is truest
     wobble: Array  # (c, n) a cautious variance for each normal's direction
+    extents: Array  # (c, n) the mean square distance of those points from their middle
     spacing: Array  # (c,) the side of the square that a point usually stands for
 
 
@@ -77,7 +78,11 @@ def with_planes(clouds: Clouds, normals: Array | None = None) -> Surfaces:
         normals = vec3.join(vec3.unit_or_zero(vec3.split(in_order(normals, rows))))
         middles, wobble = points, jnp.zeros_like(weights)
     clouds = clouds._replace(points=points, weights=weights, normals=normals)
-    return Surfaces(clouds, tree, *lax.stop_gradient((middles, wobble, _spacing(planes, clouds))))
+    extents = planes.spread / jnp.maximum(planes.size, 1)
+    if extents.shape != weights.shape:
+        extents = jnp.broadcast_to(extents.mean(1, keepdims=True), weights.shape)
+    rest = middles, wobble, extents, _spacing(planes, clouds)
+    return Surfaces(clouds, tree, *lax.stop_gradient(rest))
 
 
 def taken(clouds: Clouds, which: Array) -> Clouds:

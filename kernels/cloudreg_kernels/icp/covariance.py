@@ -19,7 +19,8 @@ from cloudreg_kernels.numerics.elimination import invert, whole
 from cloudreg_kernels.numerics.rows import rows_of
 
 _LEAST_WOBBLE, _MOST_WOBBLE = 1e-4, 1 / 3  # the last is that of a direction drawn at random
-_SIGN_STEPS = 40  # each parts eigenvalues 1.5 times smaller
+# Steps a x - b x^3 towards the sign. The first lift an eigenvalue of 1e-5 to 0.2, and none past 1.
+_SIGN_STEPS = np.array([(2.5, 2.32)] * 11 + [(1.5, 0.5)] * 8)
 
 
 def covariance(
@@ -51,9 +52,9 @@ def _onto_negative(symmetric: Array) -> Array:
         terms = [a[:, k, None] * b[None, k] for k in range(len(a))]
         return sum(terms[1:], terms[0])
 
-    def step(_: Array, x: Array) -> Array:
-        return 1.5 * x - product(x, product(x, x)) / 2
+    def step(x: Array, factors: Array) -> tuple[Array, None]:
+        return factors[0] * x - factors[1] * product(x, product(x, x)), None
 
-    sign = lax.fori_loop(0, _SIGN_STEPS, step, symmetric)
+    sign, _ = lax.scan(step, symmetric, _SIGN_STEPS.astype(symmetric.dtype))
     half = (np.eye(len(sign), dtype=sign.dtype)[..., None] - sign) / 2
     return product(half, half)  # so that what rounding leaves is tiny, and not negative

@@ -81,7 +81,7 @@ def icp(
     model: str = "rigid",
     metric: str = "plane",
     max_distance: ArrayLike | None = None,
-    loss: str = "squared",
+    loss: str = "cauchy",
     max_iterations: int = MAX_ITERATIONS,
 ) -> Aligned:
     """`cloudreg.icp` without the NumPy layer: it computes in the dtype of its input."""

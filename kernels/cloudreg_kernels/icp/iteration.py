@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from cloudreg_kernels.core import vec3
@@ -22,7 +23,7 @@ from cloudreg_kernels.numerics.fusion import in_one_loop, stored, sum_together, 
 from cloudreg_kernels.numerics.rows import rows_of
 
 _COARSE, _FINE, _POLISHING, _DONE = range(4)
-_COARSE_POINTS, _WIDEST_STRIDE = 80, 15  # at least so many are paired, and one in so many
+_MANY = 192  # points; of more, the coarse phase pairs a third, and a 19th of 100,000
 _COARSE_DAMPING, _DAMPING = 1e-3, 1e-6  # of the weights' sum: what nothing holds stays where it is
 _MOST_POLISHING = 30
 _ENOUGH = 1e-9  # of the radius: what the steps still to come may add up to
@@ -63,21 +64,36 @@ def solve(start: Start, shared: tuple[Surfaces, Array], objective: Objective) ->
     counted, unit = source.weights > 0, 1 / targets.clouds.radius[start.target]
     count = sum_together([counted.astype(jnp.int32), counted.astype(jnp.int32)])[0]
     # An odd stride does not fall into step with a scanner's beams.
-    stride = (jnp.clip(count // _COARSE_POINTS, 1, _WIDEST_STRIDE) - 1) | 1
+    stride = jnp.where(
+        count < _MANY, 1, jnp.cbrt(count.astype(jnp.float32) / 16).astype(jnp.int32) | 1
+    )
     is_coarse = lax.rem(lax.iota(jnp.int32, len(counted)), stride) == 0
 
     def step(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         state, partners = carry
 
         def paired() -> Array:
+            """Only a point that is nearer than the last partner is looked for."""
             images = vec3.add(state.pose.turned(vec3.split(source.points)), state.pose.translation)
+            images = (vec3.join(images) * unit).astype(jnp.float32)
             asked = counted & (is_coarse | (state.phase == _FINE))
-            reach = jnp.where(asked, state.reach * unit, 0)
-            return search(targets.tree, start.target, vec3.join(images) * unit, reach, 1)[:, 0]
+            reach = jnp.where(asked, state.reach * unit, 0).astype(jnp.float32)
+            last = targets.tree.points_at(jnp.maximum(partners, 0))
+            gaps = jnp.sqrt(vec3.squared_lengths(last - images))
+            is_kept = (partners >= 0) & (gaps < reach)
+            reach = jnp.where(is_kept, gaps * np.float32(1 - 1e-6), reach)
+            found = search(targets.tree, start.target, images, reach, 1)[:, 0]
+            return jnp.where(is_kept & (found < 0), partners, found)
 
         partners = lax.cond(state.phase < _POLISHING, paired, lambda: partners)
         pairs = pairs_of(source, targets.clouds, partners)
-        equations = objective.equations(state.pose, pairs, state.width)
+
+        def in_overlap() -> Array:
+            extents = rows_of(targets.extents.ravel(), jnp.maximum(partners, 0))
+            return _in_overlap(state.pose, pairs, extents)
+
+        weights = lax.cond(state.reach > start.last_reach, in_overlap, lambda: pairs.weights)
+        equations = objective.equations(state.pose, pairs._replace(weights=weights), state.width)
         return in_one_loop(_update(objective), state, equations, start.last_reach), partners
 
     phase = jnp.where(count == 0, _DONE, jnp.where(most > 1, _COARSE, _FINE)).astype(zero.dtype)
@@ -87,6 +103,20 @@ def solve(start: Start, shared: tuple[Surfaces, Array], objective: Objective) ->
     last, partners = lax.while_loop(lambda carry: carry[0].phase < _DONE, step, carry)
     iterations = (most - last.pairings_left).astype(jnp.int32)
     return Solution(last.pose, partners, last.width, iterations, last.converged > 0)
+
+
+def _in_overlap(pose: Pose, pairs: Pairs, extents: Array) -> Array:
+    """Weights for pairs that may be far apart, so that what the clouds do not share pulls little.
+
+    A point beyond the target's edge lies beside its partner's plane, and not over it. Of the rest,
+    those far beyond the usual distance are played down as by Geman and McClure.
+    """
+    gaps = vec3.subtract(vec3.subtract(pairs.partners, pose.translation), pose.turned(pairs.points))
+    squares, heights = vec3.dot(gaps, gaps), vec3.dot(gaps, pairs.partner_normals) ** 2
+    weights = jnp.where(squares - heights < 2 * extents + heights / 4, pairs.weights, 0)
+    total, roots = sum_together([weights, weights * jnp.sqrt(jnp.sqrt(squares))])
+    usual = (roots / total) ** 4  # a mean of roots, which is near the median
+    return jnp.where(weights > 0, weights / (1 + squares / (2 * usual + 1e-30)) ** 2, 0)
 
 
 def pairs_of(source: Clouds, targets: Clouds, partners: Array) -> Pairs:
@@ -112,6 +142,9 @@ def _update(objective: Objective) -> Any:
         eps, total = float(jnp.finfo(radius.dtype).eps), jnp.maximum(sums.heeded, 1e-30)
         is_coarse, is_polishing = was == _COARSE, was == _POLISHING
         delta = _step(equations, total, is_coarse, objective)
+        # Reweighting alone falls short of the minimum, by the loss's mean curvature.
+        longer = jnp.where(is_polishing, total / jnp.clip(sums.curvature, total / 2, total), 1)
+        delta = [longer * d for d in delta]
         # Measured by what it does to the residuals, so a free direction counts for nothing.
         size = jnp.sqrt(jnp.abs(vec3.dot(delta, equations.gradient)) / total)
         rms = jnp.sqrt(sums.heeded_squares / total)

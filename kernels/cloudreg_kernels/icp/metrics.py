@@ -36,6 +36,7 @@ class Metric:
     # Pairing ends when a step is this share of the pose's own uncertainty. It is small for a
     # metric that creeps to its minimum.
     patience: float
+    dimensions: int = 1  # over which the residuals spread
     needs_both_normals: bool = False
 
 
@@ -60,14 +61,14 @@ def _between_discs(ours: Vec, theirs: Vec) -> Mat:
 
 
 METRICS = {
-    "point": Metric(_between_points, 0.02),
+    "point": Metric(_between_points, 0.02, dimensions=3),
     "plane": Metric(lambda _, theirs: [theirs], 0.5),
     "gicp": Metric(_between_discs, 0.5, needs_both_normals=True),
 }
 
 
 class Sums(NamedTuple):
-    """Over the pairs. Each term has its point's weight, and the last three the loss's too."""
+    """Over the pairs. Each term has its point's weight, and the last four the loss's too."""
 
     pairs: Array  # with no weight
     weights: Array
@@ -76,6 +77,7 @@ class Sums(NamedTuple):
     heeded: Array
     heeded_squares: Array
     heeded_lengths: Array
+    curvature: Array  # what Newton's method would have for `heeded`, on average
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,9 @@ class Objective:
         rows = self.metric.rows(ours, pairs.partner_normals)
         residuals = vec3.times(rows, misfits)
         squares = vec3.dot(residuals, residuals)
-        heeded = weights * self.loss.weight(squares * (1 / width**2))
+        z = squares * (1 / width**2)
+        share = self.loss.weight(z)
+        heeded = weights * share
         sums = Sums(
             (weights > 0).astype(weights.dtype),
             weights,
@@ -104,6 +108,7 @@ class Objective:
             heeded,
             heeded * squares,
             heeded * vec3.safe_sqrt(squares),
+            heeded + weights * z * self.loss.slope(z, share) * (2 / self.metric.dimensions),
         )
         u = [a * (1 / pose.radius) for a in moved]
         design = [differential.pulls(u, row, self.model) for row in rows]

@@ -92,10 +92,10 @@ def local_planes(tree: Tree, points: Array, rows: Array, k: int) -> Planes:
         points: (c, size, 3), all of them in its order, and finite.
         rows: Those that are wanted, in any shape.
     """
-    flat, in_tree = points.reshape(-1, 3), tree.leaves.mT.reshape(-1, 3)
+    flat = points.reshape(-1, 3)
 
     def of_tile(rows: Array) -> Planes:
-        found = search(tree, rows // points.shape[1], rows_of(in_tree, rows), jnp.inf, k)
+        found = search(tree, rows // points.shape[1], tree.points_at(rows), jnp.inf, k)
         offsets = rows_of(flat, jnp.maximum(found, 0)) - rows_of(flat, rows)[:, None]
         return planes_through(vec3.split(offsets), found >= 0)
 

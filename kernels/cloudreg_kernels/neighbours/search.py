@@ -12,7 +12,7 @@ from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.batching import Budget, tile_size
 from cloudreg_kernels.core.sharding import varying_like
 from cloudreg_kernels.neighbours.tree import Tree
-from cloudreg_kernels.numerics.fusion import least_together
+from cloudreg_kernels.numerics.fusion import sum_and_least
 from cloudreg_kernels.numerics.routines import each_item
 
 BYTES_A_QUERY = 1 << 15  # on a GPU, should it store the node that each query looks at
@@ -58,25 +58,26 @@ def _visit(tree: Tree, level: int, node: Array, query: Array, best: _Best) -> _B
             return _squares(_at(tree.leaves, node), query)
         return _squares_to_boxes(*(_at(corner, node) for corner in tree.boxes[level]), query)
 
-    def following(last: Array, best: _Best) -> Array:
-        """The key of the next child that is near enough. Keys are rough, but the test is exact."""
+    def following(last: Array, best: _Best) -> tuple[Array, Array]:
+        """How many more children are near enough, and the next one's key. Keys are rough."""
         own = squares()
         # As integers, floats that are not negative keep their order.
         keys = lax.bitcast_convert_type(own.astype(jnp.float32), jnp.int32)
         keys = keys & -width | lax.iota(jnp.int32, width)
-        return least_together([jnp.where((own < best.squares[-1]) & (keys > last), keys, _NONE)])[0]
+        is_open = (own < best.squares[-1]) & (keys > last)
+        return sum_and_least(is_open.astype(jnp.int32), jnp.where(is_open, keys, _NONE))
 
-    def step(state: tuple[Array, _Best]) -> tuple[Array, _Best]:
-        key, best = state
+    def step(state: tuple[Array, Array, _Best]) -> tuple[Array, Array, _Best]:
+        left, key, best = state
         child = key & width - 1
         if is_leaf:
             point = _at(_at(tree.leaves, node), child, 1)
             best = _with(best, _squares(point, query), node * width + child)
         else:
             best = _visit(tree, level + 1, node * width + child, query, best)
-        return following(key, best), best
+        return *lax.cond(left > 1, lambda: following(key, best), lambda: (left - 1, key)), best
 
-    return lax.while_loop(lambda x: x[0] < _NONE, step, (following(jnp.int32(-1), best), best))[1]
+    return lax.while_loop(lambda x: x[0] > 0, step, (*following(jnp.int32(-1), best), best))[2]
 
 
 def _with(best: _Best, square: Array, row: Array) -> _Best:

@@ -15,6 +15,7 @@ from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.batching import on_cpu
 from cloudreg_kernels.core.transforms import AnyArray
 from cloudreg_kernels.numerics.fusion import least_together
+from cloudreg_kernels.numerics.rows import rows_of
 
 # The most children of a node, in bits. A GPU pays for each step of a search, and little for width.
 _CPU_BITS, _GPU_BITS = 6, 10
@@ -31,13 +32,19 @@ class Tree(NamedTuple):
     def over(cls, points: Array) -> "Tree":
         """That of clouds (c, size, 3) in their order. The size is a power of two."""
         *widths, last = _widths(points.shape[1])
-        leaves = lax.stop_gradient(points).reshape(-1, last, 3).mT
+        leaves = jnp.stack(vec3.split(lax.stop_gradient(points).reshape(-1, last, 3)), 1)
         low, high, boxes = leaves, jnp.where(leaves < jnp.inf, leaves, -jnp.inf), []
         for width in reversed(widths):
             low, high = least_together([low, -high])
             low, high = (corner.reshape(-1, width, 3).mT for corner in (low, -high))
             boxes.append((low, high))
         return cls(boxes[::-1], leaves)
+
+    def points_at(self, rows: Array) -> Array:
+        """The points (m, 3) that these rows (m,) of the leaves hold."""
+        width = self.leaves.shape[2]
+        first = (rows & -width) * 3 + (rows & width - 1)
+        return rows_of(self.leaves.ravel(), first[:, None] + np.int32([0, width, 2 * width]))
 
 
 def planted(points: Array, counted: Array) -> tuple[Tree, Array]:

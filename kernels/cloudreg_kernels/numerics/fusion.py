@@ -186,21 +186,21 @@ def _reduced(arrays: list[Array], first: list[Any], join: Callable[..., Any]) ->
 
 
 def least_together(values: Sequence[Array]) -> list[Array]:
-    """The minimum of each over its last axis, in one loop, which vectorises for integers."""
-    if len(values) == 1:  # XLA would cut a lone reduction into scalar pieces, so it gets a twin
-        least, twin = least_together([values[0], values[0] | 1])
-        return [jnp.minimum(least, twin)]
-    kinds = [own.dtype for own in values]
-    first = [np.array(np.inf if x.kind == "f" else np.iinfo(x).max, x) for x in kinds]
+    """The minimum of each over its last axis, in one loop."""
+    first = [_largest(own.dtype) for own in values]
     return _reduced(list(values), first, lambda a, b: list(map(lax.min, a, b)))
+
+
+def _largest(dtype: np.dtype) -> np.ndarray:
+    return np.array(np.inf if dtype.kind == "f" else np.iinfo(dtype).max, dtype)
 
 
 def sum_and_least(terms: Array, values: Array) -> tuple[Array, Array]:
     """The sum of the one and the minimum of the other over the last axis, in one loop.
 
-    XLA would compile three or four for each.
+    XLA would compile three or four for each. For integers, the loop vectorises.
     """
-    first = [np.zeros((), terms.dtype), np.array(np.inf, values.dtype)]
+    first = [np.zeros((), terms.dtype), _largest(values.dtype)]
     total, least = _reduced([terms, values], first, lambda a, b: [a[0] + b[0], lax.min(a[1], b[1])])
     return total, least
 
