@@ -46,8 +46,8 @@ def fit(
         source: The x_i, shape (..., n, 3). Leading axes are the batch, and broadcast.
         target: The y_i, row for row.
         weights: The w_i, shape (..., n). A weight of 0 removes its point, even a NaN.
-        model: "similarity", "rigid", "levelled" (yaw and shift), "levelled-scale" or
-            "translation".
+        model: "similarity", "rigid", "levelled" (yaw and shift), "levelled-scale",
+            "translation", or "rotation" (about the origin, for directions).
         method: "horn", the tuned path, or "umeyama", the plain SVD. For similarity and rigid
             also "polar", "schut-iterative", "schut-1968", "schut-1972", "oswal" and "blais", and
             for exactly three points "triad" and "hashemi".
@@ -92,10 +92,11 @@ def ransac(
     weights: ArrayLike | None = None,
     *,
     threshold: ArrayLike,
+    scores: ArrayLike | None = None,
     model: str = "similarity",
     method: str = "horn",
     confidence: float = 0.999,
-    seed: int = 0,
+    seed: int | jax.Array = 0,
     max_samples: int = estimate.MAX_SAMPLES,
 ) -> RobustFit:
     """Fit a transform to matches of which most may be wrong.
@@ -103,15 +104,16 @@ def ransac(
     Args:
         source: Points (..., n, 3). Leading axes are the batch, and broadcast.
         target: Their matches, row for row.
-        weights: Shape (..., n), for the final fit. All matches of positive weight are equally
-            likely to be drawn.
+        weights: Shape (..., n), for the final fit. They do not guide the sampling.
         threshold: The longest residual of an inlier, in the target's units: one value, or one for
             each problem.
+        scores: Shape (..., n). The matcher's confidence in each match, of which only the order
+            counts. A quarter of the samples come from the best.
         model: As for `fit`.
         method: The solver of a sample: "horn", "triad" or "hashemi". The final fit is always by
             least squares.
         confidence: The search stops when it has drawn a sample of inliers with this probability.
-        seed: The same input and seed give the same result, in any batch.
+        seed: An integer or a JAX key. The same input and seed give the same result, in any batch.
         max_samples: If the search ends here instead, the status is NOT_CONVERGED.
 
     Returns:
@@ -130,14 +132,13 @@ def ransac(
         >>> int(cloudreg.ransac(source, target, threshold=0.01).inliers.sum())
         15
     """
-    inputs = problems.given(source=source, target=target, weights=weights, threshold=threshold)
-    problems.check_range("threshold", threshold)
-    options = {"confidence": confidence, "seed": seed, "max_samples": max_samples}
+    inputs = estimate.given(source, target, weights, threshold, scores)
     chunk = tile = estimate.SHARED_TILE
     if isinstance(source, np.ndarray) and source.size >= 3 * _RANSAC_CHUNK_A_CORE * cores():
         chunk, tile = _RANSAC_CHUNK_A_CORE, estimate.OWN_TILE
-    kernel = partial(estimate.in_tiles, tile)
-    return chunks.run(kernel, inputs, chunk, None, model=model, method=method, **options)
+    settings = estimate.settings_for(model, method, confidence, seed, max_samples, tile)
+    kernel = partial(tuned, estimate.with_settings)
+    return chunks.run(kernel, inputs, chunk, None, settings=settings, model=model)
 
 
 def refine(

@@ -1,6 +1,7 @@
 """The least-squares fit of three points, by section 5 of Horn (1987). It needs no eigenvector."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,6 +27,9 @@ def triangle_fit(corners: Sequence[Vec], scales: bool) -> list[Array]:
     images = [[c * a + s * b, c * b - s * a, scale * n] for a, b, n in zip(*other_axes)]
     linear = vec3.product(images, axes)
     return [*(a for row in linear for a in row), *vec3.subtract(image, vec3.times(linear, centre))]
+
+
+TRIANGLE_FITS = {scales: partial(triangle_fit, scales=scales) for scales in (False, True)}
 
 
 def _in_its_plane(corners: Sequence[Vec]) -> tuple[Vec, list[Vec], list[Vec]]:

@@ -1,6 +1,6 @@
 """RANSAC from end to end: search, refit until the inliers settle, and judge."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from cloudreg_kernels.closed_form.moments import unstored_moments
 from cloudreg_kernels.closed_form.solver import Fit, input_status, solve
 from cloudreg_kernels.consensus.chance import beats_chance
 from cloudreg_kernels.consensus.matches import Matches, pack, pose_of, squared_residuals, unpack
-from cloudreg_kernels.consensus.search import Settings, samples_needed, search
+from cloudreg_kernels.consensus.search import Settings, is_unsure, search
 from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.batching import (
     Budget,
@@ -27,12 +27,13 @@ from cloudreg_kernels.core.batching import (
     tile_size,
 )
 from cloudreg_kernels.core.errors import CloudregError, check_choice
-from cloudreg_kernels.core.models import Model, model_named
+from cloudreg_kernels.core.models import SOLVED_MODELS, Model
+from cloudreg_kernels.core.results import Batched
 from cloudreg_kernels.core.sharding import over_batch, varying_like
 from cloudreg_kernels.core.status import Status, has_transform
 from cloudreg_kernels.core.transforms import ArrayLike, NumpyOrJax, Similarity
 
-MAX_SAMPLES = 20_000_000  # twice what 10 inliers among 1,000 need at a confidence of 0.999
+MAX_SAMPLES = 20_000_000  # about a second of one core
 # Points: enough for XLA to share a loop among the cores, and few enough for one core's cache.
 SHARED_TILE, OWN_TILE = 1 << 15, 1 << 13
 
@@ -42,7 +43,7 @@ _BYTES_A_POINT = 1024
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class RobustFit:
+class RobustFit(Batched):
     """The result of `ransac`, with a value for each problem of the batch.
 
     Attributes:
@@ -64,6 +65,7 @@ def ransac(
     weights: ArrayLike | None = None,
     *,
     threshold: ArrayLike,
+    scores: ArrayLike | None = None,
     model: str = "similarity",
     method: str = "horn",
     confidence: float | Array = 0.999,
@@ -83,45 +85,51 @@ def ransac(
         >>> print(f"{found.transform.scale:.3f}", found.transform.scale.dtype)
         2.000 float32
     """
-    inputs = problems.given(source=source, target=target, weights=weights, threshold=threshold)
-    return in_tiles(SHARED_TILE, model, method, confidence, seed, max_samples, **inputs)
+    inputs = given(source, target, weights, threshold, scores)
+    return with_settings(
+        settings_for(model, method, confidence, seed, max_samples), model, **inputs
+    )
 
 
-def in_tiles(
-    tile_points: int,
-    model: str,
-    method: str,
-    confidence: Any,
-    seed: Any,
-    max_samples: int,
-    **inputs: Any,
-) -> RobustFit:
-    """`ransac`, with a choice of tiles that changes only its speed."""
+def given(source: Any, target: Any, weights: Any, threshold: Any, scores: Any) -> problems.Inputs:
+    problems.check_range("threshold", threshold)
+    more = {"weights": weights, "threshold": threshold, "scores": scores}
+    return problems.given(source=source, target=target, **more)
+
+
+def settings_for(
+    model: str, method: str, confidence: Any, seed: Any, max_samples: Any, tile: int = SHARED_TILE
+) -> Settings:
+    """The options, checked. They stay NumPy's where they can, and `tile` changes only the speed."""
     check_choice("method", method, ("horn", *THREE_POINT))
     check_options(model, method)
-    problems.check_range("threshold", inputs["threshold"])
     problems.check_range("confidence", confidence, 1)
     problems.check_range("max_samples", max_samples, 1e9)
     if np.ndim(confidence) or np.ndim(max_samples):
         raise CloudregError("confidence and max_samples must be single numbers")
+    log_miss = (jnp if isinstance(confidence, Array) else np).log1p(-confidence)
+    most = (jnp if isinstance(max_samples, Array) else np).asarray(max_samples, np.int32)
+    return Settings(log_miss, most, _seed_word(seed), method, tile)
+
+
+def with_settings(settings: Settings, model: str, **inputs: Any) -> RobustFit:
     inputs = problems.checked(inputs)
-    log1p = jnp.log1p if isinstance(confidence, Array) else np.log1p
-    settings = Settings(
-        jnp.asarray(log1p(-confidence), inputs["source"].dtype),
-        jnp.asarray(max_samples, jnp.int32),
-        _seed_word(seed),
-        method,
-        tile_points,
-    )
-    return _ransac(inputs, settings, model_named(model))
+    settings = replace(settings, log_miss=settings.log_miss.astype(inputs["source"].dtype))
+    return _ransac(inputs, settings, SOLVED_MODELS[model])
 
 
-def _seed_word(seed: Any) -> Array:
-    if isinstance(seed, Array) and seed.shape == () and jnp.issubdtype(seed.dtype, jnp.integer):
-        return seed.astype(jnp.uint32)
-    if not isinstance(seed, int | np.integer):
-        raise CloudregError(f"seed must be an integer; got {seed!r}")
-    return jnp.asarray(np.uint32(int(seed) % 2**32))
+def _seed_word(seed: Any) -> Any:
+    """A key that is not traced gives a NumPy word, so that it leaves NumPy's points in float64."""
+    if isinstance(seed, int | np.integer):
+        return np.uint32(int(seed) % 2**32)
+    if isinstance(seed, Array):
+        is_key = jnp.issubdtype(seed.dtype, jax.dtypes.prng_key)
+        if seed.shape == () if is_key else (seed.shape, seed.dtype) == ((2,), np.uint32):
+            word = jax.random.bits(seed, dtype=jnp.uint32)
+            return word if isinstance(word, jax.core.Tracer) else np.uint32(word)
+        if seed.shape == () and jnp.issubdtype(seed.dtype, jnp.integer):
+            return seed.astype(jnp.uint32)
+    raise CloudregError(f"seed must be an integer or one JAX key; got {seed!r}")
 
 
 @partial(jax.jit, static_argnums=2)
@@ -157,22 +165,24 @@ def _estimate_jvp(
 
 def _estimate_tile(inputs: problems.Inputs, settings: Settings, model: Model) -> RobustFit:
     source, target, weights = inputs["source"], inputs["target"], inputs.get("weights")
-    status = input_status(unstored_moments(source, target, weights), model)
+    status = input_status(unstored_moments(source, target, weights).of_model(model), model)
     sound = status == Status.OK.value
     matches = jax.vmap(pack)(**inputs)
     found = search(matches, sound, model, settings)
     (final, pose, squares), inliers, settled = _refit(found.best, matches, model)
 
     real = beats_chance(pose, squares, inliers, matches, model)
-    needed = samples_needed(inliers.sum(-1, dtype=jnp.int32), matches.size, model, settings)
-    cut_short = (found.drawn >= settings.max_samples) & (found.drawn.astype(needed.dtype) < needed)
+    found = found._replace(inliers=inliers.sum(-1, dtype=jnp.int32))
+    cut_short = (found.drawn >= settings.max_samples) & is_unsure(
+        found, matches.size, model, settings
+    )
     verdict = first_status(
         (~real | ~has_transform(final.status), Status.NO_CONSENSUS),
         (final.status == Status.COLLINEAR.value, Status.COLLINEAR),
         (cut_short | ~settled, Status.NOT_CONVERGED),
     )
     status = jnp.where(sound, verdict, status)
-    inliers = jax.vmap(unpack)(inliers, weights) & sound[:, None]
+    inliers = jax.vmap(unpack)(inliers, matches, weights) & sound[:, None]
     transform, rmse = nan_unless(has_transform(status), (final.transform, final.rmse))
     return RobustFit(transform, inliers, rmse, status)
 

@@ -25,6 +25,7 @@ class Matches(NamedTuple):
     weights: Array | None  # (n,)
     size: Array  # (), int32
     threshold: Array  # ()
+    order: Array | None = None  # (n,) their rows in the input, if they are sorted by their scores
 
 
 def points_at(points: Array, indices: Array) -> Array:
@@ -32,9 +33,19 @@ def points_at(points: Array, indices: Array) -> Array:
     return points.at[:, indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def pack(source: Array, target: Array, threshold: Array, weights: Array | None = None) -> Matches:
+def pack(
+    source: Array,
+    target: Array,
+    threshold: Array,
+    weights: Array | None = None,
+    scores: Array | None = None,
+) -> Matches:
     """Put the matches of positive weight first, so that the draws do not depend on any padding."""
     points, n = jnp.concatenate([source, target], 1).T, len(source)
+    if scores is not None:
+        weights = jnp.ones_like(scores) if weights is None else weights
+        order = jnp.lexsort((-scores, weights <= 0)).astype(jnp.int32)
+        return pack(source[order], target[order], threshold, weights[order])._replace(order=order)
     if weights is None:
         return Matches(stored(points), None, jnp.int32(n), threshold)
     count, numbers = running_count(weights > 0), jnp.arange(n, dtype=jnp.int32)
@@ -43,8 +54,10 @@ def pack(source: Array, target: Array, threshold: Array, weights: Array | None =
     return Matches(points, weights[order], count[-1], threshold)
 
 
-def unpack(mask: Array, weights: Array | None) -> Array:
+def unpack(mask: Array, matches: Matches, weights: Array | None) -> Array:
     """Put a mask over packed matches back into the order of the input."""
+    if matches.order is not None:
+        return mask.at[matches.order].set(mask, unique_indices=True)
     return mask if weights is None else (weights > 0) & mask[running_count(weights > 0) - 1]
 
 
