@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 
 # On a CPU, LAPACK's batch takes every core, and two at once can wait on each other for ever.
 LAPACK = threading.Lock()
-_worker = threading.local()  # has a `company` in the threads of `each_in_float64`
+_worker = threading.local()  # `is_set_up` in the threads of `each_in_float64`
 
 
 def each_in_float64(
@@ -31,26 +31,22 @@ def each_in_float64(
     the caller's flag is never touched, and a `jit` around the call cannot narrow the numbers.
     """
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    threads = threads or cores()
-    unfinished = set(range(len(items)))
 
-    def scoped(index: int) -> Any:
-        _worker.company = lambda: min(threads, len(unfinished))
+    def scoped(item: Item) -> Any:
+        _worker.is_set_up = True
         with jax.enable_x64(True), jax.default_device(device):
-            result = to_host(work(items[index]))
-        unfinished.remove(index)
-        return result
+            return to_host(work(item))
 
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads or cores())
     try:
-        return list(pool.map(scoped, range(len(items))))
+        return list(pool.map(scoped, items))
     finally:
         pool.shutdown(cancel_futures=True)  # waits, so that nothing writes after a failure
 
 
 def alone(job: Callable[[], Result]) -> Result:
     """Run one job that calls kernels many times, in one thread that is set up for them."""
-    if hasattr(_worker, "company"):
+    if hasattr(_worker, "is_set_up"):
         return job()
     found: list[Result] = []
     each_in_float64(lambda _: found.append(job()), [None])
@@ -89,11 +85,6 @@ def in_turn(kernel: Callable[..., Result], calls: Iterable[Sequence[Any]]) -> li
 def kept_on_device(arrays: Result) -> Result:
     """Arguments for several calls, so that they are handed over only once."""
     return alone(lambda: jax.device_put(arrays))
-
-
-def own_cores() -> int:
-    """How many cores the calling thread may use, given the other busy threads of its pool."""
-    return max(cores() // _worker.company(), 1) if hasattr(_worker, "company") else cores()
 
 
 def devices_named(name: str | None) -> list[Any]:

@@ -147,6 +147,7 @@ def refine(
     weights: ArrayLike | None = None,
     *,
     initial: Similarity | ArrayLike | None = None,
+    target_normals: ArrayLike | None = None,
     model: str = "similarity",
     loss: str = "squared",
     loss_scale: ArrayLike | None = None,
@@ -162,6 +163,8 @@ def refine(
         target: The same points in the other system, row for row.
         weights: Shape (..., n). A weight of 0 removes its point, even a NaN.
         initial: A `Similarity` or 4x4 matrices. By default the start comes from `fit`.
+        target_normals: Shape (..., n, 3), of any length and sign. Only the misfits along them
+            count, so each point may slide in its target's plane.
         model: As for `fit`.
         loss: "squared", "huber", "cauchy", "tukey" or "geman-mcclure".
         loss_scale: The residual length at which the loss bends: in standard deviations where
@@ -193,6 +196,7 @@ def refine(
         source=source,
         target=target,
         weights=weights,
+        target_normals=target_normals,
         initial=initial.matrix if isinstance(initial, Similarity) else initial,
         loss_scale=loss_scale,
         source_sigma=source_sigma,

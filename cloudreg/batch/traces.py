@@ -29,8 +29,11 @@ CPU_OPTIONS: dict[str, Option] = dict.fromkeys(
     OLDER_GENERATOR,
 ) | {
     "local_planes": WIDE_VECTORS,
+    "search": WIDE_VECTORS,
     "best_shifts": ("xla_cpu_multi_thread_eigen", False),
 }
+
+_KEPT = ("cloudreg_kernels.scans.", "cloudreg_kernels.neighbours.")
 
 _ready: dict[Any, Callable[..., Any]] = {}
 _locks: defaultdict[Any, threading.Lock] = defaultdict(threading.Lock)
@@ -38,7 +41,7 @@ _locks: defaultdict[Any, threading.Lock] = defaultdict(threading.Lock)
 
 def call(kernel: Any, arguments: Sequence[Any]) -> Any:
     """`kernel(*arguments)` in float64. Leaves that are no arrays must be its static arguments."""
-    if not getattr(kernel, "__module__", "").startswith("cloudreg_kernels.scans."):
+    if not getattr(kernel, "__module__", "").startswith(_KEPT):
         return kernel(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple((x.shape, x.dtype) if _is_array(x) else x for x in leaves)

@@ -9,6 +9,7 @@ import numpy as np
 
 from cloudreg.batch.device import in_turn, kept_on_device
 from cloudreg.batch.padding import aligned_table, pad_rows
+from cloudreg.registration.station.neighbours import Neighbours
 from cloudreg.registration.station.reading.thinning import thin
 from cloudreg.registration.station.surface import Surface
 from cloudreg_kernels.scans.descriptors import blend, histograms
@@ -52,7 +53,9 @@ class Keypoints:
 
 
 def _shapes(surface: Surface) -> np.ndarray:
-    found = surface.search.nearest(surface.points, _DESCRIPTOR_NEIGHBOURS, _DESCRIPTOR_RADIUS)
+    found = Neighbours(surface.points).nearest(
+        surface.points, _DESCRIPTOR_NEIGHBOURS, _DESCRIPTOR_RADIUS
+    )
     tiles = [
         (np.arange(i, i + _ROWS_AT_ONCE), pad_rows(found[i : i + _ROWS_AT_ONCE], _ROWS_AT_ONCE, -1))
         for i in range(0, max(len(surface), 1), _ROWS_AT_ONCE)

@@ -10,7 +10,7 @@ from cloudreg.batch.padding import aligned_table
 from cloudreg.registration.station.leaves import Leaves
 from cloudreg.registration.station.neighbours import Neighbours
 from cloudreg.registration.station.reading.thinning import MOST_POINTS, subsample
-from cloudreg_kernels.scans import icp
+from cloudreg_kernels.scans import distances
 from cloudreg_kernels.scans.leaves import SIZE
 from cloudreg_kernels.scans.normals import local_planes
 
@@ -83,10 +83,10 @@ class Surface:
             self._samples[count] = subsample(np.arange(len(self), dtype=np.int32), count)
         return self[self._samples[count]]
 
-    def padded(self, rows: int) -> icp.Surface:
+    def padded(self, rows: int) -> distances.Surface:
         """The surface as the kernels take it.
 
         A padding row has no normal, and so pairs with nothing.
         """
         points, normals = aligned_table(self.points, rows), aligned_table(self.normals, rows)
-        return icp.Surface(points, normals, np.bool_(self.oriented))
+        return distances.Surface(points, normals, np.bool_(self.oriented))

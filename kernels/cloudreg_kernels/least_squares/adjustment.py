@@ -14,6 +14,7 @@ from cloudreg_kernels.closed_form.moments import moments, offsets
 from cloudreg_kernels.core import batching, problems, vec3
 from cloudreg_kernels.core.batching import Budget, first_status, nan_unless
 from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.models import Model
 from cloudreg_kernels.core.results import Batched
 from cloudreg_kernels.core.status import Status, has_transform
 from cloudreg_kernels.core.transforms import NumpyOrJax, Transform
@@ -96,7 +97,7 @@ class Adjustment:
     @classmethod
     def of(cls, inputs: problems.Inputs, chart: Chart, loss: Loss) -> "Adjustment":
         x, y, centre, image, radius = _centred(
-            inputs["source"], inputs["target"], inputs["weights"]
+            inputs["source"], inputs["target"], inputs["weights"], chart.model
         )
         errors = Errors.from_inputs(inputs, inputs["weights"] != 0)
         return cls(inputs, x, y, centre, image, radius, errors, chart, loss)
@@ -120,7 +121,7 @@ class Adjustment:
 
     def whitener(self, pose: Pose) -> Mat:
         """What turns the misfits into units of their stated standard deviations."""
-        return vec3.split_matrix(self.errors.whitener(self._linear(pose)))
+        return self.errors.whitener(self._linear(pose))
 
     def rough_weights(self, weights: Array) -> Array:
         """One weight a point, with its stated errors in it, for starting values."""
@@ -135,6 +136,9 @@ class Adjustment:
             checked = self.errors.variance(), self.problem.squares(start)
             lost = (has_transform(status) & ~jnp.isfinite(values).all(-1) for values in checked)
             cases = [*zip(lost, (Status.NOT_FINITE, Status.SINGULAR)), *cases]
+        if (normals := self.errors.normals) is not None:
+            lacks = (self.problem.weights > 0) & (vec3.dot(normals, normals) == 0)
+            cases.insert(0, (lacks.any(-1), Status.NOT_FINITE))
         return solution, first_status(*cases, otherwise=status)
 
     def solved(self, search: Callable[["Adjustment"], tuple[Pose, Array]]) -> tuple[Pose, Array]:
@@ -173,9 +177,11 @@ class Adjustment:
 
         # A minimum that rests on no more points than any transform can meet is an accident.
         heeded = jnp.sum(counted & (shares > _HEEDED), -1)
-        lost = heeded < jnp.minimum(self.chart.model.min_points + 1, counted.sum(-1))
+        lost = heeded < jnp.minimum(self._fewest + 1, counted.sum(-1))
         verdict = first_status((lost, Status.NOT_CONVERGED), (~regular, Status.COLLINEAR))
         status = jnp.where(status == Status.OK.value, verdict, status)
+        if self.errors.normals is not None:
+            misfits = [vec3.dot(self.errors.normals, misfits)]
         mean_square = jnp.sum(weights * vec3.dot(misfits, misfits), -1) / jnp.sum(weights, -1)
         return Refined(
             transform=transform,
@@ -190,7 +196,7 @@ class Adjustment:
     def final_weights(self, shares: Array) -> tuple[Array, Array]:
         """The weights with the loss's `shares` in them, and the redundancy that those leave."""
         kept = jnp.sum(jnp.where(self.problem.weights > 0, shares, 0), -1)
-        return self.problem.weights * shares, 3 * kept - self.chart.unknowns
+        return self.problem.weights * shares, self.errors.axes * kept - self.chart.unknowns
 
     def rounding_squared(self, scale: Array, weights: Array) -> Array:
         """The weighted sum of squares that the rounding of the coordinates could leave."""
@@ -198,6 +204,11 @@ class Adjustment:
         far = scale**2 * source + target + 16 * self.radius**2
         eps = float(jnp.finfo(far.dtype).eps)
         return (4 * eps) ** 2 * far * jnp.sum(self.rough_weights(weights), -1)
+
+    @property
+    def _fewest(self) -> int:
+        """The points that some transform meets exactly."""
+        return self.chart.model.min_points if self.errors.normals is None else self.chart.unknowns
 
     def _images(self, pose: Pose) -> tuple[Vec, Vec]:
         return _images(self.chart, pose, self.x, self.y)
@@ -208,12 +219,12 @@ class Adjustment:
 
     def _residuals(self, pose: Pose) -> Vec:
         misfits = self.misfits(pose)
-        return vec3.times(self.whitener(pose), misfits) if self.errors.stated else misfits
+        return misfits if self.errors.is_plain else vec3.times(self.whitener(pose), misfits)
 
     def _equations(self, pose: Pose, weighing: Weighing) -> Equations:
         """Gauss-Helmert's: the design is taken at the adjusted points, with the weights held."""
         (u, misfits), model = self._images(pose), self.chart.model
-        if not self.errors.stated:
+        if self.errors.is_plain:
             return differential.equally_precise(u, misfits, weighing, model)
         whitener, linear = self.whitener(pose), self._linear(pose)
         if self.errors.source is None:
@@ -236,7 +247,7 @@ class Adjustment:
         # Never tighter than the stated precision, or than rounding on exact data.
         chart, counted = self.chart, self.inputs["weights"] > 0
         rounding = (1e3 * float(jnp.finfo(squares.dtype).eps) * self.radius[..., None]) ** 2
-        variance = robust_variance(squares, counted, chart.model.min_points, chart.unknowns)
+        variance = robust_variance(squares, counted, self._fewest, chart.unknowns, self.errors.axes)
         return self.loss.tuning**2 * jnp.maximum(variance, 1 if self.errors.stated else rounding)
 
 
@@ -248,10 +259,12 @@ def _images(chart: Chart, pose: Pose, x: Vec, y: Vec) -> tuple[Vec, Vec]:
     return [a * unit for a in moved], vec3.subtract(vec3.subtract(y, pose.translation), moved)
 
 
-@jax.jit
-def _centred(source: Array, target: Array, weights: Array) -> tuple[Vec, Vec, Vec, Vec, Array]:
+@partial(jax.jit, static_argnums=3)
+def _centred(
+    source: Array, target: Array, weights: Array, model: Model
+) -> tuple[Vec, Vec, Vec, Vec, Array]:
     """Both sets about their centroids, the two centroids, and the target's radius."""
-    sums = moments(source, target, weights)
+    sums = moments(source, target, weights).of_model(model)
     x = offsets(source, sums.source_mean, weights)
     y = offsets(target, sums.target_mean, weights)
     spread = lax.stop_gradient(sums.target_spread)

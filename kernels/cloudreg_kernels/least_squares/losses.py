@@ -103,10 +103,17 @@ def majority_bound(squares: Array, counted: Array, min_points: int) -> tuple[Arr
     return jnp.min(jnp.where(bits >= least, squares, jnp.inf), -1, keepdims=True), rank
 
 
-def robust_variance(squares: Array, counted: Array, min_points: int, unknowns: int) -> Array:
+def robust_variance(
+    squares: Array, counted: Array, min_points: int, unknowns: int, axes: int
+) -> Array:
     """The variance (..., 1) of one coordinate, from the squared lengths (..., n) of residuals."""
     bound, rank = majority_bound(squares, counted, min_points)
     n = jnp.sum(counted, -1, keepdims=True).astype(squares.dtype)
-    # Wilson and Hilferty's quantile of chi-square with three degrees of freedom.
-    quantile = 3 * (25 / 27 + ndtri(rank.astype(n.dtype) / (n + 1)) * (2 / 27) ** 0.5) ** 3
-    return bound / quantile * 3 * n / jnp.maximum(3 * n - unknowns, 1)
+    share = rank.astype(n.dtype) / (n + 1)
+    # Chi-square's quantile. With three degrees of freedom it is Wilson and Hilferty's.
+    quantile = (
+        ndtri((1 + share) / 2) ** 2
+        if axes == 1
+        else 3 * (25 / 27 + ndtri(share) * (2 / 27) ** 0.5) ** 3
+    )
+    return bound / quantile * axes * n / jnp.maximum(axes * n - unknowns, 1)

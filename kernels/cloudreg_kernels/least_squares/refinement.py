@@ -8,7 +8,8 @@ from jax import Array
 
 from cloudreg_kernels.closed_form.solver import solve
 from cloudreg_kernels.core import problems, vec3
-from cloudreg_kernels.core.models import Model, model_named
+from cloudreg_kernels.core.errors import check_choice
+from cloudreg_kernels.core.models import SOLVED_MODELS, Model
 from cloudreg_kernels.core.status import has_transform
 from cloudreg_kernels.core.transforms import ArrayLike, Similarity, matmul
 from cloudreg_kernels.least_squares import adjustment, starting
@@ -23,6 +24,7 @@ def refine(
     weights: ArrayLike | None = None,
     *,
     initial: Similarity | ArrayLike | None = None,
+    target_normals: ArrayLike | None = None,
     model: str = "similarity",
     loss: str = "squared",
     loss_scale: ArrayLike | None = None,
@@ -48,6 +50,7 @@ def refine(
         source=source,
         target=target,
         weights=weights,
+        target_normals=target_normals,
         initial=initial.matrix if isinstance(initial, Similarity) else initial,
         loss_scale=loss_scale,
         source_sigma=source_sigma,
@@ -55,7 +58,8 @@ def refine(
         source_cov=source_cov,
         target_cov=target_cov,
     )
-    return _refine(problems.checked(inputs), model_named(model), loss_named(loss))
+    check_choice("model", model, SOLVED_MODELS)
+    return _refine(problems.checked(inputs), SOLVED_MODELS[model], loss_named(loss))
 
 
 @partial(jax.jit, static_argnums=(1, 2))

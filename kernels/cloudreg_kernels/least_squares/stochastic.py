@@ -23,10 +23,25 @@ class Errors:
 
     source: Array | None
     target: Array | None
+    normals: Vec | None  # of unit length, if only the misfit along them counts
 
     @classmethod
     def from_inputs(cls, inputs: Inputs, counted: Array) -> "Errors":
-        return cls(_covariance(inputs, "source", counted), _covariance(inputs, "target", counted))
+        normals = inputs.get("target_normals")
+        unit = None if normals is None else vec3.unit_or_zero(vec3.split(normals))
+        return cls(
+            _covariance(inputs, "source", counted), _covariance(inputs, "target", counted), unit
+        )
+
+    @property
+    def axes(self) -> int:
+        """The residuals of a point."""
+        return 3 if self.normals is None else 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the residuals are the misfits as they stand."""
+        return not self.stated and self.normals is None
 
     @property
     def stated(self) -> bool:
@@ -37,30 +52,42 @@ class Errors:
         given = [cov for cov in (self.source, self.target) if cov is not None]
         return sum(jnp.trace(cov, axis1=-2, axis2=-1) / 3 for cov in given) if given else 1.0
 
-    def whitener(self, linear: Mat) -> Array:
-        """The inverse Cholesky factor (..., n, 3, 3) of the misfit's covariance, C_y + A C_x A^T.
+    def whitener(self, linear: Mat) -> Mat:
+        """The rows that turn a misfit into residuals of unit variance.
+
+        They are the inverse Cholesky factor of its covariance C = C_y + A C_x A^T, or the one row
+        n / sqrt(n^T C n).
 
         Args:
             linear: A, the derivative of the transform by the source's points.
         """
-        if self.source is None:
-            return _inverse_cholesky(self.target)
-        a = vec3.join_matrix(linear)
-        carried = _product(a, _product(self.source, a.mT))
-        return _inverse_cholesky(carried if self.target is None else carried + self.target)
+        total, n = self.target, self.normals
+        if self.source is not None:
+            a = vec3.join_matrix(linear)
+            carried = _product(a, _product(self.source, a.mT))
+            total = carried if total is None else carried + total
+        if n is None:
+            return vec3.split_matrix(_inverse_cholesky(total))
+        if total is None:
+            return [n]
+        variance = vec3.dot(n, vec3.times(vec3.split_matrix(total), n))
+        return [[a / jnp.sqrt(jnp.where(vec3.dot(n, n) > 0, variance, 1)) for a in n]]
 
     def share(self, linear: Mat, misfit: Vec) -> tuple[Vec, Vec]:
         """The least corrections that close each misfit: observed minus adjusted, source first."""
         zero = [jnp.zeros_like(a) for a in misfit]
-        if self.source is None:
+        if self.source is None and self.normals is None:
             return zero, misfit
-        whitener = vec3.split_matrix(self.whitener(linear))
+        whitener = self.whitener(linear)
         multiplier = stored(vec3.times(vec3.transpose(whitener), vec3.times(whitener, misfit)))
-        back = vec3.times(vec3.transpose(linear), multiplier)
-        in_source = [-a for a in vec3.times(vec3.split_matrix(self.source), back)]
-        if self.target is None:
-            return in_source, zero
-        return in_source, vec3.times(vec3.split_matrix(self.target), multiplier)
+        if not self.stated:
+            return zero, multiplier
+        back = [-a for a in vec3.times(vec3.transpose(linear), multiplier)]
+        in_source, in_target = (
+            zero if cov is None else vec3.times(vec3.split_matrix(cov), own)
+            for cov, own in ((self.source, back), (self.target, multiplier))
+        )
+        return in_source, in_target
 
 
 @jax.custom_jvp

@@ -28,23 +28,24 @@ class Tree(NamedTuple):
     boxes: list[tuple[AnyArray, AnyArray]]  # the lowest and highest corners, from the roots down
     leaves: AnyArray  # the points; infinite for padding
 
-    @classmethod
-    def over(cls, points: Array) -> "Tree":
-        """That of clouds (c, size, 3) in their order. The size is a power of two."""
-        *widths, last = _widths(points.shape[1])
-        leaves = jnp.stack(vec3.split(lax.stop_gradient(points).reshape(-1, last, 3)), 1)
-        low, high, boxes = leaves, jnp.where(leaves < jnp.inf, leaves, -jnp.inf), []
-        for width in reversed(widths):
-            low, high = least_together([low, -high])
-            low, high = (corner.reshape(-1, width, 3).mT for corner in (low, -high))
-            boxes.append((low, high))
-        return cls(boxes[::-1], leaves)
-
     def points_at(self, rows: Array) -> Array:
         """The points (m, 3) that these rows (m,) of the leaves hold."""
         width = self.leaves.shape[2]
         first = (rows & -width) * 3 + (rows & width - 1)
         return rows_of(self.leaves.ravel(), first[:, None] + np.int32([0, width, 2 * width]))
+
+
+@jax.jit
+def over(points: Array) -> Tree:
+    """The tree of clouds (c, size, 3) in their order. The size is a power of two."""
+    *widths, last = _widths(points.shape[1])
+    leaves = jnp.stack(vec3.split(lax.stop_gradient(points).reshape(-1, last, 3)), 1)
+    low, high, boxes = leaves, jnp.where(leaves < jnp.inf, leaves, -jnp.inf), []
+    for width in reversed(widths):
+        low, high = least_together([low, -high])
+        low, high = (corner.reshape(-1, width, 3).mT for corner in (low, -high))
+        boxes.append((low, high))
+    return Tree(boxes[::-1], leaves)
 
 
 def planted(points: Array, counted: Array) -> tuple[Tree, Array]:
@@ -68,7 +69,7 @@ def planted(points: Array, counted: Array) -> tuple[Tree, Array]:
         rows = jnp.take_along_axis(rows, order, 1, mode="promise_in_bounds")
         node, parts = node // parts, 4
     points = points.reshape(clouds, size, 3)
-    return Tree.over(points), jnp.where(points[..., 0] < jnp.inf, rows.reshape(clouds, size), -1)
+    return over(points), jnp.where(points[..., 0] < jnp.inf, rows.reshape(clouds, size), -1)
 
 
 def _widths(size: int) -> list[int]:

@@ -14,7 +14,7 @@ from cloudreg.batch.device import in_turn
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.adjustment.sharing import shared_sample
 from cloudreg_kernels.core.transforms import Similarity
-from cloudreg_kernels.scans import icp
+from cloudreg_kernels.scans.distances import equations
 
 WEDGES = 8
 _LEAST_LEFT = 0.1  # of the weight in any direction, once a wedge is left out
@@ -74,7 +74,7 @@ def observe(
         return [pose, *(some[part].padded(_ROWS_AT_ONCE) for some in (sample, partners))]
 
     tiles = map(tile, range(0, max(len(sample), 1), _ROWS_AT_ONCE))
-    table = np.concatenate([np.column_stack(own) for own in in_turn(icp.equations, tiles)])
+    table = np.concatenate([np.column_stack(own) for own in in_turn(equations, tiles)])
     paired = np.flatnonzero(np.isfinite(table[:, 0]))
     if len(paired) == 0:
         return Equations(np.zeros((2, WEDGES, 7, 7)), np.zeros((2, WEDGES, 7)))
