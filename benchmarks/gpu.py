@@ -23,7 +23,9 @@ _SURVEY_WITHIN = 0.001  # metres
 
 def kernels(_: argparse.Namespace) -> Findings:
     import cloudreg_kernels as ours
+    from cloudreg.timing import clouds
     from cloudreg.timing.baselines import svd_fit
+    from cloudreg_kernels.icp.estimate import icp
 
     rng = np.random.default_rng(0)
     x = rng.uniform(-5, 5, (500, 64, 3))
@@ -31,17 +33,20 @@ def kernels(_: argparse.Namespace) -> Findings:
     noisy, wrong = exact + rng.normal(0, 0.01, x.shape), exact.copy()
     wrong[:, ::4] = rng.uniform(20, 30, (500, 16, 3))
     few, best = svd_fit(x[:, :8], noisy[:, :8]).apply(x[:, :8]), svd_fit(x, noisy).apply(x)
-    cases = {
+    matched = {
         "fit, 8 points": (ours.fit, noisy[:, :8], few),
         "fit, 64 points": (ours.fit, noisy, best),
         "refine": (ours.refine, noisy, best),
         "ransac": (partial(ours.ransac, threshold=0.05), wrong, exact),
         "fit_conformal": (ours.fit_conformal, exact, exact),
     }
+    ground = clouds.ground(rng, 8, 1000)[0]
+    cases = {name: (x[:, : case[1].shape[1]], *case) for name, case in matched.items()}
+    cases["icp"] = ground, icp, ground + 0.1, ground + 0.1
     for dtype, within in _WITHIN.items():
-        for name, (solver, y, expected) in cases.items():
+        for name, (x, solver, y, expected) in cases.items():
             with jax.enable_x64(dtype == "float64"):
-                source, target = (jax.numpy.asarray(a, dtype) for a in (x[:, : y.shape[1]], y))
+                source, target = (jax.numpy.asarray(a, dtype) for a in (x, y))
                 found = np.asarray(solver(source, target).transform.apply(source))
             error = np.abs(found - expected).max()
             yield f"{name}, {dtype}: off by at most {error:.1e}", error < within

@@ -18,6 +18,8 @@ from jax.experimental import topologies
 import cloudreg_kernels as ours
 from benchmarks.tables import table
 from cloudreg_kernels.core import batching
+from cloudreg_kernels.icp.estimate import icp
+from cloudreg_kernels.neighbours.clouds import nearest, normals
 
 _MEMORY = 84_942_979_072
 _H100 = {
@@ -51,8 +53,8 @@ class Case(NamedTuple):
     function: Callable[..., Any]
     batch: int
     points: int
-    most_launches: int
-    most_traffic: float
+    most_launches: int | None = None
+    most_traffic: float | None = None
 
 
 def _transform(solver: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -72,6 +74,9 @@ CASES = (
     Case("`refine`, Huber", _transform(ours.refine, loss="huber"), 1 << 16, 30, 25, 5),
     Case("`fit_conformal`", _transform(ours.fit_conformal), 1 << 16, 30, 25, 6),
     Case("`ransac`", _transform(ours.ransac, threshold=0.05), 1 << 14, 100, 40, 25),
+    Case("`nearest`", lambda x, y: nearest(x, y).distances, 1 << 10, 1024),
+    Case("`normals`", lambda x, _: normals(x), 1 << 10, 1024),
+    Case("`icp`", _transform(icp), 1 << 10, 1024),
 )
 
 
@@ -140,12 +145,15 @@ def _card() -> Any:
     ).devices[0]
 
 
-def counted(case: Case, card: Any) -> tuple[int, float]:
+def counted(case: Case, card: Any, dtype: str) -> tuple[int, float]:
     """The launches, and their traffic over that of reading the input and writing the result."""
     there = jax.sharding.SingleDeviceSharding(card)
-    points = jax.ShapeDtypeStruct((case.batch, case.points, 3), "float32", sharding=there)
+    points = jax.ShapeDtypeStruct((case.batch, case.points, 3), dtype, sharding=there)
     for_sizes = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": _MEMORY})
-    with patch.object(batching, "default_device", lambda: for_sizes):
+    with (
+        patch.object(batching, "default_device", lambda: for_sizes),
+        jax.enable_x64(dtype == "float64"),
+    ):
         program = jax.jit(case.function).lower(points, points).compile()
     each, memory = list(launches(parsed(program.as_text()))), program.memory_analysis()
     return len(each), sum(each) / (memory.argument_size_in_bytes + memory.output_size_in_bytes)
@@ -155,12 +163,29 @@ def main() -> int:
     card, over = _card(), []
 
     def row(case: Case) -> list[str]:
-        count, traffic = counted(case, card)
-        over.append(count > case.most_launches or traffic > case.most_traffic)
-        figures = f"{count} ({case.most_launches})", f"{traffic:.2f} ({case.most_traffic})"
-        return [case.work, f"{case.points:,}", f"{case.batch:,}", *figures, "over" * over[-1]]
+        (count, traffic), (in_float64, _) = (counted(case, card, x) for x in ("float32", "float64"))
+        aims = case.most_launches, case.most_traffic
+        over.append(any(aim and value > aim for value, aim in zip((count, traffic), aims)))
+        figures = count, aims[0] or "", f"{traffic:.2f}", aims[1] or "", in_float64
+        return [
+            case.work,
+            f"{case.points:,}",
+            f"{case.batch:,}",
+            *map(str, figures),
+            "over" * over[-1],
+        ]
 
-    header = ["Work", "Points", "Batch", "Launches (aim)", "Traffic (aim)", ""]
+    header = [
+        "Work",
+        "Points",
+        "Batch",
+        "Launches",
+        "Aim",
+        "Traffic",
+        "Aim",
+        "Launches in float64",
+        "",
+    ]
     table("Compiled for an H100, in float32", header, map(row, CASES))
     return int(any(over))
 

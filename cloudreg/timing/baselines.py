@@ -4,6 +4,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from cloudreg_kernels.conformal.transform import Conformal
@@ -70,6 +71,30 @@ def conformal(source: np.ndarray, target: np.ndarray) -> Conformal:
             t.translation + step[:, :3],
         )
     return t
+
+
+def nearest(queries: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The distances, by SciPy's k-d tree on every core."""
+    return cKDTree(points).query(queries, workers=-1)[0]
+
+
+def normals(clouds: np.ndarray, k: int = 20) -> np.ndarray:
+    near = np.stack([own[cKDTree(own).query(own, k, workers=-1)[1]] for own in clouds])
+    near -= near.mean(2, keepdims=True)
+    return np.linalg.eigh(near.mT @ near)[1][..., 0]
+
+
+def icp(sources: np.ndarray, target: np.ndarray) -> Similarity:
+    """Point-to-plane ICP of all the sources at once, on one k-d tree."""
+    tree, across = cKDTree(target), normals(target[None], 10)[0]
+    found = Similarity(np.ones(len(sources)), np.eye(3), np.zeros(3))
+    for _ in range(_STEPS):
+        rows = tree.query(moved := found.apply(sources), workers=-1)[1]
+        design = np.concatenate([across[rows], np.cross(moved, across[rows])], -1)
+        heights = np.sum((target[rows] - moved) * across[rows], -1, keepdims=True)
+        step = np.linalg.solve(design.mT @ design, design.mT @ heights)[..., 0]
+        found = Similarity(1.0, Rotation.from_rotvec(step[:, 3:]).as_matrix(), step[:, :3]) @ found
+    return found
 
 
 def study(points: np.ndarray, sigma: float, trials: int) -> np.ndarray:

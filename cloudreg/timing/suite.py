@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import product, starmap
 from typing import Any
 
 import jax
 
 from cloudreg.batch.device import device_name
-from cloudreg.timing.tasks import TASKS, Shape
+from cloudreg.timing.contests import Shape
+from cloudreg.timing.tasks import TASKS
 from cloudreg.timing.timing import alternate
 
 _GPU_FACTOR = 20  # a further, larger batch, without which a GPU stays idle
@@ -61,15 +62,25 @@ def measure(
     devices: Sequence[Any],
     repeats: int,
     progress: Callable[[str, int, int], None],
+    points: Sequence[int] = (),
+    wrong: Sequence[float] = (),
 ) -> list[Row]:
+    """With no `batches`, `points` or `wrong`, each task has its own. The last is for `ransac`."""
+
     def sizes(name: str, device: Any) -> list[tuple[Shape, int]]:
         """The usual shape at each batch, and the others with as many points as its largest."""
         (usual, *others), own, _ = TASKS[name]
         own += (_GPU_FACTOR * own[-1],) * (device.platform != "cpu")
-        varied = [
-            (shape, own[-1] * usual.points // max(shape.points, usual.points)) for shape in others
-        ]
-        return [(usual, batch) for batch in batches or own] + ([] if batches else varied)
+        shares = wrong if usual.wrong else ()
+
+        def largest(shape: Shape) -> int:
+            return max(own[-1] * usual.points // max(shape.points, usual.points), 1)
+
+        if points or shares:
+            asked = starmap(Shape, product(points or [usual.points], shares or [usual.wrong]))
+            return [(shape, batch) for shape in asked for batch in batches or [largest(shape)]]
+        varied = [] if batches else [(shape, largest(shape)) for shape in others]
+        return [(usual, batch) for batch in batches or own] + varied
 
     plan = [(n, d, t, *x) for n, d, t in product(names, devices, dtypes) for x in sizes(n, d)]
     rows = []

@@ -2,38 +2,24 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from cloudreg.batch.device import device_name
 from cloudreg.simulation.studies.running import simulate
-from cloudreg.timing import baselines, peers
+from cloudreg.timing import baselines, clouds, peers
+from cloudreg.timing.contests import NOISE, Contest, Shape, on_device
 from cloudreg_kernels import fit, fit_conformal, ransac, refine
 from cloudreg_kernels.conformal.transform import Conformal
 from cloudreg_kernels.core.transforms import Similarity
 
-_NOISE, _THRESHOLD, _MISSED = 0.01, 0.05, 0.001
+_THRESHOLD, _MISSED = 0.05, 0.001
 _MOST_DISTINCT = 2_000_000  # points; a larger batch repeats its problems
 _MOST_NUMPY_POINTS = 100_000
-
-
-class Shape(NamedTuple):
-    points: int
-    wrong: float = 0.0  # the share of the matches
-
-
-class Contest(NamedTuple):
-    ours: Callable[[], Any]
-    numpy: Callable[[], Any]
-    few: int  # the first problems, which alone NumPy is given and the errors are of
-    error: Callable[[Any], float]
-    peers: dict[str, Callable[[], Any]]  # on the same device, with the whole batch
-    peak_bytes: Callable[[], int | None]
 
 
 class Task(NamedTuple):
@@ -65,7 +51,7 @@ def _fits(name: str, shape: Shape, batch: int, dtype: str, device: Any) -> Conte
     """
     rng, n = np.random.default_rng(0), shape.points
     distinct, draws = min(batch, _MOST_DISTINCT // n), _draws(shape.wrong)
-    few = min(batch, _MOST_NUMPY_POINTS // n * _draws(0.5) // max(draws, _draws(0.5)))
+    few = min(batch, max(_MOST_NUMPY_POINTS // n * _draws(0.5) // max(draws, _draws(0.5)), 1))
     source, target, straight = planted(rng, distinct, n)
     true = straight.apply(source)
     if wrong := round(n * shape.wrong):
@@ -80,15 +66,14 @@ def _fits(name: str, shape: Shape, batch: int, dtype: str, device: Any) -> Conte
             partial(baselines.ransac, threshold=_THRESHOLD, draws=draws),
         ),
         "refine": (
-            partial(refine, loss="huber", loss_scale=2 * _NOISE),
-            partial(baselines.huber, width=2 * _NOISE),
+            partial(refine, loss="huber", loss_scale=2 * NOISE),
+            partial(baselines.huber, width=2 * NOISE),
         ),
         "conformal": (fit_conformal, baselines.conformal),
     }
     ours, theirs = pairs[name]
     host = source.astype(dtype), target.astype(dtype)
-    placed = jax.block_until_ready(_repeated(jax.device_put(host, device), batch))
-    compiled = cache(lambda: jax.jit(lambda x, y: ours(x, y).transform).lower(*placed).compile())
+    placed, call, peak_bytes = on_device(lambda x, y: ours(x, y).transform, host, batch, device)
 
     def error(found: Any) -> float:
         if isinstance(found, Sequence):
@@ -98,23 +83,14 @@ def _fits(name: str, shape: Shape, batch: int, dtype: str, device: Any) -> Conte
             np.median(np.nan_to_num(np.linalg.norm(moved - true[:few], axis=2), nan=np.inf))
         )
 
-    def peak_bytes() -> int:
-        plan: Any = compiled().memory_analysis()
-        return plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes
-
     return Contest(
-        lambda: jax.block_until_ready(compiled()(*placed)),
+        call,
         lambda: theirs(host[0][:few], host[1][:few]),
         few,
         error,
         (peers.fits(*placed) if name == "fit" else {}) | {peers.COPY: peers.copy(*placed)},
         peak_bytes,
     )
-
-
-@partial(jax.jit, static_argnums=1)
-def _repeated(arrays: Sequence[jax.Array], batch: int) -> list[jax.Array]:
-    return [x[jnp.arange(batch) % len(x)] for x in arrays]
 
 
 def _draws(wrong: float) -> int:
@@ -127,11 +103,11 @@ def _trials(shape: Shape, batch: int, dtype: str, device: Any) -> Contest:
     points, predicted = np.random.default_rng(0).uniform(-5, 5, (n, 3)), []
 
     def ours() -> np.ndarray:
-        study = simulate(points, _NOISE, trials=batch, dtype=dtype, device=device_name(device))
+        study = simulate(points, NOISE, trials=batch, dtype=dtype, device=device_name(device))
         predicted.append(study.predicted_covariance)
         return study.covariance
 
-    theirs = partial(baselines.study, points.astype(dtype), _NOISE, few)
+    theirs = partial(baselines.study, points.astype(dtype), NOISE, few)
     return Contest(ours, theirs, few, lambda x: covariance_error(x, predicted[0]), {}, lambda: None)
 
 
@@ -142,5 +118,8 @@ TASKS = {
     ),
     "refine": Task((Shape(30), Shape(300)), (100, 5_000), partial(_fits, "refine")),
     "conformal": Task((Shape(30),), (100, 10_000), partial(_fits, "conformal")),
+    "nearest": Task((Shape(256),), (10, 1_000), partial(clouds.contest, "nearest")),
+    "normals": Task((Shape(1024),), (10, 200), partial(clouds.contest, "normals")),
+    "icp": Task((Shape(256),), (10, 1_000), partial(clouds.contest, "icp")),
     "simulate": Task((Shape(8),), (10_000, 1_000_000), _trials),
 }

@@ -44,6 +44,8 @@ def bench(
     repeats: int,
     progress: Progress,
     overwrite: bool,
+    points: Sequence[int] = (),
+    wrong: Sequence[float] = (),
 ) -> Benchmark:
     """Time the chosen tasks. An empty choice of tasks, sizes or dtypes means all of them."""
     for name, values, choices in (("--only", only, _TASKS), ("--dtype", dtype, _DTYPES)):
@@ -57,7 +59,9 @@ def bench(
     opened = output and result_folder(output, "bench", Gate([], overwrite), outputs)
     with opened or nullcontext() as folder:
         with compiling_anew():
-            rows = measure(kernels, batch, dtype or _DTYPES, devices, repeats, progress)
+            rows = measure(
+                kernels, batch, dtype or _DTYPES, devices, repeats, progress, points, wrong
+            )
             times_survey = _SURVEY in (only or _TASKS)
             surveys = timed_survey(devices, repeats, progress) if times_survey else []
         machine = Machine.here()

@@ -1,3 +1,4 @@
+import json
 import sys
 
 import jax
@@ -9,7 +10,7 @@ from scipy.stats import chisquare
 
 import cloudreg
 from cloudreg import Status
-from cloudreg_kernels.consensus import matches, samples, search
+from cloudreg_kernels.consensus import graph, matches, samples, search
 from cloudreg_kernels.core.models import MODELS
 from tests.support import ROOT, UTM, lapack_fit, planted, python, reference
 
@@ -103,7 +104,7 @@ def test_a_search_cut_short_says_so(rng):
     assert worst_miss(found, truth, x)[lucky].max() < 0.1
 
 
-def test_the_search_stops_at_the_stated_confidence_and_each_problem_at_its_own(rng, monkeypatch):
+def test_each_problem_stops_at_its_own_time_and_at_the_stated_confidence(rng, monkeypatch):
     x, y, _ = problems(rng, 0, count=3, n=200)
     y[1, :194] = rng.uniform(-5, 5, (194, 3))
     settings = search.Settings(jnp.log(0.01), jnp.int32(10**8), jnp.uint32(0), "horn", 1)
@@ -113,11 +114,64 @@ def test_the_search_stops_at_the_stated_confidence_and_each_problem_at_its_own(r
         return search.search(packed, jnp.ones(3, bool), MODELS["similarity"], settings)
 
     found = jax.jit(lambda: run())()
-    needed = np.log(0.01) / np.log1p(-6 * 5 * 4 / (200 * 199 * 198))
-    assert needed <= found.drawn[1] < needed + 8192
+    pair = 6 * 5 / (200 * 199)
+    miss = (1 - pair * 4 / 198) ** float(found.samples[1]) * (1 - pair) ** float(found.pairs[1])
+    assert 0.01 * (1 - pair) ** 256 < miss <= 0.01
     assert found.drawn[0] <= 256 and found.drawn[2] <= 256
     monkeypatch.setattr(search, "on_cpu", lambda: False)  # many problems at once, as on a GPU
     assert_array_equal(jax.jit(lambda: run())().drawn, found.drawn)
+
+
+@pytest.mark.parametrize("model", ["rigid", "similarity"])
+def test_a_larger_consensus_is_missed_no_more_often_than_stated(model, rng):
+    """The decoy has the best scores, and one match fewer."""
+    x, y, _ = problems(rng, 92, count=512, model=model)
+    y[:, :7] = planted(rng, 512, model).apply(x[:, :7])
+    y[:, 92:] = cloudreg.fit(x[:, 92:], y[:, 92:], model=model).transform.apply(x[:, 92:])
+    options = {"threshold": 0.2, "model": model, "scores": -np.arange(N), "confidence": 0.9}
+    found = cloudreg.ransac(x, y, **options)
+    assert 0.88 < found.inliers[:, 92:].all(1).mean() < 1
+
+
+def test_scores_find_what_a_short_search_would_miss_and_are_no_weights(rng):
+    x, y, _ = problems(rng, 1980, count=4, n=2000)
+    scores, weights = rng.normal(size=(4, 2000)) + 4 * (np.arange(2000) >= 1980), np.ones(2000)
+    scores[:, 0], weights[1:9] = np.nan, 0
+    options = {"threshold": 0.05, "max_samples": 5000}
+    assert_array_equal(cloudreg.ransac(x, y, weights, **options).status, Status.NO_CONSENSUS)
+    found = cloudreg.ransac(x, y, weights, scores=scores, **options)
+    assert_array_equal(found.status, Status.NOT_CONVERGED)
+    assert found.inliers[:, 1980:].mean() > 0.95 and not found.inliers[:, :1980].any()
+    assert_allclose(
+        found.transform.matrix, lapack_fit(x, y, 1.0 * found.inliers).matrix, atol=1e-10
+    )
+
+
+def test_real_matches_are_solved_or_refused():
+    folder, solved = reference("data/matches"), 0
+    for name, truth in json.loads((folder / "truth.json").read_text()).items():
+        rows = np.loadtxt(folder / f"{name}.txt")
+        rows = np.pad(rows, [(0, 8192 - len(rows)), (0, 0)])  # one shape
+        found = cloudreg.ransac(rows[:, :3], rows[:, 3:], rows.any(1), threshold=0.6, model="rigid")
+        if found.status == Status.OK:
+            error = found.transform @ cloudreg.Similarity.from_matrix(truth).inverse()
+            assert np.degrees(np.linalg.norm(error.rotation_vector)) < 5
+            assert np.linalg.norm(found.transform.translation - np.array(truth)[:3, 3]) < 0.6
+            solved += 1
+    assert solved >= 5
+
+
+def test_a_key_is_a_seed_and_leaves_numpy_in_float64(rng):
+    x, y, _ = problems(rng, 85)
+
+    def luck(seed):
+        found = cloudreg.ransac(x + UTM, y, threshold=0.05, max_samples=1, seed=seed)
+        assert found.rmse.dtype == np.float64 and isinstance(found.rmse, np.ndarray)
+        return found.status.tolist()
+
+    assert luck(jax.random.key(1)) == luck(jax.random.PRNGKey(1)) != luck(jax.random.key(2))
+    with pytest.raises(cloudreg.CloudregError, match="one JAX key"):
+        luck(jax.random.split(jax.random.key(1)))
 
 
 def test_samples_are_distinct_and_even():
@@ -141,6 +195,19 @@ def test_the_screen_passes_every_sample_of_inliers_and_few_others(model, rng):
 
     assert passing(y) == pytest.approx(1, abs=1e-6)
     assert model == "translation" or passing(rng.permutation(y)) < 0.1
+
+
+@pytest.mark.parametrize("model", ["rigid", "similarity"])
+def test_two_inliers_have_all_the_others_as_common_neighbours(model, rng):
+    x, noise = rng.uniform(-5, 5, (300, 3)), rng.normal(size=(300, 3))
+    y = planted(rng, 1, model).apply(x)[0] + 0.2 * noise / np.linalg.norm(noise, axis=1)[:, None]
+
+    def share(rows):
+        ends = [list(rows[k : k + 150].T[..., None]) for k in (0, 150)]
+        return graph._common(list(rows.T), ends, jnp.float32(0.2), model != "rigid").mean()
+
+    assert share(jnp.c_[x, y]) == pytest.approx(1, abs=1e-6)
+    assert share(jnp.c_[x, rng.permutation(y)]) < 0.15
 
 
 def test_memory_stays_bounded_and_the_cores_do_not_change_the_result():

@@ -12,6 +12,8 @@ import pytest
 from jax.sharding import AxisType
 from numpy.testing import assert_allclose
 
+from cloudreg import icp, nearest, normals
+from cloudreg.timing.clouds import ground
 from cloudreg_kernels import fit, fit_conformal, ransac, refine
 from cloudreg_kernels.closed_form.fitting import METHODS
 
@@ -101,6 +103,22 @@ def test_the_points_of_one_problem_may_lie_on_several_devices(on_four, way):
     function = partial(scales, fit)
     found, *_ = on_four(sharded, way, function, (SOURCE[:3], TARGET[:3]), [(None, "a")] * 2)
     assert_allclose(found, SCALES[:3], rtol=1e-5)
+
+
+def of_clouds(target, source):
+    found = icp(source, target, target_normals=normals(target, k=5))
+    return found.transform.translation[:, 0] + nearest(
+        found.transform.apply(source), target
+    ).distances.max((1, 2))
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_each_device_matches_its_own_clouds_with_one_model(on_four, way):
+    model = ground(np.random.default_rng(0), 128)[0].astype("f4")
+    arrays = model, model[:64] - SCALES[:, None, None] / 100
+    found, rows, talk = on_four(sharded, way, of_clouds, arrays, ["", "a"])
+    assert_allclose(found, SCALES / 100, atol=1e-4)
+    assert rows == 2 and not talk
 
 
 def test_every_method_of_fit_can_be_traced_in_shard_map(on_four):

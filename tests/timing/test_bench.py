@@ -7,7 +7,8 @@ from pathlib import Path
 import jax
 import pytest
 
-from cloudreg.timing.tasks import TASKS, Shape
+from cloudreg.timing.contests import Shape
+from cloudreg.timing.tasks import TASKS
 from cloudreg.workflows import benchmarking, timed_survey
 
 
@@ -32,6 +33,16 @@ def test_bench_varies_the_points_and_the_wrong_matches(cli, monkeypatch):
     rows = json.loads(cli("bench", *options.split()).out)["results"]
     assert [(x["points"], x["wrong"], x["batch"]) for x in rows] == [(20, 0.25, 16), (40, 0.6, 8)]
     assert all(max(x["error"], x["numpy_error"]) < 0.01 for x in rows)
+
+
+def test_bench_times_the_clouds_kernels_and_the_shapes_that_are_asked_for(cli, monkeypatch):
+    monkeypatch.setattr(benchmarking, "compiling_anew", nullcontext)
+    options = "--only nearest --only normals --only icp --only ransac --points 200 --wrong 0.3 "
+    options += "--batch 8 --dtype float32 --repeats 1 --device cpu --json -o b"
+    rows = json.loads(cli("bench", *options.split()).out)["results"]
+    assert [(x["points"], x["wrong"]) for x in rows] == [(200, 0)] * 3 + [(200, 0.3)]
+    assert all(x["error"] == pytest.approx(x["numpy_error"], rel=1e-3) for x in rows[:2])
+    assert max(rows[2]["error"], rows[2]["numpy_error"]) < 0.02
 
 
 def test_bench_prints_the_json_that_it_saves(cli):

@@ -8,7 +8,10 @@ from typer import Option
 from cloudreg.cli.console import progress, say, show
 from cloudreg.cli.options import Device, Overwrite
 
-_ONLY = "fit, ransac, refine, conformal, simulate or survey. Repeat it for several."
+_ONLY = (
+    "fit, ransac, refine, conformal, nearest, normals, icp, simulate or survey. Repeat it for "
+    "several."
+)
 
 
 def bench(
@@ -18,6 +21,13 @@ def bench(
     as_json: Annotated[bool, Option("--json", help="Print that JSON, not a table.")] = False,
     only: Annotated[list[str] | None, Option(metavar="TASK", help=_ONLY)] = None,
     batch: Annotated[list[int] | None, Option(min=8, max=10**8, help="Sizes to time.")] = None,
+    points: Annotated[
+        list[int] | None, Option(min=8, max=100_000, help="Points to a problem. Repeat it.")
+    ] = None,
+    wrong: Annotated[
+        list[float] | None,
+        Option(min=0, max=0.95, metavar="SHARE", help="Wrong matches for ransac. Repeat it."),
+    ] = None,
     dtype: Annotated[list[str] | None, Option(help="float64 or float32. [default: both]")] = None,
     device: Device = None,
     repeats: Annotated[int, Option(min=1, help="Timed rounds.")] = 3,
@@ -31,6 +41,8 @@ def bench(
             output=output,
             only=only or [],
             batch=batch or [],
+            points=points or [],
+            wrong=wrong or [],
             dtype=dtype or [],
             device=device,
             repeats=repeats,

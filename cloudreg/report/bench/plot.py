@@ -5,11 +5,11 @@ from typing import Any
 
 from cloudreg.report import colours, drawing
 from cloudreg.timing.suite import Row, SurveyRow
-from cloudreg.timing.tasks import TASKS
 
 
 def plot(rows: Sequence[Row], surveys: Sequence[SurveyRow]) -> bytes:
-    usual = [row for row in rows if (row.points, row.wrong) == TASKS[row.task].shapes[0]]
+    first = {row.task: (row.points, row.wrong) for row in reversed(rows)}
+    usual = [row for row in rows if (row.points, row.wrong) == first[row.task]]
     tasks = list(dict.fromkeys(row.task for row in usual))
     panels = len(tasks) + bool(surveys)
     figure, axes = drawing.grid(panels, min(panels, 3), (4.0, 2.9))

@@ -16,7 +16,10 @@ _METHOD = [
     "A ratio is our speed over the other's. NumPy runs on the host, and on fewer problems. The SVD "
     "in JAX, RoMa and a plain copy of the points run on the same device.",
     "The error is the median distance of a moved point from its true place, under noise of 0.01. "
-    "For simulate it is the covariance's largest departure from theory.",
+    "For simulate it is the covariance's largest departure from theory; for nearest, the median "
+    "distance found; and for normals, their median angle from the true ones.",
+    "nearest and icp match each problem with one model of 4,096 points. For them and for normals, "
+    "NumPy has SciPy's k-d tree.",
 ]
 
 
@@ -42,7 +45,7 @@ def _of_task(task: str, rows: Sequence[Row]) -> Table:
         return {
             "on": f"{row.device} {row.dtype}",
             "points": f"{row.points:,}",
-            **({"wrong": f"{row.wrong:.0%}"} if row.wrong else {}),
+            **({"wrong": f"{row.wrong:.0%}"} if task == "ransac" else {}),
             "batch": f"{row.batch:,}",
             "a second": _short(row.per_second),
             "spread": f"{row.spread:.0%}",

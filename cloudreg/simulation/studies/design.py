@@ -1,11 +1,12 @@
 """Everything that decides a study's trials, checked, with one leading axis for its cases."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from cloudreg.batch.device import alone
 from cloudreg.simulation.studies import noise
 from cloudreg.simulation.studies.noise import Noise
 from cloudreg_kernels.classical.methods import THREE_POINT
@@ -13,13 +14,15 @@ from cloudreg_kernels.closed_form import fitting
 from cloudreg_kernels.core import problems
 from cloudreg_kernels.core.dtypes import host_array
 from cloudreg_kernels.core.errors import CloudregError, check_choice
-from cloudreg_kernels.core.models import ADJUSTED_MODELS, Model
+from cloudreg_kernels.core.models import ADJUSTED_MODELS, SOLVED_MODELS, Model
 from cloudreg_kernels.core.transforms import Similarity
 from cloudreg_kernels.least_squares.losses import LOSSES
+from cloudreg_kernels.montecarlo.functions import Functions, estimator_of, noise_of
 from cloudreg_kernels.montecarlo.trials import Case, Estimator, System
 
 MOST_POINTS = 1_000_000  # over all cases
 MOST_FIGURES = 10_000  # histograms: 8 for each case, and 4 for each of its named points
+_MODELS = SOLVED_MODELS | ADJUSTED_MODELS
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ class Design:
     seed: int
     dtype: str
     # points, weights, at, scale, rotation, source_cov, target_cov, source_blunders,
-    # target_blunders, and the estimator's threshold or loss_scale
+    # target_blunders, and the estimator's threshold or loss_scale; for the user's functions, shift
     arrays: dict[str, np.ndarray]
 
     @property
@@ -38,14 +41,14 @@ class Design:
 
     @property
     def model(self) -> Model:
-        return ADJUSTED_MODELS[self.estimator.model]
+        return _MODELS[self.estimator.model]
 
     def case(self, index: int) -> Case:
         """One case of the sweep, centred in float64 so that a later cast to float32
         loses nothing.
         """
         own = {name: array[index] for name, array in self.arrays.items()}
-        centroid = np.average(own["points"], 0, own["weights"])
+        centroid = np.average(own["points"], 0, own["weights"]) * self.model.shifts
         truth = Similarity(own["scale"], own["rotation"], np.zeros(3))
 
         def system(name: str, points: np.ndarray) -> System:
@@ -54,7 +57,10 @@ class Design:
                 points, noise.square_root(cov) if cov.any() else None, gross if gross[0] else None
             )
 
-        source = own["points"] - centroid
+        source, exact = own["points"] - centroid, []
+        if "shift" in own:
+            whole = replace(truth, translation=own["shift"])
+            exact = [own["points"], whole.apply(own["points"]), centroid, whole.apply(centroid)]
         return Case(
             system("source", source),
             system("target", truth.apply(source)),
@@ -62,7 +68,14 @@ class Design:
             truth,
             {name: own[name] for name in ("threshold", "loss_scale") if name in own},
             own["at"] - centroid,
+            tuple(exact),
         )
+
+    @property
+    def unpredicted(self) -> str:
+        """Why there is no first-order theory, or else nothing."""
+        names = [name for name, own in self.estimator.functions._asdict().items() if own]
+        return f"theory does not know your own {' and '.join(names)}" if names else ""
 
     def same_as(self, other: "Design") -> bool:
         """Whether two designs are equal to rounding.
@@ -89,13 +102,17 @@ def make_design(
     options: dict[str, Any],
     seed: int,
     dtype: str,
+    functions: dict[str, Any],
 ) -> Design:
-    check_estimator(estimator, options)
+    """The user's own `functions` are named as the arguments of `simulate`."""
+    check_estimator(estimator, options, "estimator" in functions)
     check_choice("dtype", dtype, ("float64", "float32"))
     if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**64:
         raise CloudregError(f"seed must be an integer from 0 to 2^64 - 1; got {seed!r}")
     try:
-        arrays = _arrays(points, weights, at, _truth(transform, estimator.model), noises)
+        truth = _truth(transform, estimator.model)
+        arrays = _arrays(points, weights, at, truth, noises)
+        arrays |= {"shift": (truth.translation, (3,))} if functions else {}
         arrays |= {name: (np.asarray(value, float), ()) for name, value in options.items()}
         leading = [a.shape[: max(a.ndim - len(core), 0)] for a, core in arrays.values()]
         shape = np.broadcast_shapes(*leading)
@@ -122,13 +139,26 @@ def make_design(
         and np.any((flat["weights"] > 0).sum(1) != 3)
     ):
         raise CloudregError(f"method {estimator.method} takes exactly three points")
-    return Design(shape, estimator, int(seed), dtype, flat)
+    own = alone(lambda: _traced(functions, n, dtype))
+    return Design(shape, replace(estimator, functions=own), int(seed), dtype, flat)
 
 
-def check_estimator(estimator: Estimator, options: dict[str, Any]) -> None:
+def _traced(functions: dict[str, Any], n: int, dtype: str) -> Functions:
+    return Functions(
+        **{
+            name: estimator_of(own, n, dtype) if name == "estimator" else noise_of(name, own, n)
+            for name, own in functions.items()
+        }
+    )
+
+
+def check_estimator(estimator: Estimator, options: dict[str, Any], is_own: bool = False) -> None:
     name, conformal = estimator.name, estimator.model == "conformal"
-    check_choice("estimator", name, ("fit", "refine", "ransac"))
-    check_choice("model", estimator.model, ADJUSTED_MODELS)
+    if not is_own:
+        check_choice("estimator", name, ("fit", "refine", "ransac"))
+    elif conformal:
+        raise CloudregError("an estimator of your own returns a Similarity, and no conformal map")
+    check_choice("model", estimator.model, _MODELS)
     check_choice("loss", estimator.loss, LOSSES)
     fitting.check_options(
         "rigid" if conformal else estimator.model, estimator.method, estimator.scale
@@ -159,7 +189,7 @@ def _truth(transform: Similarity | None, model_name: str) -> Similarity:
     if not isinstance(transform, Similarity):
         raise CloudregError(f"transform must be a Similarity; got {type(transform).__name__}")
     scale, rotation, shift = (host_array(*named).astype(float) for named in vars(transform).items())
-    model = ADJUSTED_MODELS[model_name]
+    model = _MODELS[model_name]
     fixed = 0 if model.tilts else 1 if model.turns else 3  # last rows that stay the identity's
     if not (
         rotation.shape[-2:] == (3, 3)
@@ -171,7 +201,7 @@ def _truth(transform: Similarity | None, model_name: str) -> Similarity:
             if model.scales
             else np.allclose(scale, 1, 0, 1e-12)
         )
-        and np.isfinite(shift).all()
+        and (np.isfinite(shift).all() if model.shifts else not shift.any())
     ):
         raise CloudregError(f"transform is not one of the {model_name} model")
     return Similarity(scale, rotation, shift)
@@ -202,7 +232,7 @@ def _arrays(
     }
     for system, places in (("source", points), ("target", truth.apply(points))):
         if not all(isinstance(part, Noise) for part in noises[system]):
-            raise CloudregError(f"{system}_noise must be a cloudreg.Noise")
+            raise CloudregError(f"{system}_noise must be a cloudreg.Noise or a function")
         cov = sum(noise.covariances(part, places, system) for part in noises[system])
         arrays[f"{system}_cov"] = np.asarray(cov), (n, 3, 3)
         arrays[f"{system}_blunders"] = noise.blunders(noises[system][-1]), (2,)

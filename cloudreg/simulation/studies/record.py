@@ -1,6 +1,6 @@
 """`study.json`: a design and the sums of its trials so far. A checkpoint is the same file."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from cloudreg.simulation.studies.design import MOST_FIGURES, Design
 from cloudreg.simulation.studies.theory import Prediction
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.status import Status
+from cloudreg_kernels.montecarlo.functions import Function, Functions
 from cloudreg_kernels.montecarlo.tally import BINS, Sums
 from cloudreg_kernels.montecarlo.trials import Estimator, Tally
 
@@ -26,13 +27,18 @@ class Record:
     widths: tuple[np.ndarray, np.ndarray]  # of the bins: the parameters', and the named points'
     trials: int  # numbers 0 to this, less one, are in the tally
     tally: Tally
+    samples: np.ndarray  # (cases, kept, d)
 
 
 def text(kept: Record, figures: dict[str, Any]) -> str:
     design = kept.design
     groups: Any = zip(Prediction._fields, kept.predicted, kept.widths, kept.tally[1:])
     head = {"trials": kept.trials, "seed": design.seed, "dtype": design.dtype}
-    head |= {"estimator": asdict(design.estimator), "shape": list(design.shape)}
+    options = dict(vars(design.estimator))
+    digests = {k: own.digest for k, own in options.pop("functions")._asdict().items() if own}
+    head |= {"estimator": options, "shape": list(design.shape)}
+    head |= {"functions": digests} if digests else {}
+    figures = figures | ({"samples": kept.samples} if kept.samples.size else {})
     sums: dict[str, Any] = {name: _group_fields(*parts) for name, *parts in groups}
     sums["statuses"] = {status.name: kept.tally.statuses[:, status] for status in Status}
     inputs = {name: array.reshape(design.size, -1) for name, array in design.arrays.items()}
@@ -70,11 +76,15 @@ def _group_fields(predicted: np.ndarray, widths: np.ndarray, sums: Sums) -> dict
 def _record(saved: dict[str, Any]) -> Record:
     inputs = {name: np.array(rows, float) for name, rows in saved["inputs"].items()}
     (size, n), k = inputs["weights"].shape, inputs["at"].shape[1] // 3
-    cores = {"points": (n, 3), "weights": (n,), "at": (k, 3), "rotation": (3, 3)}
+    cores = {"points": (n, 3), "weights": (n,), "at": (k, 3), "rotation": (3, 3), "shift": (3,)}
     for system in ("source", "target"):
         cores |= {f"{system}_cov": (n, 3, 3), f"{system}_blunders": (2,)}
     arrays = {name: array.reshape(size, *cores.get(name, ())) for name, array in inputs.items()}
-    estimator, shape = Estimator(**saved["estimator"]), tuple(map(int, saved["shape"]))
+    functions = Functions(**{k: Function(x) for k, x in saved.get("functions", {}).items()})
+    estimator, shape = (
+        Estimator(**saved["estimator"], functions=functions),
+        tuple(map(int, saved["shape"])),
+    )
     design = Design(shape, estimator, int(saved["seed"]), saved["dtype"], arrays)
     if design.size != size or size * (8 + 4 * k) > MOST_FIGURES:
         raise ValueError("the number of cases is wrong")
@@ -85,8 +95,9 @@ def _record(saved: dict[str, Any]) -> Record:
     at = _group(sums["points"], (size, k), 3)
     if np.any(statuses.sum(1) != trials) or np.any(own[2].histogram.sum(-1) != statuses[:, :1]):
         raise ValueError("the counts do not add up to the trials")
+    samples = np.array(saved.get("samples", []), float).reshape(size, -1, own[0].shape[-1])
     tally = Tally(statuses, own[2], at[2])
-    return Record(design, Prediction(own[0], at[0]), (own[1], at[1]), trials, tally)
+    return Record(design, Prediction(own[0], at[0]), (own[1], at[1]), trials, tally, samples)
 
 
 def _group(saved: dict[str, Any], shape: tuple[int, ...], d: int) -> tuple[Any, Any, Sums]:

@@ -15,17 +15,22 @@ from cloudreg.batch.device import device_name, devices_named
 from cloudreg.io.files import PathLike
 from cloudreg.io.outputs.gate import Gate
 from cloudreg.simulation.studies import record, theory, workers
-from cloudreg.simulation.studies.blocks import Job
+from cloudreg.simulation.studies.blocks import Job, run_block, sample_block
 from cloudreg.simulation.studies.design import Design, make_design
 from cloudreg.simulation.studies.noise import Noise
 from cloudreg.simulation.studies.record import Record
 from cloudreg.simulation.studies.study import Study, study_file, study_of
-from cloudreg_kernels.core.errors import CloudregError
+from cloudreg_kernels.core.errors import CloudregError, check_count
+from cloudreg_kernels.core.results import Batched
 from cloudreg_kernels.core.transforms import ArrayLike, Similarity
 from cloudreg_kernels.montecarlo.noise import TRIAL_BITS
 from cloudreg_kernels.montecarlo.trials import Estimator
 
 _CHECKPOINT_SECONDS = 5
+_PILOT = 512  # trials that size the histograms, where theory cannot
+_MOST_KEPT = 1_000_000  # samples, over all cases
+
+Disturbance = Callable[[jax.Array, jax.Array], jax.Array]
 
 
 def simulate(
@@ -35,12 +40,13 @@ def simulate(
     *,
     trials: int = 1_000_000,
     seed: int = 0,
-    target_noise: Noise | None = None,
-    source_noise: Noise | None = None,
+    keep: int = 0,
+    target_noise: Noise | Disturbance | None = None,
+    source_noise: Noise | Disturbance | None = None,
     weights: ArrayLike | None = None,
     transform: Similarity | None = None,
     at: ArrayLike | None = None,
-    estimator: str = "fit",
+    estimator: str | Callable[[jax.Array, jax.Array], Similarity | Batched] = "fit",
     model: str = "similarity",
     method: str = "horn",
     scale: str = "least-squares",
@@ -63,12 +69,15 @@ def simulate(
         source_sigma: The same in the source.
         trials: How many to run, up to 2^40.
         seed: A trial's noise depends only on this and on the trial's number.
-        target_noise: More errors in the target: covariances, a scanner's, and blunders.
+        keep: So many of the first trials have their errors kept, in `samples`.
+        target_noise: More errors in the target: covariances, a scanner's, and blunders. Or a
+            JAX function `g(key, points)`, which returns one trial's disturbed points (n, 3).
         source_noise: The same in the source.
         weights: As for `fit`.
         transform: The true transform; by default the identity.
         at: Points of the source, (..., k, 3), at which to measure the error too.
-        estimator: "fit"; "refine", which is given the noise; or "ransac".
+        estimator: "fit"; "refine", which is given the noise; "ransac"; or a JAX function
+            `f(source, target)`, which returns one trial's `Similarity`, or a result with one.
         model: As for `fit`, or "conformal".
         method: As for `fit` or `ransac`.
         scale: As for `fit`.
@@ -107,16 +116,24 @@ def simulate(
         device = device or _named_like(found)
     else:
         check_cluster(client)
+    given = {"estimator": estimator, "source_noise": source_noise, "target_noise": target_noise}
+    functions = {name: value for name, value in given.items() if callable(value)}
+    stated: Any = {name: value for name, value in given.items() if value and not callable(value)}
     noises = {
-        "source": [Noise(sigma=source_sigma), source_noise or Noise()],
-        "target": [Noise(sigma=sigma), target_noise or Noise()],
+        "source": [Noise(sigma=source_sigma), stated.get("source_noise", Noise())],
+        "target": [Noise(sigma=sigma), stated.get("target_noise", Noise())],
     }
     numbers = {"loss_scale": loss_scale, "threshold": threshold}
     options = {name: value for name, value in numbers.items() if value is not None}
-    chosen = Estimator(estimator, model, method, scale, loss)
-    design = make_design(points, weights, at, transform, noises, chosen, options, seed, dtype)
+    chosen = Estimator("function" if callable(estimator) else estimator, model, method, scale, loss)
+    design = make_design(
+        points, weights, at, transform, noises, chosen, options, seed, dtype, functions
+    )
+    check_count("keep", keep, 0, _MOST_KEPT // design.size)
     path = None if checkpoint is None else Path(checkpoint)
-    return study_of(_run(design, int(trials), device, client, path, progress or (lambda *_: None)))
+    return study_of(
+        _run(design, int(trials), keep, device, client, path, progress or (lambda *_: None))
+    )
 
 
 def _named_like(devices: list[Any]) -> str:
@@ -127,12 +144,13 @@ def _named_like(devices: list[Any]) -> str:
 def _run(
     design: Design,
     trials: int,
+    keep: int,
     device: str | None,
     client: Any,
     checkpoint: Path | None,
     progress: Callable[[int, int], None],
 ) -> Record:
-    kept = _resumed(checkpoint, design, trials) or _begun(design)
+    kept = _resumed(checkpoint, design, trials) or _begun(design, device, client)
     gauges = [
         tuple(
             theory.gauge(cov[i])._replace(widths=w[i])
@@ -142,11 +160,7 @@ def _run(
     ]
     job = Job(design, gauges, device)
     size = workers.block_size(job, client)
-    starts = range(kept.trials, trials, size)
-    blocks = ((first, min(first + size, trials)) for first in starts)
-    tallies = (
-        workers.locally(job, blocks) if client is None else workers.on_cluster(job, blocks, client)
-    )
+    tallies = workers.results(run_block, job, workers.blocks_of(kept.trials, trials, size), client)
     saved, due = kept, time.monotonic() + _CHECKPOINT_SECONDS
     try:
         progress(kept.trials, trials)
@@ -159,17 +173,28 @@ def _run(
                     wait = max(_CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
                     saved, due = kept, began + wait
                 progress(kept.trials, trials)
+        if (count := min(keep, trials)) not in (0, kept.samples.shape[1]):
+            kept = replace(kept, samples=_samples(job, count, client)[0])
     finally:
         if checkpoint and kept is not saved:
             study_of(kept).save(checkpoint)
     return kept
 
 
-def _begun(design: Design) -> Record:
+def _begun(design: Design, device: str | None, client: Any) -> Record:
     each = [theory.predict(design, index) for index in range(design.size)]
     predicted = theory.Prediction(*map(np.stack, zip(*each)))
     widths = theory.gauge(predicted.parameters).widths, theory.gauge(predicted.points).widths
-    return Record(design, predicted, widths, 0, None)  # type: ignore[arg-type]
+    if design.unpredicted:
+        parameters, points = _samples(Job(design, [], device), _PILOT, client)
+        widths = theory.widths_from(parameters), theory.widths_from(points.swapaxes(1, 2))
+    none = np.empty((design.size, 0, predicted.parameters.shape[-1]))
+    return Record(design, predicted, widths, 0, None, none)  # type: ignore[arg-type]
+
+
+def _samples(job: Job, count: int, client: Any) -> list[np.ndarray]:
+    blocks = workers.blocks_of(0, count, workers.block_size(job, client))
+    return [np.concatenate(x, 1) for x in zip(*workers.results(sample_block, job, blocks, client))]
 
 
 def _resumed(checkpoint: Path | None, design: Design, trials: int) -> Record | None:

@@ -16,7 +16,7 @@ class Spread:
     An error is the estimate less the truth.
 
     Attributes:
-        predicted_covariance: Shape (..., d, d), from first-order theory.
+        predicted_covariance: Shape (..., d, d), from first-order theory; NaN where there is none.
     """
 
     predicted_covariance: np.ndarray
@@ -48,7 +48,7 @@ class Spread:
     @property
     def coverage(self) -> np.ndarray:
         """The share of the trials within the 95% ellipsoid of `predicted_covariance`."""
-        noisy = self.predicted_covariance.any((-2, -1))
+        noisy = np.nan_to_num(self.predicted_covariance).any((-2, -1))
         return np.where(noisy, self._sums.inside / self._count(), np.nan)[()]
 
     @property

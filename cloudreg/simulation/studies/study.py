@@ -26,11 +26,15 @@ class Study(Spread):
         trials: How many were run.
         failures: For each status other than OK that occurred, its number of trials.
         at: The spread of the named points in the target, with an axis for those points.
+        samples: Shape (..., keep, d). The errors of the first trials; NaN for one that failed.
+        unpredicted: Why `predicted_covariance` and `coverage` are NaN; empty if there is a theory.
     """
 
     trials: int
     failures: dict[Status, np.ndarray]
     at: Spread
+    samples: np.ndarray
+    unpredicted: str
     _record: Record
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -42,7 +46,8 @@ class Study(Spread):
             draft.write_text(study_text(self), encoding="utf-8")
 
     def __repr__(self) -> str:
-        return f"Study(trials={self.trials}, coverage={self.coverage}, failures={self.failures})"
+        coverage = f"unknown ({self.unpredicted})" if self.unpredicted else self.coverage
+        return f"Study(trials={self.trials}, coverage={coverage}, failures={self.failures})"
 
 
 def study_file(path: Path, gate: Gate) -> OutputFile:
@@ -85,6 +90,8 @@ def study_of(kept: Record) -> Study:
         trials=kept.trials,
         failures={status: count for status, count in counts.items() if count.any()},
         at=Spread(predicted.points, tally.points, widths[1]),
+        samples=swept(kept.samples),
+        unpredicted=kept.design.unpredicted,
         _record=kept,
     )
 

@@ -32,6 +32,9 @@ def predict(design: Design, index: int) -> Prediction:
     weights = design.arrays["weights"][index]
     which = f"layout {index + 1}" if design.size > 1 else "the layout"
     size = 10 if design.model.bends else 7
+    unknown = Prediction(np.full((size, size), np.nan), np.full((len(case.at), 3, 3), np.nan))
+    if estimator.functions.estimator:
+        return unknown
     columns = _columns(case.source.points, case.truth)[free]
     _check_layout(
         columns,
@@ -41,6 +44,8 @@ def predict(design: Design, index: int) -> Prediction:
         f"{which} is degenerate",
         estimator.model,
     )
+    if design.unpredicted:
+        return unknown
 
     if estimator.name == "fit" and estimator.method not in _LEAST_SQUARES:
         gains, status = in_float64(trials.sensitivities, case, estimator)
@@ -73,6 +78,7 @@ def predict(design: Design, index: int) -> Prediction:
 
 def gauge(covariance: np.ndarray) -> Gauge:
     """What errors are measured against, for covariances (..., d, d) that may be singular."""
+    covariance = np.nan_to_num(covariance)
     sigmas = np.sqrt(np.maximum(np.diagonal(covariance, 0, -2, -1), 0))
     widths = np.concatenate([sigmas, np.linalg.norm(sigmas[..., :3], axis=-1, keepdims=True)], -1)
     widths = np.where(widths > 0, widths, 1e-12)
@@ -81,6 +87,18 @@ def gauge(covariance: np.ndarray) -> Gauge:
     kept = values > 1e-11
     whitener = (vectors * (kept / np.sqrt(np.where(kept, values, 1)))[..., None, :]).mT
     return Gauge(whitener * inverse[..., None, :], chdtri(kept.sum(-1), 1 - REGION), widths)
+
+
+def widths_from(errors: np.ndarray) -> np.ndarray:
+    """A gauge's widths where there is no theory, from some trials' errors (..., trials, d).
+
+    They are powers of two, so that every device finds the same, and a little fine, since a rare
+    blunder may be among the trials.
+    """
+    counted = np.maximum(np.isfinite(errors).sum(-2), 1)
+    sizes = np.nansum(np.sqrt(np.abs(errors)), -2) / counted
+    variances = sizes[..., None] ** 4 * np.eye(sizes.shape[-1])
+    return 2 ** np.floor(np.log2(gauge(variances).widths))
 
 
 def _columns(source: np.ndarray, truth: Similarity) -> np.ndarray:

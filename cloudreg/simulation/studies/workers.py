@@ -4,35 +4,40 @@ import contextlib
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 from cloudreg.batch import cluster
 from cloudreg.batch.device import devices_named
-from cloudreg.simulation.studies.blocks import Job, run_block
+from cloudreg.simulation.studies.blocks import Job
 from cloudreg_kernels.core.batching import cores
-from cloudreg_kernels.montecarlo.trials import Tally
 
+Result = TypeVar("Result")
 Block = tuple[int, int]  # a first trial and an end
 
 
-def locally(job: Job, blocks: Iterable[Block]) -> Generator[Tally, None, None]:
-    devices = devices_named(job.device)
-    threads = max(cores() // len(devices), 1) if devices[0].platform == "cpu" else 2
-    with ThreadPoolExecutor(threads) as pool:
-        yield from _in_order(lambda *b: pool.submit(run_block, job, *b), blocks, lambda: threads)
+def results(
+    work: Callable[[Job, int, int], Result], job: Job, blocks: Iterable[Block], client: Any
+) -> Generator[Result, None, None]:
+    """Yield the `work` of each block in order.
 
-
-def on_cluster(job: Job, blocks: Iterable[Block], client: Any) -> Generator[Tally, None, None]:
-    """Run the blocks on a Dask cluster, and yield their sums in order.
-
-    Dask gives a lost worker's blocks to another, and a block gives the same sums anywhere.
+    Dask gives a lost worker's blocks to another, and a block gives the same result anywhere.
     """
+    if client is None:
+        devices = devices_named(job.device)
+        threads = max(cores() // len(devices), 1) if devices[0].platform == "cpu" else 2
+        with ThreadPoolExecutor(threads) as pool:
+            yield from _in_order(lambda *b: pool.submit(work, job, *b), blocks, lambda: threads)
+        return
     with cluster.failures_explained():
         yield from _in_order(
-            lambda *block: cluster.submit(client, run_block, job, *block),
+            lambda *block: cluster.submit(client, work, job, *block),
             blocks,
             lambda: cluster.threads_of(client),
         )
+
+
+def blocks_of(first: int, end: int, size: int) -> Iterable[Block]:
+    return ((start, min(start + size, end)) for start in range(first, end, size))
 
 
 def block_size(job: Job, client: Any) -> int:
@@ -44,7 +49,7 @@ def block_size(job: Job, client: Any) -> int:
 
 def _in_order(
     submit: Callable[[int, int], Any], blocks: Iterable[Block], threads: Callable[[], int]
-) -> Generator[Tally, None, None]:
+) -> Generator[Any, None, None]:
     """Yield the blocks' results in order. Few are submitted ahead, so memory stays bounded."""
     ahead: deque[Any] = deque()
     room = 0

@@ -15,23 +15,27 @@ from cloudreg_kernels.conformal.estimate import fit_conformal
 from cloudreg_kernels.conformal.transform import Conformal
 from cloudreg_kernels.consensus.estimate import ransac
 from cloudreg_kernels.core import vec3
+from cloudreg_kernels.core.batching import nan_unless
 from cloudreg_kernels.core.status import Status
 from cloudreg_kernels.core.transforms import AnyArray, Similarity, matmul
 from cloudreg_kernels.least_squares.refinement import refine
 from cloudreg_kernels.montecarlo import noise
+from cloudreg_kernels.montecarlo.functions import Functions, errors_of, estimated
 from cloudreg_kernels.montecarlo.tally import Gauge, Sums, sums_of
 from cloudreg_kernels.numerics.fusion import stored
 
 STREAMS = 8  # draws that each point may use
+NO_FUNCTIONS = Functions()
 
 
 @dataclass(frozen=True)
 class Estimator:
-    name: str = "fit"  # "fit", "refine" or "ransac"
+    name: str = "fit"  # "fit", "refine", "ransac", or "function" for the user's own
     model: str = "similarity"
     method: str = "horn"
     scale: str = "least-squares"
     loss: str = "squared"
+    functions: Functions = NO_FUNCTIONS
 
 
 class System(NamedTuple):
@@ -49,6 +53,7 @@ class Case(NamedTuple):
     truth: Similarity  # between the centred sets
     options: dict[str, AnyArray]  # the estimator's numeric ones
     at: AnyArray  # (k, 3), in the centred source
+    exact: tuple[AnyArray, ...] = ()  # both sets (n, 3) in float64, and then their centroids
 
 
 class Tally(NamedTuple):
@@ -90,6 +95,13 @@ def tally(
 
 
 @partial(jax.jit, static_argnames="estimator")
+def samples(case: Case, key: Array, trials: Array, estimator: Estimator) -> tuple[Array, Array]:
+    """Each trial's errors of the parameters (b, d) and named points (b, k, 3); NaN unless OK."""
+    parameters, at_points, status = _errors(case, key, trials, estimator)
+    return nan_unless(status == Status.OK.value, (parameters.T, at_points.transpose(2, 0, 1)))
+
+
+@partial(jax.jit, static_argnames="estimator")
 def sensitivities(case: Case, estimator: Estimator) -> tuple[tuple[Array, Array], Array]:
     """The parameters' derivatives (d, n, 3) by the exact source and target, and the status."""
 
@@ -100,7 +112,9 @@ def sensitivities(case: Case, estimator: Estimator) -> tuple[tuple[Array, Array]
     return jax.jacrev(errors, (0, 1), has_aux=True)(case.source.points, case.target.points)
 
 
-def perturbed(case: Case, key: Array, trials: Array) -> tuple[Array, Array]:
+def perturbed(
+    case: Case, key: Array, trials: Array, own: Functions = NO_FUNCTIONS
+) -> tuple[Array, Array]:
     """The source and the target of each trial, (b, n, 3)."""
     points = case.source.points
     draws = jnp.arange(len(points), dtype=jnp.uint32) * STREAMS
@@ -111,7 +125,7 @@ def perturbed(case: Case, key: Array, trials: Array) -> tuple[Array, Array]:
     # One draw gives the third coordinate of both systems.
     heights, gross_heights, chances = pair(0), pair(1), noise.bits(key, trials, draws + 2)
 
-    def observed(system: System, side: int) -> Array:
+    def observed(system: System, side: int, function: Any) -> Array:
         seen = [jnp.broadcast_to(a, heights[0].shape) for a in vec3.split(system.points)]
         if system.root is not None:
             errors = vec3.times(vec3.split_matrix(system.root), [*pair(3 + side), heights[side]])
@@ -120,9 +134,14 @@ def perturbed(case: Case, key: Array, trials: Array) -> tuple[Array, Array]:
             share, size = system.blunders
             size = jnp.where(noise.uniform(chances[side]) <= share.astype(jnp.float32), size, 0)
             seen = [a + size * z for a, z in zip(seen, [*pair(5 + side), gross_heights[side]])]
+        if function:
+            words = jnp.concatenate(noise.bits(key, trials, np.uint32([STREAMS * side + 7])), 1)
+            return vec3.join(seen) + errors_of(function, words, case.exact[side]).astype(
+                points.dtype
+            )
         return vec3.join(seen)
 
-    return observed(case.source, 0), observed(case.target, 1)
+    return observed(case.source, 0, own.source_noise), observed(case.target, 1, own.target_noise)
 
 
 def _tally(
@@ -133,18 +152,28 @@ def _tally(
     wanted: Array,
     estimator: Estimator,
 ) -> Tally:
-    found = _estimate(*perturbed(case, key, trials), case, estimator)
-    counted = wanted & (found.status == Status.OK.value)
-    statuses = wanted & (found.status == np.arange(len(Status), dtype=np.int32)[:, None])
-    at_points = (found.transform.apply(case.at) - case.truth.apply(case.at)).transpose(1, 2, 0)
+    parameters, at_points, status = _errors(case, key, trials, estimator)
+    counted = wanted & (status == Status.OK.value)
+    statuses = wanted & (status == np.arange(len(Status), dtype=np.int32)[:, None])
     return Tally(
         statuses.sum(1),
-        sums_of(_parameter_errors(found.transform, case.truth), counted, gauges[0]),
+        sums_of(parameters, counted, gauges[0]),
         jax.vmap(sums_of, (0, None, 0))(at_points, counted, gauges[1]),
     )
 
 
+def _errors(case: Case, key: Array, trials: Array, estimator: Estimator) -> tuple[Array, ...]:
+    """Those of the parameters (d, b) and of the named points (k, 3, b), and the statuses."""
+    found = _estimate(*perturbed(case, key, trials, estimator.functions), case, estimator)
+    at_points = (found.transform.apply(case.at) - case.truth.apply(case.at)).transpose(1, 2, 0)
+    return _parameter_errors(found.transform, case.truth), at_points, found.status
+
+
 def _estimate(source: Array, target: Array, case: Case, estimator: Estimator) -> Any:
+    if estimator.functions.estimator:
+        return estimated(
+            estimator.functions.estimator, (source, target), (case.exact[2], case.exact[3])
+        )
     sets, options = (source, target, case.weights), dict(case.options)
     if estimator.name == "refine":
         roots = {"source_cov": case.source.root, "target_cov": case.target.root}
