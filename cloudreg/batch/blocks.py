@@ -46,7 +46,7 @@ def run(
     widths = {symbol: padded_size(count, least=_LEAST_POINTS) for symbol, count in counts.items()}
     leading = problems.leading_axes(arrays, shapes)
     table = _table(batch, np.broadcast_shapes(*(leading.get(name, ()) for name in searched)))
-    sizes, output = _block_shape(*table.shape, widths), Output(math.prod(batch))
+    sizes, output = _block_shape(len(table), table.shape[1], widths), Output(math.prod(batch))
     numbers = {name: _numbers(own, batch, table) for name, own in leading.items()}
 
     def part(name: str, block: tuple[slice, ...]) -> np.ndarray:

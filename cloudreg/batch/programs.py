@@ -11,7 +11,7 @@ from cloudreg_kernels.core.dtypes import holds_jax
 
 Option = tuple[str, bool | int]
 
-# It compiles the solvers in about two thirds of the time, and they run up to a quarter faster.
+# It compiles the kernels in about three quarters of the time, and they run up to a quarter faster.
 OLDER_GENERATOR: Option = ("xla_cpu_use_fusion_emitters", False)
 WIDE_VECTORS: Option = ("xla_cpu_prefer_vector_width", 512)  # where the processor has AVX-512
 

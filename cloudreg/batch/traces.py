@@ -22,17 +22,13 @@ from cloudreg.batch.programs import OLDER_GENERATOR, WIDE_VECTORS, Option, jitte
 from cloudreg.version import source_digest
 from cloudreg_kernels.core.batching import default_device
 
-# XLA's options for a CPU, by kernel. The sorting network gains a third from AVX-512.
+# XLA's options for a CPU, beside the older generator. The searches gain a third from AVX-512.
 # From JAX 0.11, FFTs that share their work out can fill the thread pool and wait on it for ever.
-CPU_OPTIONS: dict[str, Option] = dict.fromkeys(
-    ("align", "clear_ranges", "equations", "find_corners", "fit_spheres", "measure", "votes"),
-    OLDER_GENERATOR,
-) | {
+CPU_OPTIONS: dict[str, Option] = {
     "local_planes": WIDE_VECTORS,
     "search": WIDE_VECTORS,
     "best_shifts": ("xla_cpu_multi_thread_eigen", False),
 }
-
 _KEPT = ("cloudreg_kernels.scans.", "cloudreg_kernels.neighbours.")
 
 _ready: dict[Any, Callable[..., Any]] = {}
@@ -63,7 +59,7 @@ def _compiled(kernel: Any, arguments: Sequence[Any], key: Any) -> Callable[..., 
         else _exported(kernel, arguments)
     )
     options = [CPU_OPTIONS[kernel.__name__]] if kernel.__name__ in CPU_OPTIONS else []
-    flat = jitted(jax.export.deserialize(program).call, *options)
+    flat = jitted(jax.export.deserialize(program).call, OLDER_GENERATOR, *options)
     return lambda *arrays: jax.tree.unflatten(layout, flat(*arrays))
 
 

@@ -1,6 +1,5 @@
 """`icp` against planted poses, finite differences and real scans."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -117,7 +116,7 @@ def test_fitness_is_the_share_within_the_distance_and_ranks_the_starts(rng):
     starts = Similarity.exp(np.linspace(0, 3, B)[:, None] * np.eye(7)[5])
     found = cloudreg.icp(source, target, initial=starts, max_distance=0.5)
     distances = cloudreg.nearest(found.transform.apply(source), target).distances
-    assert_allclose(found.fitness, np.mean(distances < 0.5, (1, 2)), atol=0.01)
+    assert_allclose(found.fitness, np.mean(distances < 0.5, (1, 2)))
     assert found.fitness[0] == 0.8 and found.rmse[0] < 0.03 < found.rmse[3:6].min()
 
 

@@ -122,7 +122,8 @@ def assert_same(found, expected):
 
 
 def test_every_kernel_of_a_survey_lowers_for_cuda_with_no_call_to_the_host(survey):
-    assert {"centroids", "shapes_in_two_grids", *traces.CPU_OPTIONS} < {
+    names = "align clear_ranges equations find_corners fit_spheres measure votes"
+    assert {"centroids", "shapes_in_two_grids", *names.split(), *traces.CPU_OPTIONS} < {
         x.__name__ for x in survey[2]
     }
     for kernel, arguments in survey[2].items():

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from cloudreg_kernels.classical import methods as classical
@@ -29,7 +28,7 @@ _GPU_PROBLEMS_AT_ONCE = 256
 _SCORED_AT_ONCE = 2048  # matches; bounds the table of residuals
 # Pairs a round from the graph, and tries for each. Under an unknown scale every pair is linked.
 _GRAPH_ROUND = {False: (128, 32), True: (256, 1)}
-_REFIT_WIDTHS = np.array([2, 1.5, 1, 1])  # thresholds
+_REFIT_WIDTHS = (2, 1.5, 1, 1)  # thresholds
 _MATCHES_A_SAMPLE = 32  # a pass over so many takes about as long as one sample's screening
 _FEW_INLIERS = {False: 512, True: 32}  # with more, plain samples end the search sooner
 
@@ -164,7 +163,7 @@ def _refitted(hypothesis: Array, matches: Matches, model: Model) -> Array:
             pose_of(solve(source, target, agree.astype(pose.dtype), model=model).transform),
         ) * 2
 
-    _, fits = lax.scan(step, hypothesis[:, 0], _REFIT_WIDTHS.astype(hypothesis.dtype))
+    _, fits = lax.scan(step, hypothesis[:, 0], jnp.asarray(_REFIT_WIDTHS, hypothesis.dtype))
     return jnp.concatenate([hypothesis, fits.T], 1)
 
 

@@ -147,7 +147,7 @@ def unflatten(result: Any, batch: tuple[int, ...], inputs: Inputs) -> Any:
 
 def trim_points(result: Any, n: int) -> Any:
     """A result with one batch axis, less the padding after the first n points."""
-    if not dataclasses.is_dataclass(result) or isinstance(result, type):
+    if isinstance(result, np.ndarray):
         return result[:, :n]
     names = [field.name for field in dataclasses.fields(result) if field.metadata == PER_POINT]
     return dataclasses.replace(result, **{name: getattr(result, name)[:, :n] for name in names})

@@ -55,6 +55,6 @@ def _onto_negative(symmetric: Array) -> Array:
     def step(x: Array, factors: Array) -> tuple[Array, None]:
         return factors[0] * x - factors[1] * product(x, product(x, x)), None
 
-    sign, _ = lax.scan(step, symmetric, _SIGN_STEPS.astype(symmetric.dtype))
+    sign, _ = lax.scan(step, symmetric, jnp.asarray(_SIGN_STEPS, symmetric.dtype))
     half = (np.eye(len(sign), dtype=sign.dtype)[..., None] - sign) / 2
     return product(half, half)  # so that what rounding leaves is tiny, and not negative

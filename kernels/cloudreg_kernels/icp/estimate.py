@@ -22,11 +22,11 @@ from cloudreg_kernels.core.transforms import ArrayLike, NumpyOrJax, Similarity, 
 from cloudreg_kernels.icp import clouds, iteration
 from cloudreg_kernels.icp.clouds import Clouds, Surfaces
 from cloudreg_kernels.icp.covariance import covariance
-from cloudreg_kernels.icp.metrics import METRICS, Objective, Sums
+from cloudreg_kernels.icp.metrics import METRICS, Objective, Pairs, Sums
 from cloudreg_kernels.least_squares.chart import Chart, Pose
 from cloudreg_kernels.least_squares.gauss_newton import at_root
 from cloudreg_kernels.least_squares.losses import LOSSES
-from cloudreg_kernels.neighbours.search import BYTES_A_QUERY
+from cloudreg_kernels.neighbours.search import BYTES_A_QUERY, search
 from cloudreg_kernels.numerics.fusion import where
 from cloudreg_kernels.numerics.routines import each_item
 
@@ -183,8 +183,26 @@ def _tile(
     transform, rmse, spread = nan_unless(
         has_transform(status), (pose._replace(translation=shift).similarity, rmse, spread)
     )
-    share = jnp.where(found.partners >= 0, source.weights, 0).sum(1), source.weights.sum(1)
+    is_within = _within_reach(*lax.stop_gradient((start, found.pose, pairs, targets)))
+    share = jnp.where(is_within, source.weights, 0).sum(1), source.weights.sum(1)
     return Aligned(transform, rmse, ratio(*share), spread, found.iterations, status)
+
+
+def _within_reach(start: iteration.Start, pose: Pose, pairs: Pairs, targets: Surfaces) -> Array:
+    """Which points (b, n) have a point of the target near. Most still have their last partner."""
+    pose, reach = vec3.for_points((pose, start.last_reach))
+    images = vec3.add(pose.turned(pairs.points), pose.translation)
+    gaps = vec3.subtract(images, pairs.partners)
+    is_kept = (pairs.weights > 0) & (vec3.dot(gaps, gaps) < reach * reach)
+    unit, clouds = (
+        1 / targets.clouds.radius[start.target, None],
+        start.target.repeat(is_kept.shape[1]),
+    )
+    reach = jnp.where(is_kept | (start.source.weights == 0), 0, reach * unit)
+    queries = vec3.join([a * unit for a in images]).reshape(-1, 3)
+    return is_kept | (
+        search(targets.tree, clouds, queries, reach.ravel(), 1).reshape(reach.shape) >= 0
+    )
 
 
 def _start(initial: Array, source: Clouds, image: vec3.Vec, model: Model) -> tuple[Pose, Array]:

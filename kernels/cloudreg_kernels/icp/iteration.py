@@ -55,6 +55,7 @@ class _State(NamedTuple):
     last_step: Array
     pairings_left: Array
     polishing_left: Array
+    drift: Array  # the sum of the steps since the last pairing
     converged: Array
 
 
@@ -74,8 +75,8 @@ def solve(start: Start, shared: tuple[Surfaces, Array], objective: Objective) ->
 
         def paired() -> Array:
             """Only a point that is nearer than the last partner is looked for."""
-            images = vec3.add(state.pose.turned(vec3.split(source.points)), state.pose.translation)
-            images = (vec3.join(images) * unit).astype(jnp.float32)
+            moved = vec3.add(state.pose.turned(vec3.split(source.points)), state.pose.translation)
+            images = (vec3.join(moved) * unit).astype(jnp.float32)
             asked = counted & (is_coarse | (state.phase == _FINE))
             reach = jnp.where(asked, state.reach * unit, 0).astype(jnp.float32)
             last = targets.tree.points_at(jnp.maximum(partners, 0))
@@ -98,7 +99,7 @@ def solve(start: Start, shared: tuple[Surfaces, Array], objective: Objective) ->
 
     phase = jnp.where(count == 0, _DONE, jnp.where(most > 1, _COARSE, _FINE)).astype(zero.dtype)
     far, left = zero + jnp.inf, (zero + most, zero + _MOST_POLISHING)
-    first = _State(start.pose, phase, start.first_reach, far, far, *left, zero)
+    first = _State(start.pose, phase, start.first_reach, far, far, *left, zero, zero)
     carry = varying_like((first, jnp.full(len(counted), -1, jnp.int32)), (start, shared))
     last, partners = lax.while_loop(lambda carry: carry[0].phase < _DONE, step, carry)
     iterations = (most - last.pairings_left).astype(jnp.int32)
@@ -133,71 +134,90 @@ def pairs_of(source: Clouds, targets: Clouds, partners: Array) -> Pairs:
     return Pairs(vec3.split(source.points), ours, *theirs)
 
 
+class _Progress(NamedTuple):
+    """Lengths, as they show in the residuals. So a free direction counts for nothing."""
+
+    step: Array
+    rms: Array
+    tolerance: Array  # a step below which the pairs have settled
+    enough: Array  # and one that is next to nothing
+
+
 @cache
 def _update(objective: Objective) -> Any:
-    chart = Chart(objective.model)
+    chart, patience = Chart(objective.model), objective.metric.patience
 
     def update(state: _State, equations: Equations, last_reach: Array) -> _State:
         sums, radius, was = Sums(*equations.more), state.pose.radius, state.phase
-        eps, total = float(jnp.finfo(radius.dtype).eps), jnp.maximum(sums.heeded, 1e-30)
-        is_coarse, is_polishing = was == _COARSE, was == _POLISHING
-        delta = _step(equations, total, is_coarse, objective)
-        # Reweighting alone falls short of the minimum, by the loss's mean curvature.
-        longer = jnp.where(is_polishing, total / jnp.clip(sums.curvature, total / 2, total), 1)
-        delta = [longer * d for d in delta]
-        # Measured by what it does to the residuals, so a free direction counts for nothing.
-        size = jnp.sqrt(jnp.abs(vec3.dot(delta, equations.gradient)) / total)
-        rms = jnp.sqrt(sums.heeded_squares / total)
-        distance = jnp.sqrt(sums.distances / jnp.maximum(sums.weights, 1e-30))
+        total = jnp.maximum(sums.heeded, 1e-30)
+        delta, rms = _step(equations, total, was, objective), jnp.sqrt(sums.heeded_squares / total)
+        enough = max(_ENOUGH, 16 * float(jnp.finfo(radius.dtype).eps)) * radius
         uncertainty = rms * jnp.sqrt(chart.unknowns / jnp.maximum(sums.pairs, 1))
-        enough = max(_ENOUGH, 16 * eps) * radius
+        size = jnp.sqrt(jnp.abs(vec3.dot(delta, equations.gradient)) / total)
+        progress = _Progress(size, rms, patience * uncertainty + enough, enough)
 
-        is_slow = size <= rms / 2 * jnp.minimum(4 * objective.metric.patience, 1) + enough
-        reach = jnp.minimum(state.reach, 3 * distance)
-        reach = jnp.maximum(jnp.where(is_slow, reach / 2, reach), last_reach)
-        # Two pairings may also lead to each other for ever.
-        is_circling = (size >= state.last_step) & (
-            size < 4 * objective.metric.patience * uncertainty
-        )
-        is_settled = (size <= objective.metric.patience * uncertainty + enough) | is_circling
-        is_settled &= (was == _FINE) & (state.reach <= last_reach)
-        left = jnp.where(is_polishing, state.pairings_left, state.pairings_left - 1)
-        is_starved = is_coarse & (sums.pairs < 3 * chart.unknowns)
-        is_exact = (size * size <= enough * state.last_step) | (size >= state.last_step)
-        over = jnp.where(
-            is_polishing,
-            is_exact | (state.polishing_left <= 1),
-            jnp.where(
-                is_coarse,
-                (is_slow & (reach <= last_reach)) | is_starved | (left <= 1),
-                is_settled | (left <= 0) | (sums.pairs < objective.model.min_points),
-            ),
-        )
-        is_last_pairing = is_polishing | (over & ~is_coarse)
-        width = state.width
-        if objective.loss is not SQUARED:
-            # A mean length is 0.8 deviations. As a power of sqrt(2), the width has no derivative.
-            width = objective.loss.tuning * jnp.maximum(sums.heeded_lengths / total / 0.8, enough)
-            width = jnp.exp2(jnp.round(2 * jnp.log2(width)) / 2)
-        return _State(
-            pose=where(is_starved, state.pose, chart.move(state.pose, [d / radius for d in delta])),
-            phase=jnp.where(over, was + 1, was),
-            reach=jnp.where(is_starved, state.reach, reach),
-            width=jnp.where(is_last_pairing | is_starved, state.width, width),
-            last_step=jnp.where(over & is_coarse, jnp.inf, size),
-            pairings_left=left,
-            polishing_left=state.polishing_left - is_polishing.astype(left.dtype),
-            converged=jnp.where(is_settled, 1, state.converged),
-        )
+        moved = chart.move(state.pose, [d / radius for d in delta])
+        new = state._replace(pose=moved, last_step=size)
+        paired = _after_pairing(state, new, sums, progress, last_reach, objective)
+        return where(was == _POLISHING, _after_polishing(state, new, progress), paired)
 
     return update
 
 
-def _step(equations: Equations, total: Array, is_coarse: Array, objective: Objective) -> vec3.Vec:
-    damping = [jnp.where(is_coarse, _COARSE_DAMPING * total, _DAMPING * total)] * len(
+def _after_pairing(
+    old: _State, new: _State, sums: Sums, seen: _Progress, last_reach: Array, objective: Objective
+) -> _State:
+    is_coarse, left = old.phase == _COARSE, old.pairings_left - 1
+    is_slow = seen.step <= seen.rms * min(2 * objective.metric.patience, 0.5) + seen.enough
+    reach = jnp.minimum(old.reach, 3 * jnp.sqrt(sums.distances / jnp.maximum(sums.weights, 1e-30)))
+    reach = jnp.maximum(jnp.where(is_slow, reach / 2, reach), last_reach)
+    # Two pairings may also lead to each other for ever.
+    is_circling = (seen.step >= old.last_step) & (seen.step < 4 * seen.tolerance)
+    is_settled = (
+        ~is_coarse & (old.reach <= last_reach) & ((seen.step <= seen.tolerance) | is_circling)
+    )
+    is_near = is_coarse & ((is_slow & (reach <= last_reach)) | (left <= 1))
+    width = old.width
+    if objective.loss is not SQUARED:
+        # A mean length is 0.8 deviations. As a power of sqrt(2), the width has no derivative.
+        sigma = sums.heeded_lengths / jnp.maximum(sums.heeded, 1e-30) / 0.8
+        width = objective.loss.tuning * jnp.maximum(sigma, seen.enough)
+        width = jnp.exp2(jnp.round(2 * jnp.log2(width)) / 2)
+    going = new._replace(
+        phase=jnp.where(is_near | is_settled, old.phase + 1, old.phase),
+        reach=jnp.where(left > 0, reach, last_reach),
+        width=jnp.where(is_settled, old.width, width),
+        last_step=jnp.where(is_near, jnp.inf, seen.step),
+        pairings_left=left,
+        polishing_left=jnp.full_like(left, _MOST_POLISHING),
+        drift=jnp.zeros_like(left),
+    )
+    # With too few pairs no step is taken, nor after the last iteration, whose pairs are then fresh.
+    fewest = jnp.where(is_coarse, 3 * len(objective.model.free), objective.model.min_points)
+    halted = old._replace(phase=jnp.where(is_coarse, old.phase + 1, _DONE))
+    return where((sums.pairs < fewest) | (left < 0), halted, going)
+
+
+def _after_polishing(old: _State, new: _State, seen: _Progress) -> _State:
+    drift, left = old.drift + seen.step, old.polishing_left - 1
+    is_exact = (seen.step**2 <= seen.enough * old.last_step) | (seen.step >= old.last_step)
+    # Short steps that add up to a long way show that the pairs had not settled after all.
+    is_adrift = drift > seen.tolerance
+    is_done = (is_exact | (left <= 0)) & ~is_adrift
+    phase = jnp.where(is_adrift, _FINE, jnp.where(is_done, _DONE, old.phase))
+    return new._replace(
+        phase=phase, polishing_left=left, drift=drift, converged=is_done.astype(left.dtype)
+    )
+
+
+def _step(equations: Equations, total: Array, phase: Array, objective: Objective) -> vec3.Vec:
+    damping = [jnp.where(phase == _COARSE, _COARSE_DAMPING * total, _DAMPING * total)] * len(
         equations.normal
     )
     if objective.model.scales:  # wrong pairs would shrink the source to a point
-        damping[-1] = jnp.where(is_coarse, total / 4, damping[-1])
+        damping[-1] = jnp.where(phase == _COARSE, total / 4, damping[-1])
     damped = [[*row[:-1], row[-1] + own] for row, own in zip(equations.normal, damping)]
-    return elimination.solve(damped, equations.gradient)
+    # Reweighting alone falls short of the minimum, by the loss's mean curvature.
+    curvature = jnp.clip(Sums(*equations.more).curvature, total / 2, total)
+    longer = jnp.where(phase == _POLISHING, total / curvature, 1)
+    return [longer * d for d in elimination.solve(damped, equations.gradient)]

@@ -135,7 +135,9 @@ def perturbed(
             size = jnp.where(noise.uniform(chances[side]) <= share.astype(jnp.float32), size, 0)
             seen = [a + size * z for a, z in zip(seen, [*pair(5 + side), gross_heights[side]])]
         if function:
-            words = jnp.concatenate(noise.bits(key, trials, np.uint32([STREAMS * side + 7])), 1)
+            words = jnp.concatenate(
+                noise.bits(key, trials, jnp.full(1, STREAMS * side + 7, jnp.uint32)), 1
+            )
             return vec3.join(seen) + errors_of(function, words, case.exact[side]).astype(
                 points.dtype
             )

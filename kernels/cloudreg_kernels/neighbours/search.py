@@ -56,7 +56,8 @@ def _visit(tree: Tree, level: int, node: Array, query: Array, best: _Best) -> _B
     def squares() -> Array:
         if is_leaf:
             return _squares(_at(tree.leaves, node), query)
-        return _squares_to_boxes(*(_at(corner, node) for corner in tree.boxes[level]), query)
+        low, high = tree.boxes[level]
+        return _squares_to_boxes(_at(low, node), _at(high, node), query)
 
     def following(last: Array, best: _Best) -> tuple[Array, Array]:
         """How many more children are near enough, and the next one's key. Keys are rough."""
@@ -75,7 +76,8 @@ def _visit(tree: Tree, level: int, node: Array, query: Array, best: _Best) -> _B
             best = _with(best, _squares(point, query), node * width + child)
         else:
             best = _visit(tree, level + 1, node * width + child, query, best)
-        return *lax.cond(left > 1, lambda: following(key, best), lambda: (left - 1, key)), best
+        left, key = lax.cond(left > 1, lambda: following(key, best), lambda: (left - 1, key))
+        return left, key, best
 
     return lax.while_loop(lambda x: x[0] > 0, step, (*following(jnp.int32(-1), best), best))[2]
 

@@ -32,7 +32,7 @@ class Tree(NamedTuple):
         """The points (m, 3) that these rows (m,) of the leaves hold."""
         width = self.leaves.shape[2]
         first = (rows & -width) * 3 + (rows & width - 1)
-        return rows_of(self.leaves.ravel(), first[:, None] + np.int32([0, width, 2 * width]))
+        return rows_of(self.leaves.ravel(), first[:, None] + np.arange(3, dtype=np.int32) * width)
 
 
 @jax.jit
