@@ -7,6 +7,7 @@ import pytest
 
 import cloudreg_kernels
 from benchmarks import gpu
+from cloudreg_kernels.icp import estimate
 from tests.support import ROOT, python
 
 
@@ -23,6 +24,7 @@ def test_a_wrong_kernel_fails_it(tmp_path, monkeypatch, capsys):
     fit = cloudreg_kernels.fit
     for name in ("fit", "refine", "ransac", "fit_conformal"):
         monkeypatch.setattr(cloudreg_kernels, name, lambda x, y, **_: fit(x, 1.001 * y))
+    monkeypatch.setattr(estimate, "icp", lambda x, y: fit(x, 1.001 * y))
     assert gpu.main(["kernels", "-o", str(tmp_path), "--device", "cpu"]) == 1
     assert "ok:" not in capsys.readouterr().out
 

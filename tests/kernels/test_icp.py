@@ -145,6 +145,17 @@ def test_float32_under_vmap_with_given_normals(rng):
     assert misses(found, truth, source).max() < 1e-4
 
 
+def test_clouds_may_be_constants_of_the_callers_program(rng):
+    """XLA would fold them into its routines, and then abort."""
+    cloud = jnp.asarray(ground(rng, 64)[0], "f4")
+
+    def shifts():
+        near = cloudreg.nearest(cloud + 0.001, cloud).distances.max() / 3**0.5
+        return cloudreg.icp(cloud, cloud + 0.001).transform.translation[0], near
+
+    assert_allclose(jax.jit(shifts)(), 0.001, atol=1e-5)
+
+
 @pytest.mark.parametrize(("kind", "fewest"), [("full", 21), ("thin", 15)])
 def test_real_scans_come_together_with_no_option(kind, fewest, rng):
     cases = pair_cases()

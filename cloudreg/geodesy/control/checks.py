@@ -32,7 +32,7 @@ def failed_checks(
     """A doubt, if any of them fails."""
     sizes = {name: float(np.sqrt(np.nansum(own.misfit**2))) for name, own in checks.items()}
     failed = [name for name, own in checks.items() if _fails(own, scatter, ALPHA / len(checks))]
-    failed.sort(key=lambda name: -sizes[name])
+    failed.sort(key=lambda name: -np.float32(sizes[name]))  # equal misses keep their order
     others = f", and so {'do' if failed[2:] else 'does'} {listing(failed[1:])}" * (len(failed) > 1)
     return [
         f"the check point {name} misses by {length(sizes[name])}, far more than the precision "

@@ -26,16 +26,24 @@ class Study(Spread):
         trials: How many were run.
         failures: For each status other than OK that occurred, its number of trials.
         at: The spread of the named points in the target, with an axis for those points.
-        samples: Shape (..., keep, d). The errors of the first trials; NaN for one that failed.
-        unpredicted: Why `predicted_covariance` and `coverage` are NaN; empty if there is a theory.
     """
 
     trials: int
     failures: dict[Status, np.ndarray]
     at: Spread
-    samples: np.ndarray
-    unpredicted: str
     _record: Record
+
+    @property
+    def samples(self) -> np.ndarray:
+        """The errors (..., keep, d) of the first trials; NaN for one that failed."""
+        return self._record.samples.reshape(
+            self._record.design.shape + self._record.samples.shape[1:]
+        )
+
+    @property
+    def unpredicted(self) -> str:
+        """Why `predicted_covariance` and `coverage` are NaN; empty if there is a theory."""
+        return self._record.design.unpredicted
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the study as JSON, which `read_study` opens and `simulate` can go on from.
@@ -90,8 +98,6 @@ def study_of(kept: Record) -> Study:
         trials=kept.trials,
         failures={status: count for status, count in counts.items() if count.any()},
         at=Spread(predicted.points, tally.points, widths[1]),
-        samples=swept(kept.samples),
-        unpredicted=kept.design.unpredicted,
         _record=kept,
     )
 

@@ -108,6 +108,7 @@ def distinct(inputs: Inputs, names: tuple[str, ...], cores: Cores) -> tuple[Inpu
     """
     own = {names[1]: jnp.ones((), inputs[names[0]].dtype)}
     own |= {name: inputs[name] for name in names if name in inputs}
+    own = jax.lax.optimization_barrier(own)  # or XLA would work out a constant cloud's tree, slowly
     axes, counts = (
         np.broadcast_shapes(*leading_axes(own, cores).values()),
         point_counts(inputs, cores),

@@ -28,11 +28,12 @@ def natively(function: Callable[..., Tree], *arguments: Any) -> Tree:
 
     @jax.jit
     def reading_all(*arguments: Any) -> tuple[Tree, Any]:
-        # XLA aborts on a routine that leaves an argument unread.
+        # XLA aborts on a routine that leaves an argument unread, as it would one that is constant.
         return function(*arguments), [x.ravel()[:1] for x in jax.tree.leaves(arguments)]
 
     @sequential_vmap  # a batch axis would turn its updates into scatters
     def routine(*arguments: Any) -> tuple[Tree, Any]:
+        arguments = lax.optimization_barrier(arguments)
         return set_xla_metadata(reading_all(*arguments), xla_cpu_small_call=True, inlineable=False)
 
     return routine(*lax.stop_gradient(arguments))[0]
