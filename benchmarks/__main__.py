@@ -23,6 +23,7 @@ SUITES = (
     "montecarlo",
     "networks",
     "apply",
+    "export",
     "sites",
     "pairs",
     "calibration",

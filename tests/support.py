@@ -1,5 +1,6 @@
 """Planted answers, independent solvers, and the way to the reference data."""
 
+import hashlib
 import html
 import importlib.util
 import json
@@ -164,6 +165,18 @@ def write_yard(folder, count=3):
     for number, cloud in enumerate(clouds, 1):
         write_las(Path(folder, f"s{number}.laz"), cloud)
     return clouds, poses
+
+
+def write_poses(matrices, **keys):
+    """A `poses.json` that places these files, each scanned from its origin."""
+    stations = [
+        {"name": Path(file).stem, "file": str(file), "placed": True, "matrix": matrix.tolist()}
+        | {"sha256": hashlib.sha256(Path(file).read_bytes()).hexdigest(), "viewpoint": [0, 0, 0]}
+        for file, matrix in matrices.items()
+    ]
+    saved = {"format": "cloudreg-poses", "version": 1, "stations": stations} | keys
+    Path("poses.json").write_text(json.dumps(saved))
+    return "poses.json"
 
 
 def contents(folder):

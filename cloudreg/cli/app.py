@@ -18,6 +18,7 @@ from cloudreg.cli.commands import (
     apply,
     bench,
     demo,
+    export,
     fit,
     info,
     register,
@@ -57,6 +58,7 @@ def _program(
 
 for command in (
     register.register,
+    export.export,
     targets.targets,
     fit.fit,
     adjust.adjust,

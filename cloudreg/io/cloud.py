@@ -1,7 +1,7 @@
 """A point cloud in memory, and what readers and writers say to one another about one."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ IN_DEGREES = (
     "the coordinates look like degrees, which cannot be rotated or scaled; project them first, as "
     "PROJ's cs2cs does, or as --control-crs with --crs does for control"
 )
+MOVING = "moving"  # the attribute that is 1 where another station saw through a point
 _FARTHEST = 1e15
 
 
@@ -32,6 +33,8 @@ class Cloud:
         dropped: How many points were left out, as beams with no return or as deleted.
         intensity: Shape (n,), in the file's own range, or None.
         viewpoint: Shape (3,): where the sensor stood, in the cloud's coordinates. None if unknown.
+        attributes: Further values (n,) by name, on their way from one file into another. `read`
+            leaves it empty.
     """
 
     points: np.ndarray
@@ -40,6 +43,7 @@ class Cloud:
     dropped: int = 0
     intensity: np.ndarray | None = None
     viewpoint: np.ndarray | None = None
+    attributes: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def from_open3d(cls, cloud: Open3DCloud) -> "Cloud":
@@ -67,6 +71,7 @@ class Source:
     scan: int | None = None
     columns: str | None = None  # for text, where the file does not say
     in_one_unit: bool = False  # whether to convert heights that a LAS file states in another
+    with_attributes: bool = False  # whether to fill in `Cloud.attributes`
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -85,6 +90,9 @@ class Extent:
     step: float = 0.0  # to which all the points were rounded, or 0
     # By the pieces' numbers, the scanner's pose (4, 4), or None where that is not known.
     scanners: Mapping[int, np.ndarray | None] = field(default_factory=dict)
+    # The least and the greatest value (2,) of each further attribute, in its own type.
+    attributes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    names: Mapping[int, str] = field(default_factory=dict)  # of the stations, by their numbers
 
     @property
     def scanner(self) -> np.ndarray | None:
@@ -110,6 +118,24 @@ def joined(chunks: Iterable[Cloud]) -> Cloud:
     return Cloud(
         gather("points"), gather("colors"), gather("normals"), dropped, gather("intensity")
     )
+
+
+def rows_of(cloud: Cloud, rows: np.ndarray | slice) -> Cloud:
+    """Some of the points, by their numbers, with all that they have."""
+
+    def some(values: Any) -> Any:
+        return (
+            values
+            if values is None
+            else values[rows]
+            if isinstance(rows, slice)
+            else values.take(rows, 0)
+        )
+
+    arrays = {
+        name: some(getattr(cloud, name)) for name in ("points", "colors", "normals", "intensity")
+    }
+    return replace(cloud, **arrays, attributes={k: some(x) for k, x in cloud.attributes.items()})
 
 
 def is_valid(points: np.ndarray) -> np.ndarray | slice:

@@ -7,13 +7,21 @@ from pathlib import Path
 import numpy as np
 
 from cloudreg.io import formats
-from cloudreg.io.cloud import Cloud, Extent, Source, bounds, joined
+from cloudreg.io.cloud import Cloud, Extent, Source, bounds, is_valid, rows_of
+from cloudreg.io.directions import not_turned
 from cloudreg.io.motion import Motion
 from cloudreg.io.systems import System, SystemChoice, heights_note, in_metres_note, stretch_of
 from cloudreg_kernels.core.errors import CloudregError
 
-_NUMBERED = (".las", ".laz", ".ply", ".pcd", ".e57")
+NUMBERED = (".las", ".laz", ".ply", ".pcd", ".e57")
 _FARTHEST_SCANNER = 5  # of the cloud's own size
+_GRID = ("rowIndex", "columnIndex")
+_IMPLIED = (
+    "point_source_id",
+    "scan_angle_rank",
+    "the scanners' poses",
+    "the grid and the scanner's pose",
+)
 _TWO_FEET = 1e-5  # differ by less, and a transform's scale does not tell which is meant
 
 
@@ -22,11 +30,32 @@ class Part:
     number: int
     source: Source
     motion: Motion
+    name: str = ""  # of the station
+
+
+class Sieve:
+    """Chooses the points of a delivery, which carries every attribute. This one takes them all.
+
+    It is shown every piece, and is then given the same pieces again.
+    """
+
+    def __init__(self) -> None:
+        self.count = 0  # of the points that will pass
+        self.adds: dict[str, np.ndarray] = {}  # attributes, as `Extent` has them
+
+    def see(self, number: int, points: np.ndarray) -> None:
+        self.count += len(points)
+
+    def settle(self) -> None:
+        """All has been seen."""
+
+    def sifted(self, number: int, cloud: Cloud) -> Cloud:
+        return cloud
 
 
 def check_format(path: Path, numbered: bool) -> None:
-    if numbered and path.suffix.lower() not in _NUMBERED:
-        raise CloudregError(f"{path}: a merged cloud's suffix must be {', '.join(_NUMBERED)}")
+    if numbered and path.suffix.lower() not in NUMBERED:
+        raise CloudregError(f"{path}: a merged cloud's suffix must be {', '.join(NUMBERED)}")
     if not hasattr(formats.module_for(path), "write_new"):
         raise CloudregError(
             f"{path}: this format cannot be made from another; choose PLY, LAZ or CSV"
@@ -39,6 +68,7 @@ def write(
     crs_choice: SystemChoice,
     numbered: bool,
     progress: Callable[[str, int, int], None] = lambda *_: None,
+    sieve: Sieve | None = None,
 ) -> list[str]:
     """Write the parts' valid points to a new file, and return notes on what could not
     be carried.
@@ -50,15 +80,18 @@ def write(
     def pieces(stage: str) -> Iterator[tuple[int, Cloud, Cloud]]:
         for done, part in enumerate(parts):
             progress(stage, done, len(parts))
-            for chunk in formats.chunks(replace(part.source, in_one_unit=in_one_unit)):
-                old = joined([chunk])
+            source = replace(part.source, in_one_unit=in_one_unit, with_attributes=bool(sieve))
+            for chunk in formats.chunks(source):
+                kept = is_valid(chunk.points)
+                old = rows_of(chunk, kept if isinstance(kept, slice) else np.flatnonzero(kept))
+                old = replace(old, dropped=len(chunk.points) - len(old.points))
                 normals = (
                     None if old.normals is None else part.motion.vectors(old.points, old.normals)
                 )
                 yield (
                     part.number,
                     old,
-                    Cloud(part.motion.points(old.points), old.colors, normals, 0, old.intensity),
+                    replace(old, points=part.motion.points(old.points), normals=normals),
                 )
         progress(stage, len(parts), len(parts))
 
@@ -66,7 +99,11 @@ def write(
     steps = 10.0 ** np.arange(-3, 2)  # those to which every point so far is rounded
     stood = {part.number: _stood(part.source) for part in parts}
     seen: dict[int, list[np.ndarray]] = {part.number: [] for part in parts}
+    ranges: dict[str, np.ndarray] = {}
     for number, old, new in pieces("measuring"):
+        if sieve:
+            sieve.see(number, new.points)
+            _widen(ranges, new)
         counts = old.points[:: 1 + len(old.points) // 1000].reshape(-1, 1) / steps
         steps = steps[(np.abs(counts - np.rint(counts)) < 1e-3).all(0)]
         count, invalid = count + len(new.points), invalid + old.dropped
@@ -85,10 +122,17 @@ def write(
     before, after = (bounds(box[side] for box in boxes) for side in range(2))
     shades = (min(levels), max(levels)) if levels else None
     extent = Extent(count, after, colors, normals, shades, numbered, steps.max(initial=0))
+    if sieve:
+        sieve.settle()
+        used = {name: ends for name, ends in ranges.items() if ends.any() or name in _GRID}
+        names = {part.number: part.name for part in parts if part.name}
+        extent = replace(extent, count=sieve.count, attributes=used | sieve.adds, names=names)
 
     module = formats.module_for(out)
     system, notes = crs_choice.settle(own, before, after)
     lost = list(dict.fromkeys(name for part in parts for name in formats.others(part.source)))
+    if sieve:
+        lost = [name for name in lost if name not in {*ranges, *_IMPLIED}]
     lost += [f"{invalid:,} invalid points"] if invalid else []
     unit = _factor(parts[0], out, crs_choice.metres, system)
     if system and (system.crs is None or not hasattr(module, "system")):
@@ -105,12 +149,23 @@ def write(
         stretch = stretch / unit
     scanners = {x.number: _scanner(x, stood[x.number], seen[x.number], stretch) for x in parts}
     extent = replace(extent, box=extent.box / stretch, scanners=scanners)
-    moved = ((k, replace(new, points=new.points / stretch)) for k, _, new in pieces("writing"))
+    passing = ((k, (sieve or Sieve()).sifted(k, new)) for k, _, new in pieces("writing"))
+    is_same = (stretch == 1).all()
+    moved = passing if is_same else ((k, replace(x, points=x.points / stretch)) for k, x in passing)
+    notes += not_turned(extent.attributes, parts[-1].motion)
     try:
         notes += module.write_new(out, moved, extent, system)
     except CloudregError as error:
         raise CloudregError(f"{parts[0].source.path}: {error}") from error
     return notes + ([f"not carried: {', '.join(lost)}"] if lost else [])
+
+
+def _widen(ranges: dict[str, np.ndarray], cloud: Cloud) -> None:
+    """Take the least and greatest values of the cloud's attributes in."""
+    for name, values in cloud.attributes.items() if len(cloud.points) else ():
+        ends = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+        ends = np.concatenate([ends, ranges.get(name, ends)])
+        ranges[name] = np.array([np.fmin.reduce(ends), np.fmax.reduce(ends)])
 
 
 def _factor(part: Part, out: Path, stated: float | None, system: System | None) -> float:

@@ -1,6 +1,8 @@
 from .adjusting import adjust as adjust
 from .applying import MovedFile as MovedFile
 from .applying import apply as apply
+from .exporting.command import Delivery as Delivery
+from .exporting.command import export as export
 from .finding_targets import TargetList as TargetList
 from .finding_targets import targets as targets
 from .fitting import ReportedFit as ReportedFit

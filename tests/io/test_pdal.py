@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cloudreg import workflows
-from tests.support import UTM, moved, write_las, yaw_matrix
+from tests.support import UTM, moved, write_las, write_poses, yaw_matrix
 
 POINTS = np.random.default_rng(0).uniform(1, 40, (300, 3)).round(3)
 MATRIX = yaw_matrix(30, UTM)
@@ -56,6 +56,15 @@ def test_new_and_moved_files_have_the_same_coordinates(suffix, pdal):
         pdal("translate", f"{name}.{suffix}", "seen.csv", *as_text, *READERS.get(suffix, []))
         seen = np.loadtxt("seen.csv", delimiter=",", skiprows=1, usecols=range(3))
         assert_allclose(seen, moved(MATRIX, POINTS) + shift, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["a.las", "a.laz", "a.ply", "a.pcd", "a.e57", "structured.e57"])
+def test_an_exported_cloud_has_its_coordinates(name, pdal):
+    write_las("in.las", POINTS)
+    workflows.export(write_poses({"in.las": MATRIX}), output=name, structured="structured" in name)
+    pdal("translate", name, "seen.csv", "--writers.text.order=X,Y,Z", "--writers.text.precision=6")
+    seen = np.loadtxt("seen.csv", delimiter=",", skiprows=1, usecols=range(3))
+    assert_allclose(seen, moved(MATRIX, POINTS), rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("crs", ["EPSG:25832", "EPSG:2263", "EPSG:26915+6360", "EPSG:4978"])

@@ -56,9 +56,13 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
     if not (scans := _scans(source.path)):
         yield from xyz.chunks(source, detail)
     for scan in scans if source.scan is None else scans[source.scan :][:1]:
-        no_returns = _no_returns(source, scan)
+        no_returns, done = _no_returns(source, scan), 0
         for run in _runs(source, scan):
             cloud = run.cloud(detail)
+            if source.with_attributes and _is_ptx(source.path) and scan.count:
+                numbers = np.arange(done, done := done + len(cloud.points))
+                grid = np.int32(np.divmod(numbers, int(scan.header[1].split()[0])))
+                cloud = replace(cloud, attributes=dict(zip(("columnIndex", "rowIndex"), grid)))  # type: ignore[call-overload]
             normals = None if cloud.normals is None else cloud.normals @ scan.pose[:3, :3].T
             yield replace(
                 cloud, points=move(scan.pose, no_returns.marked(cloud.points)), normals=normals

@@ -85,8 +85,13 @@ def _record(path: Path, name: str, entry: dict[str, Any]) -> StationRecord:
     try:
         covariance = np.array(entry.get("covariance") or np.zeros((7, 7)), float).reshape(7, 7)
         scan, height_scale = int(entry.get("scan") or 0), float(entry.get("height_scale") or 1)
+        place = entry.get("viewpoint") and np.asarray_chkfinite(entry["viewpoint"], float).reshape(
+            3
+        )
     except (TypeError, ValueError, OverflowError) as error:
-        raise CloudregError(f"{path}: the covariance or the scan of {name} is wrong") from error
+        raise CloudregError(
+            f"{path}: the covariance, the viewpoint or the scan of {name} is wrong"
+        ) from error
     checksum = entry.get("sha256")
     return StationRecord(
         name=name,
@@ -101,6 +106,8 @@ def _record(path: Path, name: str, entry: dict[str, Any]) -> StationRecord:
         sha256=checksum if isinstance(checksum, str) else None,
         height_scale=height_scale,
         probability=own if isinstance(own := entry.get("probability"), float) else None,
+        viewpoint=place if isinstance(place, np.ndarray) else None,
+        columns=text if isinstance(text := entry.get("columns"), str) else None,
     )
 
 

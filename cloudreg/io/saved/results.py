@@ -37,6 +37,8 @@ class StationRecord:
     probability: float | None = None
     alternatives: list[dict[str, Any]] = field(default_factory=list)  # matrices and probabilities
     group_matrix: np.ndarray | None = None  # if it is left out: into its group's first station
+    viewpoint: np.ndarray | None = None  # the scanner's place in the station's coordinates
+    columns: str | None = None  # as the user named those of a text file
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,7 @@ class CloudFiles:
     folder: Path
     poses_only: bool
     merge: Path | None
+    names: Sequence[str]  # of the stations, and then of those whose scans are gone
     moved_before: Sequence[Source | None] = ()  # of each held station whose scan is gone
 
     @cached_property
@@ -145,7 +146,10 @@ class Writing:
         scans = [(k, self.files.scans[k], matrix) for k, matrix in self.placed.items()]
         earlier = enumerate(self.files.moved_before, len(self.files.scans))
         scans += [(k, own, self._as_moved(own)) for k, own in earlier if own]
-        parts = [converting.Part(k, own, Motion(x, in_one_unit=True)) for k, own, x in scans]
+        names = self.files.names
+        parts = [
+            converting.Part(k, own, Motion(x, in_one_unit=True), names[k]) for k, own, x in scans
+        ]
         sources = [
             (k, self.folder.gate.checksum(own.path), own.scan, own.columns, x)
             for k, own, x in scans
@@ -153,7 +157,9 @@ class Writing:
         return _Job(
             out,
             ["merged", out.name, sources, self._frame],
-            lambda draft: converting.write(draft, parts, self.system, True, self.work.progress),
+            lambda draft: converting.write(
+                draft, parts, self.system, True, self.work.progress, converting.Sieve()
+            ),
         )
 
     def _as_moved(self, moved: Source) -> np.ndarray:

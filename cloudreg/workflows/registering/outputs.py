@@ -51,7 +51,10 @@ class Outputs:
                 f"{merge}: would lose the held {listing(lacking)}, whose files were not found; "
                 "give them too"
             )
-        clouds = CloudFiles(stations.paths, stations.scans, folder.path, poses_only, merge, moved)
+        names = [*stations.names, *(own.name for own in stations.absent)]
+        clouds = CloudFiles(
+            stations.paths, stations.scans, folder.path, poses_only, merge, names, moved
+        )
         clouds.check_merge()
         poses, page, points, *tables = text_paths(folder.path)
         is_taken = points in clouds.wanted or points.is_dir() or folder.gate.is_input(points)

@@ -88,11 +88,14 @@ class Poses:
     def records(self) -> list[StationRecord]:
         """Those of the run's stations. A held one has the very matrix that it had."""
         held, found = self.stations.held.stations if self.stations.held else {}, []
-        for own, scan in zip(self.tie.registration.survey.stations, self.stations.scans):
+        done = self.tie.registration
+        for own, scan, station in zip(done.survey.stations, self.stations.scans, done.stations):
             record = records.station(own, str(scan.path), self.checksums[scan.path], scan.scan or 0)
             matrix = held.get(own.name, record).matrix
             stretch = systems.stretch_of(formats.system(scan.path))
-            found.append(replace(record, matrix=matrix, height_scale=stretch[2]))
+            place = station.scan.centre if station.has_viewpoint else None
+            more = {"height_scale": stretch[2], "viewpoint": place, "columns": scan.columns}
+            found.append(replace(record, matrix=matrix, **more))
         return found
 
     def text(

@@ -54,16 +54,16 @@ def clear_ranges(points: AnyArray, spacing: Array, count: Array) -> Array:
     images = images.at[levels, cells].min(ranges, mode="drop").reshape(_LEVELS, SIDE, SIDE)
     of_any, pyramid = functools.reduce(jnp.minimum, images), []
     for _ in range(_LEVELS):
-        pyramid.append((_least_around(images[0]), of_any))
-        images, of_any = _halved(images[1:]), _halved(of_any)
+        pyramid.append((least_around(images[0]), of_any))
+        images, of_any = halved(images[1:]), halved(of_any)
     clear, across = jnp.full((1, 1), jnp.inf, ranges.dtype), jnp.zeros((1, 1), ranges.dtype)
     for nearest, of_any in reversed(pyramid):
         # Close the gaps between points, and then draw back from the edges of what is left.
-        around = _least_around(of_any)
+        around = least_around(of_any)
         gaps = jnp.where(around < jnp.inf, 1, 0).astype(ranges.dtype)
-        inside, times = _least_around(gaps, 2) > 0, len(nearest) // len(clear)
+        inside, times = least_around(gaps, 2) > 0, len(nearest) // len(clear)
         # A wall gives no return where beams graze it. So a gap is as near as its nearer side.
-        in_gaps = _least_around(jnp.where(of_any < jnp.inf, jnp.inf, _least_around(around)))
+        in_gaps = least_around(jnp.where(of_any < jnp.inf, jnp.inf, least_around(around)))
         clear, across = (x.repeat(times, 0).repeat(times, 1) for x in (clear, across))
         clear = jnp.minimum(clear, nearest)
         across = jnp.where(inside & (nearest < jnp.inf), in_gaps, across)
@@ -83,12 +83,12 @@ def _cells(points: AnyArray, count: Array) -> Array:
     return jnp.where(jnp.arange(points.shape[1]) < count, cell_of(points), SIDE * SIDE)
 
 
-def _halved(images: Array) -> Array:
+def halved(images: Array) -> Array:
     rows = jnp.minimum(images[..., ::2, :], images[..., 1::2, :])
     return jnp.minimum(rows[..., ::2], rows[..., 1::2])
 
 
-def _least_around(image: Array, reach: int = 1) -> Array:
+def least_around(image: Array, reach: int = 1) -> Array:
     """The minimum over the cells within reach. Across an edge lies that same edge, reversed."""
     image = jnp.vstack([image[:reach][::-1, ::-1], image, image[-reach:][::-1, ::-1]])
     image = jnp.hstack([image[:, :reach][::-1, ::-1], image, image[:, -reach:][::-1, ::-1]])

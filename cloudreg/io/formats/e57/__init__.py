@@ -55,11 +55,8 @@ def system(path: Path) -> System | None:
 
 
 def others(source: Source) -> list[str]:
-    held = [*points.CARTESIAN, *points.SPHERICAL, *points.COLORS, *points.NORMALS, "intensity"]
     with nodes.opened(source.path) as image:
-        names = [
-            name for name in _field_names(image) if name not in held and "InvalidState" not in name
-        ]
+        names = [*map(points.bare, filter(points.is_further, _field_names(image)))]
         return [*names, "the scanners' poses"] + (
             ["images"] if children(child(image.root(), "images2D")) else []
         )
@@ -80,8 +77,9 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
                     (["intensity"], Detail.INTENSITY),
                 )
             ]
+            rest = points.further(fields) if source.with_attributes else []
             for raw in nodes.runs(
-                image, table, points.place_fields(fields) + more[0] + more[1] + more[2]
+                image, table, points.place_fields(fields) + more[0] + more[1] + more[2] + rest
             ):
                 colors, normals, intensity = (
                     points.columns(fields, raw, names) if names else None for names in more
@@ -91,6 +89,9 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
                     None if colors is None else colors / _full_color(scan, fields),
                     None if normals is None else normals @ pose[:3, :3].T,
                     intensity=None if intensity is None else intensity[:, 0],
+                    attributes={
+                        points.bare(name): points.typed(fields[name], raw[name]) for name in rest
+                    },
                 )
 
 

@@ -1,6 +1,6 @@
 """A moved E57 file: the whole tree is copied, and a rigid motion changes only the poses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -11,10 +11,12 @@ from pye57 import libe57
 
 from cloudreg.io.directions import not_turned
 from cloudreg.io.formats.e57 import nodes, points
+from cloudreg.io.formats.e57.new import begin, guid
 from cloudreg.io.formats.e57.nodes import child, children
 from cloudreg.io.motion import LocalMotion, Motion
 from cloudreg.io.returns import NoReturns
 
+_REWROTE = "a pose holds no scale, so the points are rewritten as doubles, without their old bounds"
 _BLOB_RUN = 1 << 24
 _REWRITTEN = (points.CARTESIAN, points.SPHERICAL, points.NORMALS)
 
@@ -31,21 +33,55 @@ def copy_moved(path: Path, out: Path, motion: Motion, system: str | None) -> lis
         for number, scan in enumerate(children(child(root, "data3D"))):
             owners[nodes.value(scan, "guid", None)] = own = motion.of_scan(number)
             if own:
-                parts["data3D"].append(copier.scan(scan, own, points.no_returns(path, number)))
+                parts["data3D"].append(copier.scan(scan, own, points.no_returns(path, number), {}))
         for image in children(child(root, "images2D")):
             if own := owners.get(nodes.value(image, "associatedData3DGuid", ""), motion):
-                pose = nodes.pose_node(new, own.posed(nodes.pose_of(image))[0])
-                parts["images2D"].append(copier.structure(image, {"pose": pose}))
+                parts["images2D"].append(copier.image(image, own, {}))
         copier.structure(
             root, parts | ({} if system is None else {"coordinateMetadata": system}), new.root()
         )
         for fill in copier.pending:
             fill()
-    return (
-        ["a pose holds no scale, so the points are rewritten as doubles, without their old bounds"]
-        if copier.rewrote
-        else []
-    ) + not_turned(copier.unturned, motion)
+    return copier.notes(motion)
+
+
+def gather(out: Path, scans: Iterable[tuple[str, Path, int, Motion]], system: str) -> list[str]:
+    """Copy scans of several files into one, with their images.
+
+    Args:
+        scans: For each, its new name, its file, its number there, and its motion.
+    """
+    notes, guids = list[str](), set[str]()
+    with nodes.opened(out, "w") as new:
+        data, images = begin(new, system)
+        for name, path, number, motion in scans:
+            with nodes.opened(path) as old:
+                known = {new.extensionsPrefix(k) for k in range(new.extensionsCount())}
+                for k in (
+                    k for k in range(old.extensionsCount()) if old.extensionsPrefix(k) not in known
+                ):
+                    new.extensionsAdd(old.extensionsPrefix(k), old.extensionsUri(k))
+                copier, every = _Copier(old, new), children(child(old.root(), "data3D"))
+                given = nodes.value(every[number], "guid", "")
+                guids.add(own := guid() if given in guids or not given else given)
+                changed = {"name": name, "guid": own}
+                if (setup := nodes.value(every[number], "name", name)) != name:
+                    changed["description"] = (
+                        f"{setup} {nodes.value(every[number], 'description', '')}".strip()
+                    )
+                data.append(
+                    copier.scan(every[number], motion, points.no_returns(path, number), changed)
+                )
+                for image in children(child(old.root(), "images2D")):
+                    if (
+                        nodes.value(image, "associatedData3DGuid", None if every[1:] else given)
+                        == given
+                    ):
+                        images.append(copier.image(image, motion, {"associatedData3DGuid": own}))
+                for fill in copier.pending:
+                    fill()
+                notes += copier.notes(motion)
+    return notes
 
 
 @dataclass
@@ -57,9 +93,18 @@ class _Copier:
     rewrote: bool = False
     unturned: list[str] = field(default_factory=list)  # fields of the points that were rewritten
 
-    def scan(self, scan: Any, motion: Motion, no_returns: NoReturns) -> Any:
+    def notes(self, motion: Motion) -> list[str]:
+        return [_REWROTE] * self.rewrote + not_turned(self.unturned, motion)
+
+    def image(self, image: Any, motion: Motion, changed: dict[str, Any]) -> Any:
+        pose = nodes.pose_node(self.new, motion.posed(nodes.pose_of(image))[0])
+        return self.structure(image, changed | {"pose": pose})
+
+    def scan(
+        self, scan: Any, motion: Motion, no_returns: NoReturns, changed: dict[str, Any]
+    ) -> Any:
         pose, within = motion.posed(nodes.pose_of(scan))
-        changed = {"pose": nodes.pose_node(self.new, pose)}
+        changed = changed | {"pose": nodes.pose_node(self.new, pose)}
         if within:
             self.rewrote = True
             turned = {name for names in _REWRITTEN for name in names}

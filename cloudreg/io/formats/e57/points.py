@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pye57 import libe57
 
 from cloudreg.io.formats.e57 import nodes
 from cloudreg.io.returns import NoReturns
@@ -14,6 +15,7 @@ CARTESIAN = [f"cartesian{axis}" for axis in "XYZ"]
 SPHERICAL = [f"spherical{name}" for name in ("Range", "Azimuth", "Elevation")]
 COLORS = [f"color{name}" for name in ("Red", "Green", "Blue")]
 NORMALS = [f"nor:normal{axis}" for axis in "XYZ"]
+PREFIX = "cloudreg"  # of fields for which the standard has no name
 
 Fields = Mapping[str, Any]
 Raw = Mapping[str, np.ndarray]
@@ -21,6 +23,28 @@ Raw = Mapping[str, np.ndarray]
 
 def has(fields: Fields, names: list[str]) -> bool:
     return set(names) <= fields.keys()
+
+
+def is_further(name: str) -> bool:
+    """Whether it is a field that a `Cloud` has no place of its own for."""
+    held = [*CARTESIAN, *SPHERICAL, *COLORS, *NORMALS, "intensity"]
+    return name not in held and "InvalidState" not in name
+
+
+def further(fields: Fields) -> list[str]:
+    return [k for k, x in fields.items() if is_further(k) and not isinstance(x, libe57.StringNode)]
+
+
+def bare(name: str) -> str:
+    return name.removeprefix(f"{PREFIX}:")
+
+
+def typed(field: Any, raw: np.ndarray) -> np.ndarray:
+    """A field's values, as the smallest integers that hold its range if it has whole numbers."""
+    if not isinstance(field, libe57.IntegerNode):
+        return nodes.scaled(field, raw)
+    kind = np.result_type(*map(np.min_scalar_type, (field.minimum(), field.maximum())))
+    return raw.astype(kind if kind.kind != "f" else "i8")
 
 
 def columns(fields: Fields, raw: Raw, names: list[str]) -> np.ndarray:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cloudreg.io.cloud import Cloud, Detail, Source
-from cloudreg.io.formats.las import crs
+from cloudreg.io.formats.las import attributes, crs
 from cloudreg.io.formats.las.extras import normal_fields, values
 from cloudreg.io.formats.las.moving import write_moved
 from cloudreg.io.formats.las.new import write_new
@@ -50,6 +50,7 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
         stretch_of(crs.system_in(header) if source.in_one_unit else None),
         Deleted(source.path, header),
     )
+    more = others(source) if source.with_attributes else []
     for array in records(source.path, detail):
         points = coordinates(header, array, stretch)
         points[deleted.rows(array)] = np.nan
@@ -58,6 +59,7 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
             values(header, array, _COLORS) / full if colored else None,
             values(header, array, normals) if normals else None,
             intensity=None if detail == Detail.POINTS else array["intensity"].astype(float),
+            attributes=attributes.read(header, array, more) if more else {},
         )
 
 

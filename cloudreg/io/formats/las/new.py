@@ -7,7 +7,7 @@ import laspy
 import numpy as np
 
 from cloudreg.io.cloud import Extent, Pieces, bounds, whole_numbers
-from cloudreg.io.formats.las import crs, extras, grid
+from cloudreg.io.formats.las import attributes, crs, extras, grid
 from cloudreg.io.systems import System
 
 _STEPS_ACROSS = 1e6  # at least, over the longest side
@@ -34,12 +34,14 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
     span = np.ptp(extent.box, axis=0).max() or 1
     step = min(10 ** np.floor(np.log10(span / _STEPS_ACROSS)), _COARSEST)
     point_format, coarsest = 7 if extent.colors else 6, max(extent.step, _COARSEST)
+    point_format = 8 if "nir" in extent.attributes else point_format
     header, notes = _header(point_format, step, extent.box, coarsest, system)
     header.add_extra_dims(
         [laspy.ExtraBytesParams(name, "f4") for name in _NORMALS if extent.normals]
     )
     notes.append(f"the coordinate step is {header.scales.max():g}")
-    limits = extras.Limits(header, _NORMALS if extent.normals else ())
+    fields = attributes.make_room(header, extent.attributes)
+    limits = extras.Limits(header, [*header.point_format.extra_dimension_names])
     low, high = extent.intensity or (0, 0)
     if stretched := low < 0 or high > 65535 or 0 < high <= 1:
         notes.append(f"intensities from {low:g} to {high:g} are stretched to 0 to 65535")
@@ -62,7 +64,7 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
                 columns["intensity"] = whole_numbers(share, 65535)
             for name, values in (columns | {"point_source_id": number}).items():
                 rows.array[name] = values
-            rows.array["bit_fields"] = 0x11  # the first of one return; readers reject a zero
+            attributes.put(rows, cloud.attributes, fields)
             limits.take_in(rows.array)
             writer.write_points(rows)
         limits.state(writer.header)

@@ -75,9 +75,9 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
             for place in header.points.find(*_PACKED)
             if header.points.properties[place].kind[1] == "4"
         ]
-        no_returns = _no_returns(source)
+        no_returns, further = _no_returns(source), others(source) if source.with_attributes else []
         for rows in _rows(stream, header):
-            cloud = vertices.cloud_of(rows, detail, no_returns)
+            cloud = vertices.cloud_of(rows, detail, no_returns, further)
             yield (
                 replace(cloud, colors=_unpacked(rows, packed[0]))
                 if packed and detail == Detail.ALL
@@ -114,8 +114,8 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
     entries = {
         "VERSION": ["0.7"],
         "FIELDS": [name for name, _ in fields],
-        "SIZE": [kind[2] for _, kind in fields],
-        "TYPE": ["F" if name == "rgb" else kind[1].upper() for name, kind in fields],
+        "SIZE": [kind[-1] for _, kind in fields],
+        "TYPE": ["F" if name == "rgb" else kind[-2].upper() for name, kind in fields],
         "COUNT": ["1"] * len(fields),
         "WIDTH": [str(extent.count)],
         "HEIGHT": ["1"],

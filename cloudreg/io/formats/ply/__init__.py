@@ -39,8 +39,8 @@ def others(source: Source) -> list[str]:
 
 
 def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
-    no_returns = _no_returns(source)
-    return (vertices.cloud_of(rows, detail, no_returns) for rows in _vertices(source))
+    no_returns, further = _no_returns(source), others(source) if source.with_attributes else []
+    return (vertices.cloud_of(rows, detail, no_returns, further) for rows in _vertices(source))
 
 
 def triangles(source: Source) -> np.ndarray:

@@ -9,6 +9,7 @@ from cloudreg.io.formats.records.vertices import new_fields, new_rows
 from cloudreg.io.systems import System
 
 _TYPES = {"<f4": "float", "<f8": "double", "<i4": "int", "u1": "uchar"}
+_TYPES |= {"i1": "char", "<i2": "short", "<u2": "ushort", "<u4": "uint"}
 _COLORS, _NORMALS = ("red", "green", "blue"), ("nx", "ny", "nz")
 
 

@@ -1,5 +1,6 @@
 """Rows that are points: reading what a `Cloud` holds, moving them, and making new ones."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,6 +24,7 @@ _COLORS = (
 )
 _INTENSITY = (("intensity",), ("scalar_intensity",))
 XYZ = ("x", "y", "z")
+_TAKEN = {*XYZ, *_NORMALS[0], *_NORMALS[1], *_COLORS[0], "rgb", "intensity", "station"}
 
 Fields = list[tuple[str, str]]
 
@@ -31,7 +33,7 @@ def stored_points(rows: Rows) -> np.ndarray:
     return rows.values(rows.element.find(XYZ))
 
 
-def cloud_of(rows: Rows, detail: Detail, no_returns: NoReturns) -> Cloud:
+def cloud_of(rows: Rows, detail: Detail, no_returns: NoReturns, further: list[str]) -> Cloud:
     element, points = rows.element, no_returns.marked(stored_points(rows))
     if detail == Detail.POINTS:
         return Cloud(points)
@@ -45,7 +47,19 @@ def cloud_of(rows: Rows, detail: Detail, no_returns: NoReturns) -> Cloud:
     if colors is not None:
         kind = element.properties[element.find(*_COLORS)[0]].kind
         colors /= 1 if kind[0] == "f" else 65535 if kind == "u2" else 255
-    return Cloud(points, colors, normals, 0, None if intensity is None else intensity[:, 0])
+    shades = None if intensity is None else intensity[:, 0]
+    return Cloud(points, colors, normals, 0, shades, attributes=_attributes(rows, further))
+
+
+def _attributes(rows: Rows, names: list[str]) -> dict[str, np.ndarray]:
+    """Those of these properties that are single numbers, each in its own type."""
+    scalars = {
+        p.name: (k, p.kind) for k, p in enumerate(rows.element.properties) if not p.length_kind
+    }
+    wanted = {name: scalars[name] for name in names if name in scalars}
+    values = rows.values([place for place, _ in wanted.values()]).T if wanted else []
+    with np.errstate(all="ignore"):
+        return {name: own.astype(kind) for (name, (_, kind)), own in zip(wanted.items(), values)}
 
 
 def others_of(element: Element) -> list[str]:
@@ -87,6 +101,11 @@ def new_rows(
         columns = dict(zip(XYZ, cloud.points.T)) | dict(
             zip(normals, filled(cloud.normals, count, 3).T)
         )
+        columns |= {
+            _plain(name): values
+            for name, values in cloud.attributes.items()
+            if _plain(name) not in _TAKEN
+        }
         columns |= {"intensity": filled(cloud.intensity, count), "station": np.array(number)}
         for name in columns.keys() & dict(fields).keys():
             rows[name] = columns[name]
@@ -97,11 +116,22 @@ def new_fields(extent: Extent, coordinate: str, normals: tuple[str, ...]) -> Fie
     fields = [(axis, coordinate) for axis in XYZ] + [
         (name, "<f4") for name in normals if extent.normals
     ]
+    # PLY has no integers of 64 bits.
+    more = {
+        _plain(name): "<f8" if ends.itemsize == 8 else ends.dtype.newbyteorder("<").str.lstrip("|")
+        for name, ends in extent.attributes.items()
+        if _plain(name) not in _TAKEN
+    }
     return (
         fields
         + ([("intensity", "<f4")] if extent.intensity else [])
         + ([("station", "<i4")] if extent.numbered else [])
+        + [*more.items()]
     )
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[^\w.-]", "_", name, flags=re.ASCII) or "_"
 
 
 def _typed(element: Element, index: int, values: np.ndarray, widened: list[int]) -> np.ndarray:

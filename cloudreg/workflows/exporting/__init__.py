@@ -1,0 +1,1 @@
+"""`cloudreg export`."""
