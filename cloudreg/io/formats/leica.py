@@ -61,8 +61,8 @@ def chunks(source: Source, detail: Detail = Detail.ALL) -> Iterator[Cloud]:
             cloud = run.cloud(detail)
             if source.with_attributes and _is_ptx(source.path) and scan.count:
                 numbers = np.arange(done, done := done + len(cloud.points))
-                grid = np.int32(np.divmod(numbers, int(scan.header[1].split()[0])))
-                cloud = replace(cloud, attributes=dict(zip(("columnIndex", "rowIndex"), grid)))  # type: ignore[call-overload]
+                grid = np.divmod(numbers.astype("i4"), int(scan.header[1].split()[0]))
+                cloud = replace(cloud, attributes=dict(zip(("columnIndex", "rowIndex"), grid)))
             normals = None if cloud.normals is None else cloud.normals @ scan.pose[:3, :3].T
             yield replace(
                 cloud, points=move(scan.pose, no_returns.marked(cloud.points)), normals=normals

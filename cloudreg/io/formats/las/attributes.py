@@ -20,7 +20,9 @@ def read(header: Any, array: np.ndarray, wanted: Collection[str]) -> dict[str, n
         if own.name not in wanted or own.name in _NOT_CARRIED or own.num_elements > 1:
             continue
         found[own.name] = (
-            array[own.name] if own.name in array.dtype.names else np.asarray(record[own.name])
+            array[own.name]
+            if own.name in (array.dtype.names or ())
+            else np.asarray(record[own.name])
         )
         if own.scales is not None and own.offsets is not None:
             found[own.name] = found[own.name] * (own.scales[0] or 1) + own.offsets[0]

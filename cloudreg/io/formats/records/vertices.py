@@ -57,7 +57,9 @@ def _attributes(rows: Rows, names: list[str]) -> dict[str, np.ndarray]:
         p.name: (k, p.kind) for k, p in enumerate(rows.element.properties) if not p.length_kind
     }
     wanted = {name: scalars[name] for name in names if name in scalars}
-    values = rows.values([place for place, _ in wanted.values()]).T if wanted else []
+    if not wanted:
+        return {}
+    values = rows.values([place for place, _ in wanted.values()]).T
     with np.errstate(all="ignore"):
         return {name: own.astype(kind) for (name, (_, kind)), own in zip(wanted.items(), values)}
 
