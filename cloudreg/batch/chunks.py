@@ -30,6 +30,7 @@ def run(
     inputs: problems.Inputs,
     chunk_points: int,
     reading: Callable[..., Result] | None = None,
+    is_slow: bool = False,
     **options: Any,
 ) -> Result:
     """Run `kernel(**inputs, **options)`: directly on JAX arrays, and in float64 chunks on NumPy's.
@@ -38,6 +39,7 @@ def run(
         chunk_points: The points, over all its problems, that a chunk should hold on a CPU.
         reading: The kernel as `windows.call` takes it, if large problems are to be read where
             they lie. The options must then be static.
+        is_slow: Whether one problem may take so long that even a few are worth sharing out.
     """
     if holds_jax(inputs, list(options.values())):
         return kernel(**inputs, **options)
@@ -86,7 +88,9 @@ def run(
 
     # A chunk that is read in place is so short that a further thread hides the calls.
     threads = cores() + in_place if on_cpu() else min(cores(), _GPU_THREADS)
-    each_in_float64(work, _chunks(size, chunk, in_place and width == n), threads)
+    step = min(chunk, max(-(-size // threads), 1)) if is_slow and on_cpu() else chunk
+    jobs = _chunks(size, step, in_place and width == n)
+    each_in_float64(work, [(rows, chunk if is_slow else own) for rows, own in jobs], threads)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:])[()], output.result)
 
 

@@ -138,7 +138,7 @@ def ransac(
         chunk, tile = _RANSAC_CHUNK_A_CORE, estimate.OWN_TILE
     settings = estimate.settings_for(model, method, confidence, seed, max_samples, tile)
     kernel = partial(tuned, estimate.with_settings)
-    return chunks.run(kernel, inputs, chunk, None, settings=settings, model=model)
+    return chunks.run(kernel, inputs, chunk, is_slow=True, settings=settings, model=model)
 
 
 def refine(

@@ -141,8 +141,12 @@ def _graph_round(matches: Matches, state: Search, model: Model, settings: Settin
         matches.size // _MATCHES_A_SAMPLE, 1 << 16
     )
     chance = found.chance.min().astype(state.pairs.dtype)
-    hypothesis = _hypotheses(points_at(matches.points, best), model, settings.method)
-    return _with_best(_refitted(hypothesis, matches, model), matches, state)._replace(
+
+    def improved() -> Search:
+        hypothesis = _hypotheses(points_at(matches.points, best), model, settings.method)
+        return _with_best(_refitted(hypothesis, matches, model), matches, state)
+
+    return lax.cond(found.score.max() > 0, improved, lambda: state)._replace(
         drawn=state.drawn + pairs.drawn + work,
         pairs=state.pairs + chance * pairs.even.astype(chance.dtype),
         counter=state.counter + math.prod(shape),
