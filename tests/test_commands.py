@@ -57,6 +57,7 @@ def test_the_tutorial_runs_from_top_to_bottom(cli):
         assert run.status == 0, run.err
     assert {"report.html", "poses.json", "yard.laz"} <= {p.name for p in Path("out").iterdir()}
     assert Path("s1.e57").is_file()
+    assert {"yard.laz", "stations.e57", "plan.pgw"} <= {p.name for p in Path("delivery").iterdir()}
 
 
 @pytest.mark.parametrize("line", COMMANDS)

@@ -18,7 +18,7 @@ from cloudreg_kernels.consensus.samples import mix
 from cloudreg_kernels.core import vec3
 from cloudreg_kernels.core.sharding import varying_like
 from cloudreg_kernels.numerics.fusion import in_one_loop, stored, sum_and_least, sum_together
-from cloudreg_kernels.numerics.routines import each_item
+from cloudreg_kernels.numerics.routines import each_item, either
 
 _MOST_TRIANGLES = 32  # for one pair
 _NONE = np.uint32(2**32 - 1)
@@ -87,7 +87,7 @@ def _complete(item: tuple[Array, ...], shared: tuple[Array, ...], scales: bool) 
         return Completed(third, score, 1 + tries, 1 - miss)
 
     nothing = varying_like(Completed(zero, zero, zero, jnp.float32(1)), (item, shared))
-    return lax.cond(is_linked, linked, lambda: nothing)
+    return either(is_linked, linked, lambda: nothing)
 
 
 def _common(points: vec3.Vec, ends: vec3.Mat, threshold: Array, scales: bool) -> Array:

@@ -20,6 +20,7 @@ from cloudreg_kernels.least_squares.losses import SQUARED
 from cloudreg_kernels.neighbours.search import search
 from cloudreg_kernels.numerics import elimination
 from cloudreg_kernels.numerics.fusion import in_one_loop, stored, sum_together, where
+from cloudreg_kernels.numerics.routines import either
 from cloudreg_kernels.numerics.rows import rows_of
 
 _COARSE, _FINE, _POLISHING, _DONE = range(4)
@@ -77,7 +78,7 @@ def solve(start: Start, shared: tuple[Surfaces, Array], objective: Objective) ->
             """Only a point that is nearer than the last partner is looked for."""
             moved = vec3.add(state.pose.turned(vec3.split(source.points)), state.pose.translation)
             images = (vec3.join(moved) * unit).astype(jnp.float32)
-            asked = counted & (is_coarse | (state.phase == _FINE))
+            asked = counted & jnp.where(state.phase == _COARSE, is_coarse, state.phase == _FINE)
             reach = jnp.where(asked, state.reach * unit, 0).astype(jnp.float32)
             last = targets.tree.points_at(jnp.maximum(partners, 0))
             gaps = jnp.sqrt(vec3.squared_lengths(last - images))
@@ -86,14 +87,14 @@ def solve(start: Start, shared: tuple[Surfaces, Array], objective: Objective) ->
             found = search(targets.tree, start.target, images, reach, 1)[:, 0]
             return jnp.where(is_kept & (found < 0), partners, found)
 
-        partners = lax.cond(state.phase < _POLISHING, paired, lambda: partners)
+        partners = either(state.phase < _POLISHING, paired, lambda: partners)
         pairs = pairs_of(source, targets.clouds, partners)
 
         def in_overlap() -> Array:
             extents = rows_of(targets.extents.ravel(), jnp.maximum(partners, 0))
             return _in_overlap(state.pose, pairs, extents)
 
-        weights = lax.cond(state.reach > start.last_reach, in_overlap, lambda: pairs.weights)
+        weights = either(state.reach > start.last_reach, in_overlap, lambda: pairs.weights)
         equations = objective.equations(state.pose, pairs._replace(weights=weights), state.width)
         return in_one_loop(_update(objective), state, equations, start.last_reach), partners
 

@@ -13,7 +13,7 @@ from cloudreg_kernels.core.batching import Budget, tile_size
 from cloudreg_kernels.core.sharding import varying_like
 from cloudreg_kernels.neighbours.tree import Tree
 from cloudreg_kernels.numerics.fusion import sum_and_least
-from cloudreg_kernels.numerics.routines import each_item
+from cloudreg_kernels.numerics.routines import each_item, either
 
 BYTES_A_QUERY = 1 << 15  # on a GPU, should it store the node that each query looks at
 _NONE = np.int32(2**31 - 1)
@@ -46,7 +46,7 @@ def _nearest(item: tuple[Array, Array, Array], tree: Tree, k: int) -> Array:
     cloud, query, bound = item
     first = jnp.where(np.arange(k + (k > 1)) < (k > 1), -1, bound)
     none = varying_like(_Best(first, jnp.full(first.shape, -1, jnp.int32)), (item, tree))
-    return lax.cond(bound > 0, lambda: _visit(tree, 0, cloud, query, none), lambda: none).rows[-k:]
+    return either(bound > 0, lambda: _visit(tree, 0, cloud, query, none), lambda: none).rows[-k:]
 
 
 def _visit(tree: Tree, level: int, node: Array, query: Array, best: _Best) -> _Best:
@@ -76,7 +76,7 @@ def _visit(tree: Tree, level: int, node: Array, query: Array, best: _Best) -> _B
             best = _with(best, _squares(point, query), node * width + child)
         else:
             best = _visit(tree, level + 1, node * width + child, query, best)
-        left, key = lax.cond(left > 1, lambda: following(key, best), lambda: (left - 1, key))
+        left, key = either(left > 1, lambda: following(key, best), lambda: (left - 1, key))
         return left, key, best
 
     return lax.while_loop(lambda x: x[0] > 0, step, (*following(jnp.int32(-1), best), best))[2]

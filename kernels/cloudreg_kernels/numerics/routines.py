@@ -8,11 +8,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from cloudreg_kernels.core.batching import map_tiles, on_cpu
+from cloudreg_kernels.core.batching import map_tiles, on_cpu, select
 
 Tree = TypeVar("Tree")
 
@@ -37,6 +37,16 @@ def natively(function: Callable[..., Tree], *arguments: Any) -> Tree:
         return set_xla_metadata(reading_all(*arguments), xla_cpu_small_call=True, inlineable=False)
 
     return routine(*lax.stop_gradient(arguments))[0]
+
+
+def either(condition: Array, wanted: Callable[[], Tree], other: Callable[[], Tree]) -> Tree:
+    """A branch for one item of `each_item`. Items that go in step take both sides.
+
+    There `lax.cond` would also give each item a copy of all that the sides read.
+    """
+    if on_cpu():
+        return lax.cond(condition, wanted, other)
+    return select(condition, wanted(), other())
 
 
 def each_item(function: Callable[[Any, Any], Tree], items: Any, shared: Any, at_once: int) -> Tree:
