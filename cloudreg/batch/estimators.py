@@ -73,7 +73,7 @@ def fit(
     inputs = problems.given(source=source, target=target, weights=weights)
     if method in THREE_POINT and not holds_jax(inputs):  # before padding brings weights
         fitting.check_size(method, {name: host_array(name, a) for name, a in inputs.items()})
-    options = {"model": model, "method": method, "scale": scale}
+    options: dict[str, Any] = {"model": model, "method": method, "scale": scale}
     if method == "umeyama" and not holds_jax(inputs):
         return chunks.run(_fit_alone, inputs, _FIT_CHUNK, None, **options)
     return chunks.run(

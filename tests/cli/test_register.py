@@ -159,7 +159,7 @@ def test_the_demo_and_then_the_readmes_commands(cli):
     errors = [float(figure) for figure in re.findall(r"([\d.]+) mm RMS", run.out)]
     assert run.status == 0 and len(errors) == 3 and max(errors) < 1
     commands = re.findall(
-        r"^cloudreg ((?:register|info) [^#\n]*)", (ROOT / "README.md").read_text(), re.M
+        r"^cloudreg ((?:register|info|export) [^#\n]*)", (ROOT / "README.md").read_text(), re.M
     )
     assert len(commands) >= 2
     for command in commands:

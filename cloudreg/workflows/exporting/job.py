@@ -54,7 +54,7 @@ def job_of(
     earlier, grid = Earlier(survey, Gate()), _onto_grid(path, saved) if on_grid else np.eye(4)
     moved, stations = {own.resolve() for own in earlier.files}, {}
     for name, record in survey.stations.items():
-        if file := earlier.scan_of(record, [path, Path("here")], moved):
+        if file := earlier.scan_of(record, [path, Path.cwd() / path.name], moved):
             stations[name] = _placed(file, record, *entries[name], grid, needs_scanners)
         elif name in names or not names:
             raise CloudregError(
