@@ -13,13 +13,13 @@ test: .venv/has-test docs
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-# The newest JAX needs Python 3.12 or later.
+# The newest JAX needs Python 3.12 or later. Most of the time is compiling, which level 1 shortens.
 newest:
 	$(PYTHON) -c 'import sys; sys.exit("give PYTHON=python3.12, or later" if sys.version_info < (3, 12) else 0)'
 	$(PYTHON) -m venv build/newest
-	build/newest/bin/python -m pip install --quiet --upgrade --editable . jax pytest-xdist hypothesis
-	OPENBLAS_NUM_THREADS=1 build/newest/bin/pytest -n auto --maxprocesses 4 --dist loadfile \
-		tests/kernels tests/batch/test_traces.py
+	build/newest/bin/python -m pip install --quiet --no-compile --upgrade --editable . jax pytest-xdist hypothesis
+	XLA_FLAGS=--xla_backend_optimization_level=1 OPENBLAS_NUM_THREADS=1 build/newest/bin/pytest \
+		-n auto --maxprocesses 4 --dist loadfile tests/kernels tests/batch/test_traces.py
 
 docs: .venv/has-docs
 	$(BIN)/sphinx-build --fail-on-warning --keep-going --fresh-env --quiet docs build/docs
@@ -51,5 +51,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

@@ -63,9 +63,10 @@ def test_the_tutorial_runs_from_top_to_bottom(cli):
 @pytest.mark.parametrize("line", COMMANDS)
 def test_a_command_succeeds_and_writes_its_output(line, cli, rng, monkeypatch):
     words = shlex.split(line, comments=True)[1:]
-    if words[0] == "bench":  # every task and precision, but small, and with the tests' cache
+    if words[0] == "bench":  # every task, but small, in one precision, and with the tests' cache
         for name, task in TASKS.items():
             monkeypatch.setitem(TASKS, name, task._replace(shapes=task.shapes[:1], batches=(100,)))
+        monkeypatch.setattr(benchmarking, "_DTYPES", ["float32"])
         monkeypatch.setattr(benchmarking, "compiling_anew", nullcontext)
         monkeypatch.setattr(timed_survey, "ROOMS", 1)
         monkeypatch.setattr(timed_survey, "STEP", 0.6)

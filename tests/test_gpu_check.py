@@ -11,7 +11,8 @@ from cloudreg_kernels.icp import estimate
 from tests.support import ROOT, python
 
 
-def test_each_step_writes_what_it_found_into_one_folder(tmp_path):
+def test_each_step_writes_what_it_found_into_one_folder(tmp_path, monkeypatch):
+    monkeypatch.delitem(gpu._WITHIN, "float64")  # which would double the compiling
     options = "--device cpu --only fit --batch 64"
     assert gpu.main(["-o", str(tmp_path), *options.split()]) == 0
     _, *lines = (tmp_path / "summary.txt").read_text().splitlines()

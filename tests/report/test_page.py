@@ -8,6 +8,7 @@ import json
 import re
 import tomllib
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 import pypdf
@@ -203,3 +204,44 @@ def test_adjust_shares_the_page_and_its_labels_do_not_collide(tmp_path, browser,
         -1:
     ]
     assert doubt.startswith("the target ") and f"with {1000 * longest:.1f} mm" in doubt
+
+
+def test_the_printed_report_says_whose_job_it_is_and_where_the_scanners_stood(cli, browser):
+    clouds, poses = yard_scans(1, 3)
+    for name, points in zip("ab", clouds):
+        ply.write_points(Path(f"{name}.ply"), points)
+    workflows.apply("+proj=helmert +x=0", "b.ply", "b.e57")
+    about = 'Project = "<b>Mühle</b> 4"\r\ndate = [2027-01-04, "5 January"]\r\n'
+    Path("about.toml").write_text(about, "utf-16")
+    options = "-o out --about about.toml --tolerance 5mm --crs EPSG:25832 --no-targets --poses-only"
+    assert cli("register", "a.ply", "b.e57", *options.split()).status == 0
+    browser.open(Path("out/report.html"))
+    assert browser.each("#about dd") == ["<b>Mühle</b> 4", "2027-01-04, 5 January"]
+    assert browser.each(".zoomable .axes text") == ["E", "N"] and browser.each(".north", "1")
+    name, setup, *figures = browser.each("#setups tr:nth-child(2) td")
+    truth = np.linalg.solve(poses[0], poses[1])
+    expected = [*truth[:3, 3], np.degrees(np.arccos(truth[2, 2]))]
+    assert (name, setup) == ("b", "scan 0") and [*map(float, figures)] == pytest.approx(
+        expected, abs=0.005
+    )
+    assert (
+        browser.each(".panel.printed h3") == ["Link b on a"]
+        and "print this" in browser.one("#steps").text
+    )
+    pdf = pypdf.PdfReader(io.BytesIO(base64.b64decode(browser.print_page())))
+    text = "".join("".join(page.extract_text().split()) for page in pdf.pages)
+    assert "Mühle" in text and "printthis" not in text and "Noloopchecksb" in text
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('owner = "x"', "has 'owner', but its keys are project"),
+        ("date = 2027.10", "date must be text in quotes or a date"),
+        ("project = Mill Lane", "is not valid TOML"),
+    ],
+)
+def test_a_wrong_description_of_the_job_is_refused_before_any_work(text, words, cli):
+    Path("about.toml").write_text(text)
+    run = cli("register", "a.ply", "b.ply", "-o", "out", "--about", "about.toml")
+    assert run.status == 2 and f"about.toml: {words}" in run.err

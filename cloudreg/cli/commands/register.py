@@ -31,6 +31,7 @@ _VOXEL = "The grid for matching, in the reference's unit. [default: from the dat
 _CONTROL = "Known points, into whose frame the survey is put. They are matched to the targets."
 _TARGETS = "Targets as station,id,x,y,z, each in its station's frame. [default: those found]"
 _CONFIDENCE = "The least probability with which a station is placed."
+_ABOUT = "TOML with project, client, surveyor, instrument and date, for the report's head."
 _EDITS = "Corrections in TOML, as the report gives them: forbid, near, join and drop."
 _HOLD = "An earlier poses.json, whose stations keep their matrices. The others join them."
 _MERGE = "Also write one LAS, LAZ, PLY, PCD or E57 cloud that records each point's station."
@@ -62,6 +63,7 @@ def register(
     tolerance: Tolerance = None,
     edits: Annotated[Path | None, typer.Option(metavar="FILE", help=_EDITS)] = None,
     hold: Annotated[Path | None, typer.Option(metavar="POSES", help=_HOLD)] = None,
+    about: Annotated[Path | None, typer.Option(metavar="FILE", help=_ABOUT)] = None,
     crs: Crs = None,
     columns: Columns = None,
     device: Device = None,
@@ -95,6 +97,7 @@ def register(
             tolerance=tolerance,
             edits=edits,
             hold=hold,
+            about=about,
             crs=crs,
             columns=columns,
             device=device,

@@ -3,7 +3,8 @@
 A format's module has `describe(source)`, `chunks(source, detail)`, `others(source)`, which
 names what a `Cloud` does not hold, and `write_moved(source, out, motion, crs_choice)`. It may have
 `write_new(out, pieces, extent, system)`, `stored_poses(path)`, `viewpoints(path)`,
-`triangles(source)`, `system(path)` and `unit(source)`. Writers return notes for the user.
+`scan_name(source)`, `triangles(source)`, `system(path)` and `unit(source)`. Writers return
+notes for the user.
 """
 
 import importlib
@@ -95,6 +96,12 @@ def stored_poses(path: Path) -> list[np.ndarray]:
     """A 4x4 matrix for each of the file's scans."""
     with _opened(path) as (module, _):
         return module.stored_poses(path) if hasattr(module, "stored_poses") else [np.eye(4)]
+
+
+def scan_name(source: Source) -> str:
+    """The name that the instrument gave the scan, or nothing."""
+    with _opened(source) as (module, _):
+        return module.scan_name(source) if hasattr(module, "scan_name") else ""
 
 
 def viewpoints(path: Path) -> list[np.ndarray]:

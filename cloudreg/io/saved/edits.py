@@ -1,6 +1,5 @@
 """The file of `--edits`: a surveyor's corrections to a registration, in TOML."""
 
-import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudreg.io.names import listing
-from cloudreg.io.text.delimited import encoding_of
+from cloudreg.io.text.settings import read_toml
 from cloudreg_kernels.core.errors import CloudregError
 
-_MOST_BYTES, _MOST_SPOTS = 1 << 20, 100
+_MOST_SPOTS = 100
 _KEYS = {
     "forbid": ("stations",),
     "near": ("stations",),
@@ -41,7 +40,7 @@ class Edits:
 def read_edits(path: Path, names: Sequence[str], files: Sequence[Path]) -> Edits:
     """Read and check the edits for the stations of these names and files."""
     edits = Edits()
-    for kind, entries in _tables(path).items():
+    for kind, entries in read_toml(path, "file of edits").items():
         if kind not in _KEYS:
             raise CloudregError(
                 f"{path}: has the unknown key {kind!r:.80}; an edit begins with [[forbid]], "
@@ -80,22 +79,6 @@ def drop_lines(station: str, target: str) -> str:
 def _quoted(text: str) -> str:
     plain = (c if c.isprintable() and c not in '"\\' else f"\\U{ord(c):08x}" for c in text)
     return '"' + "".join(plain).replace("\\U00000022", '\\"') + '"'
-
-
-def _tables(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as stream:
-            data = stream.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise CloudregError(f"{path}: {(error.strerror or str(error)).lower()}") from error
-    if len(data) > _MOST_BYTES:
-        raise CloudregError(f"{path}: has over {_MOST_BYTES >> 20} MiB, and is no file of edits")
-    try:
-        text = data.decode(encoding_of(data)).removeprefix("\ufeff")
-        # Lines that are pasted from a page or a PDF may bring unbreakable spaces.
-        return tomllib.loads("\n".join(text.replace("\u00a0", " ").splitlines()))
-    except (ValueError, RecursionError) as error:
-        raise CloudregError(f"{path}: is not valid TOML: {error}") from error
 
 
 def _add(edits: Edits, kind: str, entry: Any, names: Sequence[str], files: Sequence[Path]) -> None:

@@ -15,6 +15,7 @@ class Step(NamedTuple):
 
     text: str
     lines: str = ""  # for the file of edits
+    is_printed: bool = True
 
 
 class Graded(NamedTuple):

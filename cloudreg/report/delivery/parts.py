@@ -1,7 +1,7 @@
 """A report that is delivered with a result, as a page and as CSV files."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from cloudreg.report.delivery.grading import Grading, Step
 from cloudreg.report.delivery.plan import WIDTH, Plan
 
 TABLES = "tables"  # the folder of the CSV files
-_OF_FILES = ("reference", "initial", "merge", "control", "targets", "edits", "hold")  # options
+_OF_FILES = ("reference", "initial", "merge", "control", "targets", "edits", "hold", "about")
 
 
 class Section(NamedTuple):
@@ -39,6 +39,7 @@ class Panel(NamedTuple):
     sections: Sequence[Section] = ()
     also: str = ""  # the id of a panel that is shown with this one
     edit: Step | None = None
+    is_printed: bool = False  # even if it is not chosen
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Record:
     checksums: Mapping[Path, str]
     options: Mapping[str, Any]  # by keyword; those that are None or False were not given
     system: str | None  # the name of the coordinate system
+    about: Mapping[str, str] = field(default_factory=dict)  # whose job it is
 
     @property
     def inputs(self) -> Table:
@@ -95,9 +97,8 @@ class Delivery:
     ) -> str:
         steps = [*self.steps, *self.grading.steps]
         if not self.fails:
-            steps.append(
-                Step("Look at the plan and the worst figures, then print this page and sign it.")
-            )
+            text = "Look at the plan and the worst figures, then print this page and sign it."
+            steps.append(Step(text, is_printed=False))
         return html.render(
             template,
             [html.own_script("delivery.js"), *scripts],

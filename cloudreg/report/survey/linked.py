@@ -83,10 +83,21 @@ class Linked:
             graded.append(Graded(LINK, name, one.gap, meaning, link_id(one), step))
         return graded
 
-    def panels(self) -> list[Panel]:
+    def panels(self, grading: Grading, unchecked: Sequence[str]) -> list[Panel]:
+        """The links that the reader is told to look at are printed too."""
         stations = self.done.survey.stations
         placed = (node for node, own in enumerate(stations) if own.placed)
-        return [*map(self._station_panel, placed), *map(self._link_panel, self.overlaps)]
+        links = [
+            self._link_panel(one)._replace(
+                is_printed=grading.fails(one.gap)
+                or not (
+                    one.link.checked_by_loop
+                    or {one.link.source, one.link.target}.isdisjoint(unchecked)
+                )
+            )
+            for one in self.overlaps
+        ]
+        return [*map(self._station_panel, placed), *links]
 
     def tables(self, grading: Grading) -> list[Table]:
         """Those of KEYS."""

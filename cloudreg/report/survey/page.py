@@ -19,12 +19,12 @@ from cloudreg.report import html, quality, wording
 from cloudreg.report.delivery import points
 from cloudreg.report.delivery.grading import Grading, Step, millimetres
 from cloudreg.report.delivery.parts import Delivery, Record
-from cloudreg.report.survey import linked, view
+from cloudreg.report.survey import linked, setups, view
 from cloudreg.report.survey.overlaps import overlap_of
 from cloudreg.report.survey.plans import LeftOut, Plans
 from cloudreg.report.survey.scene import Scene
 
-KEYS = (*points.KEYS, *linked.KEYS, "components")
+KEYS = (*points.KEYS, *linked.KEYS, setups.KEY, "components")
 
 
 class Contents(NamedTuple):
@@ -34,6 +34,7 @@ class Contents(NamedTuple):
     checks: Mapping[str, np.ndarray]
     held_control: Mapping[str, np.ndarray]  # the residuals of a tie that is not made again
     absent: Sequence[StationRecord]
+    setups: Sequence[setups.Setup]  # of the run's own
 
 
 class SurveyReport(NamedTuple):
@@ -64,7 +65,8 @@ def survey_report(
     plans = Plans(done, scene, stations, targets, grading)
     left_out, unchecked = plans.left_out(), wording.unchecked(done.survey)
     notes = [quality.global_test(tie.fit.overall)] if tie.fit and tie.fit.overall.stated else []
-    of_points = targets.tables(grading)
+    of_points, of_stations = targets.tables(grading), stations.tables(grading)
+    of_stations.insert(1, setups.setups_table(done, contents.setups))
     report = Delivery(
         headline=wording.headline(done.survey),
         frame=frame,
@@ -75,8 +77,8 @@ def survey_report(
         is_checked=not (unchecked or tie.remarks),
         plans=plans.of_storeys(),
         legend=plans.legend,
-        panels=stations.panels() + targets.panels(),
-        tables=[*of_points[:2], *stations.tables(grading), *of_points[2:], _components(done)],
+        panels=stations.panels(grading, unchecked) + targets.panels(),
+        tables=[*of_points[:2], *of_stations, *of_points[2:], _components(done)],
         record=record,
         remarks=tie.remarks,
     )

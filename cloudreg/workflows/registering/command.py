@@ -15,6 +15,7 @@ from cloudreg.io.outputs.folder import ResultFolder, locked
 from cloudreg.io.outputs.gate import Gate
 from cloudreg.io.saved.edits import read_edits
 from cloudreg.io.saved.held import read_held
+from cloudreg.io.text.settings import read_about
 from cloudreg.io.units import typed_length, unit_named
 from cloudreg.outcomes import CONFIDENCE
 from cloudreg.registration import tying
@@ -62,6 +63,7 @@ def register(
     tolerance: float | str | None = None,
     edits: PathLike | None = None,
     hold: PathLike | None = None,
+    about: PathLike | None = None,
     crs: str | None = None,
     columns: str | None = None,
     device: str | None = None,
@@ -102,6 +104,8 @@ def register(
         edits: A TOML file of corrections: `[[forbid]]`, `[[near]]`, `[[join]]` and `[[drop]]`.
         hold: An earlier `poses.json`. Its placed stations keep their matrices, and the others join
             them.
+        about: A TOML file with any of `project`, `client`, `surveyor`, `instrument` and `date`,
+            for the head of the report.
         crs: The coordinate system of what is written: "keep", "none", or one as "EPSG:25832".
         columns: What the columns of text files are, where they do not say: as "y,x,z".
         device: "cpu", "gpu", or one such as "gpu:1". By default, JAX's first choice.
@@ -129,8 +133,9 @@ def register(
     folder = arguments.path("output", output)
     lists = {
         name: arguments.optional_path(name, given[name])
-        for name in ("targets", "control", "edits", "hold")
+        for name in ("targets", "control", "edits", "hold", "about")
     }
+    job = read_about(lists["about"]) if lists["about"] else {}
     options = Options(
         reference, initial, model, levelled, voxel, no_targets, confidence, unit=unit_named(unit)
     )
@@ -170,7 +175,7 @@ def register(
         run = Run.of(stations.scans, options, work)
         tie = noted(registered(run, known, checks), stations, run)
         done, points = carried_on(tie.registration, options.held)
-        poses = Poses(replace(tie, registration=done), points, stations, known, crs, checksums)
+        poses = Poses(replace(tie, registration=done), points, stations, known, crs, checksums, job)
         return saved(poses, outputs, tolerance, given, work)
 
 

@@ -15,10 +15,12 @@ from cloudreg.io.saved import records, results
 from cloudreg.io.saved.held import HeldControl
 from cloudreg.io.saved.results import StationRecord
 from cloudreg.io.systems import SystemChoice
+from cloudreg.registration.station.reading import sources
 from cloudreg.registration.tying import Tie
 from cloudreg.report.control import tables
 from cloudreg.report.network.tables import findings_record, frame_record
 from cloudreg.report.survey.page import Contents
+from cloudreg.report.survey.setups import Setup
 from cloudreg.workflows import arguments
 from cloudreg.workflows.registering.inputs import Stations
 
@@ -31,6 +33,7 @@ class Poses:
     control: Control | None  # as given, whether the survey could be tied to it or not
     crs: str | None  # the option
     checksums: Mapping[Path, str]
+    about: Mapping[str, str]  # whose job it is
 
     @property
     def home(self) -> Path:
@@ -47,7 +50,12 @@ class Poses:
     def contents(self) -> Contents:
         old, fit = self.held_control, self.tie.fit
         checks = fit.checks if fit else old.checks if old else {}
-        return Contents(self.targets, checks, old.residuals if old else {}, self.stations.absent)
+        setups = [
+            Setup(formats.scan_name(scan), sources.stored_pose(scan)[:3, 2])
+            for scan in self.stations.scans
+        ]
+        residuals = old.residuals if old else {}
+        return Contents(self.targets, checks, residuals, self.stations.absent, setups)
 
     @property
     def frame(self) -> str:
@@ -113,6 +121,7 @@ class Poses:
         wkt = self.system.system and self.system.system.wkt
         keys = more | {"crs": wkt or None, "doubts": doubts} | findings_record(done.network)
         keys |= {"remarks": list(remarks), "by_hand": list(self.tie.by_hand)} | files
+        keys |= {"about": dict(self.about)} if self.about else {}
         if fit:
             record = tables.record(fit, []) | {"doubts": without_roots(fit.doubts, self.checksums)}
             keys["control"] = {"from_station": done.survey.reference} | record

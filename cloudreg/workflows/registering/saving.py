@@ -81,7 +81,9 @@ def saved(
         remarks=without_roots(poses.tie.remarks, named),
     )
     system = poses.system.system
-    record = Record("register", poses.checksums, given, system.name if system else None)
+    record = Record(
+        "register", poses.checksums, given, system.name if system else None, poses.about
+    )
     report = survey_report(tie, poses.contents, poses.frame, tolerance, record, work)
     poses_file, page, points, *_ = text_paths(folder.path)
     texts, notes = {page: report.page}, [*poses.tie.notes, *written.notes, *on_groups]

@@ -35,6 +35,13 @@ def stored_poses(path: Path) -> list[np.ndarray]:
         return [*map(nodes.pose_of, _scans(image))] or [np.eye(4)]
 
 
+def scan_name(source: Source) -> str:
+    with nodes.opened(source.path) as image:
+        return "".join(
+            str(nodes.value(x, "name", "")) for x in _scans(image)[source.scan or 0 :][:1]
+        )
+
+
 def system(path: Path) -> System | None:
     """E57 is in metres, whatever its system's unit. Files that break that rule are told by where
     their points lie.
