@@ -93,6 +93,7 @@ class Extent:
     # The least and the greatest value (2,) of each further attribute, in its own type.
     attributes: Mapping[str, np.ndarray] = field(default_factory=dict)
     names: Mapping[int, str] = field(default_factory=dict)  # of the stations, by their numbers
+    is_delivery: bool = False  # which may be rounded to a micrometre, and has no empty scan
 
     @property
     def scanner(self) -> np.ndarray | None:
@@ -124,13 +125,9 @@ def rows_of(cloud: Cloud, rows: np.ndarray | slice) -> Cloud:
     """Some of the points, by their numbers, with all that they have."""
 
     def some(values: Any) -> Any:
-        return (
-            values
-            if values is None
-            else values[rows]
-            if isinstance(rows, slice)
-            else values.take(rows, 0)
-        )
+        if values is None:
+            return None
+        return values[rows] if isinstance(rows, slice) else values.take(rows, 0)
 
     arrays = {
         name: some(getattr(cloud, name)) for name in ("points", "colors", "normals", "intensity")

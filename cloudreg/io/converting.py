@@ -126,7 +126,10 @@ def write(
         sieve.settle()
         used = {name: ends for name, ends in ranges.items() if ends.any() or name in _GRID}
         names = {part.number: part.name for part in parts if part.name}
-        extent = replace(extent, count=sieve.count, attributes=used | sieve.adds, names=names)
+        attributes = used | sieve.adds
+        extent = replace(
+            extent, count=sieve.count, attributes=attributes, names=names, is_delivery=True
+        )
 
     module = formats.module_for(out)
     system, notes = crs_choice.settle(own, before, after)

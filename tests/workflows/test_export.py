@@ -205,3 +205,10 @@ def test_a_scan_that_has_changed_is_refused(survey, cli):
     run = cli("export", "poses.json", "-o", "out.laz")
     assert run.status == 2 and "the scan of s2, s2.las, is not found or has changed" in run.err
     assert cli("export", "poses.json", "-o", "out.laz", "--station", "s1").status == 0
+
+
+def test_cubes_that_lie_a_power_of_two_apart_keep_a_point_each(cli):
+    offsets = np.vstack([np.zeros(3), *(np.eye(3) * 2.0**bits for bits in range(10, 25))])
+    points = np.tile(offsets + 0.5, (2, 1)) * 0.001
+    write_poses({write_las("far.las", points, 6, 1e-4): np.eye(4)})
+    assert len(exported(spacing="1mm", moving="keep")[0]) == len(offsets)

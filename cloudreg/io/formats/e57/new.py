@@ -36,7 +36,7 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
         scans, _ = begin(image, system.in_metres.wkt if system else "")
         if extent.attributes:
             image.extensionsAdd(points.PREFIX, _OWN_URI)
-        pieces = (piece for piece in pieces if len(piece[1].points) or not extent.names)
+        pieces = (piece for piece in pieces if len(piece[1].points) or not extent.is_delivery)
         for number, own in groupby(pieces, lambda piece: piece[0]):
             known = extent.scanners.get(number)
             pose = np.eye(4) if known is None else known
@@ -48,7 +48,7 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
             with nodes.filling(image, table) as append:
                 for _, cloud in chain([first], own):
                     count, local = len(cloud.points), (cloud.points - pose[:3, 3]) @ pose[:3, :3]
-                    local = np.rint(local / _STEP) if extent.names else local
+                    local = np.rint(local / _STEP) if extent.is_delivery else local
                     boxes += [bounds([local])] if count else []
                     colors = whole_numbers(filled(cloud.colors, count, 3), 255)
                     normals = np.nan_to_num(filled(cloud.normals, count, 3)) @ pose[:3, :3]
@@ -62,7 +62,7 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
                     }
                     append(run | {"intensity": np.nan_to_num(filled(cloud.intensity, count))})
             ends = zip(
-                ("Minimum", "Maximum"), (bounds(boxes) * (_STEP if extent.names else 1)).tolist()
+                ("Minimum", "Maximum"), (bounds(boxes) * (_STEP if extent.is_delivery else 1)).tolist()
             )
             box = {axis + end: x for end, corner in ends for axis, x in zip("xyz", corner)}
             nodes.structure(image, {"cartesianBounds": box}, scan)
@@ -90,7 +90,7 @@ def _scan(
         "name": extent.names.get(number, f"scan {number}"),
         "pose": nodes.pose_node(image, pose),
     }
-    if extent.names:  # whole numbers take less than half the room of doubles
+    if extent.is_delivery:  # whole numbers take less than half the room of doubles
         most = int(np.linalg.norm(np.abs(extent.box - pose[:3, 3]).max(0)) / _STEP) + 2
         fields |= {
             k: libe57.ScaledIntegerNode(image, 0, -most, most, _STEP) for k in points.CARTESIAN
@@ -117,7 +117,7 @@ def _scan(
         }
     if extent.intensity:
         fields["intensity"] = (
-            libe57.FloatNode(image, 0.0, libe57.E57_SINGLE) if extent.names else 0.0
+            libe57.FloatNode(image, 0.0, libe57.E57_SINGLE) if extent.is_delivery else 0.0
         )
         parts["intensityLimits"] = dict(
             zip(("intensityMinimum", "intensityMaximum"), map(float, extent.intensity))
