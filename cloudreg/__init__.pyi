@@ -27,6 +27,7 @@ from .outcomes import Alternative as Alternative
 from .outcomes import Link as Link
 from .outcomes import Pair as Pair
 from .outcomes import Placement as Placement
+from .outcomes import ScannerErrors as ScannerErrors
 from .outcomes import Survey as Survey
 from .outcomes import Target as Target
 from .registration.finding import find_targets as find_targets

@@ -39,6 +39,27 @@ class Target:
         return np.sqrt(np.diag(self.covariance))
 
 
+@dataclass(frozen=True)
+class ScannerErrors:
+    """A scanner's own errors, each as its value and its standard deviation.
+
+    One that the job does not determine is held at zero, and its deviation is NaN.
+
+    Attributes:
+        range_offset: What the scanner adds to every range, in the survey's unit.
+        collimation: In seconds of arc.
+        trunnion_axis: In seconds of arc.
+        vertical_index: In seconds of arc.
+        faces: 2 if the three angles change sign between the halves of a scan, and otherwise 1.
+    """
+
+    range_offset: tuple[float, float]
+    collimation: tuple[float, float]
+    trunnion_axis: tuple[float, float]
+    vertical_index: tuple[float, float]
+    faces: int
+
+
 @dataclass(frozen=True, eq=False)
 class Alternative:
     """Another place where a cloud might stand.

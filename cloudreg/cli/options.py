@@ -31,6 +31,8 @@ _UPSIDE_DOWN = "The result really is turned over, and east and north are not exc
 UpsideDown = Annotated[bool, Option("--upside-down", help=_UPSIDE_DOWN)]
 Unit = Annotated[str | None, Option(help=_UNIT)]
 Tolerance = Annotated[str | None, Option(metavar="LENGTH", help=_TOLERANCE)]
+_CALIBRATE = "Estimate the scanner's range offset and axis errors, and take them out."
+Calibrate = Annotated[bool, Option("--calibrate", help=_CALIBRATE)]
 _OVERWRITE = "Replace files that cloudreg did not write. An input is never replaced."
 Overwrite = Annotated[bool, Option("--overwrite", help=_OVERWRITE)]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Of a Dask cluster to work on.")]

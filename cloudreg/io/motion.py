@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cloudreg.io.cloud import move, scale_of
+from cloudreg.io.scanner import Correction
 from cloudreg.io.systems import System, stretch_of
 from cloudreg.io.units import TYPED
 
@@ -21,6 +22,7 @@ class Motion:
     bend: Any = None  # that map
     scans: Mapping[int, "Motion"] = field(default_factory=dict)  # if given, others are left out
     in_one_unit: bool = False  # whether it is known to take heights in the unit of the plan
+    correction: Correction | None = None  # of the scanner's errors, which comes first
 
     @classmethod
     def of(cls, transform: Any) -> "Motion":
@@ -35,8 +37,8 @@ class Motion:
         return cls(matrix, transform)
 
     @classmethod
-    def by_scan(cls, matrices: Mapping[int, np.ndarray]) -> "Motion":
-        return cls(next(iter(matrices.values())), None, {k: cls(m) for k, m in matrices.items()})
+    def by_scan(cls, motions: Mapping[int, "Motion"]) -> "Motion":
+        return replace(next(iter(motions.values())), scans=motions)
 
     def scaled(self, factor: float) -> "Motion":
         """The motion, and then a change of unit."""
@@ -44,7 +46,9 @@ class Motion:
             self.bend, scale=self.bend.scale * factor, translation=self.bend.translation * factor
         )
         scans = {scan: own.scaled(factor) for scan, own in self.scans.items()}
-        return Motion(np.diag([*[factor] * 3, 1]) @ self.matrix, bend, scans, self.in_one_unit)
+        return replace(
+            self, matrix=np.diag([*[factor] * 3, 1]) @ self.matrix, bend=bend, scans=scans
+        )
 
     def unit_after(self, before: float | None) -> float | None:
         """The length of the moved points' unit, if the scale leaves it a usual one."""
@@ -64,10 +68,17 @@ class Motion:
         return self.in_one_unit or bool(tilts and stretch_of(own)[2] != 1)
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the matrix says all."""
+        return self.bend is None and self.correction is None
+
+    @property
     def is_identity(self) -> bool:
-        return self.bend is None and not self.scans and np.array_equal(self.matrix, np.eye(4))
+        return self.is_linear and not self.scans and np.array_equal(self.matrix, np.eye(4))
 
     def points(self, points: np.ndarray) -> np.ndarray:
+        if self.correction:
+            points = self.correction.mount.corrected(points, self.correction.errors)
         if self.bend is None:
             return move(self.matrix, points)
         with np.errstate(all="ignore"):
@@ -83,11 +94,9 @@ class Motion:
             return turned * self.bend.local_scale(points)[:, None] if scaled else turned
 
     def posed(self, pose: np.ndarray) -> tuple[np.ndarray, "LocalMotion | None"]:
-        """A scan's new pose, and the motion left for its points, since a pose holds no scale or
-        bend.
-        """
+        """A scan's new pose, and the motion left for its points, which a pose cannot hold."""
         linear = self.matrix[:3, :3]
-        if self.bend is None and np.abs(linear @ linear.T - np.eye(3)).max() < 1e-12:
+        if self.is_linear and np.abs(linear @ linear.T - np.eye(3)).max() < 1e-12:
             return self.matrix @ pose, None
         u, _, vt = np.linalg.svd(linear)
         new = np.eye(4)

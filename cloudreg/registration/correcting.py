@@ -21,7 +21,8 @@ def registered(run: Run, control: Control | None, checks: Collection[str]) -> Ti
     """
 
     def tied(run: Run) -> tuple[Registration, Tie]:
-        free = run.linked().registration()
+        placing = run.linked()
+        free = placing.calibrated() if run.options.calibrate else placing.registration()
         return free, tying.tie(free, control, checks) if control else Tie(free, None, [], [])
 
     free, tie = tied(run)

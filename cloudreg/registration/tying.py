@@ -111,7 +111,7 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
         replace(
             own,
             transform=solution.poses[node],
-            covariance=solution.covariances[node] + free.rounding.of(node, solution.poses[node]),
+            covariance=solution.covariances[node] + free.besides(node, solution.poses[node]),
         )
         if own.placed and node not in fixed
         else own

@@ -41,6 +41,7 @@ def adjust(
     grid_scale: float | str | None = None,
     crs: str | None = None,
     upside_down: bool = False,
+    calibrate: bool = False,
     unit: str | None = None,
     tolerance: float | str | None = None,
     overwrite: bool = False,
@@ -63,6 +64,8 @@ def adjust(
             centroid; or "auto", to take that from the coordinate system and the height.
         crs: The coordinate system of the result, as "EPSG:25832".
         upside_down: The result really is turned over, and east and north are not exchanged.
+        calibrate: Estimate the scanner's own errors, and take them out. Each station's origin and
+            axes must be the scanner's.
         unit: "m", "mm", "ft" or "usft", unless the coordinate system states one. Otherwise metres
             are assumed.
         tolerance: As "3mm", or a number in the unit. A station or target that is worse is a doubt.
@@ -107,7 +110,8 @@ def adjust(
         seen = gather(lists, points, own, of_control, columns)
         lengths = Unit.of_length(stated.metres) if stated.metres else seen.unit or lengths
         most = None if tolerance is None else typed_length("--tolerance", tolerance, lengths)
-        network = adjust_gathered(seen, known is not None, model, reference, keep_all, upside_down)
+        choices = model, reference, keep_all, upside_down, calibrate
+        network = adjust_gathered(seen, known is not None, *choices, lengths)
 
         is_tied = points is not None and network.reference == CONTROL
         frame = tables.frame_record(points if is_tied else None, None if known else system)

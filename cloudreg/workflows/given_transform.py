@@ -11,7 +11,8 @@ from cloudreg.io import files, formats
 from cloudreg.io.motion import Motion
 from cloudreg.io.names import listing
 from cloudreg.io.outputs.folder import is_incomplete
-from cloudreg.io.saved import results
+from cloudreg.io.saved import calibration, results
+from cloudreg.io.scanner import Correction
 from cloudreg.io.systems import System, system_named
 from cloudreg.io.text.delimited import COMMENT, read_table, table_of_lines
 from cloudreg.io.text.numbers import is_number, value_of
@@ -101,16 +102,19 @@ def _of_poses(path: Path, cloud: Path, station: str | None, inverse: bool) -> Gi
         notes.append(f"the result in {path.parent} is marked as incomplete")
     if not (own := [s for s in own if s["placed"]]):
         raise CloudregError(f"{path}: the station {station or cloud.name} is not placed")
-    matrices = {}
+    motions, errors = {}, calibration.errors_in(path, saved)
     for entry in own:
         matrix = results.checked_matrix(
             f"{path}: the pose of {entry['name']}", placed[str(entry["name"])]
         )
-        matrices[entry.get("scan", 0)] = inverted(matrix) if inverse else matrix
+        correction = Correction.of(errors, results.scanner_pose(path, entry), matrix)
+        if inverse:
+            matrix, correction = inverted(matrix), correction and correction.undone(matrix)
+        motions[entry.get("scan", 0)] = Motion(matrix, correction=correction)
     several = len(formats.stored_poses(cloud)) > 1
-    if several and not set(matrices) <= set(range(len(formats.stored_poses(cloud)))):
+    if several and not set(motions) <= set(range(len(formats.stored_poses(cloud)))):
         raise CloudregError(f"{cloud}: does not hold the scans that {path} names")
-    motion = Motion.by_scan(matrices) if several else Motion(next(iter(matrices.values())))
+    motion = Motion.by_scan(motions) if several else next(iter(motions.values()))
     motion = replace(motion, in_one_unit="height_scale" in own[0])
     system = None if inverse else system_named(str(saved.get("crs") or ""))
     return GivenMotion(

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from cloudreg.cli.console import NOT_TRUSTED, say, show, warn
 from cloudreg.cli.options import (
+    Calibrate,
     Columns,
     ControlColumns,
     ControlCrs,
@@ -43,6 +44,7 @@ def adjust(
     crs: Annotated[str | None, Option(help=_CRS)] = None,
     grid_scale: GridScale = None,
     upside_down: UpsideDown = False,
+    calibrate: Calibrate = False,
     unit: Unit = None,
     tolerance: Tolerance = None,
     overwrite: Overwrite = False,
@@ -66,6 +68,7 @@ def adjust(
         crs=crs,
         grid_scale=grid_scale,
         upside_down=upside_down,
+        calibrate=calibrate,
         unit=unit,
         tolerance=tolerance,
         overwrite=overwrite,

@@ -7,6 +7,7 @@ import typer
 
 from cloudreg.cli.console import NOT_TRUSTED, progress, say, table, warn
 from cloudreg.cli.options import (
+    Calibrate,
     Check,
     Columns,
     ControlColumns,
@@ -54,6 +55,7 @@ def register(
     targets: Annotated[Path | None, typer.Option(metavar="FILE", help=_TARGETS)] = None,
     no_targets: Annotated[bool, typer.Option("--no-targets", help="Do not look for any.")] = False,
     confidence: Annotated[float, typer.Option(metavar="P", help=_CONFIDENCE)] = 0.999,
+    calibrate: Calibrate = False,
     check: Check = None,
     control_columns: ControlColumns = None,
     control_crs: ControlCrs = None,
@@ -88,6 +90,7 @@ def register(
             targets=targets,
             no_targets=no_targets,
             confidence=confidence,
+            calibrate=calibrate,
             check=check,
             control_columns=control_columns,
             control_crs=control_crs,

@@ -8,16 +8,17 @@ import numpy as np
 from cloudreg.geodesy.control.adjusting import LOOSEST_ROTATION
 from cloudreg.geodesy.control.matching import Pairs
 from cloudreg.geodesy.control.slips import no_heights, scale_slip, turned_over
-from cloudreg.geodesy.network import findings, rings
+from cloudreg.geodesy.network import calibration, findings, rings
 from cloudreg.geodesy.network.analysis.blunders import station_slips
+from cloudreg.geodesy.network.instrument import Instrument, mounts_of
 from cloudreg.geodesy.network.observations import Observations, gather
 from cloudreg.geodesy.network.outcome import Network
 from cloudreg.geodesy.network.solving import Solution, problem_of, solve
 from cloudreg.geodesy.network.start import Group, begin
 from cloudreg.io.files import PathLike
 from cloudreg.io.names import listing
-from cloudreg.io.units import figure
-from cloudreg.outcomes import NOWHERE, Placement
+from cloudreg.io.units import Unit, figure
+from cloudreg.outcomes import NOWHERE, Placement, ScannerErrors
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.models import MODELS, model_named
 from cloudreg_kernels.core.transforms import ArrayLike, Similarity
@@ -38,6 +39,7 @@ def adjust(
     keep_all: bool = False,
     columns: str | None = None,
     upside_down: bool = False,
+    calibrate: bool = False,
 ) -> Network:
     """Adjust stations, or photogrammetric models, on the targets that they share.
 
@@ -54,6 +56,8 @@ def adjust(
         keep_all: Name blunders, but do not remove them.
         columns: What the columns of the observations' files are, as "id,y,x,z".
         upside_down: The result really is turned over, and east and north are not exchanged.
+        calibrate: Estimate the scanner's own errors, and take them out. Each station's origin and
+            axes must be the scanner's.
 
     Returns:
         The stations, the targets and the tests. It must not be trusted if it has `doubts`.
@@ -71,7 +75,8 @@ def adjust(
     """
     model_named(model)
     seen = gather(observations, control, sigma, control_sigma, columns)
-    return adjust_gathered(seen, control is not None, model, reference, keep_all, upside_down)
+    options = model, reference, keep_all, upside_down, calibrate
+    return adjust_gathered(seen, control is not None, *options, seen.unit or Unit())
 
 
 def adjust_gathered(
@@ -81,8 +86,11 @@ def adjust_gathered(
     reference: str | None,
     keep_all: bool,
     upside_down: bool,
+    calibrate: bool,
+    unit: Unit,
 ) -> Network:
     """`adjust`, for observations that have been read and checked."""
+    calibration.check(calibrate, MODELS[model])
     if reference is not None and str(reference) not in seen.stations:
         raise CloudregError(
             f"the reference {str(reference)!r} is not one of {listing(seen.stations)}"
@@ -103,10 +111,11 @@ def adjust_gathered(
         solution = solve(problem_of(begun, model), keep_all)
     scaled = _slip_in_control(solution, begun.seen)
     solution = solve(solution.problem, keep_all=True) if scaled else solution
+    solution, errors, said = _with_scanner(solution, calibrate, keep_all or bool(scaled), unit)
     stations = _placements(solution, begun.groups)
     doubts = begun.doubts + scaled + _doubts(solution, stations, names_blunders=not scaled)
     doubts += station_slips(begun.seen, solution.found)
-    notes = [*begun.notes]
+    notes = [*begun.notes, *said]
     if solution.problem.held is None and not upside_down:
         first = solution.poses[min(solution.problem.start.poses)]
         pairs = _on_control(solution.network([], [], []), begun.seen, first.inverse())
@@ -115,7 +124,25 @@ def adjust_gathered(
     scales = [replace(Similarity.identity(), scale=np.float64(x)) for x in seen.unit_factors or ()]
     for node, scale in enumerate(scales):
         stations[node] = replace(stations[node], transform=stations[node].transform @ scale)
-    return solution.network(stations, notes, doubts)
+    corrected = {seen.stations[k] for k in solution.problem.instrument.mounts if errors}
+    return replace(solution.network(stations, notes, doubts), scanner=errors, _corrected=corrected)
+
+
+def _with_scanner(
+    solution: Solution, calibrate: bool, keep_all: bool, unit: Unit
+) -> tuple[Solution, ScannerErrors | None, list[str]]:
+    """The solution with the scanner's errors taken out, or else tested; those; and notes."""
+    if MODELS[solution.problem.model].scales:
+        return solution, None, []
+    instrument = Instrument(mounts_of(solution.problem.seen, unit))
+    solution = replace(solution, problem=replace(solution.problem, instrument=instrument))
+    if not (calibrate or calibration.estimate(solution).is_significant):
+        return solution, None, []
+    without, found = calibration.calibrated(solution, keep_all)
+    if calibrate:
+        return without, found.errors(unit), calibration.notes(found.errors(unit), unit)
+    found = found.against(instrument.removed)
+    return solution.left_with(found.left(False)), None, [found.remark(unit)]
 
 
 def _on_control(network: Network, seen: Observations, back: Similarity) -> Pairs:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from cloudreg.geodesy import differential
+from cloudreg.io.scanner import SIZE
 from cloudreg_kernels.core.transforms import Similarity
 
 FRAME = -1  # stands for the target, where a pose is observed in the network's own frame
@@ -27,6 +28,8 @@ class Links:
     # (sources of error, 7 l): S, with S^T S the covariance of all those rows of the cloud links.
     # Links that share points are correlated. The weights leave that out; the covariances do not.
     shared: sparse.csr_array | None = None
+    # (l, 7, SIZE): the error of each pose for a unit of each of the scanner's errors.
+    by_scanner: np.ndarray = field(default_factory=lambda: np.zeros((0, 7, SIZE)))
 
     def __len__(self) -> int:
         return len(self.source)
@@ -53,13 +56,13 @@ class Links:
             differential.concatenated([self.poses, other.poses]),
             np.concatenate([self.roots, other.roots]),
             shared,
+            np.concatenate([self.by_scanner, other.by_scanner]),
         )
 
     def only(self, kept: np.ndarray) -> "Links":
         shared = None if self.shared is None else self.shared[:, np.flatnonzero(kept.repeat(7))]
-        return Links(
-            self.source[kept], self.target[kept], self.poses[kept], self.roots[kept], shared
-        )
+        ends = self.source[kept], self.target[kept]
+        return Links(*ends, self.poses[kept], self.roots[kept], shared, self.by_scanner[kept])
 
     def weakened(self, factors: np.ndarray) -> "Links":
         """With each link's variance multiplied by its factor (l,)."""

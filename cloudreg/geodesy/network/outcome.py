@@ -1,6 +1,6 @@
 """What `adjust` returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from cloudreg.geodesy.molenaar.datum import MOST_COORDINATES, Field
 from cloudreg.geodesy.quality import GlobalTest, Quality
-from cloudreg.outcomes import Placement
+from cloudreg.outcomes import Placement, ScannerErrors
 from cloudreg_kernels.core.errors import CloudregError
 
 
@@ -50,6 +50,7 @@ class Network:
         doubts: Reasons not to trust the network as it stands.
         components: The variance components that were estimated, by kind of observation. That of
             "level" is a standard deviation in degrees.
+        scanner: The scanner's errors, if they were taken out.
     """
 
     model: str
@@ -66,6 +67,8 @@ class Network:
     doubts: list[str]
     _covariance: Callable[[np.ndarray], np.ndarray] = field(repr=False)
     components: dict[str, float] = field(default_factory=dict)
+    scanner: ScannerErrors | None = None
+    _corrected: Collection[str] = field(default=(), repr=False)  # the stations that they concern
 
     @property
     def sigma0(self) -> float:

@@ -8,10 +8,12 @@ import numpy as np
 
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.network.analysis import blunders
+from cloudreg.geodesy.network.analysis.added import Added
 from cloudreg.geodesy.network.analysis.components import Component, Components, Tests
 from cloudreg.geodesy.network.analysis.control import ControlScatter
 from cloudreg.geodesy.network.analysis.precision import Precision
 from cloudreg.geodesy.network.analysis.statistics import Statistics, statistics
+from cloudreg.geodesy.network.instrument import Instrument
 from cloudreg.geodesy.network.links import FRAME, LEVEL, Links
 from cloudreg.geodesy.network.observations import CONTROL, Observations
 from cloudreg.geodesy.network.outcome import Network, Rejection
@@ -38,6 +40,7 @@ class Problem:
     links: Links = field(default_factory=Links)
     components: Mapping[str, Component] = field(default_factory=dict)  # those to estimate, by kind
     fixed: Sequence[int] = ()  # stations that keep their starting poses, and so give the frame
+    instrument: Instrument = field(default_factory=Instrument)
 
     @cached_property
     def origin(self) -> np.ndarray:
@@ -47,7 +50,8 @@ class Problem:
 
     def system(self) -> System:
         """The system at the starting values, with all coordinates centred."""
-        seen, origin, links, model = self.seen, self.origin, self.links, MODELS[self.model]
+        seen, model = self.instrument.corrected(self.seen), MODELS[self.model]
+        origin, links = self.origin, self.links
         stations = np.arange(len(seen.stations))
         placed = np.isin(stations, list(self.start.poses))
         points = np.reshape(
@@ -78,6 +82,13 @@ class Problem:
         """Each station's pose under the system, from its own coordinates."""
         return differential.about_origin(system.poses, self.pivots, self.origin)
 
+    def with_errors(self, found: Statistics) -> Added:
+        """The solved system with the scanner's errors as added parameters."""
+        system, seen = found.system, found.system.seen
+        columns = self.instrument.columns(seen.station, seen.points + self.pivots[seen.station])
+        of_links = system.links.roots @ system.links.by_scanner
+        return Added.to(found, system.along_axes(columns), of_links)
+
     def without_level(self) -> "Problem":
         components = {kind: own for kind, own in self.components.items() if kind != LEVEL}
         return replace(
@@ -107,8 +118,13 @@ class Solution:
     @cached_property
     def covariances(self) -> np.ndarray:
         """By station, (7, 7) about its pivot."""
-        cofactors = differential.expanded(self._precision.stations(), self.found.system.model)
-        return (cofactors + cofactors.mT) / 2 * self.found.overall.variance
+        own = self._precision.stations() * self.found.overall.variance + _square(self._biases[0])
+        return differential.expanded((own + own.mT) / 2, self.found.system.model)
+
+    def left_with(self, left: np.ndarray) -> "Solution":
+        """The same, with a precision that covers these errors, as `Instrument.left` has them."""
+        instrument = replace(self.problem.instrument, left=left)
+        return replace(self, problem=replace(self.problem, instrument=instrument))
 
     def placed(self, station: int) -> tuple[Similarity, np.ndarray]:
         """A station's pose and covariance. Those of the one that is held are exact."""
@@ -147,20 +163,24 @@ class Solution:
         targets, variance = np.flatnonzero(found.system.observed), found.overall.variance
         fixed = ~found.system.free & np.isfinite(found.system.seen.control)
         points = self._into_frame.apply(found.system.points + self.problem.origin)
+        biases = self._biases[1][targets]
         return Network(
             model=self.problem.model,
             reference=CONTROL if held is None else seen.stations[held],
             stations=stations,
             ids=[seen.ids[target] for target in targets],
             points=np.where(fixed, seen.control, points)[targets],
-            covariances=self._precision.targets()[targets] * variance,
+            covariances=self._precision.targets()[targets] * variance + _square(biases),
             overall=found.overall,
             observations=found.labels,
             quality=found.quality,
             rejected=self.rejected,
             notes=notes,
             doubts=doubts,
-            _covariance=lambda rows: self._precision.of_targets(targets[rows]) * variance,
+            _covariance=lambda rows: (
+                self._precision.of_targets(targets[rows]) * variance
+                + _square(np.concatenate(biases[rows]))
+            ),
             components={
                 kind: float(np.degrees(value) * variance**0.5) if kind == LEVEL else value
                 for kind, value in self.components.values.items()
@@ -172,6 +192,15 @@ class Solution:
         held = self.problem.held
         tilted = held is not None and self.found.system.unknown[held].any()
         return Precision(self.found, held if tilted else None)
+
+    @cached_property
+    def _biases(self) -> tuple[np.ndarray, np.ndarray]:
+        """Roots of what the scanner's errors add to the stations' and the targets' covariances."""
+        system, left = self.found.system, self.problem.instrument.left
+        if not left.size:
+            return np.zeros((*system.unknown.shape, 0)), np.zeros((*system.points.shape, 0))
+        stations, targets = self._precision.biases(self.problem.with_errors(self.found))
+        return stations @ left, targets @ left
 
     @cached_property
     def _into_frame(self) -> Similarity:
@@ -245,6 +274,10 @@ def _standing_out(found: Statistics, components: Components) -> int | None:
         return worst if is_out else None
     suspect = ControlScatter(found, tests, components).suspect()
     return worst if is_out and suspect is None else suspect
+
+
+def _square(root: np.ndarray) -> np.ndarray:
+    return root @ root.mT
 
 
 def _centred(poses: Similarity, source_pivots: np.ndarray, target_pivots: np.ndarray) -> Similarity:

@@ -37,6 +37,7 @@ class System:
     unknown: np.ndarray
     poses: Similarity  # by station
     points: np.ndarray  # by target
+    axes: np.ndarray | None = None  # (m, 3, 3): rows along which the sightings' deviations hold
 
     @cached_property
     def equations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -56,7 +57,13 @@ class System:
         places, by_pose, by_target = (
             np.concatenate(parts)[: len(seen.station)] for parts in zip(*tiles)
         )
-        return seen.points - places, by_pose * self.unknown[seen.station, None], by_target
+        residuals = self.along_axes((seen.points - places)[..., None])[..., 0]
+        by_pose = by_pose * self.unknown[seen.station, None]
+        return residuals, self.along_axes(by_pose), self.along_axes(by_target)
+
+    def along_axes(self, columns: np.ndarray) -> np.ndarray:
+        """Columns (m, 3, k) of the sightings, from their stations' axes to the equations'."""
+        return columns if self.axes is None else self.axes @ columns
 
     @cached_property
     def link_equations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -150,11 +157,14 @@ class System:
         A parameter that is held has a row of the identity.
         """
         a, count = self.equations[1], len(self.unknown)
-        own = _sums(a.mT @ (self.weights[..., None] * a), self.seen.station, count)
+        own = self.by_station(a.mT @ (self.weights[..., None] * a))
         own += diagonal(~self.unknown * 1.0)
         stations = sparse.bsr_array((own, np.arange(count), np.arange(count + 1))).tocsr()
         stations = stations + self.link_design.T @ self.link_design
         return stations - self.gains @ self._spread(self.couplings).T
+
+    def by_station(self, values: np.ndarray) -> np.ndarray:
+        return _sums(values, self.seen.station, len(self.unknown))
 
     def by_target(self, values: np.ndarray) -> np.ndarray:
         return _sums(values, self.seen.target, len(self.points))
@@ -164,9 +174,7 @@ class System:
         squares.
         """
         r, a, _ = self.equations
-        on_stations = _sums(
-            np.einsum("mip,mi->mp", a, self.weights * r), self.seen.station, len(self.unknown)
-        )
+        on_stations = self.by_station(np.einsum("mip,mi->mp", a, self.weights * r))
         on_stations += (self.link_design.T @ self.link_equations[0].ravel()).reshape(
             on_stations.shape
         )

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cloudreg.io.saved import results
+from cloudreg.io.saved import calibration, results
 from cloudreg.io.saved.results import StationRecord
 from cloudreg.io.text.point_list import read_point_list
 from cloudreg.io.units import UNITS, Unit, unit_named
+from cloudreg.outcomes import ScannerErrors
 from cloudreg_kernels.core.errors import CloudregError
 
 HELD = "it is held where it was"
@@ -50,6 +51,7 @@ class HeldSurvey:
     control: HeldControl | None
     by_hand: list[str]  # the stations whose places were chosen by edits
     merged: str | None  # the merged cloud's name, if it lies in the same folder
+    scanner: ScannerErrors | None  # those that are taken out
 
     def keeps(self, other: "HeldSurvey") -> bool:
         """Whether each station of the other is among these, from the same file and as it was."""
@@ -77,7 +79,10 @@ def read_held(path: Path) -> HeldSurvey:
     by_hand += [name for name, own in placed.items() if results.BY_EDIT in str(own.get("reason"))]
     merged = saved["merged"] if isinstance(saved.get("merged"), str) else None
     links = results.entries(saved, "links")
-    return HeldSurvey(path, stations, frame, unit, links, targets, control, by_hand, merged)
+    scanner = calibration.errors_in(path, saved)
+    return HeldSurvey(
+        path, stations, frame, unit, links, targets, control, by_hand, merged, scanner
+    )
 
 
 def _record(path: Path, name: str, entry: dict[str, Any]) -> StationRecord:
@@ -108,6 +113,7 @@ def _record(path: Path, name: str, entry: dict[str, Any]) -> StationRecord:
         probability=own if isinstance(own := entry.get("probability"), float) else None,
         viewpoint=place if isinstance(place, np.ndarray) else None,
         columns=text if isinstance(text := entry.get("columns"), str) else None,
+        scanner_pose=results.scanner_pose(path, entry),
     )
 
 

@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 
 from cloudreg.io.files import check_readable
+from cloudreg.io.motion import Motion
+from cloudreg.io.scanner import Correction
+from cloudreg.outcomes import ScannerErrors
 from cloudreg_kernels.core.errors import CloudregError
 
 _MOST_BYTES = 64 << 20
@@ -39,6 +42,13 @@ class StationRecord:
     group_matrix: np.ndarray | None = None  # if it is left out: into its group's first station
     viewpoint: np.ndarray | None = None  # the scanner's place in the station's coordinates
     columns: str | None = None  # as the user named those of a text file
+    scanner_pose: np.ndarray | None = None  # in its coordinates, if its errors are taken out
+
+    def motion(self, errors: ScannerErrors | None) -> Motion:
+        """That of its points into the survey, or else into the frame of its group."""
+        matrix = np.asarray(self.group_matrix if self.matrix is None else self.matrix)
+        correction = Correction.of(errors, self.scanner_pose, matrix)
+        return Motion(matrix, in_one_unit=True, correction=correction)
 
 
 @dataclass(frozen=True)
@@ -95,6 +105,12 @@ def entries(saved: dict[str, Any], key: str) -> list[dict[str, Any]]:
     """The objects in one of a file's lists."""
     listed = saved.get(key)
     return [own for own in listed if isinstance(own, dict)] if isinstance(listed, list) else []
+
+
+def scanner_pose(path: Path, entry: dict[str, Any]) -> np.ndarray | None:
+    """That of a station's entry."""
+    label, given = f"{path}: the scanner_pose of {entry.get('name')}", entry.get("scanner_pose")
+    return None if given is None else checked_matrix(label, given)
 
 
 def transform_text(fields: dict[str, Any]) -> str:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cloudreg.batch.device import kept_on_device
+from cloudreg.io.scanner import Mount
 from cloudreg.registration.bulk import Bulk
 from cloudreg.registration.station.firmness import coarseness, firmness
 from cloudreg.registration.station.ghosts import ranges_to_panes
@@ -103,6 +104,15 @@ class Station:
     def centroid(self) -> np.ndarray:
         """The centroid of all the file's points."""
         return self.from_file.apply(self.scan.centroid)
+
+    @property
+    def mount_in_voxels(self) -> Mount | None:
+        return self.scan.mount and self.scan.mount.moved(np.asarray(self.from_file.matrix))
+
+    def corrected(self, some: Surface, errors: np.ndarray) -> Surface:
+        """Some of its surface, less these errors of the scanner."""
+        mount = self.mount_in_voxels if errors.any() else None
+        return replace(some, points=mount.corrected(some.points, errors)) if mount else some
 
     # What follows reads the large arrays.
 

@@ -10,6 +10,7 @@ from scipy.spatial import cKDTree
 
 from cloudreg.io.saved.held import HeldTargets
 from cloudreg.io.saved.results import StationRecord
+from cloudreg.io.scanner import SIZE
 from cloudreg.outcomes import Placement
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.initial import in_voxels
@@ -25,6 +26,7 @@ class Holding:
     records: Mapping[int, StationRecord] = field(default_factory=dict)
     targets: HeldTargets = field(default_factory=HeldTargets)
     control: Collection[str] = ()  # the ids of those of them that are control points
+    removed: np.ndarray = field(default_factory=lambda: np.zeros(SIZE))  # the scanner's errors
 
     def __iter__(self) -> Iterator[int]:
         return iter(self.records)

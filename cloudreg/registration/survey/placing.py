@@ -1,15 +1,18 @@
 """From verdicts on pairs to placed stations, in the files' own coordinates."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from cloudreg.geodesy.network import findings
+from cloudreg.geodesy.network import calibration, findings
+from cloudreg.geodesy.network.calibration import Estimate
+from cloudreg.geodesy.network.instrument import Instrument
 from cloudreg.geodesy.network.outcome import Network
-from cloudreg.geodesy.network.solving import Solution, solve
+from cloudreg.geodesy.network.solving import Problem, Solution, solve
 from cloudreg.io.saved.results import BY_EDIT
+from cloudreg.io.scanner import SIZE
 from cloudreg.io.units import Unit
 from cloudreg.outcomes import NOWHERE, Alternative, Link, Placement, Survey
 from cloudreg.registration import limits
@@ -44,6 +47,8 @@ class Registration:
     rounding: Rounding
     leans: Mapping[int, float]  # in degrees, of stations that lean against their neighbours
     stretches: Mapping[int, float]  # of stations that are larger than their neighbours
+    in_scanner: Estimate | None = None  # its errors that are significant, and still in the points
+    removed: Estimate | None = None  # those that were estimated, and taken out
 
     @cached_property
     def network(self) -> Network:
@@ -53,6 +58,10 @@ class Registration:
         notes = findings.notes(self.solution, network, harmless, self.unit)
         doubts = self.linking.doubts + findings.doubts(self.solution, self.unit)
         return replace(network, notes=notes, doubts=doubts)
+
+    def besides(self, node: int, pose: Similarity) -> np.ndarray:
+        """The covariance (7, 7) of a station's points that the adjustment does not know of."""
+        return self.rounding.of(node, pose) + _in_points(self.in_scanner, self.stations[node], pose)
 
     def ids_seen_by(self, node: int) -> list[str]:
         """The id of each of a placed station's sightings."""
@@ -70,20 +79,25 @@ class Placing:
     work: Work
     held: Holding
     copies: Mapping[int, int]
+    # The scanner's errors that are taken out, and those that are left, as `Instrument` has them.
+    removed: np.ndarray = field(default_factory=lambda: np.zeros(SIZE))
+    left: np.ndarray = field(default_factory=lambda: np.zeros((SIZE, 0)))
 
     @property
     def verdicts(self) -> Mapping[Edge, Verdict]:
         return self.linking.verdicts
 
+    def calibrated(self) -> Registration:
+        """The registration with the scanner's errors estimated, and taken out."""
+        found = self._settled(calibration.estimate(self._adjusted[0]))
+        placing = replace(self, removed=found.values, left=found.left(is_removed=True))
+        return replace(placing.registration(), removed=found)
+
     def registration(self) -> Registration:
-        chained = self.chained(self._reference)
-        # Targets are numbered in this order, so that a new station leaves their ids as they were.
-        order = sorted(
-            chained, key=lambda node: (node not in self.held, node not in self._older, node)
-        )
-        start = {node: chained[node] for node in order}
-        links = self._links
-        solution, stretches = self._adjusted(start)
+        links, start, (solution, stretches) = self._links, self._start, self._adjusted
+        in_scanner = self._in_scanner
+        if in_scanner:
+            solution = solution.left_with(np.hstack([self.left, in_scanner.left(is_removed=False)]))
         open_by = loops.misclosures({p: links[p].pose for p in self._accepted}, self.stations)
         looped = Graph(open_by).reached(self._reference)
         overlaps = self.work.each("measuring the overlaps", self._overlap, list(self.verdicts))
@@ -111,28 +125,69 @@ class Placing:
             self._rounding,
             leans,
             stretches,
+            in_scanner,
         )
 
     def chained(self, first: int) -> dict[int, Similarity]:
         """The pose of each station that is linked to that one, by the shortest chain of links."""
         return chained(self._ties, Graph(self._ties).reached(first))
 
-    def _adjusted(self, start: Mapping[int, Similarity]) -> tuple[Solution, dict[int, float]]:
+    @cached_property
+    def _start(self) -> dict[int, Similarity]:
+        chained = self.chained(self._reference)
+        # Targets are numbered in this order, so that a new station leaves their ids as they were.
+        order = sorted(
+            chained, key=lambda node: (node not in self.held, node not in self._older, node)
+        )
+        return {node: chained[node] for node in order}
+
+    @cached_property
+    def _adjusted(self) -> tuple[Solution, dict[int, float]]:
         """The adjustment, and the stations that its links find too large or too small."""
-        frames, reference, links = self._frames, self._reference, self._links
-        used = {pair: links[pair] for pair in self._accepted if pair[0] in start}
+        used = {pair: self._links[pair] for pair in self._accepted if pair[0] in self._start}
         # With each link at its own pose first: a long loop may be open by more than ICP bears.
-        held = self.held
-        first = survey_problem(frames, self.names, used, start, reference, held).least_squares()
-        back = held.poses.get(reference, IDENTITY).inverse()
-        poses = {node: frames.in_voxels(back @ first[node], node, reference) for node in start}
-        again = self._measuring.at({(a, b): poses[b].inverse() @ poses[a] for a, b in used})
-        problem = survey_problem(frames, self.names, again, poses, reference, held)
+        return self._from(
+            self._problem(used, self._start, self._reference, self.held).least_squares()
+        )
+
+    def _from(self, first: Mapping[int, Similarity]) -> tuple[Solution, dict[int, float]]:
+        """The same, with the links' points paired under these poses of the files."""
+        frames, reference = self._frames, self._reference
+        back = self.held.poses.get(reference, IDENTITY).inverse()
+        poses = {node: frames.in_voxels(back @ first[node], node, reference) for node in first}
+        relative = {(a, b): poses[b].inverse() @ poses[a] for a, b in self._accepted if a in poses}
+        again = self._measuring.at(relative, tests_scanner=True)
+        problem = self._problem(again, poses, reference, self.held)
         return solve(with_level(problem, self.stations)), stretching.stretches(again)
 
     @cached_property
+    def _in_scanner(self) -> Estimate | None:
+        found = calibration.estimate(self._adjusted[0])
+        return self._settled(found).against(self.removed) if found.is_significant else None
+
+    def _settled(self, found: Estimate) -> Estimate:
+        """The estimate from clouds that it has corrected. Robust weights shrink the first."""
+        solution = self._adjusted[0]
+        for _ in range(calibration.ROUNDS - 1):
+            poses = {node: solution.placed(node)[0] for node in self._start}
+            solution = replace(self, removed=found.values)._from(poses)[0]
+            found = calibration.estimate(solution)
+        return found
+
+    def _problem(
+        self,
+        links: Mapping[Edge, Measured],
+        poses: Mapping[int, Similarity],
+        reference: int,
+        held: Holding,
+    ) -> Problem:
+        mounts = {k: own.scan.mount for k, own in enumerate(self.stations) if own.scan.mount}
+        instrument = Instrument(mounts, self.removed, self.left)
+        return survey_problem(self._frames, self.names, links, poses, reference, held, instrument)
+
+    @cached_property
     def _measuring(self) -> Measuring:
-        return Measuring(self.stations, self.verdicts, self.model, self.work)
+        return Measuring(self.stations, self.verdicts, self.model, self.work, self.removed)
 
     @cached_property
     def _links(self) -> dict[Edge, Measured]:
@@ -195,6 +250,8 @@ class Placing:
             covariance = covariance + self._rounding.of(node, transform)
         elif number == 0:
             covariance = covariance + self._rounding.between(node, self._reference, transform)
+        if node != self._reference:
+            covariance = covariance + _in_points(self._in_scanner, self.stations[node], transform)
         reason = self._reason(node, group, looped)
         if node in self.held:
             return self.held.placement(node, self.names[node], looped)
@@ -229,9 +286,7 @@ class Placing:
         for first in (min(group) for group in self.groups[1:] if len(group) > 1):
             start = self.chained(first)
             used = {pair: self._links[pair] for pair in self._accepted if pair[0] in start}
-            poses = survey_problem(
-                self._frames, self.names, used, start, first, Holding()
-            ).least_squares()
+            poses = self._problem(used, start, first, Holding()).least_squares()
             found |= {node: poses[node] for node in start}
         return found
 
@@ -290,3 +345,11 @@ class Placing:
         grounds += [] if looped or by_targets else ["it hangs on a link that no loop checks"]
         grounds += [] if any(link.fit.viewpoints for link in links) else [NOT_CHECKED]
         return "; ".join(grounds)
+
+
+def _in_points(errors: Estimate | None, station: Station, pose: Similarity) -> np.ndarray:
+    """The scanner's errors in a station's own points, as the covariance (7, 7) of a shift."""
+    if errors is None or (mount := station.mount_in_voxels) is None:
+        return np.zeros((7, 7))
+    moves = mount.corrected(station.outline, errors.found_in) - station.outline
+    return np.diag(np.arange(7) < 3) * np.mean((moves * pose.scale / station.from_file.scale) ** 2)

@@ -1,5 +1,6 @@
 """From clouds and options to stations that are ready to be linked."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from cloudreg.geodesy.network import calibration
 from cloudreg.geodesy.network.observations import Observations
 from cloudreg.io.names import station_names
 from cloudreg.io.saved.archive import digest
 from cloudreg.io.saved.edits import Edits
+from cloudreg.io.scanner import Mount
 from cloudreg.io.units import Unit
 from cloudreg.outcomes import CONFIDENCE
 from cloudreg.registration.copies import copies_among
@@ -51,6 +54,7 @@ class Options:
     voxel: float | None = None
     no_targets: bool = False
     confidence: float = CONFIDENCE
+    calibrate: bool = False
     listed: Observations | None = None  # targets that are used in place of a search
     diameters: tuple[float, ...] = ()
     unit: Unit = field(default_factory=Unit)  # of the files that state none
@@ -81,6 +85,7 @@ class Options:
                 f"confidence must be a probability from 0.5 to {MOST_CONFIDENCE}, such as 0.99; "
                 f"got {self.confidence!r}"
             )
+        calibration.check(self.calibrate, self.motions)
         for name in ("levelled", "no_targets"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise CloudregError(f"{name} must be True or False; got {value!r}")
@@ -147,6 +152,7 @@ class Run:
             self.work,
             options.held,
             self.copies,
+            options.held.removed,
         )
 
 
@@ -160,9 +166,13 @@ def _read(label: str, cloud: Any, unit: Unit, options: Options, work: Work) -> S
     if work.workers:  # whose working folder may be another
         cloud = sources.portable(cloud)
     scan = work.kept(_unlabelled, label, cloud, sizes, known_by=inputs)
+    # A scanner that is found elsewhere than its file says has been moved, and its axes are lost.
+    pose = sources.stored_pose(cloud)
+    is_mounted = scan.has_viewpoint and math.dist(scan.centre, pose[:3, 3]) < 1e-4 * scan.voxel
     return replace(
         scan,
         label=label,
+        mount=Mount(unit.metres, pose) if is_mounted and not options.motions.scales else None,
         unit=unit,
         has_system=sources.has_system(cloud),
         fingerprint=digest(inputs),

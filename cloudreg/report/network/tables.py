@@ -1,6 +1,7 @@
 """An adjusted network as `poses.json`, `points.csv` and a report."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from cloudreg.geodesy.control.reading import Control
 from cloudreg.geodesy.network.observations import CONTROL, Observations
 from cloudreg.geodesy.network.outcome import Network
-from cloudreg.io.saved import records, results
+from cloudreg.io.saved import calibration, records, results
 from cloudreg.io.text.point_list import csv_text
 from cloudreg.io.text.table import Table
 from cloudreg.io.units import figure
@@ -48,12 +49,16 @@ def poses_text(
         "redundancy": network.overall.redundancy,
         "doubts": network.doubts,
         **findings_record(network),
+        **calibration.record(network.scanner),
     }
     for key, rows in (("suspects", network.quality.suspects), ("unchecked", unchecked)):
         more[key] = [dict(zip(("station", "id"), network.observations[row])) for row in rows]
     more["targets"] = records.targets(network.ids, network.points, network.sigmas)
     stations = [
-        records.station(own, file, checksums[Path(file)])
+        replace(
+            records.station(own, file, checksums[Path(file)]),
+            scanner_pose=np.eye(4) if own.name in network._corrected else None,
+        )
         for own, file in zip(network.stations, seen.files)
     ]
     return results.poses_text(network.reference, stations, [], more)

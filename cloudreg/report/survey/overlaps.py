@@ -34,18 +34,25 @@ class Overlap(NamedTuple):
 
 def overlap_of(pair: Edge, link: Link, verdict: Verdict, scene: Scene, unit: Unit) -> Overlap:
     ends = [(scene.stations[node], scene.poses[node]) for node in pair]
-    return Overlap(pair, link, *scene.work.run(_measured, pair, link, verdict, ends, unit))
+    found = scene.work.run(_measured, pair, link, verdict, ends, unit, scene.removed)
+    return Overlap(pair, link, *found)
 
 
 def _measured(
-    pair: Edge, link: Link, verdict: Verdict, ends: list[tuple[Station, Similarity]], unit: Unit
+    pair: Edge,
+    link: Link,
+    verdict: Verdict,
+    ends: list[tuple[Station, Similarity]],
+    unit: Unit,
+    removed: np.ndarray,
 ) -> tuple[float, list[Section]]:
     """The gap and the sections, given the two stations with their poses in the scene."""
     (source, source_pose), (target, into_scene) = ends
     best = target.from_file @ link.transform @ source.from_file.inverse()
     final = into_scene.inverse() @ source_pose
     ours, rows = shared_sample(best, source.sampled, target.surface, _SAMPLES)
-    theirs, voxel = target.surface[rows], verdict.fit.voxel
+    ours, theirs = source.corrected(ours, removed), target.corrected(target.surface[rows], removed)
+    voxel = verdict.fit.voxel
     usable = np.abs(np.sum(ours.normals @ best.rotation.T * theirs.normals, 1)) > 0.98
     roughness = np.hypot(ours.roughness, theirs.roughness)
     usable &= roughness <= limits.ROUGHEST_FLAT * np.median(roughness if len(ours) else 0)
@@ -64,8 +71,8 @@ def _measured(
         place, normal = theirs.points[spot], theirs.normals[spot]
         size = max(voxel, ours.reach[spot], theirs.reach[spot])
         patches = [
-            _patch(source.surface, best, place, normal, size),
-            _patch(target.surface, Similarity.identity(), place, normal, size),
+            _patch(source, removed, best, place, normal, size),
+            _patch(target, removed, Similarity.identity(), place, normal, size),
         ]
         usable &= np.linalg.norm(theirs.points - place, axis=1) > 2 * size
         if profiles := _profiles(patches, place, normal, final @ best.inverse()):
@@ -98,11 +105,17 @@ def _gaps(final: np.ndarray, best: np.ndarray, theirs: Surface, usable: np.ndarr
 
 
 def _patch(
-    surface: Surface, pose: Similarity, place: np.ndarray, normal: np.ndarray, size: float
+    station: Station,
+    removed: np.ndarray,
+    pose: Similarity,
+    place: np.ndarray,
+    normal: np.ndarray,
+    size: float,
 ) -> np.ndarray:
     """A station's points on the surface round a place, under the pose, from the nearest."""
+    surface = station.surface
     rows = surface.search.nearest(pose.inverse().apply(place)[None], _SEARCHED, _RADIUS * size)[0]
-    near = surface[rows[rows >= 0]]
+    near = station.corrected(surface[rows[rows >= 0]], removed)
     points = pose.apply(near.points)
     is_on = np.abs(near.normals @ pose.rotation.T @ normal) > _PARALLEL
     return points[is_on & (np.abs((points - place) @ normal) < _DEPTH * size)]

@@ -31,6 +31,7 @@ class Scene:
     turn: Similarity  # from the survey's frame into the scene
     voxel: float
     work: Work
+    removed: np.ndarray  # the scanner's errors that the delivered points are without
 
     @classmethod
     def of(cls, done: Registration, work: Work) -> "Scene":
@@ -49,7 +50,8 @@ class Scene:
         )
         turn = replace(IDENTITY, rotation=_along_the_site(samples)) @ level
         poses = {node: turn @ pose for node, pose in poses.items()}
-        return cls(done.stations, poses, turn, done.survey.voxel, work)
+        removed = done.solution.problem.instrument.removed
+        return cls(done.stations, poses, turn, done.survey.voxel, work, removed)
 
     def walls(self, node: int, pose: Similarity | None = None) -> np.ndarray:
         """The points on a station's walls, from its own floor up to the top of a door."""

@@ -1,7 +1,7 @@
 """What a `poses.json` and the options ask to be delivered."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +55,9 @@ def job_of(
     moved, stations = {own.resolve() for own in earlier.files}, {}
     for name, record in survey.stations.items():
         if file := earlier.scan_of(record, [path, Path.cwd() / path.name], moved):
-            stations[name] = _placed(file, record, *entries[name], grid, needs_scanners)
+            motion = record.motion(survey.scanner)
+            motion = replace(motion, matrix=grid @ motion.matrix)
+            stations[name] = _placed(file, record, *entries[name], motion, needs_scanners)
         elif name in names or not names:
             raise CloudregError(
                 f"{path}: the scan of {name}, {record.file}, is not found or has changed; put it "
@@ -79,14 +81,14 @@ def _placed(
     record: StationRecord,
     number: int,
     entry: dict[str, Any],
-    grid: np.ndarray,
+    motion: Motion,
     needs_scanner: bool,
 ) -> Placed:
     count = len(formats.stored_poses(file))
     if record.scan not in range(count):
         raise CloudregError(f"{file}: has no scan {record.scan}, which {record.name} should be")
     source = Source(file, record.scan if count > 1 else None, record.columns)
-    motion, place = Motion(grid @ record.matrix, in_one_unit=True), record.viewpoint
+    place = record.viewpoint
     if needs_scanner and "viewpoint" not in entry:  # as in a result of 0.1.0
         scan = alone(lambda: open_scan(record.name, source))
         place = scan.centre if scan.has_viewpoint else None

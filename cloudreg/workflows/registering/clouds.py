@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -64,15 +64,14 @@ class CloudFiles:
                     f"{path}: is a moved station's name; choose another for --merge"
                 )
 
-    def motions(self, placed: Mapping[int, np.ndarray]) -> dict[Path, Motion]:
-        by_file: dict[Path, dict[int | None, np.ndarray]] = {}
-        for node, matrix in placed.items():
-            by_file.setdefault(self.scans[node].path, {})[self.scans[node].scan] = matrix
-        motions = {
-            path: Motion(own[None]) if None in own else Motion.by_scan(own)  # type: ignore[arg-type]
+    def motions(self, placed: Mapping[int, Motion]) -> dict[Path, Motion]:
+        by_file: dict[Path, dict[int | None, Motion]] = {}
+        for node, motion in placed.items():
+            by_file.setdefault(self.scans[node].path, {})[self.scans[node].scan] = motion
+        return {
+            path: own[None] if None in own else Motion.by_scan(own)  # type: ignore[arg-type]
             for path, own in by_file.items()
         }
-        return {path: replace(own, in_one_unit=True) for path, own in motions.items()}
 
 
 class Written(NamedTuple):
@@ -93,7 +92,7 @@ class Writing:
     """The clouds of one result. One that an earlier run wrote just so is left as it is."""
 
     files: CloudFiles
-    placed: Mapping[int, np.ndarray]
+    placed: Mapping[int, Motion]
     system: SystemChoice
     home: Path | None  # a file that keeps its own coordinate system if it does not move
     checksums: Mapping[Path, str]
@@ -143,15 +142,13 @@ class Writing:
         return None
 
     def _merged(self, out: Path) -> _Job:
-        scans = [(k, self.files.scans[k], matrix) for k, matrix in self.placed.items()]
+        scans = [(k, self.files.scans[k], motion) for k, motion in self.placed.items()]
         earlier = enumerate(self.files.moved_before, len(self.files.scans))
         scans += [(k, own, self._as_moved(own)) for k, own in earlier if own]
         names = self.files.names
-        parts = [
-            converting.Part(k, own, Motion(x, in_one_unit=True), names[k]) for k, own, x in scans
-        ]
+        parts = [converting.Part(k, own, x, names[k]) for k, own, x in scans]
         sources = [
-            (k, self.folder.gate.checksum(own.path), own.scan, own.columns, x)
+            (k, self.folder.gate.checksum(own.path), own.scan, own.columns, _known_by(x))
             for k, own, x in scans
         ]
         return _Job(
@@ -162,11 +159,11 @@ class Writing:
             ),
         )
 
-    def _as_moved(self, moved: Source) -> np.ndarray:
-        """The matrix from a file that was written in this frame, perhaps in its format's unit."""
+    def _as_moved(self, moved: Source) -> Motion:
+        """That from a file that was written in this frame, perhaps in its format's unit."""
         is_converted = self.system.metres and moved.path.suffix.lower() == ".e57"
         factor = sources.unit_of(moved).metres / (self.system.metres or 1) if is_converted else 1
-        return np.diag([factor, factor, factor, 1.0])
+        return Motion(np.diag([factor, factor, factor, 1.0]), in_one_unit=True)
 
     def _copy(self, path: Path, motion: Motion) -> _Job:
         scans = [(k, x) for k, x in enumerate(self.files.scans) if x.path == path]
@@ -182,7 +179,9 @@ class Writing:
             return said
 
         out = self.files.copies[path]
-        poses = [(scan.scan, scan.columns, self.placed.get(node)) for node, scan in scans]
+        poses = [
+            (scan.scan, scan.columns, _known_by(self.placed.get(node))) for node, scan in scans
+        ]
         return _Job(out, ["moved", self.checksums[path], out.name, poses, self._frame], move)
 
     @property
@@ -190,3 +189,9 @@ class Writing:
         choice, home = self.system, self.home and self.checksums[self.home]
         system = choice.system and (choice.system.name, choice.system.wkt, choice.system.unit)
         return [system, choice.keep, choice.whose, choice.metres, home]
+
+
+def _known_by(motion: Motion | None) -> list[Any]:
+    if motion and (own := motion.correction):
+        return [motion.matrix, own.mount.pose, own.errors]
+    return [motion and motion.matrix]

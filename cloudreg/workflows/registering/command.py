@@ -54,6 +54,7 @@ def register(
     targets: PathLike | None = None,
     no_targets: bool = False,
     confidence: float = CONFIDENCE,
+    calibrate: bool = False,
     check: str | Sequence[str] | None = None,
     control_columns: str | None = None,
     control_crs: str | None = None,
@@ -92,6 +93,7 @@ def register(
             and checkerboards are looked for.
         no_targets: Do not look for any.
         confidence: The least probability with which a station is placed.
+        calibrate: Estimate the scanner's own errors, and take them out of the moved points.
         check: The ids of control points that are tested but not used.
         control_columns: What the control's columns are, where it does not say: as "id,lat,lon,z".
         control_crs: The control's coordinate system, from which it is projected into `crs`.
@@ -136,9 +138,8 @@ def register(
         for name in ("targets", "control", "edits", "hold", "about")
     }
     job = read_about(lists["about"]) if lists["about"] else {}
-    options = Options(
-        reference, initial, model, levelled, voxel, no_targets, confidence, unit=unit_named(unit)
-    )
+    options = Options(reference, initial, model, levelled, voxel, no_targets, confidence, calibrate)
+    options = replace(options, unit=unit_named(unit))
     if tolerance is not None:
         typed_length("--tolerance", tolerance, options.unit)
     reading = ControlOptions(control_columns, control_crs, grid_scale, upside_down or None)

@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+from cloudreg.geodesy.network import calibration
 from cloudreg.io import formats
 from cloudreg.io.names import listing
 from cloudreg.io.units import figure
+from cloudreg.outcomes import ScannerErrors
 from cloudreg.registration import limits
 from cloudreg.registration.finding import none_found, without_intensity
 from cloudreg.registration.survey.placing import AS_EXPECTED, Registration
@@ -36,8 +38,18 @@ def noted(tie: Tie, stations: Stations, run: Run) -> Tie:
             f"the frame is not level: it is that of {done.survey.reference}, which leans by "
             f"{figure(done.leans[done.reference])}° against the other stations"
         )
+    remarks += [done.in_scanner.remark(done.unit)] if done.in_scanner else []
+    notes += _on_calibration(done, held.scanner if held else None)
     remarks += [*tie.remarks, *_on_rounding(done)]
     return Tie(done, tie.fit, notes, doubts, remarks, by_hand)
+
+
+def _on_calibration(done: Registration, held: ScannerErrors | None) -> list[str]:
+    if not (errors := held or (done.removed and done.removed.errors(done.unit))):
+        return []
+    bare = [x.name for x, own in zip(done.survey.stations, done.stations) if not own.scan.mount]
+    said = f"not corrected, since their files are not in the scanner's frame: {listing(bare)}"
+    return calibration.notes(errors, done.unit) + [said] * bool(bare)
 
 
 def _on_leans(done: Registration, is_frame_chosen: bool) -> list[str]:

@@ -3,9 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from cloudreg.io import formats
+from cloudreg.io.motion import Motion
 from cloudreg.io.systems import SystemChoice
 from cloudreg.registration.work import Work
 from cloudreg.workflows.registering.clouds import Writing
@@ -16,10 +15,10 @@ from cloudreg_kernels.core.errors import CloudregError
 
 def written_apart(poses: Poses, outputs: Outputs, work: Work) -> tuple[list[Path], list[str]]:
     """The drafts of every group of several stations, in the frame of its first; and notes."""
-    groups: dict[int, dict[int, np.ndarray]] = {}
+    groups: dict[int, dict[int, Motion]] = {}
     for node, own in enumerate(poses.records):
         if own.group_matrix is not None and not outputs.clouds.poses_only:
-            groups.setdefault(own.group, {})[node] = own.group_matrix
+            groups.setdefault(own.group, {})[node] = own.motion(poses.scanner)
     paths, notes, folder = list[Path](), [], outputs.folder
     for number in sorted(number for number in groups if len(groups[number]) > 1):
         files = replace(outputs.clouds, folder=folder.path / f"{GROUP}{number}", merge=None)

@@ -12,6 +12,7 @@ from cloudreg.io.names import listing, station_names
 from cloudreg.io.saved.edits import Edits
 from cloudreg.io.saved.held import HeldSurvey
 from cloudreg.io.saved.results import StationRecord
+from cloudreg.io.scanner import as_vector
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.survey.holding import SAME_SCALE, Holding
 from cloudreg.registration.survey.preparing import Options
@@ -65,6 +66,11 @@ def holding(stations: Stations, options: Options) -> Options:
         return options
     if options.reference is not None:
         raise CloudregError("--hold keeps the held survey's frame, so it takes no --reference")
+    if options.calibrate and held.scanner is None:
+        raise CloudregError(
+            f"{held.path}: was not calibrated, and --calibrate would move its points; register "
+            "all the stations again, without --hold"
+        )
     names = stations.names
     records = {node: held.stations[x] for node, x in enumerate(names) if x in held.stations}
     if not records:
@@ -88,7 +94,10 @@ def holding(stations: Stations, options: Options) -> Options:
             raise CloudregError(f"{held.path}: scales {own.name}; give --model similarity")
     named = (node for node in records if names[node] == held.frame.get("reference"))
     own_holding = Holding(records, held.targets, held.control.ids if held.control else ())
-    return replace(options, held=own_holding, reference=next(named, min(records)))
+    if held.scanner:  # whose errors are held too
+        errors = as_vector(held.scanner, held.unit or options.unit)
+        own_holding = replace(own_holding, removed=errors)
+    return replace(options, held=own_holding, reference=next(named, min(records)), calibrate=False)
 
 
 def check_drops(path: Path, edits: Edits, names: Sequence[str], options: Options) -> None:

@@ -11,10 +11,11 @@ from cloudreg.geodesy.network.observations import CONTROL
 from cloudreg.geodesy.network.outcome import Network
 from cloudreg.io import formats, systems
 from cloudreg.io.names import unrooted, without_roots
-from cloudreg.io.saved import records, results
+from cloudreg.io.saved import calibration, records, results
 from cloudreg.io.saved.held import HeldControl
 from cloudreg.io.saved.results import StationRecord
 from cloudreg.io.systems import SystemChoice
+from cloudreg.outcomes import ScannerErrors
 from cloudreg.registration.station.reading import sources
 from cloudreg.registration.tying import Tie
 from cloudreg.report.control import tables
@@ -45,6 +46,14 @@ class Poses:
         """The held survey's tie, which stands unless a new one takes its place."""
         held = self.stations.held
         return held.control if held and not self.tie.fit else None
+
+    @property
+    def scanner(self) -> ScannerErrors | None:
+        """The errors that are taken out of the points."""
+        done, held = self.tie.registration, self.stations.held
+        if held:
+            return held.scanner
+        return done.removed.errors(done.unit) if done.removed else None
 
     @property
     def contents(self) -> Contents:
@@ -103,7 +112,8 @@ class Poses:
             stretch = systems.stretch_of(formats.system(scan.path))
             place = station.scan.centre if station.has_viewpoint else None
             more = {"height_scale": stretch[2], "viewpoint": place, "columns": scan.columns}
-            found.append(replace(record, matrix=matrix, **more))
+            pose = station.scan.mount.pose if self.scanner and station.scan.mount else None
+            found.append(replace(record, matrix=matrix, scanner_pose=pose, **more))
         return found
 
     def text(
@@ -121,6 +131,7 @@ class Poses:
         wkt = self.system.system and self.system.system.wkt
         keys = more | {"crs": wkt or None, "doubts": doubts} | findings_record(done.network)
         keys |= {"remarks": list(remarks), "by_hand": list(self.tie.by_hand)} | files
+        keys |= calibration.record(self.scanner)
         keys |= {"about": dict(self.about)} if self.about else {}
         if fit:
             record = tables.record(fit, []) | {"doubts": without_roots(fit.doubts, self.checksums)}

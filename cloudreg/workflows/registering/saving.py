@@ -13,7 +13,7 @@ from cloudreg.io.names import listing, without_roots
 from cloudreg.io.outputs.folder import SUPERSEDED, is_incomplete
 from cloudreg.io.saved import whereabouts
 from cloudreg.io.units import Unit, typed_length
-from cloudreg.outcomes import Survey
+from cloudreg.outcomes import ScannerErrors, Survey
 from cloudreg.registration.work import Work
 from cloudreg.report import wording
 from cloudreg.report.delivery.parts import Record, csv_paths
@@ -40,6 +40,7 @@ class SavedSurvey(Survey):
         doubts: Reasons not to trust the result besides stations left out, what is beyond the
             tolerance, and clouds that could not be written.
         remarks: What the result rests on that nothing has tested, such as a place chosen by hand.
+        scanner: The scanner's errors, if they are taken out.
     """
 
     paths: list[Path]
@@ -52,6 +53,7 @@ class SavedSurvey(Survey):
     _summary: list[str] = field(repr=False)
     _unit: Unit = field(repr=False)
     remarks: list[str] = field(default_factory=list)
+    scanner: ScannerErrors | None = None
 
     @property
     def trusted(self) -> bool:
@@ -114,13 +116,14 @@ def saved(
         notes=notes,
         doubts=poses.tie.doubts + report.grading.failures + lacking,
         remarks=list(poses.tie.remarks),
+        scanner=poses.scanner,
         _summary=wording.summary(poses.frame, report.grading),
         _unit=done.unit,
     )
 
 
 def _clouds(poses: Poses, outputs: Outputs, work: Work) -> Written:
-    placed = {k: own.matrix for k, own in enumerate(poses.records) if own.matrix is not None}
+    placed = {k: x.motion(poses.scanner) for k, x in enumerate(poses.records) if x.placed}
     is_result = len(placed) > 1 or poses.tie.fit or poses.stations.held  # not the reference alone
     home, folder = None if poses.crs else poses.home, outputs.folder
     job = Writing(

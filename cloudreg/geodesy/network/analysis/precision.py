@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from cloudreg.geodesy import differential
+from cloudreg.geodesy.network.analysis.added import Added
 from cloudreg.geodesy.network.analysis.statistics import Statistics
 from cloudreg.geodesy.network.links import CLOUDS
 
@@ -25,18 +26,21 @@ class Precision:
 
     def stations(self) -> np.ndarray:
         """Shape (stations, parameters, parameters)."""
-        system, blocks = self.found.system, self.found.stations
-        count, size = system.unknown.shape
+        blocks, (count, size) = self.found.stations, self.found.system.unknown.shape
         if self._correlation is not None:
             blocks = blocks + np.einsum(
                 "ipiq->ipq", self._correlation.reshape(count, size, count, size)
             )
         if self.base is None:
             return blocks
-        free = list(system.model.free)
-        arms = system.poses.translation - system.poses.translation[self.base]
-        carried = differential.about(arms)[:, free][:, :, free]
-        return self._rebased(blocks, self._with_base.reshape(count, size, size), carried)
+        return self._rebased(blocks, self._with_base.reshape(count, size, size), self._carried)
+
+    def biases(self, added: Added) -> tuple[np.ndarray, np.ndarray]:
+        """What those parameters do to the stations and to the targets, in this datum."""
+        if self.base is None:
+            return added.stations, added.targets
+        own, carried = added.stations[self.base], self._of_targets(np.arange(len(added.targets)))[1]
+        return added.stations - self._carried @ own, added.targets - carried @ own
 
     def targets(self) -> np.ndarray:
         """Shape (targets, 3, 3)."""
@@ -70,6 +74,13 @@ class Precision:
         pulls = system.links.shared @ system.link_design
         inverse = self.found.inverse.solve(np.eye(pulls.shape[1]))
         return inverse @ ((pulls.T @ pulls - own.T @ own) @ inverse)
+
+    @cached_property
+    def _carried(self) -> np.ndarray:
+        """How a step of the base would carry each station along."""
+        system, free = self.found.system, list(self.found.system.model.free)
+        arms = system.poses.translation - system.poses.translation[self.base]
+        return differential.about(arms)[:, free][:, :, free]
 
     def _times(self, values: np.ndarray) -> np.ndarray:
         more = 0 if self._correlation is None else self._correlation @ values

@@ -62,7 +62,8 @@ def write_new(out: Path, pieces: Pieces, extent: Extent, system: System | None) 
                     }
                     append(run | {"intensity": np.nan_to_num(filled(cloud.intensity, count))})
             ends = zip(
-                ("Minimum", "Maximum"), (bounds(boxes) * (_STEP if extent.is_delivery else 1)).tolist()
+                ("Minimum", "Maximum"),
+                (bounds(boxes) * (_STEP if extent.is_delivery else 1)).tolist(),
             )
             box = {axis + end: x for end, corner in ends for axis, x in zip("xyz", corner)}
             nodes.structure(image, {"cartesianBounds": box}, scan)

@@ -66,7 +66,7 @@ def _stretch(header: Any, old: Any, motion: Motion) -> np.ndarray:
 
 def _expected(path: Path, header: Any, motion: Motion) -> Boxes:
     stated = np.array([header.mins, header.maxs]) * _stretch(header, header, motion)
-    if header.point_count > CHUNK and motion.bend is None and np.abs(stated).max() < 1e15:
+    if header.point_count > CHUNK and motion.is_linear and np.abs(stated).max() < 1e15:
         return stated, bounds([motion.points(np.array(list(itertools.product(*stated.T))))])
     return _measured(path, header, motion)
 
@@ -172,7 +172,7 @@ def _move(
             paths = extras.values(old, array, _WAVEFORM_DIRECTION) * before
             paths = motion.vectors(coordinates(old, array, before), paths, scaled=True)
             extras.put(old, array, _WAVEFORM_DIRECTION, paths / after)
-        if motion.bend is None:
+        if motion.is_linear:
             moved = np.einsum(
                 "ij,jn->in", motion.matrix[:3, :3] * old_steps / steps[:, None], counts
             )

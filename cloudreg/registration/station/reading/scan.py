@@ -8,6 +8,7 @@ import numpy as np
 
 from cloudreg.io.cloud import Cloud, Detail
 from cloudreg.io.rounding import storage_steps
+from cloudreg.io.scanner import Mount
 from cloudreg.io.units import Unit
 from cloudreg.registration.bulk import Bulk
 from cloudreg.registration.station.reading import sources
@@ -50,6 +51,7 @@ class Scan:
     first: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # points, as in the file
     unit: Unit = field(default_factory=Unit)
     has_system: bool = False  # whether its file states a coordinate system
+    mount: Mount | None = None  # where its file gives the scanner's own axes
     fingerprint: str = ""  # of the file and of how it was read, where work is kept
 
     @property

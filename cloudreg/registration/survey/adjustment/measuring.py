@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cloudreg.geodesy import differential
+from cloudreg.io.scanner import SIZE
 from cloudreg.registration import limits
 from cloudreg.registration.layout.explanations import Verdict
 from cloudreg.registration.layout.graph import Edge, Graph
@@ -30,10 +31,12 @@ class Measured:
     root: np.ndarray  # (7, 7): times an error, each row has a variance of 1, or is 0
     errors: np.ndarray  # (2, wedges, 7) what each wedge of each station adds to the root's rows
     covariance: np.ndarray  # (7, 7); a motion that nothing holds gets the source's radius
-    stretch: (
-        float  # the change of the source's scale that the clouds ask for, if the model has none
-    )
+    # The change of the source's scale that the clouds ask for, if the model has none.
+    stretch: float
     stretch_sigma: float
+    by_scanner: np.ndarray  # (7, SIZE): the pose's error for a unit of each of the scanner's
+    # (2, wedges, SIZE, SIZE + 1): the normal equations of those errors, with the pose eliminated.
+    bending: np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,7 @@ class Measuring:
     verdicts: Mapping[Edge, Verdict]
     model: Model
     work: Work
+    removed: np.ndarray  # the scanner's errors that are taken out
 
     def alone(self) -> dict[Edge, Measured]:
         """Every link at its own best pose."""
@@ -63,8 +67,11 @@ class Measuring:
             links |= self.at(starts)
         return links
 
-    def at(self, poses: Mapping[Edge, Similarity], slack: float = 0.0) -> dict[Edge, Measured]:
+    def at(
+        self, poses: Mapping[Edge, Similarity], slack: float = 0.0, tests_scanner: bool = False
+    ) -> dict[Edge, Measured]:
         """These links, with their points paired under poses that may be off by `slack` voxels."""
+        removed = self.removed if tests_scanner or self.removed.any() else None
         accepted = (pair for pair, verdict in self.verdicts.items() if verdict.fault is None)
         graph = Graph(accepted)
 
@@ -73,7 +80,7 @@ class Measuring:
             fewest = max(min(map(graph.degree, pair)), 1)
             points = max(_POINTS_A_STATION >> (fewest - 1).bit_length(), _LEAST_POINTS)
             ours, theirs = (self.stations[node] for node in pair)
-            arguments = pose, ours, theirs, points, self.verdicts[pair], self.model, slack
+            arguments = pose, ours, theirs, points, self.verdicts[pair], self.model, slack, removed
             return self.work.remembered(_measured, *arguments)
 
         return dict(zip(poses, self.work.each("adjusting all stations", link, list(poses))))
@@ -87,10 +94,13 @@ def _measured(
     verdict: Verdict,
     model: Model,
     slack: float,
+    removed: np.ndarray | None,
 ) -> Measured:
-    forth = distances.observe(pose, source, target, points, slack * verdict.fit.voxel)
-    back = distances.observe(pose.inverse(), target, source, points, slack * verdict.fit.voxel)
-    equations, radius = forth.plus(back, differential.relative(IDENTITY, pose)[1]), source.radius
+    options = points, slack * verdict.fit.voxel, removed
+    forth = distances.observe(pose, source, target, *options)
+    back = distances.observe(pose.inverse(), target, source, *options)
+    whole = forth.plus(back, differential.relative(IDENTITY, pose)[1])
+    equations, radius = whole.of_pose, source.radius
     # Noise in the normals seems to hold a direction that nothing holds. That is projected out.
     loose = differential.about(pose.translation) @ verdict.fit.loose_motions.T
     units = np.diag(np.repeat([1, 1 / radius], [3, 4]))[:, list(model.free)]
@@ -111,6 +121,7 @@ def _measured(
     rows = np.eye(len(kept), 7) / excess
     steps = np.concatenate(errors) @ spread.T
     stretch, sigma = (0.0, np.inf) if model.scales else _stretch(equations, held, held @ spread)
+    cofactors = held @ spread @ (held @ spread).T + loose @ spurious @ loose.T
     return Measured(
         pose=stepped(pose, step),
         root=rows.T @ (normal @ held @ spread).T @ held,
@@ -118,7 +129,16 @@ def _measured(
         covariance=steps.T @ steps + loose @ loose.T * radius**2,
         stretch=stretch,
         stretch_sigma=sigma,
+        by_scanner=spread @ (held @ spread).T @ whole.normal[:7, 7:],
+        bending=None if removed is None else _bending(whole, cofactors) / excess**2,
     )
+
+
+def _bending(whole: distances.Equations, cofactors: np.ndarray) -> np.ndarray:
+    """Each wedge's equations for the scanner's errors, if the pose follows them."""
+    steps = np.vstack([-cofactors @ whole.normal[:7, 7:], np.eye(SIZE)])
+    gradients = whole.gradients - whole.normals[..., :7] @ (cofactors @ whole.gradient[:7])
+    return np.concatenate([steps.T @ whole.normals @ steps, -(gradients @ steps)[..., None]], -1)
 
 
 def _stretch(

@@ -10,14 +10,17 @@ from scipy import sparse
 from cloudreg.geodesy import differential
 from cloudreg.geodesy.network import level
 from cloudreg.geodesy.network.analysis.components import Component
+from cloudreg.geodesy.network.instrument import CloudSums, Instrument
 from cloudreg.geodesy.network.links import CLOUDS, LEVEL, Links
 from cloudreg.geodesy.network.observations import LISTED
 from cloudreg.geodesy.network.solving import Problem
 from cloudreg.geodesy.network.start import Group
+from cloudreg.io.scanner import SIZE
 from cloudreg.registration import limits
 from cloudreg.registration.layout.graph import Edge
 from cloudreg.registration.station.station import Station
 from cloudreg.registration.survey.adjustment import naming
+from cloudreg.registration.survey.adjustment.distances import WEDGES
 from cloudreg.registration.survey.adjustment.measuring import Measured
 from cloudreg.registration.survey.holding import Holding
 from cloudreg_kernels.core.models import MODELS, Model
@@ -65,6 +68,7 @@ def survey_problem(
     poses: Mapping[int, Similarity],
     reference: int,
     holding: Holding,
+    instrument: Instrument,
 ) -> Problem:
     """The network of the stations that have rough `poses`, in the reference's voxels.
 
@@ -99,7 +103,10 @@ def survey_problem(
     ids = holding.ids_at(places, seen.ids, LISTED in seen.kinds, reach)
     seen = replace(seen, ids=ids, sigmas=np.sqrt(variances))
     datum, observed = None if held else reference, _links(frames, links)
-    return Problem(seen, start, frames.centroids, datum, name, observed, components, list(held))
+    instrument = replace(instrument, in_clouds=_in_clouds(links, len(names)))
+    return Problem(
+        seen, start, frames.centroids, datum, name, observed, components, list(held), instrument
+    )
 
 
 def with_level(problem: Problem, stations: Sequence[Station]) -> Problem:
@@ -123,13 +130,22 @@ def _links(frames: Frames, links: Mapping[Edge, Measured]) -> Links:
     if not links:
         return Links()
     poses = [frames.in_files(link.pose, *pair)[None] for pair, link in links.items()]
-    roots = [
-        link.root @ np.linalg.inv(frames.step_in_files(link.pose, *pair))
-        for pair, link in links.items()
-    ]
+    changes = np.array([frames.step_in_files(link.pose, *pair) for pair, link in links.items()])
+    roots = np.array([link.root for link in links.values()]) @ np.linalg.inv(changes)
+    by_scanner = changes @ np.array([link.by_scanner for link in links.values()])
     ends, errors = np.array(list(links)), np.array([link.errors for link in links.values()])
     wedges = ends[..., None, None] * errors.shape[2] + np.arange(errors.shape[2])[:, None]
     columns = 7 * np.arange(len(ends))[:, None, None, None] + np.arange(7)
     places = (np.broadcast_to(index, errors.shape).ravel() for index in (wedges, columns))
     shared = sparse.csr_array((errors.ravel(), tuple(places)))
-    return Links(ends[:, 0], ends[:, 1], differential.concatenated(poses), np.array(roots), shared)
+    return Links(
+        ends[:, 0], ends[:, 1], differential.concatenated(poses), roots, shared, by_scanner
+    )
+
+
+def _in_clouds(links: Mapping[Edge, Measured], stations: int) -> CloudSums:
+    sums = np.zeros((stations, WEDGES, SIZE, SIZE + 1))
+    for pair, link in links.items():
+        sums[list(pair)] += 0 if link.bending is None else link.bending
+    sums = np.concatenate(sums)
+    return CloudSums(sums[..., :-1], sums[..., -1])
