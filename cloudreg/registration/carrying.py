@@ -28,7 +28,7 @@ class _Frame(NamedTuple):
 
     @classmethod
     def of(cls, done: Registration, held: Holding) -> "_Frame":
-        covariances = np.nan_to_num([done.survey.stations[node].covariance for node in held])
+        covariances = np.nan_to_num([np.asarray(held.records[node].covariance) for node in held])
         return cls(np.array([_place(done, node) for node in held]), covariances, done.survey.voxel)
 
     def covariance_at(self, place: np.ndarray) -> np.ndarray:

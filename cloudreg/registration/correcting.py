@@ -4,7 +4,6 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from cloudreg.geodesy.control.reading import Control
-from cloudreg.io.saved.edits import Edits
 from cloudreg.outcomes import Placement
 from cloudreg.registration import limits, tying
 from cloudreg.registration.pair.poses import distance
@@ -23,14 +22,17 @@ def registered(run: Run, control: Control | None, checks: Collection[str]) -> Ti
     def tied(run: Run) -> tuple[Registration, Tie]:
         placing = run.linked()
         free = placing.calibrated() if run.options.calibrate else placing.registration()
-        return free, tying.tie(free, control, checks) if control else Tie(free, None, [], [])
+        if control is None:
+            return free, Tie(free, None, [], [])
+        return free, tying.tie(free, control, checks, edits, run.options.held.is_local)
 
+    edits = run.options.edits
     free, tie = tied(run)
-    if run.options.edits == Edits():
+    if edits == edits.of_control:
         return tie
     fewer, notes, doubts = _without_dropped(run, free, tie.registration)
     tie = tied(fewer)[1] if notes else tie
-    unedited = tied(replace(run, options=replace(run.options, edits=Edits())))[1]
+    unedited = tied(replace(run, options=replace(run.options, edits=edits.of_control)))[1]
     done = _unmoved(tie.registration, unedited.registration)
     return replace(
         tie,

@@ -1,6 +1,6 @@
 """Putting a survey on control: the control joins its adjustment, and takes out its drift."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast
@@ -16,17 +16,19 @@ from cloudreg.geodesy.network.observations import CONTROL, LISTED, Observations,
 from cloudreg.geodesy.network.solving import Problem, solve
 from cloudreg.geodesy.network.start import Group
 from cloudreg.io.names import listing
+from cloudreg.io.saved.edits import Edits
 from cloudreg.io.units import Unit
-from cloudreg.registration import limits, tied
+from cloudreg.registration import limits, setups, tied
 from cloudreg.registration.matching import pairs_of, targets_of_control, tie_model, unstated_sigma
 from cloudreg.registration.pair.poses import IDENTITY
-from cloudreg.registration.survey.adjustment.problem import with_level
+from cloudreg.registration.survey.adjustment.problem import as_one_block, with_level
 from cloudreg.registration.survey.placing import Registration
 from cloudreg_kernels.core.errors import CloudregError
 from cloudreg_kernels.core.models import MODELS, Model
 from cloudreg_kernels.core.transforms import Similarity
 
 _RIGIDLY = 1e-7  # radians: the error of a rotation that the stations' model does not allow
+_PLUMBINGS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,37 +64,63 @@ def check_control(control: Control, checks: Collection[str], model: Model) -> No
         raise CloudregError(f"{control.path}: has too few points{besides} to fix the {name} model")
 
 
-def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
-    """Adjust the survey again, with the control. If that cannot be done, the survey stays free."""
-    model, fixed = tie_model(MODELS[free.solution.problem.model]), free.solution.problem.fixed
-    unit, factor = _unit_on(control, free, MODELS[model].scales)
-    try:
-        # They are matched in the survey's unit.
-        ours = replace(control, points=control.points / factor, sigmas=control.sigmas / factor)
-        targets, notes = targets_of_control(ours, free)
-        pairs = pairs_of(ours, targets, free)
-        used = pairs.only(np.array([name not in checks for name in pairs.ids], bool))
-        body = solve_pairs(used, model)
-        if slips_in_height := no_heights(used, "it"):
-            raise NoFit(slips_in_height[0])
-        motion = replace(IDENTITY, scale=np.float64(factor)) @ cast(Similarity, body.transform)
-        if fixed:
-            moves = np.linalg.norm(motion.apply(used.source) - used.source, axis=1)
-            if moves.max() > limits.MOST_MISS * free.survey.voxel:
-                raise NoFit("the held stations are not in its frame")
-            motion, model = IDENTITY, free.solution.problem.model
-        # A projection's scale would make the outermost points look like blunders.
-        scaled = None if MODELS[model].scales else scale_slip(used, free.unit)
-        is_cause = scaled is not None and scaled[0] > limits.SAME_TARGET * unstated_sigma(free)
-        problem = _on_control(free, control, targets, checks, motion, model)
-        solution = solve(problem, keep_all=is_cause)
-        # Only once the control is clean does it show whether its z axis is the plumb line.
-        if (levelled := with_level(solution.restarted(), free.stations)).links is not problem.links:
-            solution = solve(levelled, keep_all=is_cause)
-    except CloudregError as error:
-        doubt = f"the survey is NOT tied to the control in {control.path}: {error}"
-        untested = [f"the check was NOT made on {listing(list(checks))}"] * bool(checks)
-        return Tie(free, None, control.notes, [doubt, *untested])
+def tie(
+    free: Registration, control: Control, checks: Collection[str], edits: Edits, is_loose: bool
+) -> Tie:
+    """Adjust the survey again, with the control. If that cannot be done, the survey stays free.
+
+    Args:
+        is_loose: Whether the held stations may move, as one block.
+    """
+    placed = [own for own in edits.setups if free.survey.stations[own.station].placed]
+    names, up = edits.named | {own.over: setups.target_id(own) for own in placed}, None
+    # A set-up hangs on the plumb line, which only the control gives.
+    for _ in range(_PLUMBINGS if placed else 1):
+        try:
+            done = _tied(setups.with_setups(free, placed, up), control, checks, names, is_loose)
+        except CloudregError as error:
+            doubt = f"the survey is NOT tied to the control in {control.path}: {error}"
+            untested = [f"the check was NOT made on {listing(list(checks))}"] * bool(checks)
+            return Tie(free, None, control.notes, [doubt, *untested])
+        old, new = (x.survey.stations[free.reference].transform for x in (free, done.registration))
+        up = (new @ old.inverse()).rotation[2]
+    return done
+
+
+def _tied(
+    free: Registration,
+    control: Control,
+    checks: Collection[str],
+    names: Mapping[str, str],
+    is_loose: bool,
+) -> Tie:
+    model = tie_model(MODELS[free.solution.problem.model])
+    fixed = () if is_loose else free.solution.problem.fixed
+    unit, factor = _unit_on(control, free, MODELS[model].scales or bool(fixed))
+    # They are matched in the survey's unit.
+    ours = replace(control, points=control.points / factor, sigmas=control.sigmas / factor)
+    targets, notes = targets_of_control(ours, free, names)
+    pairs = pairs_of(ours, targets, free)
+    used = pairs.only(np.array([name not in checks for name in pairs.ids], bool))
+    body = solve_pairs(used, model)
+    if slips_in_height := no_heights(used, "it"):
+        raise NoFit(slips_in_height[0])
+    motion = replace(IDENTITY, scale=np.float64(factor)) @ cast(Similarity, body.transform)
+    if fixed:
+        moves = np.linalg.norm(motion.apply(used.source) - used.source, axis=1)
+        if moves.max() > limits.MOST_MISS * free.survey.voxel:
+            raise NoFit("the held stations are not in its frame")
+        motion, model = IDENTITY, free.solution.problem.model
+    # A projection's scale would make the outermost points look like blunders.
+    scaled = None if MODELS[model].scales else scale_slip(used, free.unit)
+    is_cause = scaled is not None and scaled[0] > limits.SAME_TARGET * unstated_sigma(free)
+    problem = _on_control(free, control, targets, checks, motion, model)
+    if is_loose:
+        problem = as_one_block(problem, free.reference, free.survey.voxel * float(motion.scale))
+    solution = solve(problem, keep_all=is_cause)
+    # Only once the control is clean does it show whether its z axis is the plumb line.
+    if (levelled := with_level(solution.restarted(), free.stations)).links is not problem.links:
+        solution = solve(levelled, keep_all=is_cause)
 
     fit = tied.control_fit(solution, replace(pairs, target=pairs.target * factor), checks, free)
     lengths = np.linalg.norm(np.nan_to_num(body.quality.residuals), axis=1)
@@ -127,7 +155,7 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
         )
         for own in stations
     ]
-    scale = 1.0 if fixed else float(fit.transform.scale)
+    scale = 1.0 if fixed else float(frame.scale)
     survey = replace(free.survey, stations=stations, voxel=free.survey.voxel * scale)
     done = replace(free, survey=survey, solution=solution, unit=unit)
     remarks, untested = tied.unmatched(done, control, targets, checks)
@@ -140,14 +168,14 @@ def tie(free: Registration, control: Control, checks: Collection[str]) -> Tie:
     return Tie(done, replace(fit, doubts=of_fit), control.notes + notes, doubts, remarks)
 
 
-def _unit_on(control: Control, free: Registration, scales: bool) -> tuple[Unit, float]:
+def _unit_on(control: Control, free: Registration, keeps_size: bool) -> tuple[Unit, float]:
     """The unit of the tied survey, and the length of the free survey's unit in that.
 
     A survey that states no unit is taken to be in the control's.
     """
     if control.unit is None:
         return free.unit, 1.0
-    converts = free.unit.is_stated and not (scales or free.solution.problem.fixed)
+    converts = free.unit.is_stated and not keeps_size
     return control.unit, free.unit.metres / control.unit.metres if converts else 1.0
 
 

@@ -33,7 +33,7 @@ _CONTROL = "Known points, into whose frame the survey is put. They are matched t
 _TARGETS = "Targets as station,id,x,y,z, each in its station's frame. [default: those found]"
 _CONFIDENCE = "The least probability with which a station is placed."
 _ABOUT = "TOML with project, client, surveyor, instrument and date, for the report's head."
-_EDITS = "Corrections in TOML, as the report gives them: forbid, near, join and drop."
+_EDITS = "Corrections in TOML, as the report gives them: forbid, near, join, drop, name, setup."
 _HOLD = "An earlier poses.json, whose stations keep their matrices. The others join them."
 _MERGE = "Also write one LAS, LAZ, PLY, PCD or E57 cloud that records each point's station."
 

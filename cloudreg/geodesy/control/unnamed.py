@@ -37,6 +37,7 @@ def match_control(
     gate: float,
     sigma: float,
     upright: bool,
+    named: np.ndarray,
 ) -> np.ndarray:
     """For each control point (m, 3), the row of its target (n, 3), or -1.
 
@@ -45,13 +46,15 @@ def match_control(
         gate: How far a point may be from its target. A wrong one must match, or it is never named.
         sigma: The closest that control and targets can be expected to agree.
         upright: Whether the targets' z axis is near the plumb line.
+        named: The same as is returned, for the points that the user has named.
 
     Raises:
         NoFit: The control matches nothing, or matches in two ways.
     """
 
     def ways_of(points: np.ndarray) -> list[_Way]:
-        return _ways(points, targets, gate, sigma, upright)
+        found = _ways(points, targets, gate, sigma, upright)
+        return [way for way in found if ((way.partners == named) | (named < 0)).all()]
 
     ways = ways_of(control)
     # Any three points also match their mirror image, turned over.
@@ -67,12 +70,26 @@ def match_control(
         raise NoFit(
             f"no three of its points match any of the {len(targets)} targets of the placed "
             "stations beyond chance; is it this site's list?"
+            + " And are the edits' names right?"
+            * bool((named >= 0).any())
         )
     best = ways[0]
     for other in ways[1:]:
         if other.log_chance < best.log_chance + np.log(_CLEARLY_RARER):
             _refuse_if_rivals(best.partners, other.partners, targets, ids)
     return best.partners
+
+
+def with_nearest(
+    control: np.ndarray, moved: np.ndarray, gate: float, named: np.ndarray
+) -> np.ndarray:
+    """The `named` rows, and for each other point a target that is `moved` to within the gate."""
+    partners = named.copy()
+    for row in np.flatnonzero((named < 0) & np.isfinite(control[:, :2]).all(1)):
+        gaps = np.sqrt(np.nansum((moved - control[row]) ** 2, 1))
+        near = [k for k in np.flatnonzero(gaps < gate) if k not in partners]
+        partners[row] = near[0] if len(near) == 1 else -1
+    return partners
 
 
 def _refuse_if_rivals(
@@ -91,7 +108,7 @@ def _refuse_if_rivals(
     )
     raise NoFit(
         f"it matches the targets in two ways: {ids[row]} may be {first} or {second}; add a point "
-        "that breaks the symmetry, or name them with --targets"
+        "that breaks the symmetry, or say which it is with a [[name]] edit"
     )
 
 

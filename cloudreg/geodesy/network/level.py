@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cloudreg.geodesy import differential
-from cloudreg.geodesy.network.links import FRAME, Links
-from cloudreg.io.scanner import SIZE
+from cloudreg.geodesy.network.links import FRAME, LEVEL, Links
 from cloudreg_kernels.core.transforms import Similarity, stepped
 
 # Radians. Compensators are good to a tenth of this, and a tripod that is set up by eye is worse.
@@ -36,5 +35,5 @@ def level_links(poses: Mapping[int, Similarity], up: np.ndarray, sigma: float) -
     steps, roots = np.zeros((len(poses), 7)), np.zeros((len(poses), 7, 7))
     steps[:, 3:6] = np.cross(now.rotation[:, :, 2], up)
     roots[:, :2, 3:6] = np.linalg.svd(up[None])[2][1:] / sigma
-    ends = np.array(list(poses)), np.full(len(poses), FRAME)
-    return Links(*ends, stepped(now, steps), roots, None, np.zeros((len(poses), 7, SIZE)))
+    ends = np.c_[list(poses), np.full(len(poses), FRAME)]
+    return Links.plain(LEVEL, ends, stepped(now, steps), roots)

@@ -11,6 +11,7 @@ from cloudreg_kernels.core.transforms import Similarity
 
 FRAME = -1  # stands for the target, where a pose is observed in the network's own frame
 CLOUDS, LEVEL = "cloud links", "level"
+RIGID = "rigid"  # no observation, but the condition that two stations move as one
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,18 +26,21 @@ class Links:
     poses: Similarity = field(default_factory=lambda: Similarity.identity()[None][:0])
     # (l, 7, 7): times the error, each row has a variance of 1, or is 0 for what is not observed.
     roots: np.ndarray = field(default_factory=lambda: np.zeros((0, 7, 7)))
+    kinds: np.ndarray = field(default_factory=lambda: np.zeros(0, object))
     # (sources of error, 7 l): S, with S^T S the covariance of all those rows of the cloud links.
     # Links that share points are correlated. The weights leave that out; the covariances do not.
     shared: sparse.csr_array | None = None
     # (l, 7, SIZE): the error of each pose for a unit of each of the scanner's errors.
     by_scanner: np.ndarray = field(default_factory=lambda: np.zeros((0, 7, SIZE)))
 
+    @classmethod
+    def plain(cls, kind: str, ends: np.ndarray, poses: Similarity, roots: np.ndarray) -> "Links":
+        """Links between these `ends` (l, 2) that share no error, and owe none to the scanner."""
+        kinds, by_scanner = np.full(len(ends), kind, object), np.zeros((len(ends), 7, SIZE))
+        return cls(ends[:, 0], ends[:, 1], poses, roots, kinds, None, by_scanner)
+
     def __len__(self) -> int:
         return len(self.source)
-
-    @property
-    def kinds(self) -> np.ndarray:
-        return np.where(self.target == FRAME, LEVEL, CLOUDS)
 
     @property
     def observed(self) -> np.ndarray:
@@ -55,14 +59,15 @@ class Links:
             np.r_[self.target, other.target],
             differential.concatenated([self.poses, other.poses]),
             np.concatenate([self.roots, other.roots]),
+            np.r_[self.kinds, other.kinds],
             shared,
             np.concatenate([self.by_scanner, other.by_scanner]),
         )
 
     def only(self, kept: np.ndarray) -> "Links":
         shared = None if self.shared is None else self.shared[:, np.flatnonzero(kept.repeat(7))]
-        ends = self.source[kept], self.target[kept]
-        return Links(*ends, self.poses[kept], self.roots[kept], shared, self.by_scanner[kept])
+        parts = {name: part[kept] for name, part in vars(self).items() if name != "shared"}
+        return Links(**parts, shared=shared)
 
     def weakened(self, factors: np.ndarray) -> "Links":
         """With each link's variance multiplied by its factor (l,)."""

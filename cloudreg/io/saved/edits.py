@@ -9,6 +9,7 @@ import numpy as np
 
 from cloudreg.io.names import listing
 from cloudreg.io.text.settings import read_toml
+from cloudreg.io.units import Unit, typed_length
 from cloudreg_kernels.core.errors import CloudregError
 
 _MOST_SPOTS = 100
@@ -17,6 +18,8 @@ _KEYS = {
     "near": ("stations",),
     "join": ("stations", "points"),
     "drop": ("station", "target"),
+    "name": ("target", "id"),
+    "setup": ("station", "over", "height"),
 }
 
 
@@ -27,6 +30,12 @@ class SpotJoin(NamedTuple):
     readings: list[np.ndarray]
 
 
+class SetUp(NamedTuple):
+    station: int
+    over: str  # a control point's id
+    height: float | str  # of the scanner, as typed
+
+
 @dataclass(frozen=True)
 class Edits:
     """Stations are given by their numbers."""
@@ -35,6 +44,13 @@ class Edits:
     joins: list[SpotJoin] = field(default_factory=list)
     near: list[tuple[int, int]] = field(default_factory=list)
     dropped: list[tuple[int, str]] = field(default_factory=list)  # a station and a target's id
+    named: dict[str, str] = field(default_factory=dict)  # the target of each control point, by ids
+    setups: list[SetUp] = field(default_factory=list)
+
+    @property
+    def of_control(self) -> "Edits":
+        """Those that say where the control is, and correct nothing."""
+        return Edits(named=self.named, setups=self.setups)
 
 
 def read_edits(path: Path, names: Sequence[str], files: Sequence[Path]) -> Edits:
@@ -44,7 +60,7 @@ def read_edits(path: Path, names: Sequence[str], files: Sequence[Path]) -> Edits
         if kind not in _KEYS:
             raise CloudregError(
                 f"{path}: has the unknown key {kind!r:.80}; an edit begins with [[forbid]], "
-                "[[near]], [[join]] or [[drop]]"
+                "[[near]], [[join]], [[drop]], [[name]] or [[setup]]"
             )
         for number, entry in enumerate(entries if isinstance(entries, list) else [entries], 1):
             try:
@@ -55,6 +71,8 @@ def read_edits(path: Path, names: Sequence[str], files: Sequence[Path]) -> Edits
         if {*join.stations} in map(set, edits.forbidden):
             both = " and ".join(names[node] for node in join.stations)
             raise CloudregError(f"{path}: both joins and forbids {both}")
+    if both_ways := edits.named.keys() & {own.over for own in edits.setups}:
+        raise CloudregError(f"{path}: has {min(both_ways)} both as a target and under a station")
     return edits
 
 
@@ -92,13 +110,25 @@ def _add(edits: Edits, kind: str, entry: Any, names: Sequence[str], files: Seque
             )
         return by_file[0]
 
-    wanted = " and ".join(_KEYS[kind])
+    wanted = f"{', '.join(_KEYS[kind][:-1])} and {_KEYS[kind][-1]}".removeprefix(" and ")
     if isinstance(entry, dict) and (unknown := entry.keys() - _KEYS[kind]):
         raise CloudregError(f"has the unknown key {min(unknown)!r:.80}; it takes {wanted}")
     if not isinstance(entry, dict) or len(entry) < len(_KEYS[kind]):
         raise CloudregError(f"needs {wanted}, on the lines after [[{kind}]]")
     if kind == "drop":
         edits.dropped.append((station(entry["station"]), str(entry["target"])))
+        return
+    if kind == "name":
+        point, target = str(entry["id"]), str(entry["target"])
+        if point in edits.named or target in edits.named.values():
+            raise CloudregError(f"names {point if point in edits.named else target} a second time")
+        edits.named[point] = target
+        return
+    if kind == "setup":
+        typed_length("has a height that", entry["height"], Unit())
+        if (node := station(entry["station"])) in [own.station for own in edits.setups]:
+            raise CloudregError(f"sets {names[node]} up a second time")
+        edits.setups.append(SetUp(node, str(entry["over"]), entry["height"]))
         return
     ends = [*map(station, entry["stations"])] if isinstance(entry["stations"], list) else []
     if len(ends) != 2 or ends[0] == ends[1]:

@@ -1,12 +1,13 @@
 """The `poses.json` of `--hold`: a survey that has been delivered, and must not move."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cloudreg.io.cloud import scale_of
 from cloudreg.io.saved import calibration, results
 from cloudreg.io.saved.results import StationRecord
 from cloudreg.io.text.point_list import read_point_list
@@ -52,6 +53,33 @@ class HeldSurvey:
     by_hand: list[str]  # the stations whose places were chosen by edits
     merged: str | None  # the merged cloud's name, if it lies in the same folder
     scanner: ScannerErrors | None  # those that are taken out
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it is neither on control nor in a coordinate system."""
+        return self.frame.get("frame") != "control" and not self.frame.get("crs")
+
+    def moved(self, matrix: np.ndarray, unit: Unit) -> "HeldSurvey":
+        """Its stations as one block under a similarity (4, 4) that leads to this unit.
+
+        The targets are left behind: they are adjusted again, with the control.
+        """
+        scale = scale_of(matrix)
+        steps = np.eye(7)
+        steps[:3, :3], steps[3:6, 3:6] = matrix[:3, :3], matrix[:3, :3] / scale
+        stations = {
+            name: replace(
+                own,
+                matrix=matrix @ np.asarray(own.matrix),
+                covariance=steps @ np.asarray(own.covariance) @ steps.T,
+            )
+            for name, own in self.stations.items()
+        }
+        if errors := self.scanner:
+            value, sigma = errors.range_offset
+            errors = replace(errors, range_offset=(value * scale, sigma * scale))
+        stated = unit if unit.is_stated else None
+        return replace(self, stations=stations, unit=stated, targets=HeldTargets(), scanner=errors)
 
     def keeps(self, other: "HeldSurvey") -> bool:
         """Whether each station of the other is among these, from the same file and as it was."""

@@ -10,7 +10,7 @@ from cloudreg.batch.device import on_device
 from cloudreg.geodesy.control.reading import Control, ControlOptions, read_control
 from cloudreg.io import systems
 from cloudreg.io.files import PathLike, check_readable
-from cloudreg.io.names import is_path
+from cloudreg.io.names import is_path, listing
 from cloudreg.io.outputs.folder import ResultFolder, locked
 from cloudreg.io.outputs.gate import Gate
 from cloudreg.io.saved.edits import read_edits
@@ -28,7 +28,7 @@ from cloudreg.registration.survey.initial import OWN_FRAMES, InitialPoses
 from cloudreg.registration.survey.preparing import Options, Run
 from cloudreg.registration.work import Progress, Work
 from cloudreg.workflows import arguments
-from cloudreg.workflows.registering import inputs
+from cloudreg.workflows.registering import block, inputs
 from cloudreg.workflows.registering.earlier import Earlier
 from cloudreg.workflows.registering.findings import noted
 from cloudreg.workflows.registering.outputs import Outputs
@@ -103,9 +103,10 @@ def register(
         unit: "m", "mm", "ft" or "usft", for files that state none. Otherwise metres are assumed.
         tolerance: As "3mm", or a number in the survey's unit. A station, link, target or check
             point that is worse is a doubt.
-        edits: A TOML file of corrections: `[[forbid]]`, `[[near]]`, `[[join]]` and `[[drop]]`.
+        edits: A TOML file of corrections: `[[forbid]]`, `[[near]]`, `[[join]]` and `[[drop]]`;
+            and of where the control is: `[[name]]` and `[[setup]]`.
         hold: An earlier `poses.json`. Its placed stations keep their matrices, and the others join
-            them.
+            them. If that survey is local, `control` moves them all as one block.
         about: A TOML file with any of `project`, `client`, `surveyor`, `instrument` and `date`,
             for the head of the report.
         crs: The coordinate system of what is written: "keep", "none", or one as "EPSG:25832".
@@ -143,7 +144,7 @@ def register(
     if tolerance is not None:
         typed_length("--tolerance", tolerance, options.unit)
     reading = ControlOptions(control_columns, control_crs, grid_scale, upside_down or None)
-    known, checks = _control(lists["control"], reading, check, crs, options, bool(targets))
+    known, checks = _control(lists["control"], reading, check, crs, options)
     systems.crs_choice(crs, None)
     if scheduler and client is not None:
         raise CloudregError("give a scheduler or a client, not both")
@@ -157,11 +158,11 @@ def register(
     with ExitStack() as stack:
         stack.enter_context(locked(folder))
         stations, gate = _stations(files, lists, merged, folder, columns, overwrite)
-        options = _for_stations(options, stations, lists)
+        options = _for_stations(options, stations, lists, known)
         if known and not checks and stations.held and stations.held.control:
             checks = [name for name in stations.held.control.checks if name in known.ids]
         result = stack.enter_context(ResultFolder(folder, "register", gate))
-        has_targets = not no_targets or bool(targets or hold)
+        has_targets = not no_targets or bool(targets or hold or known)
         outputs = Outputs.planned(result, stations, poses_only, merged, has_targets)
 
         own_client = stack.enter_context(connected(scheduler))
@@ -174,8 +175,12 @@ def register(
         if not any(path.suffix.lower() == ".gltf" for path in stations.paths):
             work = replace(work, store=store_in(folder))
         run = Run.of(stations.scans, options, work)
-        tie = noted(registered(run, known, checks), stations, run)
-        done, points = carried_on(tie.registration, options.held)
+        tie, held = registered(run, known, checks), options.held
+        if tie.fit and held.is_local:
+            tie, stations, held = block.moved_onto_control(tie, stations, held)
+            outputs = replace(outputs, is_continued=False)
+        tie = noted(tie, stations, run)
+        done, points = carried_on(tie.registration, held)
         poses = Poses(replace(tie, registration=done), points, stations, known, crs, checksums, job)
         return saved(poses, outputs, tolerance, given, work)
 
@@ -211,7 +216,10 @@ def _stations(
 
 
 def _for_stations(
-    options: Options, stations: inputs.Stations, lists: Mapping[str, Path | None]
+    options: Options,
+    stations: inputs.Stations,
+    lists: Mapping[str, Path | None],
+    control: Control | None,
 ) -> Options:
     """The options with the listed targets and the edits."""
     options.check(len(stations.scans))
@@ -220,7 +228,17 @@ def _for_stations(
     if path := lists["edits"]:
         own = read_edits(path, stations.names, [scan.path for scan in stations.scans])
         inputs.check_drops(path, own, stations.names, options)
+        inputs.check_control_edits(path, own, control)
         options = replace(options, edits=own)
+    if control and options.no_targets and not (options.listed or options.edits.setups):
+        raise CloudregError(
+            "--control needs targets: drop --no-targets, or list them with --targets"
+        )
+    if control and stations.held and stations.held.is_local and stations.absent:
+        raise CloudregError(
+            f"{stations.held.path}: moves onto the control as a whole, so it needs the scans of "
+            f"{listing([own.name for own in stations.absent])} too"
+        )
     return options
 
 
@@ -230,7 +248,6 @@ def _control(
     check: str | Sequence[str] | None,
     crs: str | None,
     options: Options,
-    has_list: bool,
 ) -> tuple[Control | None, list[str]]:
     """The control, and the ids of its check points."""
     reading.check(path is not None)
@@ -238,10 +255,6 @@ def _control(
         if check:
             raise CloudregError("--check needs --control")
         return None, []
-    if options.no_targets and not has_list:
-        raise CloudregError(
-            "--control needs targets: drop --no-targets, or list them with --targets"
-        )
     control = read_control(path, reading, arguments.result_crs(crs), needs_ids=False)
     checks = arguments.ids(check, control.ids)
     tying.check_control(control, checks, options.motions)

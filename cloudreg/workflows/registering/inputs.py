@@ -6,6 +6,7 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from cloudreg.geodesy.control.reading import Control
 from cloudreg.io import files
 from cloudreg.io.cloud import Source
 from cloudreg.io.names import listing, station_names
@@ -94,10 +95,21 @@ def holding(stations: Stations, options: Options) -> Options:
             raise CloudregError(f"{held.path}: scales {own.name}; give --model similarity")
     named = (node for node in records if names[node] == held.frame.get("reference"))
     own_holding = Holding(records, held.targets, held.control.ids if held.control else ())
+    own_holding = replace(own_holding, is_local=held.is_local)
     if held.scanner:  # whose errors are held too
         errors = as_vector(held.scanner, held.unit or options.unit)
         own_holding = replace(own_holding, removed=errors)
     return replace(options, held=own_holding, reference=next(named, min(records)), calibrate=False)
+
+
+def check_control_edits(path: Path, edits: Edits, control: Control | None) -> None:
+    points = [*edits.named, *(own.over for own in edits.setups)]
+    if points and control is None:
+        raise CloudregError(f"{path}: names control points, so it needs --control")
+    if control and (unknown := [name for name in points if name not in control.ids]):
+        raise CloudregError(
+            f"{path}: names {listing(unknown)}, and {control.path} has no such point"
+        )
 
 
 def check_drops(path: Path, edits: Edits, names: Sequence[str], options: Options) -> None:

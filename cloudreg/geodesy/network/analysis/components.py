@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from cloudreg.geodesy.network.analysis.statistics import Statistics
+from cloudreg.geodesy.network.links import RIGID
 from cloudreg.geodesy.network.observations import CONTROL
 from cloudreg.geodesy.network.system import System
 from cloudreg.geodesy.quality import ALPHA
@@ -47,6 +48,7 @@ class Tests:
         sighted_as = np.full(len(system.points), "", object)
         sighted_as[system.seen.target] = kinds
         weighted = system.control_weights[found.controls].any(1)
+        is_tested = np.r_[np.ones(len(found.labels), bool), system.links.kinds != RIGID]
         return cls(
             np.r_[
                 kinds, np.where(weighted, CONTROL, sighted_as[found.controls]), system.links.kinds
@@ -57,8 +59,9 @@ class Tests:
                 np.sum(system.link_equations[0] ** 2, 1),
             ],
             np.concatenate([np.nansum(own.redundancy, 1) for own in both]),
-            np.nan_to_num(np.concatenate([own.point_test * own.degrees for own in both])),
-            np.concatenate([own.degrees for own in both]),
+            np.nan_to_num(np.concatenate([own.point_test * own.degrees for own in both]))
+            * is_tested,
+            np.concatenate([own.degrees for own in both]) * is_tested,
             ~np.concatenate([own.unchecked for own in both]),
         )
 

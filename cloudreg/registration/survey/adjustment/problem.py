@@ -11,7 +11,7 @@ from cloudreg.geodesy import differential
 from cloudreg.geodesy.network import level
 from cloudreg.geodesy.network.analysis.components import Component
 from cloudreg.geodesy.network.instrument import CloudSums, Instrument
-from cloudreg.geodesy.network.links import CLOUDS, LEVEL, Links
+from cloudreg.geodesy.network.links import CLOUDS, LEVEL, RIGID, Links
 from cloudreg.geodesy.network.observations import LISTED
 from cloudreg.geodesy.network.solving import Problem
 from cloudreg.geodesy.network.start import Group
@@ -25,6 +25,8 @@ from cloudreg.registration.survey.adjustment.measuring import Measured
 from cloudreg.registration.survey.holding import Holding
 from cloudreg_kernels.core.models import MODELS, Model
 from cloudreg_kernels.core.transforms import Similarity
+
+_RIGIDLY = 1e-5, 1e-7  # voxels and radians; stiffer links would swamp the others' digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +128,19 @@ def with_level(problem: Problem, stations: Sequence[Station]) -> Problem:
     return replace(problem, links=problem.links.plus(links), components=components)
 
 
+def as_one_block(problem: Problem, first: int, voxel: float) -> Problem:
+    """The problem with its fixed stations free to move, but only together with the `first`."""
+    poses, others = problem.start.poses, [node for node in problem.fixed if node != first]
+    if not others:
+        return replace(problem, fixed=())
+    relative = differential.concatenated((poses[first].inverse() @ poses[k])[None] for k in others)
+    sigmas = np.repeat([_RIGIDLY[0] * voxel / poses[first].scale, _RIGIDLY[1]], [3, 4])
+    root = np.diag(np.isin(np.arange(7), MODELS[problem.model].free) / sigmas)
+    ends, roots = np.c_[others, [first] * len(others)], np.tile(root, (len(others), 1, 1))
+    links = problem.links.plus(Links.plain(RIGID, ends, relative, roots))
+    return replace(problem, links=links, fixed=())
+
+
 def _links(frames: Frames, links: Mapping[Edge, Measured]) -> Links:
     if not links:
         return Links()
@@ -138,9 +153,8 @@ def _links(frames: Frames, links: Mapping[Edge, Measured]) -> Links:
     columns = 7 * np.arange(len(ends))[:, None, None, None] + np.arange(7)
     places = (np.broadcast_to(index, errors.shape).ravel() for index in (wedges, columns))
     shared = sparse.csr_array((errors.ravel(), tuple(places)))
-    return Links(
-        ends[:, 0], ends[:, 1], differential.concatenated(poses), roots, shared, by_scanner
-    )
+    own = Links.plain(CLOUDS, ends, differential.concatenated(poses), roots)
+    return replace(own, shared=shared, by_scanner=by_scanner)
 
 
 def _in_clouds(links: Mapping[Edge, Measured], stations: int) -> CloudSums:
