@@ -34,6 +34,7 @@ SUITES = (
     "cluster",
     "targets",
     "control",
+    "scanner",
     "edits",
     "precision",
     "sectors",

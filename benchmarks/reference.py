@@ -25,10 +25,15 @@ def load(options: Namespace, suite: str) -> tuple[ModuleType, list[Path]] | None
 
 @contextmanager
 def job(
-    name: str, seed: int, *size: int, targets: bool = False, step: float = 0.15
+    name: str,
+    seed: int,
+    *size: int,
+    targets: bool = False,
+    step: float = 0.15,
+    errors: tuple[float, ...] = (0, 0, 0, 0),
 ) -> Iterator[Path]:
     """A folder with the scans of a simulated field job, and its `truth.json`. Call `load` first."""
     jobs, rng = importlib.import_module("jobs"), np.random.default_rng(seed)
     with TemporaryDirectory() as place:
-        jobs.write(jobs.JOBS[name](rng, *size), Path(place), rng, targets, step)
+        jobs.write(jobs.JOBS[name](rng, *size), Path(place), rng, targets, step, errors)
         yield Path(place)

@@ -63,6 +63,11 @@ FEWEST_ON_SPHERE, FEWEST_ON_BOARD = 25, 20
 MOST_OFF_TARGET = 0.25
 # Radii. A sphere may be as noisy as ROUGHEST_FLAT allows, but within these bounds.
 SPHERE_NOISE = 0.025, 0.07
+# Radii of noise beyond which a sphere needs more points, by its square: clutter fits a rough one.
+SMOOTH_SPHERE = 0.03
+# The length of the mean normal of a sphere's points: 2/3 if all its face is seen, 0.8 for half of
+# that, and 0.9 for a quarter. A smaller cap fits any bulge.
+SMALLEST_CAP = 0.9
 # Radii RMS that an ellipsoid may fit better. A head is out of round by several times this.
 MOST_OUT_OF_ROUND = 0.006
 # Radii: the standard deviation of a fitted radius, and how far a beam's width and its way into

@@ -15,6 +15,7 @@ from cloudreg_kernels.scans.targets.cubes import cube_key, cube_keys
 
 _SLOT_BITS = 22  # cubes are counted in a hash table, and the few that share a slot share a quota
 _UNUSED_BITS = np.uint32(32 - _SLOT_BITS)
+_UNEVEN = 1.5  # the densities within an even patch may differ by this
 _MOST_POINTS = 6_000_000  # past these, every cube's quota shrinks
 
 
@@ -71,6 +72,10 @@ class CubeSample:
         self._table = table
         self._slots = np.concatenate([self._slots.take(old), slots.take(new)])
 
+    def counts(self, places: np.ndarray) -> np.ndarray:
+        """How many points of the stream fell into the cube of each place (m, 3)."""
+        return self._counts[cube_key(np.float32(places.T), np.float32(self.side)) >> _UNUSED_BITS]
+
     def shapes(self) -> CellShapes | None:
         """Those of the cubes with enough points, or None if there is none."""
         shades = self.intensity[:: 1 + len(self.intensity) // 50_000]
@@ -81,8 +86,15 @@ class CubeSample:
         every = np.concatenate([rows[:count] for rows, count in zip(*found)], dtype=float)
         return CellShapes.of(every) if len(every) else None
 
-    def patches(self, places: np.ndarray, sizes: np.ndarray, reach: float, most: int) -> Patches:
-        """Up to `most` points within `reach` times its size of each place (m, 3)."""
+    def patches(
+        self, places: np.ndarray, sizes: np.ndarray, reach: float, most: int, evenly: bool = False
+    ) -> Patches:
+        """Up to `most` points within `reach` times its size of each place (m, 3).
+
+        Args:
+            evenly: Keep to the cloud's own density. The quota favours the cubes that a surface
+                only grazes, and those of stray points.
+        """
         wanted = _slots_round(places, reach * sizes.max(), self.side)
         table = self._table.take(np.flatnonzero(wanted.take(self._slots)), 1)
         table = table.take(np.argsort(table[4]), 1)  # so that any leading part is a fair sample
@@ -90,8 +102,12 @@ class CubeSample:
         table = table.take(np.flatnonzero(np.diff(table[:3], prepend=np.nan).any(0)), 1)
         rows = _first_near(table[:3].T, places, reach * sizes, most)
         drawn, used = np.hstack([table, np.zeros((5, 1), np.float32)]).take(rows, 1), rows >= 0
+        if evenly:
+            keys = cube_key(drawn[:3], np.float32(self.side)) >> _UNUSED_BITS
+            fullest = (self._counts.take(keys) * used).max(1, keepdims=True)
+            used &= drawn[4] * fullest < _UNEVEN * self._quota
         points = (drawn[:3].swapaxes(0, 1) - places[..., None]) / sizes[:, None, None]
-        shades = drawn[3] - (drawn[3].sum(1) / np.maximum(used.sum(1), 1))[:, None]
+        shades = drawn[3] - ((drawn[3] * used).sum(1) / np.maximum(used.sum(1), 1))[:, None]
         shades = shades * used / (np.abs(shades * used).max(1, keepdims=True) + 1e-30)
         return Patches(points * used[:, None], shades, used)
 

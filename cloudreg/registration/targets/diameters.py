@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from cloudreg.outcomes import SPHERE, Target
+from cloudreg.registration import limits
 from cloudreg.registration.targets.search import Findings
 from cloudreg.registration.targets.spheres import Sphere
 
@@ -42,6 +43,8 @@ def _of_known_size(sphere: Sphere, radii: np.ndarray, chances: np.ndarray) -> Ta
     radius, free = radii[chances.argmax()], sphere.covariance
     gain = free[:3, 3] / max(free[3, 3], 1e-300)  # how the centre follows the radius
     doubt = chances @ (radii - radius) ** 2
+    # A misfit beyond chance is a bias, which may as well lie in the centre.
+    doubt += max((radius - sphere.radius) ** 2 - limits.SAME_TARGET**2 * free[3, 3], 0)
     covariance = free[:3, :3] + np.outer(gain, gain) * (doubt - free[3, 3])
     centre = sphere.centre + gain * (radius - sphere.radius)
     return Target(

@@ -13,6 +13,7 @@ from cloudreg_kernels.scans.targets.spheres import SphereFit, fit_spheres
 REACH = 2.0  # radii about a centre, within which points are looked at
 _MOST_TRIED = 2048
 _ROUNDER_THAN_FLAT = 0.75  # a sphere's residual over a plane's, in a cube; a pipe's is about this
+_CLEAN = 0.05  # points close round a sphere, for each that is on it
 _ROUGH = Fitter(fit_spheres, points=256, on_a_cpu=32, on_a_gpu=512)
 _FINE = Fitter(fit_spheres, points=4096, on_a_cpu=2, on_a_gpu=32)
 FIRST_CALLS = [own.first_call((own.points,), (3,)) for own in (_ROUGH, _FINE)]
@@ -69,13 +70,19 @@ def spheres_at(
     covariances = np.linalg.pinv(found.normal_matrix) * found.noise[:, None, None] ** 2
     sigmas = np.sqrt(np.abs(covariances[:, 3, 3]))
     size_error = np.abs(found.radius[:, None] - radii).min(1)
+    # A noisy scan has a wide beam, whose mixed returns thicken a sphere. That is allowed for only
+    # where nothing else could be meant.
+    is_plain = (found.against < _CLEAN * found.on) & (sigmas < found.noise / 4)
+    bias = np.maximum(limits.RADIUS_BIAS * found.radius, found.noise * is_plain)
+    roughness = np.maximum(found.noise / (limits.SMOOTH_SPHERE * found.radius), 1)
     good = (
-        (found.on >= limits.FEWEST_ON_SPHERE)
+        (found.on >= limits.FEWEST_ON_SPHERE * roughness**2)
         & (found.against < limits.MOST_OFF_TARGET * found.on)
         & (found.noise < _most_noise(found.radius, noise))
         & (found.out_of_round < limits.MOST_OUT_OF_ROUND * found.radius)
         & (sigmas < limits.LOOSEST_RADIUS * found.radius)
-        & (size_error < limits.SAME_TARGET * sigmas + limits.RADIUS_BIAS * found.radius)
+        & (size_error < limits.SAME_TARGET * sigmas + bias)
+        & (np.linalg.norm(found.facing, axis=1) < limits.SMALLEST_CAP)
         & (np.einsum("ij,ij->i", found.facing, beams) <= 0)  # not the inside of a bowl
     )
     quality = found.on / (found.on + found.against + 1e-9)

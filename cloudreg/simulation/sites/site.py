@@ -71,12 +71,13 @@ class Ball:
 
 @dataclass(frozen=True)
 class Checkerboard:
-    """A square sheet of four fields, which stands upright and faces along `yaw`."""
+    """A square sheet of four or eight sectors, which stands upright and faces along `yaw`."""
 
     centre: tuple[float, float, float]
     yaw: float  # degrees
     twist: float = 0.0  # of the pattern, in its own plane
     width: float = 0.2
+    sectors: int = 4
 
     @property
     def sphere(self) -> tuple[np.ndarray, float]:
@@ -91,7 +92,8 @@ class Checkerboard:
         axes = Rotation.from_euler("xz", [self.twist, self.yaw], degrees=True).as_matrix()
         above, u, v = ((points - self.centre) @ axes).T
         on = (np.abs(above) < 1e-4) & (np.maximum(np.abs(u), np.abs(v)) < self.width / 2)
-        return 0.35 * on * np.tanh(u / _BEAM) * np.tanh(v / _BEAM)
+        edges = [u, v, (u + v) / np.sqrt(2), (u - v) / np.sqrt(2)][: self.sectors // 2]
+        return 0.35 * on * np.tanh(np.divide(edges, _BEAM)).prod(0)
 
 
 Site = list[Box | Column | Ball | Checkerboard]

@@ -1,4 +1,4 @@
-"""Where four squares of a checkerboard meet, from the intensities of a flat patch.
+"""Where the four or eight sectors of a checkerboard meet, from the intensities of a flat patch.
 
 Lengths are in radii of the window, the disc about the centre in which the pattern is fitted.
 """
@@ -24,6 +24,8 @@ from cloudreg_kernels.scans.targets.pattern import (
 WIDER = 1.3  # the window for a pattern that reaches so far
 SPARSE = 384  # points in a patch, up to which an edge may run unseen between them
 _SEARCH = np.linspace(-0.85, 0.85, 11)
+_FEWEST = 12, 32  # points in a window that can show four sectors, and eight
+_LIKE_EIGHT = 0.4  # of the variance
 _LOPSIDED = 0.3  # from the middle of a window to that of its points
 _THICKNESSES = (0.25, 0.15, 0.15)  # of the slab that is taken for the board, as its fit proceeds
 
@@ -33,7 +35,8 @@ class Corner(NamedTuple):
     normal: AnyArray  # (3,)
     edge: AnyArray  # (3,) the direction of one of the pattern's edges
     likeness: AnyArray  # the share of the intensities' variance that the pattern explains
-    evenness: AnyArray  # the share of the window's points in the emptiest of the four squares
+    evenness: AnyArray  # the share of the window's points in the emptiest of the four quadrants
+    has_eight: AnyArray  # sectors, in place of four
 
 
 class BoardFit(NamedTuple):
@@ -49,7 +52,7 @@ class BoardFit(NamedTuple):
 @jax.jit
 @jax.vmap
 def find_corners(points: Array, intensity: Array, weights: Array, normal: Array) -> Corner:
-    """The place in each patch (3, n) round which the intensity goes most like sin(2 angle)."""
+    """The place in each patch (3, n) round which the intensity is most like two waves, or four."""
     axes, height, on, _ = _plane(points, weights, normal)
     places = jnp.asarray(np.stack(np.meshgrid(_SEARCH, _SEARCH)).reshape(2, -1), points.dtype)
     u, v = matmul(axes[:2], points)[:, None] - places[..., None]
@@ -58,18 +61,21 @@ def find_corners(points: Array, intensity: Array, weights: Array, normal: Array)
     powers = jnp.stack([jnp.ones_like(intensity), intensity, intensity**2], 1)
     count, total, energy = matmul(window, powers).T
     mean = total / jnp.maximum(count, 1)
-    cos, sin = (
-        (sums := matmul(stored(wave * window / squares), powers))[:, 1] - mean * sums[:, 0]
-        for wave in (u * u - v * v, 2 * u * v)
-    )
+    twice = (u * u - v * v) / squares, 2 * u * v / squares
+    waves = *twice, twice[0] ** 2 - twice[1] ** 2, 2 * twice[0] * twice[1]
+    sums = jnp.stack([matmul(stored(wave * window), powers) for wave in waves])
+    cos, sin = (sums[..., 1] - mean * sums[..., 0]).reshape(2, 2, -1).swapaxes(0, 1)
     likeness = 2 * (cos**2 + sin**2) / (jnp.maximum(count, 12) * (energy - total * mean) + 1e-9)
     # A window that hangs over an edge of the surface can look like anything.
     middles = matmul(window, matmul(axes[:2], points).T).T / jnp.maximum(count, 1) - places
-    best = jnp.argmax(jnp.where((count >= 12) & (jnp.hypot(*middles) < _LOPSIDED), likeness, 0))
-    angle = jnp.arctan2(sin[best], cos[best]) / 2 - np.pi / 4
+    is_fair = (count >= jnp.array(_FEWEST)[:, None]) & (jnp.hypot(*middles) < _LOPSIDED)
+    # Each dark sector of eight looks a little like a corner of four, but never the other way.
+    likeness = likeness.at[1].add(likeness[1] > _LIKE_EIGHT)
+    kind, best = jnp.divmod(jnp.argmax(jnp.where(is_fair, likeness, 0)), len(count))
+    angle = (jnp.arctan2(sin[kind, best], cos[kind, best]) - np.pi / 2) / (2 + 2 * kind)
     board = jnp.array([*places[:, best], angle, -3], points.dtype)
     flat = matmul(axes[:2], points)
-    chosen = Window.of(flat[0], flat[1], window[best], intensity)
+    chosen = Window.of(flat[0], flat[1], window[best], intensity, kind > 0)
     return _corner(axes, height, chosen, board)
 
 
@@ -80,6 +86,7 @@ def fit_boards(
     weights: Array,
     normal: Array,
     edge: Array,
+    has_eight: Array,
     beam: Array,
     sparse: Array,
 ) -> BoardFit:
@@ -87,11 +94,11 @@ def fit_boards(
 
     Args:
         beam: The unit direction from the scanner, or zeros if its place is not known.
-        sparse: Whether each patch has no points after the first SPARSE. If that holds for all, they
-            get the posterior, which takes several times as long.
+        sparse: Whether each patch has four sectors, and no points after the first SPARSE. If that
+            holds for all, they get the posterior, which takes several times as long.
     """
     return jax.vmap(partial(_fit_board, sparse.all()))(
-        points, intensity, weights, normal, edge, beam
+        points, intensity, weights, normal, edge, has_eight, beam
     )
 
 
@@ -102,6 +109,7 @@ def _fit_board(
     weights: Array,
     normal: Array,
     edge: Array,
+    has_eight: Array,
     beam: Array,
 ) -> BoardFit:
     axes, height, on, noise = _plane(points, weights, normal)
@@ -110,7 +118,7 @@ def _fit_board(
     back = (above - height) * slant[2] / jnp.maximum(slant[2] ** 2, 0.01)
     u, v = u - back * slant[0], v - back * slant[1]
     narrow, wide = (
-        Window.of(u, v, jnp.where(u * u + v * v < radius**2, on, 0), intensity)
+        Window.of(u, v, jnp.where(u * u + v * v < radius**2, on, 0), intensity, has_eight > 0)
         for radius in (1, WIDER)
     )
     first_edge = matmul(axes, edge)
@@ -121,7 +129,7 @@ def _fit_board(
     window = Window(*(jnp.where(is_larger, a, b) for a, b in zip(wide, narrow)))
     board, in_plane = lax.cond(
         is_sparse,
-        lambda: posterior(Window(*(part[:SPARSE] for part in window)), board, covariance),
+        lambda: posterior(window.first(SPARSE), board, covariance),
         lambda: (board, covariance[:2, :2]),
     )
     in_plane = in_plane * variance_at_edges(window, board)
@@ -166,4 +174,5 @@ def _plane(points: Array, weights: Array, normal: Array) -> tuple[Array, Array, 
 def _corner(axes: Array, height: Array, window: Window, board: Array) -> Corner:
     centre = matmul(axes.T, jnp.append(board[:2], height))
     edge = jnp.cos(board[2]) * axes[0] + jnp.sin(board[2]) * axes[1]
-    return Corner(centre, axes[2], edge, 1 - window.unexplained(board), window.evenness(board))
+    likeness = 1 - window.unexplained(board)
+    return Corner(centre, axes[2], edge, likeness, window.evenness(board), window.has_eight)

@@ -1,8 +1,8 @@
 """The pattern of a checkerboard, fitted to the intensities of points in its plane.
 
-In its own axes it is a + b tanh(u / blur) tanh(v / blur). A board is four numbers: the centre's u
-and v, the angle, and the logarithm of the blur. Lengths are in radii of the window, the disc about
-the centre in which the pattern is fitted.
+In its own axes it is a + b tanh(u / blur) tanh(v / blur); eight sectors have two more such factors,
+for the diagonals. A board is four numbers: the centre's u and v, the angle, and the logarithm of
+the blur. Lengths are in radii of the window, the disc about the centre in which it is fitted.
 """
 
 import math
@@ -29,10 +29,16 @@ class Window(NamedTuple):
     v: Array
     on: Array  # 1 for a point in the window, and otherwise 0
     shades: Array  # their intensities, with a mean of 0 and a sum of squares of 1
+    has_eight: Array  # (), sectors in place of four
 
     @classmethod
-    def of(cls, u: Array, v: Array, on: Array, intensity: Array) -> "Window":
-        return cls(u, v, on, _standardised(intensity, on))
+    def of(cls, u: Array, v: Array, on: Array, intensity: Array, has_eight: Array) -> "Window":
+        return cls(u, v, on, _standardised(intensity, on), has_eight)
+
+    def first(self, count: int) -> "Window":
+        return Window(
+            self.u[:count], self.v[:count], self.on[:count], self.shades[:count], self.has_eight
+        )
 
     def own_axes(self, board: Array) -> tuple[Array, Array]:
         cos, sin = stored(jnp.cos(board[2])), stored(jnp.sin(board[2]))
@@ -41,7 +47,9 @@ class Window(NamedTuple):
 
     def pattern(self, board: Array) -> Array:
         (along, across), sharpness = self.own_axes(board), stored(jnp.exp(-board[3]))
-        return jnp.tanh(along * sharpness) * jnp.tanh(across * sharpness)
+        one, other = (jnp.tanh((along + x) * sharpness * 0.5**0.5) for x in (across, -across))
+        diagonals = jnp.where(self.has_eight, one * other, 1)
+        return jnp.tanh(along * sharpness) * jnp.tanh(across * sharpness) * diagonals
 
     def residuals(self, board: Array) -> Array:
         shown = _standardised(self.pattern(board), self.on)
@@ -52,7 +60,7 @@ class Window(NamedTuple):
         return jnp.sum(self.residuals(board) ** 2)
 
     def evenness(self, board: Array) -> Array:
-        """The share of the points that lie clear of the edges in the emptiest of the squares."""
+        """The share of the points that lie clear of the edges in the emptiest quadrant."""
         (along, across), clear = self.own_axes(board), jnp.abs(self.pattern(board)) > 0.5
         squares = [clear & (a * along > 0) & (b * across > 0) for a in (1, -1) for b in (1, -1)]
         return jnp.where(jnp.stack(squares), self.on, 0).sum(1).min() / self.size
@@ -87,7 +95,7 @@ def least_squares(window: Window, angle: Array) -> tuple[Array, Array]:
 
 
 def posterior(window: Window, board: Array, covariance: Array) -> tuple[Array, Array]:
-    """The mean board, and the covariance (2, 2) of its centre, by sums over a grid that adapts.
+    """The mean board of four sectors and its centre's covariance (2, 2), on a grid that adapts.
 
     Where no point falls on an edge, the likelihood is flat up to the nearest points on each side,
     and its curvature says nothing.
