@@ -78,6 +78,17 @@ def scans_of(solids, places, seed=0, step=0.8):
     return [scanner.scan(solids, pose, rng, step) for pose in poses], poses
 
 
+def with_errors(points, errors, faces):
+    """True points as a scanner with these errors, in metres and seconds, would record them."""
+    offset, (collimation, trunnion, index) = errors[0], np.radians(np.divide(errors[1:], 3600))
+    (x, y, z), length = np.moveaxis(points, -1, 0), np.linalg.norm(points, axis=-1)
+    up, face = np.arcsin(z / length), np.where(y > 0, -1, 1) if faces == 2 else 1
+    turn = np.arctan2(y, x) + face * (collimation / np.cos(up) + trunnion * np.tan(up))
+    up = up + face * index
+    rays = np.cos(up) * np.cos(turn), np.cos(up) * np.sin(turn), np.sin(up)
+    return np.stack(rays, -1) * (length + offset)[..., None]
+
+
 def yard_scans(seed, count=2, step=0.8):
     places = [(-3, -0.4), (3, 0.5), (0.5, 4.5), (0, -4)][:count]
     return scans_of(site.yard(np.random.default_rng(seed)), places, seed, step)

@@ -7,12 +7,12 @@ import numpy as np
 
 from cloudreg.geodesy.control.solving import NoFit
 from cloudreg.geodesy.network.analysis.components import Component
+from cloudreg.geodesy.network.observations import SET_UP
 from cloudreg.geodesy.network.solving import solve
 from cloudreg.io.saved.edits import SetUp
 from cloudreg.io.units import typed_length
 from cloudreg.registration.survey.placing import Registration
 
-SET_UP = "set-up"  # a kind of sighting
 _CENTRING = 0.001  # metres: the first guess at the standard deviation of a plummet and a tape
 
 

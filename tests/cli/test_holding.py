@@ -139,3 +139,26 @@ def test_a_survey_of_the_last_release_is_continued_whole(of_the_release, cli):
     assert set(laspy.read("out/all.laz").point_source_id) == {0, 1, 2}
     expected = moved(yaw_matrix(40, (100, 200, 10)) @ poses[2], clouds[2])
     assert np.median(np.abs(cloudreg.read("out/s2.laz").points - expected)) < 0.003
+
+
+def test_control_that_comes_last_moves_the_held_stations_as_one_block(delivered, cli):
+    assert cli("register", "raw", "-o", "late", "--merge", "late/all.laz").status == 0
+    local = [np.array(own["matrix"]) for own in saved_poses("late")["stations"]]
+    options = "--hold", "late/poses.json", "--control", "control.csv", "--check", "CP2"
+    Path("raw/s1.ply").rename("s1.away")
+    run = cli("register", "raw", "today", "-o", "late", *options)
+    assert run.status == 2 and "as a whole, so it needs the scans of s1" in run.err
+    Path("s1.away").rename("raw/s1.ply")
+
+    assert (run := cli("register", "raw", "today", "-o", "late", *options)).status == 0, run.err
+    late, (clouds, poses) = saved_poses("late"), corridor_scans()
+    matrices = [np.array(own["matrix"]) for own in late["stations"]]
+    assert_allclose(np.linalg.solve(*matrices[:2]), np.linalg.solve(*local), rtol=0, atol=1e-8)
+    assert late["frame"] == "control" and list(late["control"]["checks"]) == ["CP2"]
+    for own, matrix, cloud in zip(saved_poses(delivered)["stations"], matrices, clouds):
+        assert np.median(np.abs(moved(own["matrix"], cloud) - moved(matrix, cloud))) < 5e-4
+    merged = laspy.read("late/all.laz")
+    for number, (cloud, pose) in enumerate(zip(clouds, poses)):
+        found = merged.xyz[merged.point_source_id == number]
+        assert np.median(np.abs(found - moved(FRAME @ pose, cloud))) < 0.002
+    assert np.abs(cloudreg.read("late/s0.ply").points - moved(matrices[0], clouds[0])).max() < 1e-5

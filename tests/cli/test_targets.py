@@ -203,3 +203,44 @@ def test_control_in_the_output_folder_is_not_overwritten(cli):
     )
     assert survey.trusted and Path("out/points.csv").read_text() == text
     assert any("points.csv: is in use" in note for note in survey.notes)
+
+
+def test_edits_name_the_targets_of_control_that_geometry_cannot_match(cli, rng):
+    clouds, poses = write_scans()
+    listed = register(cli)[1]["targets"]
+    places = moved(poses[0], np.array([own["point"] for own in listed]))
+    ids = [listed[np.linalg.norm(places - x, axis=1).argmin()]["id"] for x in CORRIDOR_SPHERES]
+    rows = [6, 5, 3, 1]
+    write_control(rng.normal(ON_GRID[rows], 0.0005))
+
+    def named(*targets):
+        edits = (f'[[name]]\ntarget = "{x}"\nid = "P{k}"\n' for k, x in enumerate(targets))
+        Path("edits.toml").write_text("".join(edits))
+        return "--control", "control.csv", "--edits", "edits.toml"
+
+    saved = register(cli, *named(*(ids[row] for row in rows[:3])))[1]
+    assert list(saved["control"]["residuals"]) == ["P0", "P1", "P2", "P3"]
+    assert largest_error(saved, FRAME, clouds, poses) < 0.004
+    assert "NOT tied" in register(cli, *named(ids[0]), status=3)[0].err
+    assert "the edits name T99" in register(cli, *named("T99"), status=3)[0].err
+    register(cli, *named(ids[6], ids[3], ids[5]), status=3)
+
+
+@pytest.mark.parametrize(
+    ("edits", "words"),
+    [
+        ('[[name]]\ntarget = "T1"\nid = "CP9"', "names CP9, and control.csv has no such point"),
+        ('[[name]]\ntarget = "T1"\nid = "P1"\n' * 2, "name 2 names P1 a second time"),
+        ('[[setup]]\nstation = "s1"\nover = "P1"', "setup 1 needs station, over and height"),
+        ('[[setup]]\nstation = "s1"\nover = "P1"\nheight = -1', "must be a positive length"),
+    ],
+)
+def test_wrong_edits_of_the_control_are_refused_before_any_work(edits, words, cli):
+    for name in STATIONS:
+        ply.write_points(Path(name), np.eye(3))
+    write_control(ON_GRID)
+    Path("edits.toml").write_text(edits)
+    run = cli(
+        "register", *STATIONS, "-o", "out", "--control", "control.csv", "--edits", "edits.toml"
+    )
+    assert run.status == 2 and run.err.count("edits.toml") == 1 and words in run.err

@@ -1,5 +1,6 @@
 """Spheres and checkerboards at planted places, and things that only look like them."""
 
+import json
 from dataclasses import replace
 
 import laspy
@@ -62,11 +63,11 @@ def test_spheres_of_the_usual_sizes_are_found_as_precisely_as_is_stated(rng):
     assert min(one.quality for one in found) > 0.85
 
 
-@pytest.mark.parametrize("width", [0.15, 0.2, 0.3])
-def test_checkerboards_are_found_at_any_angle_in_their_plane(width, rng):
+@pytest.mark.parametrize(("width", "sectors"), [(0.1, 4), (0.15, 4), (0.3, 4), (0.2, 8), (0.3, 8)])
+def test_checkerboards_are_found_at_any_angle_in_their_plane(width, sectors, rng):
     centres = np.c_[rng.uniform(3.6, 4, 6), np.linspace(-1.6, 1.6, 6), rng.uniform(1.1, 1.9, 6)]
     boards = [
-        Checkerboard(tuple(centre), 180 + rng.uniform(-25, 25), twist, width)
+        Checkerboard(tuple(centre), 180 + rng.uniform(-25, 25), twist, width, sectors)
         for centre, twist in zip(centres, [0, 10, 33, 45, 71, 135])
     ]
     cloud = view(boards, rng)
@@ -197,6 +198,34 @@ def test_near_spheres_tell_the_size_of_a_far_one():
 @pytest.mark.parametrize("name", ["room/room_scan2", "bunny/bun000", "apartment/cloud_0"])
 def test_real_scans_without_targets_have_none(name):
     assert cloudreg.find_targets(reference(f"data/scans/{name}.ply")) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "diameter", "most"), [("small", None, 3e-4), ("large", 0.3, 0.01)]
+)
+def test_real_spheres_among_clutter_are_where_their_publishers_found_them(name, diameter, most):
+    truth = json.loads(reference("data/targets/truth.json").read_text())[f"{name}_sphere"]
+    [one] = cloudreg.find_targets(reference(f"data/targets/{name}_sphere.xyz"), diameter=diameter)
+    assert np.linalg.norm(one.centre - truth["centre"]) < most
+
+
+def test_real_boards_are_found_where_their_sectors_alternate_however_the_cubes_lie(rng):
+    cloud = cloudreg.read(reference("data/targets/boards.e57"))
+    first = [one.centre for one in cloudreg.find_targets(cloud)]
+    waves = []
+    for centre in first:  # a ring of intensities round the right place has one strong harmonic
+        ring = np.abs(np.linalg.norm(cloud.points - centre, axis=1) - 0.02) < 0.005
+        offsets, shades = cloud.points[ring] - centre, cloud.intensity[ring]
+        u, v, _ = np.linalg.svd(offsets, full_matrices=False)[2] @ offsets.T
+        powers = np.abs(
+            np.exp(1j * np.outer(range(6), np.arctan2(v, u))) @ (shades - shades.mean())
+        )
+        waves.append(powers.argmax())
+        assert np.sort(powers)[-2] < 0.25 * powers.max()
+    assert sorted(waves) == [2, 4]
+    for turn in Rotation.random(3, rng=rng):
+        found = cloudreg.find_targets(Cloud(turn.apply(cloud.points), intensity=cloud.intensity))
+        assert abs(errors(found, turn.apply(first))[1]).max() < 5e-4
 
 
 def test_points_that_a_file_repeats_count_once(rng):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudreg.geodesy.network.observations import Observations
+from cloudreg.geodesy.network.observations import SET_UP, Observations
 from cloudreg.io.scanner import SIZE, Mount
 from cloudreg.io.units import Unit
 
@@ -36,19 +36,21 @@ class Instrument:
         if not self.removed.any():
             return seen
         points = seen.points.copy()
-        for mount, rows in self._rows(seen.station):
+        for mount, rows in self._rows(seen):
             points[rows] = mount.corrected(points[rows], self.removed)
         return replace(seen, points=points)
 
-    def columns(self, stations: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """What a unit of each error adds (m, 3, SIZE) to these stations' sightings."""
-        columns = np.zeros((len(points), 3, SIZE))
-        for mount, rows in self._rows(stations):
+    def columns(self, seen: Observations) -> np.ndarray:
+        """What a unit of each error adds (m, 3, SIZE) to the sightings."""
+        columns = np.zeros((len(seen.points), 3, SIZE))
+        for mount, rows in self._rows(seen):
             axes = np.tile(np.eye(3), (len(rows), 1))
-            columns[rows] = mount.design(points[rows].repeat(3, 0), axes).reshape(-1, 3, SIZE)
+            columns[rows] = mount.design(seen.points[rows].repeat(3, 0), axes).reshape(-1, 3, SIZE)
         return columns
 
-    def _rows(self, stations: np.ndarray) -> list[tuple[Mount, np.ndarray]]:
+    def _rows(self, seen: Observations) -> list[tuple[Mount, np.ndarray]]:
+        """Each mount, and the sightings that its beams made."""
+        stations = np.where(seen.kinds == SET_UP, -1, seen.station)
         order = np.argsort(stations, stable=True)
         own, starts = np.unique(stations[order], return_index=True)
         groups = zip(own.tolist(), np.split(order, starts[1:]))

@@ -18,6 +18,7 @@ from cloudreg_kernels.core.errors import CloudregError
 
 CONTROL = "control"  # stands for the station, where an observation is a control point
 LISTED = "listed target"
+SET_UP = "set-up"  # a point under a scanner, which a plummet and a tape have measured
 MOST_OBSERVATIONS = 1_000_000
 Row = tuple[str, str, np.ndarray]  # a station, an id, and x, y, z, sx, sy, sz with NaN for none
 

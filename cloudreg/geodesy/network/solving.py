@@ -85,7 +85,9 @@ class Problem:
     def with_errors(self, found: Statistics) -> Added:
         """The solved system with the scanner's errors as added parameters."""
         system, seen = found.system, found.system.seen
-        columns = self.instrument.columns(seen.station, seen.points + self.pivots[seen.station])
+        columns = self.instrument.columns(
+            replace(seen, points=seen.points + self.pivots[seen.station])
+        )
         of_links = system.links.roots @ system.links.by_scanner
         return Added.to(found, system.along_axes(columns), of_links)
 

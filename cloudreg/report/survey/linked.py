@@ -137,6 +137,9 @@ class Linked:
             ("Probability", chance(link.probability)),
             ("Overlap", f"{link.overlap:.0%}"),
         ]
+        facts += (
+            [] if one.sections else [("Sections", "none: they share too little smooth surface")]
+        )
         return Panel(
             link_id(one),
             f"Link {link_name(link)}",

@@ -78,8 +78,13 @@ def _measured(
         if profiles := _profiles(patches, place, normal, final @ best.inverse()):
             rise = float(into_scene.rotation[2] @ normal) if target.has_viewpoint else np.nan
             scaled = [profile * into_scene.scale for profile in profiles]
-            sections.append(_section(scaled, pair, rise, unit))
+            sections.append(_section(scaled, pair, _kind(rise), unit))
             usable &= np.abs(theirs.normals @ normal) < 0.7
+    if not sections:  # one station saw all that they share from afar
+        part = subsample(np.flatnonzero(gaps == np.nanmax(gaps)), _DRAWN)
+        profiles = _of_partners(final.apply(ours.points[part]), theirs[part])
+        scaled = [profile * into_scene.scale for profile in profiles]
+        sections.append(_section(scaled, pair, "Scattered points", unit))
     return float(np.nanmax(gaps) * into_scene.scale), sections
 
 
@@ -145,15 +150,25 @@ def _profiles(
     return np.split(np.c_[u if u.std() > v.std() else v, over], [len(patches[0])])
 
 
-def _section(profiles: list[np.ndarray], pair: Edge, rise: float, unit: Unit) -> Section:
+def _of_partners(points: np.ndarray, partners: Surface) -> list[np.ndarray]:
+    """Profiles with no surface to go by: each point and its partner, about their middle."""
+    half = np.sum((points - partners.points) * partners.normals, 1) / 2
+    along = points @ np.linalg.svd(points - points.mean(0), full_matrices=False)[2][0]
+    return [np.c_[along, half], np.c_[along, -half]]
+
+
+def _kind(rise: float) -> str:
+    kinds = {"A floor": rise > 0.9, "A ceiling": rise < -0.9, "A wall": abs(rise) < 0.3}
+    return next((name for name, holds in kinds.items() if holds), "A surface")
+
+
+def _section(profiles: list[np.ndarray], pair: Edge, kind: str, unit: Unit) -> Section:
     apart = abs(np.median(profiles[0][:, 1]) - np.median(profiles[1][:, 1]))
     both = np.concatenate(profiles)
     middle, width = (both[:, 0].min() + both[:, 0].max()) / 2, np.ptp(both[:, 0]) + 1e-12
     # About a hundredth of the width or more, so that a gap of nothing looks like nothing.
     height = max(1.4 * np.quantile(np.abs(both[:, 1]), 0.9), width / 120)
     drawn = [(own - [middle, 0]) / [width / 2, height] for own in profiles]
-    kinds = {"A floor": rise > 0.9, "A ceiling": rise < -0.9, "A wall": abs(rise) < 0.3}
-    kind = next((name for name, holds in kinds.items() if holds), "A surface")
     return Section(
         f"{kind}: {unit.text(apart)} apart",
         [own[np.abs(own[:, 1]) < 1] for own in drawn],

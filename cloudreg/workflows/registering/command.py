@@ -143,6 +143,10 @@ def register(
     options = replace(options, unit=unit_named(unit))
     if tolerance is not None:
         typed_length("--tolerance", tolerance, options.unit)
+    if control and no_targets and not (targets or edits):  # whose set-ups would do
+        raise CloudregError(
+            "--control needs targets: drop --no-targets, or list them with --targets"
+        )
     reading = ControlOptions(control_columns, control_crs, grid_scale, upside_down or None)
     known, checks = _control(lists["control"], reading, check, crs, options)
     systems.crs_choice(crs, None)
@@ -230,10 +234,6 @@ def _for_stations(
         inputs.check_drops(path, own, stations.names, options)
         inputs.check_control_edits(path, own, control)
         options = replace(options, edits=own)
-    if control and options.no_targets and not (options.listed or options.edits.setups):
-        raise CloudregError(
-            "--control needs targets: drop --no-targets, or list them with --targets"
-        )
     if control and stations.held and stations.held.is_local and stations.absent:
         raise CloudregError(
             f"{stations.held.path}: moves onto the control as a whole, so it needs the scans of "

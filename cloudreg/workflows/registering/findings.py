@@ -105,7 +105,8 @@ def _on_files(done: Registration, stations: Stations, run: Run) -> list[str]:
         notes.append(f"beams with no return, or deleted points, are left out of {listing(dropped)}")
     notes += options.listed.notes if options.listed else []
     notes += without_intensity([own.scan for own in done.stations], stations.names)
-    if not (options.listed or options.no_targets or any(len(x.targets) for x in run.stations)):
+    is_missed = options.seeks_targets and not options.edits.setups
+    if is_missed and not any(len(own.targets) for own in run.stations):
         notes.append(none_found(run.stations[done.reference].scan.unit))
     if absent := [own.name for own in stations.absent]:
         notes.append(
