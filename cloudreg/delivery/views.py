@@ -9,8 +9,9 @@ from cloudreg.batch.device import in_float64, in_turn, kept_on_device
 from cloudreg.batch.padding import aligned_columns, aligned_zeros
 from cloudreg.delivery.scratch import Stored, stored
 from cloudreg.delivery.stations import Placed
+from cloudreg.delivery.things import moved_ranges
 from cloudreg_kernels.scans import passing
-from cloudreg_kernels.scans.panorama import cell_of
+from cloudreg_kernels.scans.panorama import cell_directions, cell_of
 
 _WITNESSES = 16  # the nearest stations, against which a point is held
 _TILE = 1 << 16  # points
@@ -53,13 +54,8 @@ class Views:
         if station not in self._limits or not len(points):
             return np.zeros(len(points), bool)
         if not (self._ready and self._ready[0] is station):
-            self._ready = station, kept_on_device(self._images(station))
-        rays = station.rays(points) * self._metres
-        tiles = (
-            aligned_columns([*rays[:, k : k + _TILE]], _TILE) for k in range(0, len(points), _TILE)
-        )
-        found = in_turn(passing.seen_through, [(tile, *self._ready[1]) for tile in tiles])
-        return np.concatenate(found)[: len(points)]
+            self._ready = station, self._images(station)
+        return _seen_through(station.rays(points) * self._metres, self._ready[1])
 
     def _witnesses(self, station: Placed) -> list[Placed]:
         places = np.array([own.scanner for own in self._stations])
@@ -72,10 +68,24 @@ class Views:
         for row, other in enumerate(filter(self._limits.__contains__, self._witnesses(station))):
             clear[row] = self._limits[other][0].read()
             places[row] = np.subtract(other.scanner, station.scanner) * self._metres  # type: ignore[arg-type]
-        return [self._limits[station][1].read(), clear, places]
+        front, nearest = (own.read() for own in self._limits[station][1:])
+        front, *others = kept_on_device([front, clear, places])
+        side = passing.SIDE // 2
+        cells, is_through = np.flatnonzero(nearest < np.inf), np.zeros(len(nearest), bool)
+        rays = cell_directions(side).take(cells, 1) * nearest.take(cells)
+        is_through[cells] = _seen_through(rays, [front, np.zeros_like(nearest), *others])
+        moved = moved_ranges(nearest.reshape(side, side), is_through.reshape(side, side))
+        return [front, kept_on_device(moved.ravel()), *others]
 
     def _close(self) -> None:
         if self._open:
             (station, squares), self._open = self._open, None
             images = in_float64(passing.limits, np.sqrt(squares) * self._metres)
-            self._limits[station] = [stored(self._scratch, image) for image in images]
+            self._limits[station] = [stored(self._scratch, image.ravel()) for image in images]
+
+
+def _seen_through(rays: np.ndarray, images: Sequence[np.ndarray]) -> np.ndarray:
+    starts = range(0, max(rays.shape[1], 1), _TILE)
+    tiles = (aligned_columns([*rays[:, k : k + _TILE]], _TILE) for k in starts)
+    found = in_turn(passing.seen_through, [(tile, *images) for tile in tiles])
+    return np.concatenate(found)[: rays.shape[1]]

@@ -212,3 +212,15 @@ def test_cubes_that_lie_a_power_of_two_apart_keep_a_point_each(cli):
     points = np.tile(offsets + 0.5, (2, 1)) * 0.001
     write_poses({write_las("far.las", points, 6, 1e-4): np.eye(4)})
     assert len(exported(spacing="1mm", moving="keep")[0]) == len(offsets)
+
+
+def test_a_thing_is_marked_whole_though_another_station_saw_through_only_part_of_it(cli, rng):
+    lamp, screen = site.Box((0, 2, 1.5), (1.0, 0.1, 0.6)), site.Box((2, 0, 1.5), (2.0, 0.1, 3))
+    poses = [yaw_matrix(0, place) for place in ((-1, 0.5, 1.5), (2, -2, 1.5))]
+    scenes = [*room(8, 6), screen, lamp], [*room(8, 6), screen]
+    clouds = [scanner.scan(solids, pose, rng, 0.3) for solids, pose in zip(scenes, poses)]
+    write_poses({write_las(f"s{k}.las", clouds[k], 6, 1e-4): poses[k] for k in range(2)})
+    points, more = exported(station="s0")
+    is_lamp = (np.abs(points - lamp.centre) < np.add(lamp.size, 0.02) / 2).all(1)
+    is_hidden = is_lamp & (points[:, 0] > 0.1)  # the screen's edge is in line with x = 0
+    assert more["moving"][is_hidden].mean() > 0.9 and more["moving"][~is_lamp].mean() < 1e-3

@@ -35,6 +35,15 @@ def cell_of(ray: AnyArray, side: AnyArray = SIDE) -> AnyArray:
     return place(x, y) * side + place(y, x)
 
 
+@functools.cache
+def cell_directions(side: int) -> np.ndarray:
+    """The unit vectors (3, side * side) to the middles of the cells, in float32."""
+    u, v = (np.indices((side, side), np.float32).reshape(2, -1) + 0.5) * 2 / side - 1
+    z = 1 - abs(u) - abs(v)
+    x, y = (np.where(z < 0, np.copysign(1 - abs(b), a), a) for a, b in ((u, v), (v, u)))
+    return np.array([x, y, z]) / np.sqrt(x * x + y * y + z * z)
+
+
 @jax.jit
 def clear_ranges(points: AnyArray, spacing: Array, count: Array) -> Array:
     """For each cell, the least range of the points (3, n) whose surface may reach into it.

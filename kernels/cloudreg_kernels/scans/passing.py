@@ -23,12 +23,13 @@ _STEEPEST = 24  # cell widths that a point may lie behind those round it, and be
 
 
 @jax.jit
-def limits(nearest: Array) -> tuple[Array, Array]:
-    """From each cell's least range (SIDE * SIDE,) in metres, two images of that shape.
+def limits(nearest: Array) -> tuple[Array, Array, Array]:
+    """From each cell's least range (SIDE * SIDE,) in metres, three images.
 
     Returns:
         The range within which space is surely empty, or 0. And the range beyond which a point of
         the scan itself is no part of the nearest surface there, as a mixed pixel at an edge is not.
+        Both have that shape. The last is the least range again, as a square of half the side.
     """
     images = [nearest.reshape(SIDE, SIDE)]
     for _ in range(_LEVELS):
@@ -44,7 +45,8 @@ def limits(nearest: Array) -> tuple[Array, Array]:
         clear, front = (x.repeat(SIDE // len(x), 0).repeat(SIDE // len(x), 1).ravel() for x in both)
         return clear, front
 
-    return lax.switch(jnp.argmax(is_dense), [lambda x=x: of_level(x) for x in images[:-1]])
+    clear, front = lax.switch(jnp.argmax(is_dense), [lambda x=x: of_level(x) for x in images[:-1]])
+    return clear, front, images[1]
 
 
 def _is_surrounded(has_return: Array) -> Array:
@@ -63,21 +65,22 @@ def _is_surrounded(has_return: Array) -> Array:
 
 
 @jax.jit
-def seen_through(points: Array, front: Array, clear: Array, places: Array) -> Array:
+def seen_through(points: Array, front: Array, moved: Array, clear: Array, places: Array) -> Array:
     """Whether each point (3, n) of one scan, about its scanner, lies in another's empty space.
 
     Args:
         front: The second image of that scan's `limits`.
+        moved: In the cells of the third, the range within which its points are known to have moved.
         clear: The first image (k, SIDE * SIDE) of the others.
         places: (k, 3) where those stood.
     """
 
     def is_within(image: Array, rays: vec3.Vec) -> Array:
-        limit = jnp.maximum(rows_of(image, cell_of(rays, SIDE)), 0)
+        limit = jnp.maximum(rows_of(image, cell_of(rays, math.isqrt(len(image)))), 0)
         return vec3.dot(rays, rays) < limit * limit
 
     def step(found: Array, other: tuple[Array, Array]) -> tuple[Array, None]:
         return found | is_within(other[0], vec3.subtract(list(points), list(other[1]))), None
 
     found, _ = lax.scan(step, jnp.zeros(points.shape[1], bool), (clear, places))
-    return found & is_within(front, list(points))
+    return found & is_within(front, list(points)) | is_within(moved, list(points))
