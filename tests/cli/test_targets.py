@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import cloudreg
 from cloudreg.io.formats.ply import new as ply
+from cloudreg.io.saved.edits import read_edits
 from cloudreg.io.text.point_list import read_point_list
 from cloudreg.simulation.sites.demo import pose_error
 from tests.support import CORRIDOR_SPHERES, UTM, corridor_scans, moved, write_list, yaw_matrix
@@ -244,3 +245,9 @@ def test_wrong_edits_of_the_control_are_refused_before_any_work(edits, words, cl
         "register", *STATIONS, "-o", "out", "--control", "control.csv", "--edits", "edits.toml"
     )
     assert run.status == 2 and run.err.count("edits.toml") == 1 and words in run.err
+
+
+def test_an_edit_finds_a_station_however_its_umlaut_is_stored(tmp_path):
+    path = tmp_path / "edits.toml"
+    path.write_text('[[setup]]\nstation = "S\u00fcd"\nover = 7\nheight = "1562mm"', "utf-8")
+    assert read_edits(path, ["Nord", "Su\u0308d"], []).setups == [(1, "7", "1562mm")]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -100,9 +101,11 @@ def _quoted(text: str) -> str:
 
 
 def _add(edits: Edits, kind: str, entry: Any, names: Sequence[str], files: Sequence[Path]) -> None:
+    composed = [normalize("NFC", name) for name in names]  # macOS stores an umlaut as two marks
+
     def station(name: Any) -> int:
-        if str(name) in names:
-            return names.index(str(name))
+        if (typed := normalize("NFC", str(name))) in composed:
+            return composed.index(typed)
         by_file = [node for node, file in enumerate(files) if name in (file.name, str(file))]
         if len(by_file) != 1:
             raise CloudregError(

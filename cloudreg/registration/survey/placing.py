@@ -6,11 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cloudreg.geodesy.network import calibration, findings
+from cloudreg.geodesy.network import findings
 from cloudreg.geodesy.network.calibration import Estimate
-from cloudreg.geodesy.network.instrument import Instrument
 from cloudreg.geodesy.network.outcome import Network
-from cloudreg.geodesy.network.solving import Problem, Solution, solve
+from cloudreg.geodesy.network.solving import Solution
 from cloudreg.io.saved.results import BY_EDIT
 from cloudreg.io.scanner import SIZE
 from cloudreg.io.units import Unit
@@ -21,9 +20,10 @@ from cloudreg.registration.layout.graph import Edge, Graph, chained
 from cloudreg.registration.pair import evidence
 from cloudreg.registration.pair.poses import IDENTITY
 from cloudreg.registration.station.station import Station
-from cloudreg.registration.survey import loops, stretching
+from cloudreg.registration.survey import loops
 from cloudreg.registration.survey.adjustment.measuring import Measured, Measuring
-from cloudreg.registration.survey.adjustment.problem import Frames, survey_problem, with_level
+from cloudreg.registration.survey.adjustment.problem import Frames
+from cloudreg.registration.survey.adjustment.rounds import Adjuster, Round
 from cloudreg.registration.survey.holding import Holding
 from cloudreg.registration.survey.leaning import Leaning
 from cloudreg.registration.survey.linking import Linking
@@ -89,15 +89,12 @@ class Placing:
 
     def calibrated(self) -> Registration:
         """The registration with the scanner's errors estimated, and taken out."""
-        found = self._settled(calibration.estimate(self._adjusted[0]))
+        found = self._adjusted.settled()
         placing = replace(self, removed=found.values, left=found.left(is_removed=True))
         return replace(placing.registration(), removed=found)
 
     def registration(self) -> Registration:
-        links, start, (solution, stretches) = self._links, self._start, self._adjusted
-        in_scanner = self._in_scanner
-        if in_scanner:
-            solution = solution.left_with(np.hstack([self.left, in_scanner.left(is_removed=False)]))
+        links, solution = self._links, self._adjusted.covering
         open_by = loops.misclosures({p: links[p].pose for p in self._accepted}, self.stations)
         looped = Graph(open_by).reached(self._reference)
         overlaps = self.work.each("measuring the overlaps", self._overlap, list(self.verdicts))
@@ -114,7 +111,9 @@ class Placing:
             self._frames.voxel(self._reference) * float(solution.placed(self._reference)[0].scale),
         )
         unit = self.stations[self._reference].scan.unit
-        leans = {node: lean for node in start if (lean := self._leaning.of(node))}
+        leans = {
+            node: lean for node in solution.problem.start.poses if (lean := self._leaning.of(node))
+        }
         return Registration(
             survey,
             self.stations,
@@ -124,8 +123,8 @@ class Placing:
             unit,
             self._rounding,
             leans,
-            stretches,
-            in_scanner,
+            self._adjusted.stretches,
+            self._adjusted.in_scanner,
         )
 
     def chained(self, first: int) -> dict[int, Similarity]:
@@ -133,57 +132,14 @@ class Placing:
         return chained(self._ties, Graph(self._ties).reached(first))
 
     @cached_property
-    def _start(self) -> dict[int, Similarity]:
+    def _adjusted(self) -> Round:
         chained = self.chained(self._reference)
         # Targets are numbered in this order, so that a new station leaves their ids as they were.
         order = sorted(
             chained, key=lambda node: (node not in self.held, node not in self._older, node)
         )
-        return {node: chained[node] for node in order}
-
-    @cached_property
-    def _adjusted(self) -> tuple[Solution, dict[int, float]]:
-        """The adjustment, and the stations that its links find too large or too small."""
-        used = {pair: self._links[pair] for pair in self._accepted if pair[0] in self._start}
-        # With each link at its own pose first: a long loop may be open by more than ICP bears.
-        return self._from(
-            self._problem(used, self._start, self._reference, self.held).least_squares()
-        )
-
-    def _from(self, first: Mapping[int, Similarity]) -> tuple[Solution, dict[int, float]]:
-        """The same, with the links' points paired under these poses of the files."""
-        frames, reference = self._frames, self._reference
-        back = self.held.poses.get(reference, IDENTITY).inverse()
-        poses = {node: frames.in_voxels(back @ first[node], node, reference) for node in first}
-        relative = {(a, b): poses[b].inverse() @ poses[a] for a, b in self._accepted if a in poses}
-        again = self._measuring.at(relative, tests_scanner=True)
-        problem = self._problem(again, poses, reference, self.held)
-        return solve(with_level(problem, self.stations)), stretching.stretches(again)
-
-    @cached_property
-    def _in_scanner(self) -> Estimate | None:
-        found = calibration.estimate(self._adjusted[0])
-        return self._settled(found).against(self.removed) if found.is_significant else None
-
-    def _settled(self, found: Estimate) -> Estimate:
-        """The estimate from clouds that it has corrected. Robust weights shrink the first."""
-        solution = self._adjusted[0]
-        for _ in range(calibration.ROUNDS - 1):
-            poses = {node: solution.placed(node)[0] for node in self._start}
-            solution = replace(self, removed=found.values)._from(poses)[0]
-            found = calibration.estimate(solution)
-        return found
-
-    def _problem(
-        self,
-        links: Mapping[Edge, Measured],
-        poses: Mapping[int, Similarity],
-        reference: int,
-        held: Holding,
-    ) -> Problem:
-        mounts = {k: own.scan.mount for k, own in enumerate(self.stations) if own.scan.mount}
-        instrument = Instrument(mounts, self.removed, self.left)
-        return survey_problem(self._frames, self.names, links, poses, reference, held, instrument)
+        adjuster = Adjuster(self._measuring, self.names, self._reference, self.held, self.left)
+        return adjuster.under(adjuster.roughly(self._links, {k: chained[k] for k in order}))
 
     @cached_property
     def _measuring(self) -> Measuring:
@@ -251,7 +207,9 @@ class Placing:
         elif number == 0:
             covariance = covariance + self._rounding.between(node, self._reference, transform)
         if node != self._reference:
-            covariance = covariance + _in_points(self._in_scanner, self.stations[node], transform)
+            covariance = covariance + _in_points(
+                self._adjusted.in_scanner, self.stations[node], transform
+            )
         reason = self._reason(node, group, looped)
         if node in self.held:
             return self.held.placement(node, self.names[node], looped)
@@ -284,10 +242,8 @@ class Placing:
         """The poses within each group that is left out, adjusted by themselves."""
         found: dict[int, Similarity] = {}
         for first in (min(group) for group in self.groups[1:] if len(group) > 1):
-            start = self.chained(first)
-            used = {pair: self._links[pair] for pair in self._accepted if pair[0] in start}
-            poses = self._problem(used, start, first, Holding()).least_squares()
-            found |= {node: poses[node] for node in start}
+            adjuster = Adjuster(self._measuring, self.names, first, Holding(), self.left)
+            found |= adjuster.roughly(self._links, self.chained(first))
         return found
 
     def _overlap(self, pair: Edge) -> float:
