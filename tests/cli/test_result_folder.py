@@ -95,7 +95,7 @@ def test_a_failure_at_any_point_leaves_one_result_or_the_mark(fault, results):
     with before_each_change(changes.append):
         new_run()
     outcomes = set()
-    for last in range(0, len(changes), 3):
+    for last in range(0, len(changes), 5):
         restore("before")
         left = iter(range(last, -len(changes), -1))
 

@@ -14,6 +14,7 @@ import cloudreg
 from cloudreg import geodesy
 from cloudreg.geodesy.control.reading import read_control
 from cloudreg.io.formats.ply import new as ply
+from cloudreg.io.saved.edits import Edits
 from cloudreg.registration import tying
 from cloudreg.registration.survey.preparing import Options, Run
 from cloudreg.registration.work import Work
@@ -52,7 +53,7 @@ def tie(yard):
 
     def tied(errors, sigma, checks):
         given = replace(control, points=control.points + errors, sigmas=np.full((5, 3), sigma))
-        found = tying.tie(free, given, checks)
+        found = tying.tie(free, given, checks, Edits(), False)
         stations = zip(found.registration.survey.stations, truths.values(), clouds)
         worst = max(
             demo.pose_error(x.transform.matrix, ON_GRID @ true, own)[1] for x, true, own in stations

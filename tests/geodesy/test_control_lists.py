@@ -20,9 +20,9 @@ ON_GRID = np.random.default_rng(6).normal(moved(yaw_matrix(130, UTM), TARGETS[RO
 ZONE_32 = pyproj.CRS(25832)
 
 
-def matched(control, targets=TARGETS, upright=True):
+def matched(control, targets=TARGETS, upright=True, named=-1):
     return match_control(
-        control, targets, [f"P{k}" for k in range(len(control))], 0.1, 0.002, upright
+        control, targets, [f"P{k}" for k in range(len(control))], 0.1, 0.002, upright, named
     )
 
 
@@ -67,6 +67,8 @@ def test_a_symmetric_layout_is_refused_until_a_point_breaks_the_symmetry():
     with pytest.raises(NoFit, match=r"two ways: P\d may be the one at \(.*\) or the one at"):
         matched(corners[:4] + UTM, corners)
     assert_array_equal(matched(corners + UTM, corners), range(5))
+    named = np.array([2, -1, -1, -1])
+    assert_array_equal(matched(corners[:4] + UTM, corners, named=named), [2, 3, 0, 1])
 
 
 def read(tmp_path, text, crs=ZONE_32, **options):

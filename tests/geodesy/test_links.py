@@ -30,7 +30,7 @@ def nudged(pose, step):
 
 def links_between(poses, pairs, roots, errors):
     seen = [nudged(poses[t].inverse() @ poses[s], e)[None] for (s, t), e in zip(pairs, errors)]
-    return Links(*np.transpose(pairs), concatenated(seen), np.array(roots))
+    return Links.plain(CLOUDS, np.array(pairs), concatenated(seen), np.array(roots))
 
 
 def of_links_alone(poses, links, model):

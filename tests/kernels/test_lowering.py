@@ -48,7 +48,10 @@ def test_every_product_asks_for_full_precision_and_nothing_calls_the_host(functi
     [
         (spheres.fit_spheres, [(4, 3, 64), (4, 64), (4, 3)]),
         (checkerboards.find_corners, [(4, 3, 64), (4, 64), (4, 64), (4, 3)]),
-        (checkerboards.fit_boards, [(4, 3, 64), (4, 64), (4, 64), (4, 3), (4, 3), (4, 3), (4,)]),
+        (
+            checkerboards.fit_boards,
+            [(4, 3, 64), (4, 64), (4, 64), (4, 3), (4, 3), (4,), (4, 3), (4,)],
+        ),
     ],
 )
 def test_the_target_fits_need_no_library_and_no_host(kernel, shapes):

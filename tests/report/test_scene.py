@@ -26,6 +26,8 @@ def test_a_storey_is_a_floor_that_lies_over_another(places, storeys):
     station = prepare(open_scan("scan", cloud), 1.0)
     poses = [Similarity(1.0, np.eye(3), np.array([x, 0, z])) for x, z in places]
     assert (
-        Scene([station] * len(poses), dict(enumerate(poses)), poses[0], 1.0, Work()).storeys
+        Scene(
+            [station] * len(poses), dict(enumerate(poses)), poses[0], 1.0, Work(), np.zeros(7)
+        ).storeys
         == storeys
     )

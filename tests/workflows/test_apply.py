@@ -232,7 +232,9 @@ def test_a_file_of_several_scans_is_several_stations(cli):
     parts = [converting.Part(k, Source(Path(f"s{k}.laz")), Motion(np.eye(4))) for k in range(2)]
     converting.write(Path("own.e57"), parts, SystemChoice(), numbered=True)
     rough = {0: MATRIX @ poses[0], 1: MATRIX @ poses[1] @ yaw_matrix(1, (0.2, 0, 0))}
-    formats.write_moved(Path("own.e57"), Path("site.e57"), Motion.by_scan(rough))
+    formats.write_moved(
+        Path("own.e57"), Path("site.e57"), Motion.by_scan({k: Motion(x) for k, x in rough.items()})
+    )
     assert cli("register", "site.e57", "-o", "out").status == 0
     saved = json.loads(Path("out/poses.json").read_text())
     assert [(s["name"], s["scan"]) for s in saved["stations"]] == [("site.0", 0), ("site.1", 1)]

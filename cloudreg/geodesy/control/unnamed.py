@@ -37,7 +37,7 @@ def match_control(
     gate: float,
     sigma: float,
     upright: bool,
-    named: np.ndarray,
+    named: np.ndarray | int = -1,
 ) -> np.ndarray:
     """For each control point (m, 3), the row of its target (n, 3), or -1.
 
@@ -71,7 +71,7 @@ def match_control(
             f"no three of its points match any of the {len(targets)} targets of the placed "
             "stations beyond chance; is it this site's list?"
             + " And are the edits' names right?"
-            * bool((named >= 0).any())
+            * bool(np.any(named >= 0))
         )
     best = ways[0]
     for other in ways[1:]:

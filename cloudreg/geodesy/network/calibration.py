@@ -21,6 +21,7 @@ from cloudreg_kernels.core.models import Model
 _USUAL = np.array([0.002, *[30 * SECOND] * 6])
 # Standard deviations for the bias of clouds, from mixed pixels and from thinning curved surfaces.
 _OF_CLOUDS = np.array([7e-5, *[2 * SECOND] * 6])
+_GROSS = 50  # times those. What is larger has another cause, such as a wrong unit.
 ROUNDS = 3  # of estimating and correcting; the weights depend on what is left
 
 
@@ -135,9 +136,10 @@ class _Equations:
             if looseness.max() <= 1:
                 break
             rows.remove(int(looseness.argmax()))
-        test = change[rows] @ np.linalg.solve(covariance[block], change[rows])
-        p_value = special.fdtrc(len(rows), degrees, test / len(rows)) if rows else 1.0
         covariance[rows, rows] = sigmas[rows] ** 2
+        test = change[rows] @ np.linalg.solve(covariance[block], change[rows])
+        is_tested = bool(rows) and (np.abs(values) < _GROSS * _USUAL).all()
+        p_value = special.fdtrc(len(rows), degrees, test / len(rows)) if is_tested else 1.0
         found = Estimate(values, covariance, faces, rows, float(p_value), change)
         return float(values @ pull), found
 
@@ -152,7 +154,7 @@ class _Equations:
             own = (self.pulls - self.normals @ change) / np.sqrt(2)
             own[: shared.shape[0]] -= shared @ added.on_links
             scatter = own.T @ own + added.on_points.T @ added.on_points
-            return scatter, 0.0, np.count_nonzero(own.any(1)) / 2
+            return scatter, 1.0, np.count_nonzero(own.any(1)) / 2
         squares = overall.squares - 2 * change @ added.pull + change @ normal @ change
         variance = max(squares / degrees, overall.stated) if degrees > 0 else 1e30
         return normal * variance, variance, degrees
