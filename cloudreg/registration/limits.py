@@ -61,8 +61,9 @@ FEWEST_ON_SPHERE, FEWEST_ON_BOARD = 25, 20
 # Points inside a target or close round it, for each that is on it. A stand and mixed pixels give
 # fewer; a pipe, the cap of a bollard and a dome on a ceiling give more.
 MOST_OFF_TARGET = 0.25
-# Radii. A sphere may be as noisy as ROUGHEST_FLAT allows, but within these bounds.
-SPHERE_NOISE = 0.025, 0.07
+# Radii. A sphere may be as noisy as ROUGHEST_FLAT allows, but within these bounds. A depth camera
+# rounds any lump off to within a little more.
+SPHERE_NOISE = 0.025, 0.05
 # Radii of noise beyond which a sphere needs more points, by its square: clutter fits a rough one.
 SMOOTH_SPHERE = 0.03
 # The length of the mean normal of a sphere's points: 2/3 if all its face is seen, 0.8 for half of

@@ -195,9 +195,17 @@ def test_near_spheres_tell_the_size_of_a_far_one():
     assert abs(helped.centre).max() < 1e-12 < abs(alone.centre[0]) < 3 * alone.sigmas[0]
 
 
-@pytest.mark.parametrize("name", ["room/room_scan2", "bunny/bun000", "apartment/cloud_0"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "scans/room/room_scan2.ply",
+        "scans/bunny/bun000.ply",
+        "scans/apartment/cloud_0.ply",
+        "fragments/home/f22.laz",
+    ],
+)
 def test_real_scans_without_targets_have_none(name):
-    assert cloudreg.find_targets(reference(f"data/scans/{name}.ply")) == []
+    assert cloudreg.find_targets(reference(f"data/{name}")) == []
 
 
 @pytest.mark.parametrize(
