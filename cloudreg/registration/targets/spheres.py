@@ -77,7 +77,7 @@ def spheres_at(
     roughness = np.maximum(found.noise / (limits.SMOOTH_SPHERE * found.radius), 1)
     good = (
         (found.on >= limits.FEWEST_ON_SPHERE * roughness**2)
-        & (found.against < limits.MOST_OFF_TARGET * found.on)
+        & (found.against * roughness < limits.MOST_OFF_TARGET * found.on)
         & (found.noise < _most_noise(found.radius, noise))
         & (found.out_of_round < limits.MOST_OUT_OF_ROUND * found.radius)
         & (sigmas < limits.LOOSEST_RADIUS * found.radius)
