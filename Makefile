@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test newest docs fuzz bench gpu h100
+.PHONY: demo test newest newest-venv docs fuzz bench gpu h100
 
 demo: .venv/has-base
 	$(BIN)/cloudreg demo demo
@@ -13,11 +13,14 @@ test: .venv/has-test docs
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-# The newest JAX needs Python 3.12 or later. Most of the time is compiling, which level 1 shortens.
-newest:
+# The newest JAX needs Python 3.12 or later.
+newest-venv:
 	$(PYTHON) -c 'import sys; sys.exit("give PYTHON=python3.12, or later" if sys.version_info < (3, 12) else 0)'
 	$(PYTHON) -m venv build/newest
 	build/newest/bin/python -m pip install --quiet --no-compile --upgrade --editable . jax pytest-xdist hypothesis
+
+# Most of the time is compiling, which level 1 shortens.
+newest: newest-venv
 	XLA_FLAGS=--xla_backend_optimization_level=1 OPENBLAS_NUM_THREADS=1 build/newest/bin/pytest \
 		-n auto --maxprocesses 4 --dist loadfile tests/kernels tests/batch/test_traces.py
 
