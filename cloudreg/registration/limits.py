@@ -64,7 +64,7 @@ MOST_OFF_TARGET = 0.25
 # Radii. A sphere may be as noisy as ROUGHEST_FLAT allows, but within these bounds. A depth camera
 # rounds any lump off to within a little more.
 SPHERE_NOISE = 0.025, 0.05
-# Radii of noise beyond which a sphere needs more points and less round it: clutter fits a rough one.
+# Radii of noise beyond which a sphere needs more points and less round it: rough ones fit clutter.
 SMOOTH_SPHERE = 0.03
 # The length of the mean normal of a sphere's points: 2/3 if all its face is seen, 0.8 for half of
 # that, and 0.9 for a quarter. A smaller cap fits any bulge.
