@@ -142,6 +142,10 @@ def test_a_station_between_two_like_rooms_has_both_places_and_a_neighbour_settle
     assert run.status == 0 and "placed by hand, through the edits: d" in run.err
     matrix = json.loads(Path("out/poses.json").read_text())["stations"][3]["matrix"]
     assert pose_error(np.array(matrix), np.linalg.solve(poses[0], poses[3]), clouds[3])[1] < 0.002
+    # Through a door, most of what lies close is the two faces of a wall, which give no section.
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    panels = [own.partition("</section>")[0] for own in page.split(' id="link-')[1:]]
+    assert len(panels) >= 3 and all(" apart" in own for own in panels)
 
 
 def test_the_other_places_follow_the_survey_into_another_frame(shut_in):

@@ -53,7 +53,9 @@ def _measured(
     ours, rows = shared_sample(best, source.sampled, target.surface, _SAMPLES)
     ours, theirs = source.corrected(ours, removed), target.corrected(target.surface[rows], removed)
     voxel = verdict.fit.voxel
-    usable = np.abs(np.sum(ours.normals @ best.rotation.T * theirs.normals, 1)) > 0.98
+    cosines = np.sum(ours.normals @ best.rotation.T * theirs.normals, 1)
+    # The two faces of a thin wall are no shared surface.
+    usable = (cosines if ours.oriented and theirs.oriented else np.abs(cosines)) > 0.98
     roughness = np.hypot(ours.roughness, theirs.roughness)
     usable &= roughness <= limits.ROUGHEST_FLAT * np.median(roughness if len(ours) else 0)
     gaps = _gaps(final.apply(ours.points), best.apply(ours.points), theirs, usable)
@@ -80,11 +82,6 @@ def _measured(
             scaled = [profile * into_scene.scale for profile in profiles]
             sections.append(_section(scaled, pair, _kind(rise), unit))
             usable &= np.abs(theirs.normals @ normal) < 0.7
-    if not sections:  # one station saw all that they share from afar
-        part = subsample(np.flatnonzero(gaps == np.nanmax(gaps)), _DRAWN)
-        profiles = _of_partners(final.apply(ours.points[part]), theirs[part])
-        scaled = [profile * into_scene.scale for profile in profiles]
-        sections.append(_section(scaled, pair, "Scattered points", unit))
     return float(np.nanmax(gaps) * into_scene.scale), sections
 
 
@@ -148,13 +145,6 @@ def _profiles(
         kept = np.abs(over) <= 4 * np.median(np.abs(over))
     over[: len(patches[0])] += (misfit.apply(patches[0]) - patches[0]) @ normal
     return np.split(np.c_[u if u.std() > v.std() else v, over], [len(patches[0])])
-
-
-def _of_partners(points: np.ndarray, partners: Surface) -> list[np.ndarray]:
-    """Profiles with no surface to go by: each point and its partner, about their middle."""
-    half = np.sum((points - partners.points) * partners.normals, 1) / 2
-    along = points @ np.linalg.svd(points - points.mean(0), full_matrices=False)[2][0]
-    return [np.c_[along, half], np.c_[along, -half]]
 
 
 def _kind(rise: float) -> str:
