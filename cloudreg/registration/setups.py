@@ -22,15 +22,15 @@ def target_id(setup: SetUp) -> str:
 
 
 def with_setups(free: Registration, setups: Sequence[SetUp], up: np.ndarray | None) -> Registration:
-    """The survey with those sightings, as far as their stations are placed.
+    """The survey with those sightings, whose stations must be placed.
 
     Args:
         up: The plumb line in the survey's frame. By default, it is each station's z axis.
     """
+    if not setups:
+        return free
     problem = free.solution.restarted()
     seen, start = problem.seen, problem.start
-    if not (setups := [own for own in setups if own.station in start.poses]):
-        return free
     ids = list(dict.fromkeys([*seen.ids, *map(target_id, setups)]))
     targets, points = [ids.index(target_id(own)) for own in setups], []
     for own, target in zip(setups, targets):

@@ -21,7 +21,7 @@ from cloudreg_kernels.core.models import Model
 _USUAL = np.array([0.002, *[30 * SECOND] * 6])
 # Standard deviations for the bias of clouds, from mixed pixels and from thinning curved surfaces.
 _OF_CLOUDS = np.array([7e-5, *[2 * SECOND] * 6])
-_GROSS = 50  # times those. What is larger has another cause, such as a wrong unit.
+_GROSS = 50  # times the usual. What is larger has another cause, such as a wrong unit.
 ROUNDS = 3  # of estimating and correcting; the weights depend on what is left
 
 

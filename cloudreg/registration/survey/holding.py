@@ -27,9 +27,7 @@ class Holding:
     targets: HeldTargets = field(default_factory=HeldTargets)
     control: Collection[str] = ()  # the ids of those of them that are control points
     removed: np.ndarray = field(default_factory=lambda: np.zeros(SIZE))  # the scanner's errors
-    is_local: bool = (
-        False  # whether their frame is no more than a station's, and gives way to control
-    )
+    is_local: bool = False  # whether their frame is only a station's, and gives way to control
 
     def __iter__(self) -> Iterator[int]:
         return iter(self.records)

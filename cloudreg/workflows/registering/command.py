@@ -36,6 +36,7 @@ from cloudreg.workflows.registering.poses import Poses
 from cloudreg.workflows.registering.saving import SavedSurvey, saved
 from cloudreg_kernels.core.errors import CloudregError
 
+_NEEDS_TARGETS = "--control needs targets: drop --no-targets, or list them with --targets"
 _NOT_RECORDED = ("files", "output", "progress", "client", "overwrite")  # among the report's options
 
 
@@ -144,9 +145,7 @@ def register(
     if tolerance is not None:
         typed_length("--tolerance", tolerance, options.unit)
     if control and no_targets and not (targets or edits):  # whose set-ups would do
-        raise CloudregError(
-            "--control needs targets: drop --no-targets, or list them with --targets"
-        )
+        raise CloudregError(_NEEDS_TARGETS)
     reading = ControlOptions(control_columns, control_crs, grid_scale, upside_down or None)
     known, checks = _control(lists["control"], reading, check, crs, options)
     systems.crs_choice(crs, None)
@@ -233,6 +232,8 @@ def _for_stations(
         own = read_edits(path, stations.names, [scan.path for scan in stations.scans])
         inputs.check_drops(path, own, stations.names, options)
         inputs.check_control_edits(path, own, control)
+        if control and options.no_targets and not (options.listed or own.setups):
+            raise CloudregError(_NEEDS_TARGETS)
         options = replace(options, edits=own)
     if control and stations.held and stations.held.is_local and stations.absent:
         raise CloudregError(

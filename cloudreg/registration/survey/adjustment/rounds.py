@@ -47,7 +47,7 @@ class Adjuster:
         solution = solve(with_level(self._problem(links, poses), self.measuring.stations))
         return Round(self, solution, stretching.stretches(links))
 
-    @property
+    @cached_property
     def _frames(self) -> Frames:
         return Frames(self.measuring.stations, self.measuring.model)
 
